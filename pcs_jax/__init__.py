@@ -1,0 +1,56 @@
+"""Predictive Correlation Screening: which of very many variables predict the responses?"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pcs_jax._version import __version__
+from pcs_jax.errors import InputError, PCSWarning
+
+if TYPE_CHECKING:
+    from pcs_jax.kernels.api import Scores, h_matrix, scores, u_scores
+    from pcs_jax.kernels.pvalue import log_pvalue
+    from pcs_jax.predictor.budget import Allocation, allocate
+    from pcs_jax.predictor.model_file import load_model, save_model
+    from pcs_jax.predictor.selector import PCSSelector
+    from pcs_jax.predictor.two_stage import TwoStageClassifier, TwoStageRegressor
+    from pcs_jax.report.page import write_report
+    from pcs_jax.report.plots import plot_discoveries, plot_qq, plot_responses, plot_scores
+    from pcs_jax.screening.graph import edges
+    from pcs_jax.screening.result import ScreenResult
+    from pcs_jax.screening.run import screen
+    from pcs_jax.stats.theory import critical_threshold, expected_discoveries, threshold, xi
+
+# Each name loads on first use, so that embedding a kernel never pays for pandas or matplotlib.
+_MODULES = {
+    "kernels.api": ["Scores", "h_matrix", "scores", "u_scores"],
+    "kernels.pvalue": ["log_pvalue"],
+    "predictor.budget": ["Allocation", "allocate"],
+    "predictor.model_file": ["load_model", "save_model"],
+    "predictor.selector": ["PCSSelector"],
+    "predictor.two_stage": ["TwoStageClassifier", "TwoStageRegressor"],
+    "report.page": ["write_report"],
+    "report.plots": ["plot_discoveries", "plot_qq", "plot_responses", "plot_scores"],
+    "screening.graph": ["edges"],
+    "screening.result": ["ScreenResult"],
+    "screening.run": ["screen"],
+    "stats.theory": ["critical_threshold", "expected_discoveries", "threshold", "xi"],
+}
+
+__all__ = [
+    "Allocation", "InputError", "PCSSelector", "PCSWarning", "Scores", "ScreenResult",
+    "TwoStageClassifier", "TwoStageRegressor", "__version__", "allocate", "critical_threshold",
+    "edges", "expected_discoveries", "h_matrix", "load_model", "log_pvalue", "plot_discoveries",
+    "plot_qq", "plot_responses", "plot_scores", "save_model", "scores", "screen", "threshold",
+    "u_scores", "write_report", "xi",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,65 @@
+"""What the package raises and warns, and the checks that every layer shares."""
+
+import importlib
+import numbers
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+MAX_SAMPLES = 10_000
+
+
+class InputError(ValueError):
+    """Data or options that cannot be used. The message names the cause and the remedy."""
+
+
+class PCSWarning(UserWarning):
+    """A doubt about a result, such as filled gaps or p-values that may not hold."""
+
+
+def check_integer(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_fraction(name: str, value: Any, *, closed: bool = True) -> None:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and (0 <= value <= 1 if closed else 0 < value < 1)):
+        bounds = "from 0 to 1" if closed else "above 0 and below 1"
+        raise InputError(f"{name} must be a number {bounds}, not {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str | None]) -> None:
+    if not (isinstance(value, str | None) and value in choices):
+        listed = ", ".join(repr(choice) for choice in choices if choice)
+        raise InputError(f"{name} must be one of {listed}, not {value!r}.")
+
+
+def check_delta(delta: Any, q: int) -> None:
+    check_integer("delta", delta, 1)
+    if delta > q:
+        raise InputError(
+            f"delta = {delta} asks for more responses than there are (q = {q}). "
+            f"Use a delta of at most {q}."
+        )
+
+
+def check_sample_count(n: int) -> None:
+    if n < 3:
+        raise InputError(f"Screening needs at least 3 samples, and there are {n}.")
+    if n > MAX_SAMPLES:
+        raise InputError(
+            f"{n:,} samples is over the limit of {MAX_SAMPLES:,}: the method inverts an n x n "
+            "matrix. If the rows are variables, transpose X; otherwise screen on a subset."
+        )
+
+
+def import_extra(module: str, purpose: str) -> ModuleType:
+    """Import a library of the `formats` extra, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"Reading {purpose} needs {module}, from the 'formats' extra. "
+            "In the pcs_jax checkout, run: pip install '.[formats]'"
+        ) from error

@@ -1,0 +1,94 @@
+"""The exact law of a score when the responses are independent of X."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+def _log_betainc(a: float, b: float, log_x: np.ndarray) -> np.ndarray:
+    """Log of the regularised incomplete beta function, also where it would underflow."""
+    x = np.exp(log_x)
+    with np.errstate(divide="ignore"):
+        out = np.array(np.log(special.betainc(a, b, x)))
+    far = out < -600
+    if far.any():
+        x = np.asarray(x)[far]
+        term, series, k = np.ones_like(x), np.ones_like(x), 0
+        while term.max() > 1e-17:  # 2F1(a + b, 1; a + 1; x), which falls geometrically out here
+            term = term * x * (a + b + k) / (a + 1 + k)
+            series += term
+            k += 1
+        front = a * np.asarray(log_x)[far] + b * np.log1p(-x) - np.log(a) - special.betaln(a, b)
+        out[far] = front + np.log(series)
+    return out
+
+
+@dataclass(frozen=True)
+class NullLaw:
+    """`p` variables in `m` dimensions, scored by the `delta`-th largest of `q` responses.
+
+    The joint statistic is one response (`q` = 1) that spans `rank` dimensions.
+    """
+
+    m: int
+    p: int
+    q: int = 1
+    delta: int = 1
+    rank: int = 1
+
+    @property
+    def _beta(self) -> tuple[float, float]:
+        """1 - h^2 has the beta law with these parameters."""
+        return (self.m - self.rank) / 2, self.rank / 2
+
+    def log_p0(self, rho: Any) -> np.ndarray:
+        """Log P(|h| > rho) for one pair."""
+        rho = np.asarray(rho, np.float64)
+        with np.errstate(divide="ignore"):
+            return _log_betainc(*self._beta, np.log1p(-rho) + np.log1p(rho))
+
+    def log_tail(self, rho: Any) -> np.ndarray:
+        """Log T: the chance that one variable scores above `rho`."""
+        log_p0 = self.log_p0(rho)
+        return log_p0 if self.q == 1 else _log_betainc(self.delta, self.q - self.delta + 1, log_p0)
+
+    def expected(self, rho: Any) -> np.ndarray:
+        return self.p * np.exp(self.log_tail(rho))
+
+    def log_familywise(self, rho: Any) -> np.ndarray:
+        """Log of 1 - exp(-E). A score that rounded to 1 counts as the float just below."""
+        below_one = np.minimum(np.asarray(rho, np.float64), np.nextafter(1, 0))
+        log_e = np.log(self.p) + self.log_tail(below_one)
+        return np.where(log_e < -40, log_e, np.log(-np.expm1(-np.exp(np.maximum(log_e, -40)))))
+
+    def quantile(self, tail: Any) -> np.ndarray:
+        """The score that one variable exceeds with probability `tail`."""
+        p0 = special.betaincinv(self.delta, self.q - self.delta + 1, np.minimum(tail, 1))
+        return np.sqrt(special.betainccinv(*reversed(self._beta), p0))
+
+    def threshold(self, alpha: float) -> float:
+        """The score whose family-wise p-value is `alpha`."""
+        return float(self.quantile(-np.log1p(-alpha) / self.p))
+
+    def critical_threshold(self) -> float:
+        """The largest rho with dE/drho = -1, or 1 if the slope never flattens that far."""
+        (a, b), d, q = self._beta, self.delta, self.q
+
+        def steep(rho: np.ndarray) -> np.ndarray:
+            log_p0 = self.log_p0(rho)
+            density = np.log(2) + special.xlogy(2 * b - 1, rho) + special.xlog1py(a - 1, -rho * rho)
+            tail = (d - 1) * log_p0 + special.xlog1py(q - d, -np.exp(log_p0))
+            scale = np.log(self.p) - special.betaln(a, b) - special.betaln(d, q - d + 1)
+            return scale + density + tail >= -1e-12
+
+        # E falls from p >= 1 to 0, so it is that steep somewhere. Zoom in on the last place.
+        low, high = 0.0, float(np.nextafter(1, 0))
+        for _ in range(5):
+            grid = np.linspace(low, high, 2001)
+            last = np.flatnonzero(steep(grid)).max(initial=0)
+            if last == len(grid) - 1:
+                return 1.0
+            low, high = grid[last : last + 2]
+        return float(low)

@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("MPLBACKEND", "agg")
+
+import numpy as np
+import pytest
+from jaxtyping import install_import_hook
+
+# Under test, the shapes in the kernels' annotations are checked on every trace.
+with install_import_hook("pcs_jax.kernels", "beartype.beartype"):
+    import pcs_jax.kernels.api
+    import pcs_jax.kernels.pvalue  # noqa: F401
+
+SETS = [
+    "riboflavin", "rat_eye", "liver_toxicity", "nutrimouse", "gasoline_nir", "glucose_ftir",
+    "golub", "colon", "flu_h3n2",
+]  # fmt: skip
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "PCS_DATA" not in os.environ:
+        pytest.skip("PCS_DATA does not point at the real data")
+    return Path(os.environ["PCS_DATA"])
+
+
+@pytest.fixture(params=SETS)
+def real_set(request, data):
+    """X and Y of each real study, with two-class labels as 0 and 1."""
+    with np.load(data / "sets" / f"{request.param}.npz") as stored:
+        x, y = stored["X"], stored["Y"]
+    return x, y if y.dtype.kind == "f" else (y == y.flat[0]).astype(float)
