@@ -24,13 +24,12 @@ class Tiling:
     tile: int  # variables at a time
     chunk: int  # responses at a time
     dtype: Any
-    transposed: bool = False  # the block is stored with variables in rows
     fill: bool = False  # look for gaps and fill them
     gap_code: int | None = None  # marks a gap in integer data
 
 
 class Block(NamedTuple):
-    x: Real[Array, "rows columns"]
+    x: Real[Array, "n p"]
     covariates: Float[Array, "n c"] | None = None
     tiles: Int[Array, ""] | None = None  # how many are in use, so that one program fits every p
     gamma: Float[Array, " p"] | None = None  # each variable's weight in G
@@ -46,8 +45,7 @@ def _scan_tiles(
     step: Callable[[Any, Tile], tuple[Any, Any]], start: Any, block: Block, tiling: Tiling
 ) -> tuple[Any, Any]:
     """`lax.scan` over tiles. Outputs have variables on their last axis and are joined along it."""
-    axis = 0 if tiling.transposed else 1
-    p = block.x.shape[axis]
+    p = block.x.shape[1]
     width = min(tiling.tile, p)
 
     def visit(carry: Any, i: Any) -> tuple[Any, Any]:
@@ -56,8 +54,7 @@ def _scan_tiles(
         gamma = (first + jnp.arange(width) >= i * width).astype(tiling.dtype)
         if block.gamma is not None:
             gamma *= jax.lax.dynamic_slice_in_dim(block.gamma, first, width)
-        x = jax.lax.dynamic_slice_in_dim(block.x, first, width, axis)
-        x = x.T if tiling.transposed else x
+        x = jax.lax.dynamic_slice_in_dim(block.x, first, width, axis=1)
         gaps = None
         if tiling.fill:
             gaps = jnp.isnan(x) if tiling.gap_code is None else x == tiling.gap_code
@@ -96,17 +93,22 @@ class Gram(NamedTuple):
 
 def gram(block: Block, left: Float[Array, "n n"] | None = None, *, tiling: Tiling) -> Gram:
     """The first pass. With `left`, it sums the outer products of `left @ z` instead."""
-    n = block.x.shape[1 if tiling.transposed else 0]
+    n = len(block.x)
+    # G is symmetric, so one corner is left out. Cuts at a multiple of 32 suit XLA's kernels.
+    cut = 2 * n // 3 // 32 * 32
 
-    def step(total: tuple[Array, Array], tile: Tile) -> tuple[tuple[Array, Array], None]:
+    def step(total: tuple[Array, ...], tile: Tile) -> tuple[tuple[Array, ...], None]:
         z, usable, fragile = tile.units
         z = (z if left is None else dot(left, z)) * jnp.sqrt(tile.gamma)
         counts = jnp.stack([usable, fragile, tile.gaps, tile.gaps > 0]) * (tile.gamma > 0)
-        return (total[0] + dot(z, z.T), total[1] + counts.sum(1, dtype="int32")), None
+        parts = dot(z, z[:cut].T), dot(z[cut:], z[cut:].T), counts.sum(1, dtype="int32")
+        return jax.tree.map(jnp.add, total, parts), None
 
-    start = _zeros(block, (n, n), tiling.dtype), _zeros(block, (4,), "int32")
-    (matrix, counts), _ = _scan_tiles(step, start, block, tiling)
-    return Gram(matrix, *counts)
+    start = [_zeros(block, shape, tiling.dtype) for shape in ((n, cut), (n - cut, n - cut))]
+    (side, corner, counts), _ = _scan_tiles(
+        step, (*start, _zeros(block, (4,), "int32")), block, tiling
+    )
+    return Gram(jnp.hstack([side, jnp.vstack([side[cut:].T, corner])]), *counts)
 
 
 class RowScores(NamedTuple):

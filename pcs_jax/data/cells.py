@@ -1,0 +1,57 @@
+"""Text cells to numbers, keeping every cell that is not one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+MISSING = ("", "na", "n/a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "\\n", ".")
+# Gaps among numbers, but possible labels among words: a treatment can be "none", a status "-".
+MISSING_AMONG_NUMBERS = (
+    "none",
+    "missing",
+    "-",
+    "--",
+    "?",
+    "nd",
+    "n.d.",
+    "n.a.",
+    "\u2013",
+    "\u2014",
+)
+NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+
+def parse_cells(cells: Any, decimal: str = ".") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values, NaN at gaps and words; then the positions of the words, and their text."""
+    cells = cells if isinstance(cells, pa.Array | pa.ChunkedArray) else pa.array(cells, pa.string())
+    if decimal == ".":
+        try:
+            return to_floats(cells.cast(pa.float64())), np.empty(0, int), np.empty(0, object)
+        except pa.ArrowInvalid:
+            pass
+    text = pc.utf8_trim_whitespace(cells.fill_null(""))
+    plain = pc.replace_substring(pc.utf8_lower(text), "\u2212", "-")
+    missing = pc.is_in(plain, pa.array(MISSING))
+    if decimal != ".":  # a point may then be a thousands mark, so it makes the cell a word
+        plain = pc.replace_substring(pc.replace_substring(plain, ".", "x"), decimal, ".")
+    numeric = pc.match_substring_regex(plain, NUMBER)
+    values = to_floats(pc.if_else(numeric, plain, None).cast(pa.float64()))
+    at = np.flatnonzero(~pc.or_(numeric, missing).to_numpy(zero_copy_only=False))
+    return values, at, text.take(at).to_numpy(zero_copy_only=False)
+
+
+def to_floats(numbers: Any) -> np.ndarray:
+    return numbers.to_numpy(zero_copy_only=False)
+
+
+def word_list(parts: Sequence[tuple[Any, Any, np.ndarray]]) -> pd.DataFrame | None:
+    """A frame of row, column and text, from pieces whose row or column may be one number."""
+    pieces = [np.broadcast_arrays(*part) for part in parts if len(part[2])]
+    if not pieces:
+        return None
+    row, column, text = (np.concatenate(field) for field in zip(*pieces, strict=True))
+    return pd.DataFrame({"row": row, "column": column, "text": text})

@@ -1,0 +1,117 @@
+"""Rows or columns of cells, with their layout, to a `Table`."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pcs_jax.data.cells import parse_cells, to_floats, word_list
+from pcs_jax.data.formats.layout import Layout, filled_length, is_comment
+from pcs_jax.data.source import Source
+from pcs_jax.data.table import Table
+from pcs_jax.errors import InputError
+
+MAX_CELLS = 1_000_000_000
+_BATCH_CELLS = 500_000
+
+
+def check_size(cells: float, name: str) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"{name} has more than {MAX_CELLS:,} cells, the limit for a table that is read whole. "
+            "Save it as .npy, Zarr or HDF5, which are streamed."
+        )
+
+
+def from_columns(columns: pa.Table, layout: Layout, name: str) -> Table:
+    """From Arrow's typed columns."""
+    values, words = np.empty((layout.width - layout.has_ids, len(columns))), []
+    for j, column in enumerate(columns.columns[layout.has_ids : layout.width]):
+        if column.type == pa.string():
+            values[j], at, text = parse_cells(column, layout.decimal)
+            words.append((at, j, text))
+        else:
+            np.concatenate([to_floats(chunk) for chunk in column.chunks], out=values[j])
+    first = columns.column(0) if layout.has_ids or layout.has_key else None
+    return _table(values.T, word_list(words), first, layout, name)
+
+
+def from_rows(rows: Iterable[tuple[int, list[str]]], layout: Layout, name: str) -> Table:
+    """From numbered lines of text cells. It is linear in the cells, however wide the lines are."""
+    width, first = layout.width - layout.has_ids, list[str]()
+    blocks, words, done = [], [], 0
+    for cells in _batches(rows, layout, name, first):
+        values, at, text = parse_cells(cells, layout.decimal)
+        blocks.append(values.reshape(-1, width))
+        words.append((done + at // width, at % width, text))
+        done += len(blocks[-1])
+        check_size(done * width, name)
+    labels = pa.array(first, pa.string()) if layout.has_ids or layout.has_key else None
+    return _table(np.concatenate(blocks), word_list(words), labels, layout, name)
+
+
+def _batches(
+    rows: Iterable[tuple[int, list[str]]], layout: Layout, name: str, first: list[str]
+) -> Iterator[list[str]]:
+    """Runs of whole rows as flat lists of cells. Each row's first cell is added to `first`."""
+    cells: list[str] = []
+    for line, row in rows:
+        filled = filled_length(row)
+        if not filled and len(row) == layout.width and not layout.has_ids:
+            pass  # with no id to go by, a row of gaps is a sample
+        elif not filled or (is_comment(row) and filled < layout.width):
+            continue
+        elif filled > layout.width or len(row) < layout.width:
+            raise InputError(
+                f"Line {line:,} of {name} has {max(filled, min(len(row), layout.width))} fields "
+                f"where the table has {layout.width}. The file may be truncated, or a name may "
+                "hold the separator: mend that line."
+            )
+        first.append(row[0])
+        cells += row[layout.has_ids : layout.width]
+        if len(cells) >= _BATCH_CELLS:
+            yield cells
+            cells = []
+    yield cells
+
+
+def _table(
+    values: np.ndarray,
+    words: pd.DataFrame | None,
+    first: pa.Array | None,
+    layout: Layout,
+    name: str,
+) -> Table:
+    labels = None if first is None else pd.Index(pc.utf8_trim_whitespace(first).to_pandas())
+    columns = None if layout.header is None else pd.Index(layout.header[layout.has_ids :])
+    table = Table(name, Source(values), None, columns, "unknown", words)
+    if labels is None:
+        table = _without_empty_rows(table, np.arange(len(values))) if values.shape[1] > 2 else table
+    elif layout.has_ids:
+        table = _without_empty_rows(replace(table, rows=labels), np.flatnonzero(labels == ""))
+    else:
+        kept = _without_empty_rows(replace(table, rows=labels), np.flatnonzero(labels == ""))
+        table = replace(kept, rows=None, key=kept.rows if kept.row_names.is_unique else None)
+    if columns is not None:
+        unnamed = table.T
+        table = replace(
+            _without_empty_rows(unnamed, np.flatnonzero(columns == "")).T, key=table.key
+        )
+    return table
+
+
+def _without_empty_rows(table: Table, suspects: np.ndarray) -> Table:
+    values = table.source.store.T if table.source.transposed else table.source.store
+    suspects = suspects[np.isnan(values[suspects, 0])]
+    empty = suspects[np.isnan(values[suspects]).all(1)]
+    if table.words is not None:
+        empty = np.setdiff1d(empty, table.words["row"]) if len(empty) else empty
+    if not len(empty):
+        return table
+    kept = table.take(np.delete(np.arange(len(values)), empty))
+    return replace(
+        kept, source=Source(kept.source.read()), rows=None if table.rows is None else kept.rows
+    )

@@ -1,0 +1,206 @@
+"""Delimited text: its compression, encoding, separator and decimal mark."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import pyarrow as pa
+import pyarrow.csv
+
+from pcs_jax.data.cells import MISSING
+from pcs_jax.data.formats import grid, layout
+from pcs_jax.data.formats.layout import Layout
+from pcs_jax.data.notes import Notes
+from pcs_jax.data.table import Table
+from pcs_jax.errors import InputError
+
+T = TypeVar("T")
+
+MAX_LINE = 256_000_000  # characters
+_PREVIEW_CHARACTERS = 2_000_000
+_WIDEST_FOR_ARROW = 5000  # Arrow pays for every column in every block, which is quadratic
+_DELIMITERS = "\t;,| "  # in order of preference; a space stands for any run of blanks
+_NULLS = sorted({spell(gap) for gap in MISSING for spell in (str.lower, str.upper)} | {"NaN"})
+
+
+@dataclass(frozen=True)
+class TextFile:
+    path: Path
+    encoding: str
+
+    def lines(self) -> Iterator[str]:
+        with io.TextIOWrapper(_binary(self.path), self.encoding, newline="") as file:
+            while line := file.readline(MAX_LINE):
+                if len(line) == MAX_LINE:
+                    raise InputError(
+                        f"{self.path} has a line of over {MAX_LINE:,} characters, the limit. "
+                        "Save it with variables in rows, or as .npy."
+                    )
+                yield line
+
+    @cached_property
+    def preview(self) -> list[str]:
+        lines, size, long = [], 0, 0
+        for line in itertools.islice(self.lines(), layout.PREVIEW_LINES):
+            lines.append(line)
+            size, long = size + len(line), long + (len(line) > 1000)
+            if size > _PREVIEW_CHARACTERS and long > 3:
+                break
+        if any("\0" in line for line in lines):
+            raise InputError(
+                f"{self.path} is not text, and its ending is not that of a known format. "
+                "docs/files.md lists them."
+            )
+        return lines
+
+
+def _binary(path: Path) -> IO[bytes]:
+    with open(path, "rb") as file:
+        zipped = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if zipped else open(path, "rb")  # type: ignore[return-value]
+
+
+def decoded(path: Path, notes: Notes, read: Callable[[TextFile], T]) -> T:
+    """Call `read` on the file in the encoding that it marks, else UTF-8, else Windows-1252."""
+    with _binary(path) as file:
+        start = file.read(256)
+    encoding = "utf-8-sig"
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif start.count(0) > len(start) / 3:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        return read(TextFile(path, encoding))
+    except UnicodeError:
+        try:
+            result = read(TextFile(path, "cp1252" if encoding == "utf-8-sig" else encoding))
+        except UnicodeError as error:
+            raise InputError(f"The encoding of {path} is unknown. Save it as UTF-8.") from error
+    notes.doubts.append(
+        f"{path.name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as "
+        "UTF-8."
+    )
+    return result
+
+
+def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    """One list of cells for each line. A quoted cell cannot span lines, so none is swallowed."""
+    for line in lines:
+        line = line.strip().replace("\t", " ") if delimiter == " " else line.rstrip("\r\n")
+        if '"' in line:
+            try:
+                yield next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            except csv.Error as error:
+                raise InputError(f"A quote is never closed in the line {line[:60]!r}.") from error
+        else:
+            yield line.split(delimiter.strip(" ") or None) if line else []
+
+
+def find_delimiter(lines: list[str]) -> str:
+    """The separator that cuts the lines into the most numbers, and then the most evenly."""
+    lines = [line for line in lines if line.strip() and not layout.is_comment([line])][-40:]
+    cut = any(len(line) > 4000 for line in lines)
+
+    def merit(delimiter: str) -> tuple[float, float]:
+        rows = list(split((line[:4000] for line in lines), delimiter))
+        usual = layout.usual_length(rows)
+        even = [row for row in rows if cut or len(row) == usual]
+        cells = [cell for row in even for cell in row[:20] if cell.strip()]
+        numeric = sum(map(layout.is_number, cells)) / max(len(cells), 1)
+        if usual < 2 or (delimiter == " " and not numeric and len(even) < len(rows)):
+            return -1, 0
+        return round(numeric * len(even) / len(rows) * (0.6 if delimiter == " " else 1), 1), len(
+            even
+        )
+
+    # A tab in every line is never an accident, and a semicolon seldom is.
+    tail = lines[len(lines) // 2 :]
+    if not lines or (all("\t" in line for line in tail) and merit("\t") >= merit(" ")):
+        return "\t"
+    if all(";" in line for line in lines[1:] or lines) and merit(";")[0] > 0:
+        return ";"
+    return max(_DELIMITERS, key=merit)
+
+
+def find_decimal(rows: list[list[str]], delimiter: str, name: str) -> str:
+    cells = [cell.strip() for row in rows[1:] for cell in row[: layout.PREVIEW_CELLS]]
+    commas = [cell for cell in cells if "," in cell and layout.is_number(cell)]
+    if len(commas) <= sum("." in cell and layout.is_number(cell) for cell in cells):
+        return "."
+    if delimiter != ";" and all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+        raise InputError(
+            f"In {name}, the comma in {commas[0]!r} could be a decimal or a thousands mark. "
+            "Save the file with decimal points and no thousands marks."
+        )
+    return ","
+
+
+def read_delimited(file: TextFile, notes: Notes) -> Table:
+    name, delimiter = file.path.name, find_delimiter(file.preview)
+    rows = list(split(file.preview, delimiter))
+    body = [line.strip() for line in file.preview[1:] if line.strip()]
+    if body and len(rows[0]) == 1 and all(re.fullmatch(r"-?\d+(,\d+)?|NA", line) for line in body):
+        ids = [line.split(",")[0] for line in body]
+        if len(set(ids)) < len(ids) or not all("," in line and line[0] != "-" for line in body):
+            delimiter = ";"  # one column of decimal commas
+            rows = list(split(file.preview, delimiter))
+    shape = layout.detect(rows, name, find_decimal(rows, delimiter, name))
+    if skipped := shape.first - (shape.header is not None):
+        notes.facts.append(
+            f"Skipped {skipped} title, comment or empty line(s) at the top of {name}."
+        )
+    if shape.header is None:
+        notes.facts.append(f"{name} has no header: its columns are numbered from 0.")
+    return read_body(file, delimiter, shape)
+
+
+def read_body(file: TextFile, delimiter: str, shape: Layout) -> Table:
+    sample = file.preview[shape.first :]
+    line_bytes = len("".join(sample).encode(file.encoding)) / max(len(sample), 1)
+    grid.check_size(file.path.stat().st_size / max(line_bytes, 1) * shape.width, file.path.name)
+    # Arrow is fast, but only on a tidy file; it gives up on anything that needs a message.
+    if sample and delimiter != " " and 2 < shape.width <= _WIDEST_FOR_ARROW:
+        try:
+            columns = _read_with_arrow(file, delimiter, shape, len(next(split(sample, delimiter))))
+            return grid.from_columns(columns, shape, file.path.name)
+        except pa.ArrowInvalid:
+            pass
+    lines = itertools.islice(file.lines(), shape.first, None)
+    return grid.from_rows(
+        enumerate(split(lines, delimiter), shape.first + 1), shape, file.path.name
+    )
+
+
+def _read_with_arrow(file: TextFile, delimiter: str, shape: Layout, fields: int) -> pa.Table:
+    as_text = shape.text_fields | ({0} if shape.has_ids or shape.has_key else set())
+    types: dict[str, Any] = {str(j): pa.null() for j in range(fields)}
+    types |= {str(j): pa.string() if j in as_text else pa.float64() for j in range(shape.width)}
+    encoding = file.encoding.removesuffix("-sig")
+    with _binary(file.path) as stream:
+        zipped = isinstance(stream, gzip.GzipFile)
+        columns = pyarrow.csv.read_csv(
+            stream if zipped else pa.input_stream(file.path, compression=None),
+            pyarrow.csv.ReadOptions(
+                skip_rows=shape.first, column_names=list(types), encoding=encoding,
+                block_size=max(4 << 20, 20_000 * fields),
+            ),
+            pyarrow.csv.ParseOptions(delimiter=delimiter),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, null_values=_NULLS, decimal_point=shape.decimal
+            ),
+        )  # fmt: skip
+    grid.check_size(len(columns) * shape.width, file.path.name)
+    quoted = as_text and any(' "' in line for line in file.preview)
+    if quoted or not len(columns):  # Arrow keeps a quote that follows a space
+        raise pa.ArrowInvalid
+    return columns

@@ -1,0 +1,108 @@
+"""Tables from what is already in Python: arrays, sparse matrices, frames and array stores."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from pcs_jax.data.cells import parse_cells, word_list
+from pcs_jax.data.source import Source, is_sparse
+from pcs_jax.data.table import Table
+from pcs_jax.errors import InputError
+
+_MOST_CODED_CLASSES = 10
+
+
+def from_object(value: Any, name: str) -> Table:
+    if isinstance(value, pd.Series):
+        return from_frame(value.to_frame(), name)
+    if isinstance(value, pd.DataFrame):
+        return from_frame(value, name)
+    if isinstance(value, dict):
+        return _unindexed(pd.DataFrame(value), name, value.values())
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return replace(_unindexed(pd.DataFrame({0: value}), name), columns=None)
+    if hasattr(value, "to_pandas"):  # Arrow, Polars
+        frame = pd.DataFrame(value.to_pandas())
+        return _unindexed(frame, name)
+    if is_sparse(value):
+        return from_store(value.reshape(value.shape[0], -1).tocsc(), name)
+    if hasattr(value, "chunks") and len(value.shape) == 2 and not hasattr(value, "compute"):
+        return from_store(value, name)  # Zarr, HDF5
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} is not a rectangular table: {error}") from error
+    if isinstance(array, np.ma.MaskedArray):
+        array = array.astype(object if array.dtype.kind in "OSU" else float).filled(np.nan)
+    if not isinstance(array, np.memmap):
+        array = np.asarray(array)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim == 2 and array.dtype.kind in "OSUT":
+        # NumPy turns the NaN in a list of labels into the text "nan", which reads as a gap.
+        frame = pd.DataFrame(array.astype(str) if array.dtype.kind == "S" else array)
+        return replace(_unindexed(frame.infer_objects(), name), columns=None)
+    return from_store(array, name)
+
+
+def _unindexed(frame: pd.DataFrame, name: str, parts: Any = ()) -> Table:
+    table = from_frame(frame, name)
+    return table if any(isinstance(p, pd.Series) for p in parts) else replace(table, rows=None)
+
+
+def from_store(store: Any, name: str) -> Table:
+    if len(store.shape) != 2 or 0 in store.shape:
+        raise InputError(
+            f"{name} has shape {tuple(store.shape)}. It must be a table of samples by variables, "
+            "with at least one of each."
+        )
+    if not np.can_cast(store.dtype, np.longdouble, "same_kind") or store.dtype.kind in "mM":
+        raise InputError(f"{name} holds {store.dtype} values. Convert it to real numbers.")
+    return Table(name, Source(store))
+
+
+def from_frame(frame: pd.DataFrame, name: str) -> Table:
+    dtypes = set(frame.dtypes)
+    words = []
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        values = frame.to_numpy(np.result_type(*dtypes) if dtypes else None)
+    else:
+        real = np.array([_is_real(dtype) for dtype in frame.dtypes])
+        values = np.empty(frame.shape, order="F")
+        values[:, real] = frame.iloc[:, real].to_numpy(np.float64, na_value=np.nan)
+        for j in np.flatnonzero(~real):
+            values[:, j], at, text = _parse_column(frame.iloc[:, j])
+            words.append((at, j, text))
+    labels = [_flat(frame.index), _flat(frame.columns)]
+    return replace(
+        from_store(values, name), rows=labels[0], columns=labels[1], words=word_list(words)
+    )
+
+
+def _flat(index: pd.Index) -> pd.Index:
+    return pd.Index([":".join(map(str, parts)) for parts in index]) if index.nlevels > 1 else index
+
+
+def _is_real(dtype: Any) -> bool:
+    return types.is_numeric_dtype(dtype) and not types.is_complex_dtype(dtype)
+
+
+def _parse_column(column: pd.Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Categoricals are labels, and so are strings that spell a few whole numbers."""
+    if types.is_complex_dtype(column.dtype):
+        raise InputError(f"Column {column.name!r} holds complex values. Use real numbers.")
+    present = column.notna().to_numpy()
+    text = np.where(present, column.astype(object).map(str).to_numpy(object), None)
+    values, at, words = parse_cells(text)
+    codes = np.unique(values[~np.isnan(values)])
+    coded = types.infer_dtype(column) == "string" and not len(at) and (codes == codes.round()).all()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        at = np.flatnonzero(present)
+    elif coded and len(codes) <= min(_MOST_CODED_CLASSES, len(column) // 2):
+        at = np.flatnonzero(~np.isnan(values))
+    else:
+        return values, at, words
+    return np.full(len(column), np.nan), at, text[at]

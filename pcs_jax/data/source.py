@@ -1,0 +1,123 @@
+"""A matrix, wherever it lives, read a run of columns at a time."""
+
+import mmap
+import sys
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pcs_jax.errors import InputError
+
+# Reads from disk are at least this large, so that their fixed cost does not count.
+_READ_BYTES = 8 << 20
+
+
+def is_sparse(value: Any) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A lazy view of `store`: anything with `shape`, `dtype` and two-dimensional slicing."""
+
+    store: Any
+    transposed: bool = False
+    rows: np.ndarray | None = None
+    columns: np.ndarray | None = None
+    gap_code: int | None = None  # marks a missing value in integer data
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n, p = self.store.shape[::-1] if self.transposed else self.store.shape
+        return (
+            int(n) if self.rows is None else len(self.rows),
+            int(p) if self.columns is None else len(self.columns),
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self.store.dtype)
+
+    @property
+    def T(self) -> "Source":
+        return replace(self, transposed=not self.transposed, rows=self.columns, columns=self.rows)
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.store, np.ndarray) and not isinstance(self.store, np.memmap)
+
+    @property
+    def column_bytes(self) -> int:
+        """What reading one column costs, counting rows that are then left out."""
+        return int(self.store.shape[self.transposed]) * self.dtype.itemsize
+
+    @property
+    def grain(self) -> int:
+        """How many columns are worth reading at once: for a chunked store, whole chunks."""
+        if self.in_memory:
+            return 1
+        chunk = (getattr(self.store, "chunks", None) or (1, 1))[not self.transposed]
+        return int(chunk * max(1, _READ_BYTES // (chunk * self.column_bytes)))
+
+    def take(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> "Source":
+        """A subset. `columns` must be in rising order."""
+
+        def compose(old: np.ndarray | None, new: np.ndarray | None, size: int) -> np.ndarray | None:
+            if new is None or (len(new) == size and np.array_equal(new, np.arange(size))):
+                return old
+            return new if old is None else old[new]
+
+        n, p = self.shape
+        return replace(
+            self, rows=compose(self.rows, rows, n), columns=compose(self.columns, columns, p)
+        )
+
+    def read(self, start: int = 0, stop: int | None = None, reach: int | None = None) -> np.ndarray:
+        """Columns `start` to `stop`, as a view where possible.
+
+        Scattered columns on disk are gathered from reads of at most `reach` columns.
+        """
+        stop = self.shape[1] if stop is None else stop
+        if self.columns is None or start == stop:
+            return self._fetch(slice(start, stop))
+        wanted = self.columns[start:stop]
+        if wanted[-1] - wanted[0] == len(wanted) - 1:
+            return self._fetch(slice(int(wanted[0]), int(wanted[-1]) + 1))
+        if self.in_memory or is_sparse(self.store):
+            return self._fetch(wanted)
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted // (reach or self.grain))) + 1)
+        return np.hstack(
+            [self._fetch(slice(int(run[0]), int(run[-1]) + 1))[:, run - run[0]] for run in runs]
+        )
+
+    def read_floats(self) -> np.ndarray:
+        """The whole matrix in float64, with NaN for gaps."""
+        values = self.read()
+        floats = values.astype(np.float64)
+        if self.gap_code is not None:
+            floats[values == self.gap_code] = np.nan
+        return floats
+
+    def _fetch(self, columns: slice | np.ndarray) -> np.ndarray:
+        try:
+            part = self.store[columns, :].T if self.transposed else self.store[:, columns]
+        except (OSError, RuntimeError) as error:
+            raise InputError(
+                f"The data could not be read ({error}). The file may be truncated or damaged: "
+                "copy or write it again."
+            ) from error
+        if is_sparse(part):
+            part = part.toarray(order="F")
+        elif isinstance(part, np.memmap) and part.mode != "c":
+            part = np.array(part)
+            _release_pages(self.store)
+        return part if self.rows is None else part[self.rows]
+
+
+def _release_pages(mapped: Any) -> None:
+    """Mapped pages count as resident until they are dropped. They stay in the page cache."""
+    while isinstance(mapped, np.ndarray):
+        mapped = mapped.base
+    if isinstance(mapped, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        mapped.madvise(mmap.MADV_DONTNEED)

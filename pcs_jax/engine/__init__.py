@@ -1,0 +1,1 @@
+"""Moves blocks of columns through the kernels. It knows positions, never names or p-values."""

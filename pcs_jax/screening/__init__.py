@@ -1,0 +1,1 @@
+"""`screen` and `edges`: check the options, run the passes, select, return the result."""

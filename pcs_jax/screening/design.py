@@ -1,0 +1,98 @@
+"""The sample side of a study: the basis B, and the responses as unit vectors in it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data.notes import Notes, count, examples
+from pcs_jax.data.study import Study
+from pcs_jax.errors import InputError, check_sample_count
+
+_NEGLIGIBLE = 1e-6  # of a unit vector; above the rounding of float32 data
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    basis: np.ndarray  # (m, n): orthonormal rows, orthogonal to the intercept and covariates
+    covariates: np.ndarray | None  # (n, c): orthonormal columns, orthogonal to the intercept
+    v: np.ndarray  # (m, q): the responses' U-scores
+    responses: pd.Index
+
+    def permuted(self, rng: np.random.Generator, number: int) -> Iterator[np.ndarray]:
+        """`v` with the samples' residuals shuffled together, and projected again."""
+        residuals = self.basis.T @ self.v
+        for _ in range(number):
+            yield _unit(self.basis @ residuals[rng.permutation(len(residuals))], _NEGLIGIBLE)
+
+
+def span(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis for the span of columns whose lengths are 1 or 0."""
+    u, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return u[:, sizes > _NEGLIGIBLE * max(sizes.max(initial=0), 1)]
+
+
+def make_design(study: Study, notes: Notes) -> Design:
+    n = len(study.y)
+    check_sample_count(n)
+    covariates = span(_centred(_encode(study.covariates)[0]))
+    known = np.column_stack([np.ones(n), covariates])
+    if n - known.shape[1] < 2:
+        raise InputError(
+            f"Too few samples are left: the covariates and the mean use up {known.shape[1]} of "
+            f"{n}, and 2 must remain. Drop a covariate, or merge its rare levels."
+        )
+    basis = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :].T
+    for name, labels in study.y.select_dtypes("category").items():
+        if labels.nunique() == labels.count() > 2:
+            raise InputError(
+                f"Response {str(name)!r} has a different label for every sample, like an id "
+                f"({examples(labels.dropna().to_numpy())}). Pick the response columns by name."
+            )
+    if gaps := int(study.y.isna().to_numpy().sum()):
+        notes.doubts.append(f"Filled {count(gaps, 'missing value')} in Y with the response's mean.")
+    y, responses = _encode(study.y)
+    centred = _centred(y)
+    if (constant := ~centred.any(0)).any():
+        raise InputError(
+            f"Response {examples(responses[constant])} is constant, so nothing can predict it. "
+            "Leave it out."
+        )
+    v = _unit(basis @ centred, _NEGLIGIBLE)
+    if (explained := ~v.any(0)).any():
+        raise InputError(
+            f"The covariates explain response {examples(responses[explained])} fully, so nothing "
+            "is left to predict. Drop that response, or the covariate that repeats it."
+        )
+    return Design(basis, covariates if covariates.shape[1] else None, v, responses)
+
+
+def _encode(frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
+    """Numbers, with an indicator for each class. Of two classes, the second stands for both."""
+    if not (frame.dtypes == "category").any():
+        return frame.to_numpy(np.float64), frame.columns
+    columns, names = [], []
+    for name, column in frame.items():
+        if column.dtype != "category":
+            columns.append(column.to_numpy())
+            names.append(name)
+            continue
+        levels = sorted(column.dropna().unique()) or [None]
+        for level in levels[-1:] if len(levels) <= 2 else levels:
+            columns.append(np.where(column.isna(), np.nan, column == level))
+            names.append(f"{name}={level}" if isinstance(name, str) else level)
+    return np.column_stack(columns), pd.Index(names)
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    """Columns with mean 0 and length 1, gaps at the mean. A constant column is exactly zero."""
+    seen = ~np.isnan(values)
+    shifted = np.where(seen, values - np.fmax.reduce(values), 0)
+    shifted /= np.where(shifted.any(0), -shifted.min(0), 1)
+    return _unit((shifted - shifted.sum(0) / np.maximum(seen.sum(0), 1)) * seen, 0)
+
+
+def _unit(columns: np.ndarray, negligible: float) -> np.ndarray:
+    lengths = np.linalg.norm(columns, axis=0)
+    return columns / np.where(lengths > negligible, lengths, np.inf)

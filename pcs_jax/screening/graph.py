@@ -1,0 +1,84 @@
+"""The bipartite graph of variables and responses."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data.notes import Notes
+from pcs_jax.data.study import Names, load_study
+from pcs_jax.engine import hosts
+from pcs_jax.engine.plan import find_hardware
+from pcs_jax.errors import InputError, check_fraction, check_integer
+from pcs_jax.screening.design import make_design
+from pcs_jax.screening.solve import Solution, quiet_blas, solve
+
+MAX_EDGES = 10_000_000
+
+
+def edges(
+    X: Any,
+    Y: Any = None,
+    *,
+    threshold: float,
+    shrinkage: float = 0.0,
+    covariates: Any = None,
+    missing: str = "impute",
+    max_edges: int = MAX_EDGES,
+    response: Names = None,
+    covariate: Names = None,
+    categorical: Names = None,
+    samples_in: str | None = None,
+    device: str | None = None,
+    memory: int | str | None = None,
+) -> pd.DataFrame:
+    """Every pair with |h| above `threshold`: `variable`, `response`, `h` and the variable's `degree`.
+
+    H is never held whole. More than `max_edges` pairs is an error. The other arguments are
+    those of `screen`.
+    """
+    check_fraction("threshold", threshold)
+    check_fraction("shrinkage", shrinkage)
+    check_integer("max_edges", max_edges, 1)
+    hardware, notes = find_hardware(device, memory), Notes()
+    study = load_study(
+        X, Y, covariates, notes, response=response, covariate=covariate, categorical=categorical,
+        samples_in=samples_in, missing=missing,
+    )  # fmt: skip
+    with quiet_blas(len(study.y)):
+        design = make_design(study, notes)
+        hosts.check_same(study.x.shape, threshold, shrinkage, study.y, study.covariates)
+        solution = solve(study.x, design, hardware, notes, shrinkage=shrinkage, missing=missing)
+        columns, degree, responses, h = _find(solution, threshold, max_edges)
+    notes.emit()
+    return pd.DataFrame({
+        "variable": study.x.column_names[np.repeat(columns, degree)],
+        "response": design.responses[responses],
+        "h": h,
+        "degree": np.repeat(degree, degree),
+    })  # fmt: skip
+
+
+def _find(solution: Solution, threshold: float, limit: int) -> tuple[np.ndarray, ...]:
+    """The connected columns with their degrees, then each edge's response and h."""
+    # The scoring pass finds, on the device, the few rows of H that are worth a look.
+    targets = (solution.design.v.T @ solution.solver)[None]
+    rho = solution.engine.score(solution.solver, targets, 1).rho
+    columns, sizes = np.flatnonzero(rho > max(threshold - 1e-5, 0)), []
+
+    def check(found: int) -> None:
+        if found > limit:
+            raise InputError(
+                f"A threshold of {threshold:g} gives more than {limit:,} edges, the limit. Raise "
+                "the threshold (pcs.threshold gives a significant one), or raise max_edges."
+            )
+
+    def above(h: np.ndarray) -> tuple[np.ndarray, ...]:
+        linked = np.abs(h) > threshold
+        sizes.append(np.count_nonzero(linked))
+        check(sum(sizes))
+        return linked.sum(1), np.nonzero(linked)[1], h[linked]
+
+    parts = [above(np.empty((0, 1))), *solution.rows_of_h(columns, above)]
+    check(hosts.stack(sum(sizes)).sum())
+    return columns, *(hosts.concatenate(np.concatenate(part)) for part in zip(*parts, strict=True))

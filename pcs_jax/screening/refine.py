@@ -1,0 +1,58 @@
+"""Refinement: reweight G towards the variables that matter, so that masked ones surface.
+
+Up to `WORKING_SET` variables, this is the plain fixed-point iteration. Beyond that the set
+shrinks as the weights die. A masked variable can be dropped before it surfaces, so further
+rounds look through all of X again with the current picks explained away.
+"""
+
+import numpy as np
+
+from pcs_jax.engine.core import Engine
+from pcs_jax.screening.ranking import top
+from pcs_jax.screening.solve import Solution
+
+ITERATIONS = 40
+RIDGE = 1e-3
+WORKING_SET = 16_384
+_ROUNDS = 3
+_READMITTED = 2048
+
+
+def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarray:
+    """Each variable's gamma, with mean 1 over the last working set and 0 outside it."""
+    engine, basis = solution.engine, solution.design.basis
+    # Only lengths of V' a matter, so more responses than dimensions can be compressed.
+    v = np.linalg.qr(solution.design.v.T, mode="r").T
+    floor = max(WORKING_SET, 4 * k)
+
+    def gain(over: Engine, gram: np.ndarray) -> np.ndarray:
+        """|V' G^-1 u| / sqrt(u' G^-1 u) for each variable."""
+        gram = basis @ gram @ basis.T
+        root = np.linalg.cholesky(gram / np.trace(gram) * len(gram) + RIDGE * np.eye(len(gram)))
+        whitened = np.linalg.solve(root, np.hstack([basis, v]))
+        solver, targets = np.hsplit(whitened, [basis.shape[1]])
+        return over.score(solver, (targets.T @ solver)[None], None).rho
+
+    def iterate(columns: np.ndarray, over: Engine, gram: np.ndarray | None) -> np.ndarray:
+        gamma = np.ones(len(columns))
+        for _ in range(ITERATIONS):
+            grown = gamma * gain(over, over.gram(gamma) if gram is None else gram)
+            gamma, gram = grown / grown.mean() if grown.any() else gamma, None
+            if len(columns) > floor:
+                kept = np.sort(top(max(floor, len(columns) // 4), usable[columns], gamma))
+                columns, gamma, over = columns[kept], gamma[kept], over.subset(kept).loaded()
+        weights = np.zeros(len(usable))
+        weights[columns] = gamma
+        return weights
+
+    weights = iterate(np.arange(len(usable)), engine, solution.gram)
+    for _ in range(_ROUNDS if len(usable) > floor else 0):
+        picks = np.sort(top(k, usable, weights))
+        # G with the picks at their weights, and everyone else's weight spread evenly.
+        rest = (weights.sum() - weights[picks].sum()) / len(basis)
+        gram = engine.subset(picks).gram(weights[picks]) + rest * basis.T @ basis
+        columns = np.union1d(picks, top(max(_READMITTED, 2 * k), usable, gain(engine, gram)))
+        weights = iterate(columns, engine.subset(columns).loaded(), None)
+        if np.array_equal(picks, np.sort(top(k, usable, weights))):
+            break
+    return weights

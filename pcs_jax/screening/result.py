@@ -1,0 +1,121 @@
+"""What a screen found."""
+
+import html
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data.output import write_table
+from pcs_jax.screening import summary
+from pcs_jax.screening.significance import Significance
+
+_ROWS_AT_A_TIME = 500_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ScreenResult:
+    """The outcome of `screen`. Arrays of length p are in the order of X's columns.
+
+    It holds no reference to X. `print` gives a summary, and `to_frame` the table.
+    """
+
+    selected: np.ndarray  # column indices, best first
+    rho: np.ndarray
+    weight: np.ndarray  # D / mean(D); 0 marks a variable that was set aside
+    refined_weight: np.ndarray | None  # with rank_by="refined"
+    variables: pd.Index
+    responses: pd.Index
+    n: int  # samples used
+    recall: float | None  # with search="faiss": the share of sampled scores that were exact
+    options: dict[str, Any]
+    device: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _test: Significance
+    _leaders: np.ndarray  # the best-ranked columns, selected or not
+    _leaders_h: np.ndarray  # their rows of H
+    _best: pd.DataFrame  # response and h, indexed by column, for the selected and the leaders
+    _loci: pd.DataFrame | None
+
+    @property
+    def threshold(self) -> float:
+        """The score that a variable needs to be significant at `alpha`."""
+        return self._test.threshold
+
+    @cached_property
+    def log10_pvalue(self) -> np.ndarray:
+        """Log10 of the family-wise p-values. It stays finite where `pvalue` reaches 0."""
+        return self._test.log10_pvalue(slice(None))
+
+    @cached_property
+    def pvalue(self) -> np.ndarray:
+        """Family-wise p-values of `rho`, in float64."""
+        return self._test.pvalue(slice(None))
+
+    @property
+    def qvalue(self) -> np.ndarray | None:
+        """Benjamini-Hochberg q-values, with `error_rate="fdr"`."""
+        return self._test.qvalue
+
+    def to_frame(self, all_variables: bool = False) -> pd.DataFrame:
+        """The selected variables, best first; or all of them, in the order of X."""
+        return self._all_rows(0, len(self.rho)) if all_variables else self._rows(self.selected)
+
+    def save(self, path: str | os.PathLike, all_variables: bool = False) -> None:
+        """Write `to_frame` as .csv, .tsv or .parquet. The file appears whole or not at all."""
+
+        def pieces() -> Iterator[pd.DataFrame]:
+            for start in range(0, p := len(self.rho), _ROWS_AT_A_TIME):
+                yield self._all_rows(start, min(start + _ROWS_AT_A_TIME, p))
+
+        write_table(pieces() if all_variables else [self.to_frame()], path)
+
+    def _all_rows(self, start: int, stop: int) -> pd.DataFrame:
+        columns = np.arange(start, stop)
+        return self._rows(columns).assign(selected=np.isin(columns, self.selected))
+
+    def _rows(self, columns: np.ndarray) -> pd.DataFrame:
+        best = self._best.reindex(columns)
+        table = {
+            "variable": self.variables[columns],
+            "rho": self.rho[columns],
+            "pvalue": self._test.pvalue(columns),
+            "log10_pvalue": self._test.log10_pvalue(columns),
+            "qvalue": None if self.qvalue is None else self.qvalue[columns],
+            "weight": self.weight[columns],
+            "response": best["response"].array,
+            "h": best["h"].to_numpy(),
+        }
+        if self.refined_weight is not None:
+            table |= {"refined_weight": self.refined_weight[columns], "pvalue_of": "one-pass rho"}
+        return pd.DataFrame({name: column for name, column in table.items() if column is not None})
+
+    def _preview(self, rows: int) -> pd.DataFrame:
+        """The head of the selection, or the best-ranked variables if it is empty, as text."""
+        return summary.formatted(
+            self._rows((self.selected if len(self.selected) else self._leaders)[:rows])
+        )
+
+    def _verdict(self) -> list[str]:
+        shape = self.n, len(self.rho), len(self.responses)
+        return summary.verdict(shape, self.selected, self._test, self.device, self.recall)
+
+    def __repr__(self) -> str:
+        more = len(self.selected) - summary.ROWS
+        return "\n".join([
+            *self._verdict(),
+            "",
+            self._preview(summary.ROWS).to_string(index=False),
+            *[f"... and {more:,} more"] * (more > 0),
+        ])  # fmt: skip
+
+    def _repr_html_(self) -> str:
+        lines = [*self._verdict(), *(f"Warning: {warning}" for warning in self.warnings)]
+        text = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+        table = self._preview(summary.ROWS).to_html(index=False, border=0)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{text}{table}</div>'

@@ -1,0 +1,205 @@
+"""`screen`, from the inputs to the result."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data.notes import Notes, count
+from pcs_jax.data.study import Names, Study, as_names, is_path, load_study
+from pcs_jax.engine import hosts
+from pcs_jax.engine.core import Progress
+from pcs_jax.engine.plan import Hardware, find_hardware
+from pcs_jax.errors import InputError, check_delta
+from pcs_jax.screening import ranking, score
+from pcs_jax.screening.design import Design, make_design, span
+from pcs_jax.screening.doubts import pvalue_doubts
+from pcs_jax.screening.options import Options
+from pcs_jax.screening.refine import refined_weights
+from pcs_jax.screening.result import ScreenResult
+from pcs_jax.screening.significance import Significance
+from pcs_jax.screening.solve import Solution, quiet_blas, solve
+from pcs_jax.stats.law import NullLaw
+
+_LEADERS = 25  # variables that a result can show even when none is selected
+
+
+def screen(
+    X: Any,
+    Y: Any = None,
+    delta: int = 1,
+    shrinkage: float = 0.0,
+    *,
+    alpha: float = 0.05,
+    error_rate: str = "fwer",
+    top_k: int | None = None,
+    rank_by: str = "rho",
+    statistic: str = "degree",
+    covariates: Any = None,
+    permutations: int = 0,
+    seed: int = 0,
+    missing: str = "impute",
+    search: str = "exact",
+    faiss_index: str | None = None,
+    response: Names = None,
+    covariate: Names = None,
+    categorical: Names = None,
+    samples_in: str | None = None,
+    device: str | None = None,
+    memory: int | str | None = None,
+    progress: Progress | None = None,
+) -> ScreenResult:
+    """Find the variables of `X` that predict the responses `Y`.
+
+    Args:
+        X: Samples by variables: an array, data frame, sparse matrix, array store or path.
+        Y: One or more responses, numbers or class labels. Samples are matched by id where
+            both sides have ids.
+        delta: Score each variable by its `delta`-th strongest response.
+        shrinkage: From 0, the published method, to 1, plain Pearson correlation.
+        alpha: The error rate to control.
+        error_rate: "fwer" (family-wise) or "fdr" (false discovery rate).
+        top_k: Select this many variables, significant or not.
+        rank_by: "rho", "weighted" (the paper's order) or "refined" (finds masked variables).
+        statistic: "degree", or "joint" to pool the evidence of all responses.
+        covariates: Numeric or categorical columns to adjust for, in any form that `Y` takes.
+        permutations: Take p-values from this many permutations instead of the analytic law.
+        seed: For the permutations and the FAISS index.
+        missing: "impute" fills gaps with means and warns; "error" names the first gap.
+        search: "exact", or "faiss" for tens of thousands of responses.
+        faiss_index: A FAISS factory string, with any settings after a semicolon.
+        response: Names of the columns of `Y`, or of `X`, to use as responses.
+        covariate: Names of the columns of `covariates`, `Y` or `X` to adjust for.
+        categorical: Names of responses or covariates whose numbers are really labels.
+        samples_in: "rows" or "columns", for an `X` whose orientation is in doubt.
+        device: "cpu" or "gpu". By default, all local devices of JAX's default kind.
+        memory: A budget for the blocks in flight, in bytes or as text such as "500MB".
+        progress: Called with the name of the pass and the fraction of it that is done.
+
+    Raises:
+        InputError: A `ValueError` that names the cause and the remedy.
+    """
+    options = Options(
+        delta, shrinkage, alpha, error_rate, top_k, rank_by, statistic, permutations, seed,
+        missing, search, faiss_index,
+    )  # fmt: skip
+    hardware, notes = find_hardware(device, memory), Notes()
+    picks = {"response": response, "covariate": covariate, "categorical": categorical}
+    study = load_study(X, Y, covariates, notes, samples_in=samples_in, missing=missing, **picks)
+    inputs = {"X": X, "Y": Y, "covariates": covariates}
+    record = {
+        **{
+            k: str(v) if is_path(v) else type(v).__name__
+            for k, v in inputs.items()
+            if v is not None
+        },
+        **{key: as_names(names) for key, names in picks.items() if names is not None},
+        **({"samples_in": samples_in} if samples_in else {}),
+        **asdict(options),
+    }
+    with quiet_blas(len(study.y)):
+        result = _screen(study, options, hardware, notes, progress, record)
+    notes.emit()
+    return result
+
+
+def _screen(
+    study: Study,
+    options: Options,
+    hardware: Hardware,
+    notes: Notes,
+    progress: Progress | None,
+    record: dict[str, Any],
+) -> ScreenResult:
+    design = make_design(study, notes)
+    q, rank = _responses_and_rank(design, options)
+    notes.doubts += pvalue_doubts(study.y, design, options)
+    hosts.check_same(study.x.shape, options, study.y, study.covariates)
+    solution = solve(
+        study.x, design, hardware, notes,
+        shrinkage=options.shrinkage, missing=options.missing, rank=rank, progress=progress,
+    )  # fmt: skip
+    if options.top_k is not None and options.top_k > solution.usable:
+        notes.doubts.append(
+            f"top_k is {options.top_k:,}, but X has only {count(solution.usable, 'usable variable')}."
+        )
+
+    recall = None
+    if options.search == "faiss":
+        (rho, weight, peaks), recall, index = score.approximate_scores(solution, options)
+        notes.facts.append(f"Searched with the FAISS index {index}.")
+    else:
+        rho, weight, peaks = score.exact_scores(solution, options)
+    weight *= solution.usable / weight.sum(dtype=np.float64)
+    law = NullLaw(len(design.v), solution.usable, q, options.delta, rank)
+    refined = None
+    if options.rank_by == "refined":
+        refined = refined_weights(solution, weight > 0, options.top_k or _LEADERS)
+
+    # An exact score can only be higher than an approximate one, and may bring others in with it.
+    exact = np.empty(0, int)
+    while True:
+        test = Significance(rho, weight, law, peaks, options)
+        selected, leaders = _select(test, refined)
+        shown = np.union1d(selected, leaders)
+        if recall is None or not len(unsure := np.setdiff1d(shown, exact)):
+            break
+        rho[unsure], exact = score.rescore(solution, options, unsure), np.union1d(exact, unsure)
+
+    leaders_h, best = _describe(solution, shown, leaders)
+    return ScreenResult(
+        selected=selected, rho=rho, weight=weight, refined_weight=refined,
+        variables=study.x.column_names, responses=design.responses, n=len(study.y), recall=recall,
+        options=record, device=str(hardware), notes=tuple(notes.facts), warnings=tuple(notes.doubts),
+        _test=test, _leaders=leaders, _leaders_h=leaders_h, _best=best, _loci=study.x.loci,
+    )  # fmt: skip
+
+
+def _responses_and_rank(design: Design, options: Options) -> tuple[int, int]:
+    """How many responses the null law sees, and how many dimensions each spans."""
+    m, q = design.v.shape
+    check_delta(options.delta, q)
+    if options.statistic != "joint":
+        return q, 1
+    if (rank := span(design.v).shape[1]) == m:
+        raise InputError(
+            f"The {q} responses span all {m} dimensions that the samples leave, so every joint "
+            "score would be 1. Use fewer responses, or statistic='degree'."
+        )
+    return 1, rank
+
+
+def _select(test: Significance, refined: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The selection and the leaders, each best first."""
+    options = test.options
+    keys = [test.rho * test.weight] if options.rank_by == "weighted" else [test.rho]
+    keys = keys if refined is None else [refined, *keys]
+    best = ranking.top(max(options.top_k or 0, _LEADERS), test.weight > 0, *keys)
+    if options.top_k is not None:
+        return best[: options.top_k], best[:_LEADERS]
+    selected = ranking.best_first(test.significant, *keys)
+    return selected, np.append(selected, best[~np.isin(best, selected)])[:_LEADERS]
+
+
+def _describe(
+    solution: Solution, shown: np.ndarray, leaders: np.ndarray
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """The leaders' rows of H, and the strongest response of each variable that is shown."""
+    responses = solution.design.responses
+
+    def strongest(h: np.ndarray) -> np.ndarray:
+        j = np.abs(h).argmax(1)
+        return np.column_stack([j, h[np.arange(len(h)), j]])
+
+    def gathered(columns: np.ndarray, summarise: Any, width: int) -> np.ndarray:
+        parts = solution.rows_of_h(columns, summarise)
+        return hosts.concatenate(np.vstack([np.empty((0, width)), *parts]))
+
+    rising = np.sort(leaders)
+    h = gathered(rising, lambda rows: rows, len(responses))
+    best = strongest(h) if len(shown) == len(leaders) else gathered(shown, strongest, 2)
+    names = responses[best[:, 0].astype(int)]
+    names = names.astype("Int64") if names.dtype.kind in "iu" else names.map(str)
+    frame = pd.DataFrame({"response": names, "h": best[:, 1]}, index=shown)
+    return h[np.searchsorted(rising, leaders)], frame

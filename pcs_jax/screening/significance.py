@@ -1,0 +1,59 @@
+"""Which scores are significant, under the error rate that was asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pcs_jax.screening.options import Options
+from pcs_jax.stats import rates
+from pcs_jax.stats.law import NullLaw
+
+
+@dataclass(frozen=True, eq=False)
+class Significance:
+    """A p-value costs more than a score, so alpha is turned into one threshold on rho."""
+
+    rho: np.ndarray
+    weight: np.ndarray
+    law: NullLaw
+    peaks: np.ndarray  # the largest score under each permutation
+    options: Options
+
+    def log10_pvalue(self, columns: Any) -> np.ndarray:
+        if self.options.permutations:
+            return np.log10(self.pvalue(columns))
+        log10 = self.law.log_familywise(self.rho[columns]) / np.log(10)
+        return np.where(self.weight[columns] > 0, log10, 0)
+
+    def pvalue(self, columns: Any) -> np.ndarray:
+        if self.options.permutations:
+            return rates.permutation_pvalues(self.rho[columns].astype(np.float64), self.peaks)
+        return 10 ** self.log10_pvalue(columns)
+
+    @cached_property
+    def qvalue(self) -> np.ndarray | None:
+        if self.options.error_rate != "fdr":
+            return None
+        usable, qvalue = self.weight > 0, np.ones(len(self.rho))
+        qvalue[usable] = rates.benjamini_hochberg(np.exp(self.law.log_tail(self.rho[usable])))
+        return qvalue
+
+    @cached_property
+    def threshold(self) -> float:
+        alpha = self.options.alpha
+        if self.options.permutations:
+            return rates.permutation_threshold(alpha, self.peaks)
+        if self.qvalue is not None:
+            found = max(np.count_nonzero(self.qvalue <= alpha), 1)
+            return float(self.law.quantile(alpha * found / self.law.p))
+        return self.law.threshold(alpha)
+
+    @cached_property
+    def significant(self) -> np.ndarray:
+        """The significant columns, in rising order."""
+        if self.qvalue is not None:
+            return np.flatnonzero(self.qvalue <= self.options.alpha)
+        near = np.flatnonzero(self.rho >= self.threshold * (1 - 1e-6))
+        return near[self.pvalue(near) <= self.options.alpha]

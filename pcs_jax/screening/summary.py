@@ -1,0 +1,77 @@
+"""A result in plain words, for the terminal, the notebook and the report."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data.notes import count, printable
+from pcs_jax.screening.significance import Significance
+
+ROWS = 10
+
+
+def verdict(
+    shape: tuple[int, int, int],
+    selected: np.ndarray,
+    test: Significance,
+    device: str,
+    recall: float | None,
+) -> list[str]:
+    (n, p, q), options = shape, test.options
+    rate = "a false discovery rate" if options.error_rate == "fdr" else "a family-wise error rate"
+    level = f"at {rate} of {100 * options.alpha:g}%"
+    if options.permutations:
+        level += f", by {count(options.permutations, 'permutation')}"
+    if math.isfinite(test.threshold):
+        level += f" (rho above {test.threshold:.3f})"
+    lines = [
+        f"Screened {count(p, 'variable')} against {count(q, 'response')} in "
+        f"{count(n, 'sample')}, on {device}."
+    ]
+    found = int(np.isin(selected, test.significant).sum())
+    if options.top_k is not None:
+        order = "rho" if options.rank_by == "rho" else f"the {options.rank_by} ranking"
+        lines.append(f"Kept the top {len(selected):,} by {order}; {found:,} significant {level}.")
+    elif found:
+        lines.append(
+            f"{count(found, 'variable')} {'is' if found == 1 else 'are'} significant {level}."
+        )
+    else:
+        steps = "keep the best with top_k (--top-k)"
+        if options.shrinkage < 1:
+            steps += (
+                f", or raise shrinkage (--shrinkage {0.5 if options.shrinkage < 0.5 else 1}), which "
+                "gains power when variables are correlated"
+            )
+        lines += [f"No variable is significant {level}.", f"The best-ranked follow. Next, {steps}."]
+    if options.rank_by == "refined":
+        lines.append("P-values belong to the one-pass score rho, not to the refined ranking.")
+    if recall is not None:
+        lines.append(
+            f"FAISS found the exact score for {recall:.0%} of a sample; those shown are exact."
+        )
+    return lines
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """The columns that a reader needs, as short and harmless text."""
+    text = {
+        "variable": table["variable"].map(_name),
+        "rho": table["rho"].map("{:.4f}".format),
+        "pvalue": table["log10_pvalue"].map(_power_of_ten),
+    }
+    for name in "qvalue", "refined_weight":
+        if name in table:
+            text[name] = table[name].map("{:.3g}".format)
+    text |= {"response": table["response"].map(_name), "h": table["h"].map("{:+.4f}".format)}
+    return pd.DataFrame(text)
+
+
+def _name(name: object) -> str:
+    text = printable(name)
+    return text if len(text) <= 48 else text[:45] + "..."
+
+
+def _power_of_ten(log10: float) -> str:
+    return f"{10**log10:.2g}" if log10 > -300 else f"{10 ** (log10 % 1):.1f}e{math.floor(log10)}"
