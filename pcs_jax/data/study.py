@@ -40,7 +40,9 @@ def load_study(
     categorical: Names = None,
     samples_in: str | None = None,
     missing: str = "impute",
+    variables: Sequence[str] = (),
 ) -> Study:
+    """`variables` names some of those in X, which can settle its orientation."""
     check_choice("samples_in", samples_in, (None, "rows", "columns"))
     check_choice("missing", missing, ("impute", "error"))
     response, covariate, categorical = map(as_names, (response, covariate, categorical))
@@ -53,7 +55,7 @@ def load_study(
     }
     if "Y" not in inputs and not response:
         raise InputError("There is no response. Give Y, or pick a column by response (--response).")
-    x, tables = _matched(X, inputs, response + covariate, samples_in, notes)
+    x, tables = _matched(X, inputs, [*response, *covariate, *variables], samples_in, notes)
 
     # A name is looked for in the covariates' table, then in Y, then in X, and leaves its table.
     picked: dict[str, Table] = {}

@@ -1,8 +1,10 @@
 """Approximate row scores for very many responses, by inner-product search with FAISS."""
 
 import re
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+import faiss
 import numpy as np
 
 from pcs_jax.errors import InputError
@@ -14,15 +16,25 @@ def choose_index(m: int, q: int) -> str:
     """A FAISS factory string for `q` responses in `m` dimensions."""
     if q < _SMALLEST_FOR_CODES:
         return "Flat"
-    return f"PQ{-(-m // 2)}x4fs"
+    if m <= 24 and q >= 10_000:
+        return f"IVF256,PQ{m}x4fs;nprobe=32"
+    return f"PQ{m if m <= 24 else -(-m // 2)}x4fs"
+
+
+@contextmanager
+def _threads(number: int | None) -> Iterator[None]:
+    before = faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(number or before)
+    try:
+        yield
+    finally:
+        faiss.omp_set_num_threads(before)
 
 
 class ResponseIndex:
     """The responses and their negatives, so that the largest product is the largest |h|."""
 
     def __init__(self, v: np.ndarray, delta: int, description: str | None, seed: int) -> None:
-        import faiss
-
         m, q = v.shape
         self.responses, self.delta = np.ascontiguousarray(v.T), delta
         self.description = description or choose_index(m, q)
@@ -34,18 +46,19 @@ class ResponseIndex:
         points = self._padded(np.vstack([self.responses, -self.responses]))
         try:
             self.index = faiss.index_factory(self.width, factory, faiss.METRIC_INNER_PRODUCT)
-            if not self._train(faiss, points, seed):
+            if not self._train(points, seed):
                 self.description, self.index = "Flat", faiss.IndexFlatIP(self.width)
             elif settings := re.sub(r"candidates=\d+", "", settings).strip(", "):
                 faiss.ParameterSpace().set_index_parameters(self.index, settings)
-            self._single_threaded(self.index.add, points)  # a graph depends on insertion order
+            with _threads(1 if "HNSW" in factory else None):  # a graph depends on insertion order
+                self.index.add(points)
         except RuntimeError as error:
             raise InputError(
                 f"FAISS cannot build the index {description!r}: {str(error).rpartition(': ')[2]}. "
                 "Give a factory string and any settings, as in 'IVF256,PQ10x4fs;nprobe=32'."
             ) from error
 
-    def _train(self, faiss: Any, points: np.ndarray, seed: int) -> bool:
+    def _train(self, points: np.ndarray, seed: int) -> bool:
         """False if there are too few points: k-means wants 39 for each centroid."""
         if self.index.is_trained:
             return True
@@ -63,23 +76,10 @@ class ResponseIndex:
         out[:, : rows.shape[1]] = rows
         return out
 
-    @staticmethod
-    def _single_threaded(call: Any, *args: Any) -> Any:
-        import faiss
-
-        before = faiss.omp_get_max_threads()
-        faiss.omp_set_num_threads(1)
-        try:
-            return call(*args)
-        finally:
-            faiss.omp_set_num_threads(before)
-
     def scores(self, directions: np.ndarray) -> np.ndarray:
         """The delta-th largest exact |h| among each row's candidates: never above the true one."""
-        # The engine already runs a caller on each core.
-        labels = self._single_threaded(
-            self.index.search, self._padded(directions), self.candidates
-        )[1]
+        with _threads(1):  # the engine already runs a caller on each core
+            labels = self.index.search(self._padded(directions), self.candidates)[1]
         q = len(self.responses)
         found = np.sort(np.where(labels < 0, -1, labels % q), axis=1)
         # A label of -1 is a missing neighbour, and a response can come back under both signs.

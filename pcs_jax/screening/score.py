@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from pcs_jax.engine import hosts
-from pcs_jax.engine.neighbours import ResponseIndex
 from pcs_jax.kernels.passes import RowScores
 from pcs_jax.screening.design import span
 from pcs_jax.screening.options import Options
@@ -43,6 +42,8 @@ def rescore(solution: Solution, options: Options, columns: np.ndarray) -> np.nda
 
 def approximate_scores(solution: Solution, options: Options) -> tuple[RowScores, float, str]:
     """Scores that are exact or too low, the share of a sample that are exact, and the index."""
+    from pcs_jax.engine.neighbours import ResponseIndex  # FAISS is slow to import
+
     engine, v = solution.engine, solution.design.v.astype(solution.engine.dtype)
     index = ResponseIndex(v, options.delta, options.faiss_index, options.seed)
     rho = np.empty(engine.source.shape[1], engine.dtype)

@@ -57,20 +57,20 @@ def verdict(
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
     """The columns that a reader needs, as short and harmless text."""
     text = {
-        "variable": table["variable"].map(_name),
+        "variable": table["variable"].map(short_name),
         "rho": table["rho"].map("{:.4f}".format),
         "pvalue": table["log10_pvalue"].map(_power_of_ten),
     }
     for name in "qvalue", "refined_weight":
         if name in table:
             text[name] = table[name].map("{:.3g}".format)
-    text |= {"response": table["response"].map(_name), "h": table["h"].map("{:+.4f}".format)}
+    text |= {"response": table["response"].map(short_name), "h": table["h"].map("{:+.4f}".format)}
     return pd.DataFrame(text)
 
 
-def _name(name: object) -> str:
+def short_name(name: object, most: int = 48) -> str:
     text = printable(name)
-    return text if len(text) <= 48 else text[:45] + "..."
+    return text if len(text) <= most else text[: most - 3] + "..."
 
 
 def _power_of_ten(log10: float) -> str:

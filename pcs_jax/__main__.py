@@ -1,0 +1,3 @@
+from pcs_jax.cli import main
+
+main()

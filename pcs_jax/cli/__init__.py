@@ -1,0 +1,38 @@
+"""The `pcs` command. It parses, calls and prints; heavy imports wait until a command runs."""
+
+from typing import Annotated
+
+import typer
+
+from pcs_jax._version import __version__
+from pcs_jax.cli import bench, screen, two_stage
+from pcs_jax.cli.console import reported
+
+app = typer.Typer(
+    help="Predictive Correlation Screening: find the variables that predict your responses.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in screen.screen, two_stage.fit, two_stage.predict, two_stage.plan, bench.bench:
+    app.command()(reported(command))
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"pcs_jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    app(prog_name="pcs")

@@ -1,0 +1,52 @@
+"""`pcs bench`."""
+
+from json import dumps
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from pcs_jax.cli import options
+from pcs_jax.cli.console import check_outputs, say
+
+
+def bench(
+    n: Annotated[int, Option("--n", "-n", help="Samples.")] = 100,
+    p: Annotated[int, Option("--p", "-p", help="Variables.")] = 1_000_000,
+    q: Annotated[int, Option("--q", "-q", help="Responses.")] = 1,
+    delta: options.Delta = 1,
+    dtype: Annotated[str, Option(help="Of X: float32, float64 or int8.")] = "float32",
+    repeats: Annotated[int, Option(help="Timed runs after the first; the median counts.")] = 5,
+    seed: Annotated[int, Option(help="For the simulated data.")] = 0,
+    device: options.Device = None,
+    min_rate: Annotated[float, Option(help="Fail below this many variables a second.")] = 0,
+    min_gflops: Annotated[float, Option(help="Fail below this many GFLOP/s.")] = 0,
+    json: Annotated[Path | None, Option(help="Also write the figures to this JSON file.")] = None,
+    config: options.Config = None,
+) -> None:
+    """Measure throughput on simulated data, and check the answer against float64."""
+    from pcs_jax.data.output import atomic_write
+    from pcs_jax.throughput import TOLERANCE, measure
+
+    check_outputs([json], [config])
+    figures = measure(
+        n=n, p=p, q=q, delta=delta, dtype=dtype, repeats=repeats, seed=seed, device=device
+    )
+    failures = {
+        f"Wrong answer: rho is over {TOLERANCE:g} from float64.": not figures["correct"],
+        f"Below the floor of {min_rate:,.0f} variables a second.": figures["variables_per_second"]
+        < min_rate,
+        f"Below the floor of {min_gflops:g} GFLOP/s.": figures["gflops"] < min_gflops,
+    }
+    figures["passed"] = not any(failures.values())
+    for name, value in figures.items():
+        if isinstance(value, float):
+            value = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+        print(f"{name.replace('_', ' '):22}{'-' if value is None else value}")
+    if json is not None:
+        with atomic_write(json) as file:
+            file.write(dumps(figures, indent=2).encode() + b"\n")
+    for failure in filter(failures.get, failures):
+        say("Failed", failure)
+    raise typer.Exit(0 if figures["passed"] else 1)

@@ -1,0 +1,77 @@
+"""Messages, exit codes and the progress bar."""
+
+import functools
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from pcs_jax.data.notes import printable
+from pcs_jax.errors import InputError, PCSWarning
+
+
+def say(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def reported(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn warnings into plain lines, and expected failures into a message and an exit code."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        if threading.current_thread() is threading.main_thread():
+            # A scheduler's SIGTERM should clear away partial files, as Ctrl-C does.
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", PCSWarning)
+                warnings.showwarning = lambda message, *_, **__: say("Warning", message)
+                return command(**arguments)
+        except InputError as error:
+            code, message = 2, str(error)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            code, message = 1, error.strerror or str(error)
+        except MemoryError:
+            code, message = 1, "Out of memory. Stream X from .npy, Zarr or HDF5, or lower --memory."
+        except KeyboardInterrupt:
+            code, message = 130, "Interrupted. No partial file was left."
+        say("Error", message)
+        if "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
+            os._exit(code)  # an orderly exit would wait for hosts that are waiting for this one
+        raise typer.Exit(code)
+
+    return run
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Reading", total=None)
+        yield lambda label, done: bar.update(task, description=label, completed=done, total=1)
+
+
+def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    """Before any work: each output can be written, and is not an input or another output."""
+    from pcs_jax.data.output import check_writable
+
+    taken = {path.resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        check_writable(path)
+        if path.resolve() in taken:
+            raise InputError(f"{path} is already an input or output of this run. Use another name.")
+        taken.add(path.resolve())

@@ -1,0 +1,81 @@
+"""`pcs fit`, `pcs predict` and `pcs plan`."""
+
+import sys
+from itertools import zip_longest
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pcs_jax.cli import options
+from pcs_jax.cli.console import check_outputs
+from pcs_jax.data.notes import count, printable
+
+
+def fit(
+    panel: Annotated[Path, Argument(help="The table that pcs screen --top-k wrote.")],
+    files: Annotated[
+        list[Path],
+        Argument(help="X1 Y1 X2 Y2 ...: a pair for each stage. Name a file twice if it is both."),
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
+    response: options.Response = None,
+    categorical: options.Categorical = None,
+    samples_in: options.SamplesIn = None,
+    config: options.Config = None,
+) -> None:
+    """Fit a predictor on the panel, with the samples of every stage."""
+    from pcs_jax.predictor.files import fit_files
+    from pcs_jax.predictor.model_file import save_model
+
+    check_outputs([output], [panel, config, *files])
+    stages = list(zip_longest(files[::2], files[1::2]))
+    model = fit_files(
+        panel, stages, response=response, categorical=categorical, samples_in=samples_in
+    )
+    save_model(model, output)
+    kind = "logistic regression" if hasattr(model, "classes_") else "least squares"
+    print(
+        f"Fitted {kind} on {count(model.k, 'variable')} and {count(model.n_samples_, 'sample')} "
+        f"from {count(len(stages), 'stage')}.\nWrote {output}."
+    )
+
+
+def predict(
+    model: Annotated[Path, Argument(help="The file that pcs fit wrote.")],
+    x: Annotated[Path, Argument(help="New samples, with the panel's variables or all of them.")],
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="Save as .csv, .tsv or .parquet, and not print.")
+    ] = None,
+    samples_in: options.SamplesIn = None,
+    config: options.Config = None,
+) -> None:
+    """Apply a model to new samples."""
+    from pcs_jax.data.output import to_text, write_table
+    from pcs_jax.predictor.files import predict_file
+    from pcs_jax.predictor.model_file import load_model
+
+    check_outputs([output], [model, x, config])
+    table = predict_file(load_model(model), x, samples_in)
+    if output is None:
+        lines = to_text(table, ",").removesuffix("\r\n").split("\r\n")
+        print(*(map(printable, lines) if sys.stdout.isatty() else lines), sep="\n")
+    else:
+        write_table([table], output)
+        print(f"Wrote {count(len(table), 'prediction')} to {output}.")
+
+
+def plan(
+    p: Annotated[int, Option("--p", "-p", help="Variables in the full assay.")],
+    k: Annotated[int, Option("--k", "-k", help="Variables in the panel.")],
+    t: Annotated[int, Option("--t", "-t", help="Samples in both stages together.")],
+    budget: Annotated[float, Option(help="In assays of one variable in one sample.")],
+    c: Annotated[float, Option("--c", "-c", help="The first stage has c log t samples.")] = 25,
+    q: Annotated[int, Option("--q", "-q", help="Responses.")] = 1,
+    alpha: options.Alpha = 0.05,
+    config: options.Config = None,
+) -> None:
+    """Split a budget between the two stages."""
+    from pcs_jax.predictor.budget import allocate
+
+    print(allocate(p=p, k=k, t=t, budget=budget, c=c, q=q, alpha=alpha))

@@ -1,0 +1,129 @@
+"""Each plot draws on a matplotlib axis, a new one by default, and returns it.
+
+None draws more than a few thousand marks, whatever p is.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy import special
+
+from pcs_jax.screening.result import ScreenResult
+from pcs_jax.screening.summary import short_name
+
+_BLUE, _PALE, _GREY, _ORANGE = "#1f5fa8", "#9db9d9", "#6b7280", "#d9570f"
+_MOST_POINTS = 20_000
+_MOST_RESPONSES = 30
+
+
+def plot_discoveries(result: ScreenResult, ax: Axes | None = None) -> Axes:
+    """How many variables score above each threshold, against how many would by chance."""
+    ax, law, rho = _axis(ax), result._test.law, _sorted_scores(result)
+    critical = law.critical_threshold()
+    end = min(1, 1.08 * max(rho[-1], critical, min(result.threshold, 1)))
+    grid = np.linspace(0, end, 600)
+    observed = len(rho) - np.searchsorted(rho, grid.astype(rho.dtype), side="right")
+    ax.step(grid, observed, color=_BLUE, where="post", label="observed")
+    ax.plot(grid, law.expected(grid), color=_GREY, ls="--", label="expected by chance")
+    ax.axvline(critical, color="black", ls=":", label=f"critical threshold {critical:.3f}")
+    _mark_threshold(result, ax.axvline)
+    ax.set(xlabel="threshold on rho", ylabel="variables above it", xlim=(0, end))
+    ax.set(yscale="log", ylim=(0.02, 2 * len(rho)))
+    ax.legend(frameon=False, loc="lower left", fontsize="small")
+    return ax
+
+
+def plot_qq(result: ScreenResult, ax: Axes | None = None) -> Axes:
+    """Single-variable p-values of the analytic law against a uniform sample."""
+    ax, rho = _axis(ax), _sorted_scores(result)
+    p = len(rho)
+    ranks = np.unique(np.r_[1 : min(p, 300) + 1, np.geomspace(1, p, 600).round().astype(int)])
+    expected = -np.log10(ranks / (p + 1))
+    below_one = np.minimum(rho[-ranks].astype(np.float64), np.nextafter(1, 0))
+    observed = -result._test.law.log_tail(below_one) / np.log(10)
+    band = [-np.log10(special.betaincinv(ranks, p + 1 - ranks, side)) for side in (0.025, 0.975)]
+    ax.fill_between(expected, *band, color=_GREY, alpha=0.2, lw=0, label="95% band if independent")
+    ax.plot([0, expected[0]], [0, expected[0]], color=_GREY, ls="--")
+    ax.plot(expected, observed, ".", color=_BLUE, ms=5)
+    ax.set(xlabel="expected -log10 p", ylabel="observed -log10 p")
+    ax.legend(frameon=False, loc="upper left", fontsize="small")
+    return ax
+
+
+def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
+    """Each variable's score, by column, or by genomic position for PLINK input."""
+    ax, rho = _axis(ax), result.rho
+    x, odd = np.arange(len(rho), dtype=np.float64), np.zeros(len(rho), bool)
+    ax.set(xlabel="variable (column of X)", ylabel="rho")
+    if result._loci is not None and result._loci["position"].max() > 0:
+        x, odd = _along_genome(result._loci, ax)
+    for shade, among in (_BLUE, ~odd), (_PALE, odd):
+        if len(rho) <= _MOST_POINTS:
+            ax.plot(x[among], rho[among], ".", color=shade, ms=3, rasterized=True)
+            continue
+        # Too many to draw: a bar reaches the best score in each narrow stretch.
+        width, best = x.max() / 1500, np.zeros(1501, rho.dtype)
+        np.maximum.at(best, (x[among] / width).astype(int), rho[among])
+        ax.vlines(np.arange(1501) * width, 0, best, color=shade, lw=0.6, rasterized=True)
+    if len(shown := result.selected[:2000]):
+        ax.plot(x[shown], rho[shown], ".", color=_ORANGE, ms=6, label="selected", rasterized=True)
+    _mark_threshold(result, ax.axhline)
+    ax.set_ylim(bottom=0)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(
+            frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
+        )
+    return ax
+
+
+def plot_responses(result: ScreenResult, ax: Axes | None = None) -> Axes:
+    """A heat map of h for the top selected variables, or the best-ranked if none is selected."""
+    ax, rows = _axis(ax), slice(len(result.selected) or 10)
+    h, variables = result._leaders_h[rows], result.variables[result._leaders[rows]]
+    shown = np.sort(np.argsort(-np.abs(h).max(0), kind="stable")[:_MOST_RESPONSES])
+    limit = np.abs(h).max() or 1
+    cells = ax.pcolormesh(h[:, shown].T, cmap="RdBu_r", vmin=-limit, vmax=limit, ec="white", lw=0.5)
+    plain: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": "small"}
+    for axis, names in (ax.xaxis, variables), (ax.yaxis, result.responses[shown]):
+        axis.set_ticks(np.arange(len(names)) + 0.5, [short_name(n, 24) for n in names], **plain)
+    ax.tick_params(length=0)
+    ax.tick_params("x", rotation=90)
+    ax.invert_yaxis()
+    ax.set(xlabel="variable, best first", ylabel="response")
+    ax.figure.colorbar(cells, ax=ax, label="h", pad=0.02)
+    return ax
+
+
+def _axis(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _sorted_scores(result: ScreenResult) -> np.ndarray:
+    return np.sort(result.rho[result.weight > 0])
+
+
+def _mark_threshold(result: ScreenResult, line: Any) -> None:
+    if np.isfinite(result.threshold):
+        line(
+            result.threshold, color=_ORANGE, lw=1, label=f"significant from {result.threshold:.3f}"
+        )
+
+
+def _along_genome(loci: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
+    """Positions with the chromosomes laid end to end, and which are on every second one."""
+    codes, names = pd.factorize(loci["chromosome"])
+    position = loci["position"].fillna(0).clip(lower=0).to_numpy(float)
+    lengths = pd.Series(position).groupby(codes).max().to_numpy() + 1
+    starts = np.cumsum(lengths) - lengths
+    wide = lengths > lengths.sum() / 100
+    labels = [short_name(name, 8) for name in names[wide]]
+    ax.set_xticks((starts + lengths / 2)[wide], labels, parse_math=False, fontsize="small")
+    ax.set_xlabel("position by chromosome")
+    return starts[codes] + position, codes % 2 == 1
