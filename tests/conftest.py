@@ -31,3 +31,15 @@ def real_set(request, data):
     with np.load(data / "sets" / f"{request.param}.npz") as stored:
         x, y = stored["X"], stored["Y"]
     return x, y if y.dtype.kind == "f" else (y == y.flat[0]).astype(float)
+
+
+@pytest.fixture
+def float32(monkeypatch):
+    """Treat small studies as large ones are treated: float32 first."""
+    monkeypatch.setattr("pcs_jax.screening.solve.SMALL_WORK", 0)
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    if request.param == "float32":
+        request.getfixturevalue("float32")

@@ -3,7 +3,7 @@
 import difflib
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_type_hints
 
 import typer
 
@@ -17,13 +17,13 @@ def _load_config(ctx: typer.Context, path: Path | None) -> None:
     """Make the file's values the defaults, so that flags override them."""
     if path is not None:
         try:
-            ctx.default_map = _defaults(path, {p.name: p for p in ctx.command.params})
+            ctx.default_map = _defaults(path, get_type_hints(ctx.command.callback))
         except InputError as error:
             say("Error", error)
             raise typer.Exit(2) from None
 
 
-def _defaults(path: Path, parameters: dict[Any, Any]) -> dict[str, Any]:
+def _defaults(path: Path, types: dict[str, Any]) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
         config = tomllib.loads(
@@ -35,20 +35,19 @@ def _defaults(path: Path, parameters: dict[Any, Any]) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from error
     if (version := config.pop("version", CONFIG_VERSION)) != CONFIG_VERSION:
         raise InputError(f"{path} is a version {version} config. Upgrade pcs_jax to read it.")
-    known, defaults = sorted(set(parameters) - {"config"}), {}
+    known, defaults = sorted(set(types) - {"config", "return"}), {}
     for key, value in config.items():
         name = key.lower().replace("-", "_")
         if name not in known:
             close = difflib.get_close_matches(name, known, 1)
             hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {', '.join(known)}."
             raise InputError(f"Unknown key {key!r} in {path}. {hint}")
-        parameter = parameters[name]
-        many = parameter.multiple or parameter.nargs == -1
+        many = types[name] in (list[Path], list[str] | None)
         if isinstance(value, dict) or (isinstance(value, list) and not many):
             raise InputError(f"{key} in {path} must be a single value.")
         # As text, a value is checked like a flag: 2.5 is then refused as a count, and not cut to 2.
         texts = [str(item) for item in (value if isinstance(value, list) else [value])]
-        if parameter.type.name == "path":
+        if types[name] in (Path, Path | None, list[Path]):
             texts = [str(path.parent / Path(text).expanduser()) for text in texts]
         defaults[name] = texts if many else texts[0]
     return defaults

@@ -12,11 +12,11 @@ from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 
 # Headers that describe a variable. Where variables are in rows, these columns are not samples.
-ANNOTATION = frozenset(
-    "chr chrom chromosome seqname seqnames start end stop strand length gene_length width pos "
-    "position description symbol gene_symbol gene_name gene_id gid group_id entrez entrez_id "
-    "ref alt".split()
-)
+ANNOTATION = frozenset({
+    "chr", "chrom", "chromosome", "seqname", "seqnames", "start", "end", "stop", "strand", "length",
+    "gene_length", "width", "pos", "position", "description", "symbol", "gene_symbol", "gene_name",
+    "gene_id", "gid", "group_id", "entrez", "entrez_id", "ref", "alt",
+})  # fmt: skip
 
 
 def header_key(name: object) -> str:
@@ -112,11 +112,11 @@ def split_off(table: Table, names: Sequence[str]) -> tuple[dict[str, Table], Tab
     picked, gone = {}, []
     for name in names:
         for holder in table, table.sheet:
-            at = [] if holder is None else find(holder.column_names, name)
+            at = np.empty(0, int) if holder is None else find(holder.column_names, name)
             if len(at) > 1:
                 raise InputError(f"{table.name} has {len(at)} columns named {name!r}. Rename them.")
             if holder is not None and len(at):
-                column = holder.take(columns=np.asarray(at))
+                column = holder.take(columns=at)
                 picked[name] = replace(column, columns=holder.column_names[at])
                 gone += list(at) if holder is table else []
                 break

@@ -141,7 +141,7 @@ def check_distinct(table: Table, others: Sequence[Table] = ()) -> None:
 
 def align(x: Table, others: Sequence[Table], notes: Notes) -> tuple[Table, list[Table]]:
     """The samples common to all the tables, in the order of `x`."""
-    positions = []
+    positions: list[np.ndarray] = []
     for i, other in enumerate(others):
         # Where X has no ids, the first table lends its own, so that the rest match by id too.
         anchor = x if _has_ids(x, other) or not i else others[0]

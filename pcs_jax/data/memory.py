@@ -36,7 +36,7 @@ def from_object(value: Any, name: str) -> Table:
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular table: {error}") from error
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(object if array.dtype.kind in "OSU" else float).filled(np.nan)
+        array = np.ma.filled(array.astype(object if array.dtype.kind in "OSU" else float), np.nan)
     if not isinstance(array, np.memmap):
         array = np.asarray(array)
     if array.ndim == 1:

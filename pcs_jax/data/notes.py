@@ -1,7 +1,6 @@
 """What a run has to tell its user besides the numbers."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +18,7 @@ class Notes:
             warnings.warn(doubt, PCSWarning, stacklevel=3)
 
 
-def examples(items: Sequence[Any], most: int = 4) -> str:
+def examples(items: Any, most: int = 4) -> str:
     shown = ", ".join(repr(str(item)[:60]) for item in items[:most])
     return shown + (", ..." if len(items) > most else "")
 

@@ -104,7 +104,7 @@ def _matched(
     X: Any, inputs: dict[str, Any], names: list[str], samples_in: str | None, notes: Notes
 ) -> tuple[Table, dict[str, Table]]:
     xs = match.orientations(open_table(X, "X", notes), samples_in, names, is_x=True)
-    tables = {}
+    tables: dict[str, Table] = {}
     for role, value in inputs.items():
         ways = match.orientations(open_table(value, role, notes), None, names)
         if xs[0].rows is None and "Y" in tables and tables["Y"].rows is not None:

@@ -36,7 +36,7 @@ class Engine:
     offset: int  # where they start among all the columns
     hardware: Hardware
     covariates: np.ndarray | None  # orthonormal, and orthogonal to the intercept
-    dtype: type
+    dtype: type[np.floating]
     progress: Progress | None = None
     fill: bool = False
 
@@ -57,7 +57,7 @@ class Engine:
         """The same with its columns gathered in memory, if the budget allows, for many passes."""
         source, budget = self.source, self.hardware.memory or DEFAULT_MEMORY
         with hosts.together():
-            if source.column_bytes * source.shape[1] > budget // 4:
+            if not 0 < source.column_bytes * source.shape[1] <= budget // 4:
                 return self
             reach = make_plan(self.hardware, source, 0, self.dtype).slab
             values = np.ascontiguousarray(source.read(reach=reach))
@@ -85,9 +85,10 @@ class Engine:
 
     def score(self, solver: np.ndarray, targets: np.ndarray, delta: int | None) -> RowScores:
         """The second pass, over h = targets @ z / |solver @ z|. See `passes.score`."""
-        rho, norm = (np.empty(self.source.shape[1], self.dtype) for _ in range(2))
+        p = self.source.shape[1]
+        rho, norm = np.empty(p, self.dtype), np.empty(p, self.dtype)
         peaks = np.zeros(len(targets))
-        factor = np.linalg.qr(solver, mode="r")
+        factor = np.asarray(np.linalg.qr(solver, mode="r"))
         responses = targets.shape[0] * targets.shape[1]
         blocks = self._map(
             "Scoring", passes.score, (factor, targets), responses, delta=delta, triangular=True
@@ -147,7 +148,7 @@ class Engine:
         source, devices = self.source, self.hardware.devices
         plan = make_plan(self.hardware, source, responses, self.dtype)
         tiling = Tiling(plan.tile, plan.chunk, self.dtype, self.fill, source.gap_code)
-        program = compiled(kernel, devices[0].platform, responses >= 64)
+        program = compiled(kernel, devices[0].platform, plan.work)
         constants = jax.tree.map(lambda a: a.astype(self.dtype), (self.covariates, operands))
         with jax.enable_x64(True):
             placed = {device: jax.device_put(constants, device) for device in devices}

@@ -49,7 +49,7 @@ class ResponseIndex:
             if not self._train(points, seed):
                 self.description, self.index = "Flat", faiss.IndexFlatIP(self.width)
             elif settings := re.sub(r"candidates=\d+", "", settings).strip(", "):
-                faiss.ParameterSpace().set_index_parameters(self.index, settings)
+                faiss.ParameterSpace().set_index_parameters(self.index, settings)  # type: ignore[arg-type]
             with _threads(1 if "HNSW" in factory else None):  # a graph depends on insertion order
                 self.index.add(points)
         except RuntimeError as error:

@@ -41,6 +41,7 @@ class Plan:
     block: int  # columns in a call of the kernel
     slab: int  # columns in a read
     workers: int
+    work: str  # "small", "large" or "many responses": what the kernel is compiled for
 
 
 def find_hardware(device: str | None = None, memory: int | str | None = None) -> Hardware:
@@ -84,10 +85,12 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: Any) ->
     tile, chunk = default_tile(hardware.platform, n)
     staged = n * staged_dtype(source).itemsize
     working = (4 * n + 2 * min(responses, chunk)) * np.dtype(dtype).itemsize
+    work = "many responses" if responses >= 64 else "large"
     if hardware.platform == "cpu":
         block = min(_CPU_BLOCK_BYTES // (4 * n), int(_CPU_BLOCK_PRODUCTS / (n * (n + responses))))
         # Two sizes serve every p, so that a new p seldom compiles.
-        block //= 1 if p > 2 * block else 8
+        if p <= 2 * block:
+            block, work = block // 8, "small" if work == "large" else work
     else:
         room = (hardware.device_memory or 4 << 30) // 8
         tile = min(tile, _floor_power_of_2(room // working))
@@ -112,7 +115,7 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: Any) ->
     share -= tile * working
     block = max(1, min(block, share // cost) // tile) * tile
     affordable = (share - block * staged) // max(2 * read, 1)
-    return Plan(tile, chunk, block, max(block, min(source.grain, affordable)), workers)
+    return Plan(tile, chunk, block, max(block, min(source.grain, affordable)), workers, work)
 
 
 def _floor_power_of_2(number: int) -> int:

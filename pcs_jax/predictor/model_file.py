@@ -69,7 +69,7 @@ def load_model(path: str | os.PathLike) -> TwoStageRegressor | TwoStageClassifie
         raise InputError(f"Cannot open the model file {path}: {error.strerror}.") from error
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(
-            f"{path} is damaged, or is not a pcs_jax model file ({error}). Restore it, or fit again."
+            f"{path} is damaged, or is not a pcs_jax model file ({error}). Restore or refit it."
         ) from error
 
 

@@ -56,8 +56,8 @@ def make_design(study: Study, notes: Notes) -> Design:
     centred = _centred(y)
     if (constant := ~centred.any(0)).any():
         raise InputError(
-            f"Response {examples(responses[constant])} is constant, so nothing can predict it. "
-            "Leave it out."
+            f"Response {examples(responses[constant])} is constant (one value, or one class), so "
+            "nothing can predict it. Leave it out."
         )
     v = _unit(basis @ centred, _NEGLIGIBLE)
     if (explained := ~v.any(0)).any():

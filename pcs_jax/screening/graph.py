@@ -32,7 +32,7 @@ def edges(
     device: str | None = None,
     memory: int | str | None = None,
 ) -> pd.DataFrame:
-    """Every pair with |h| above `threshold`: `variable`, `response`, `h` and the variable's `degree`.
+    """Every pair with |h| above `threshold`: variable, response, h and the variable's degree.
 
     H is never held whole. More than `max_edges` pairs is an error. The other arguments are
     those of `screen`.
@@ -75,7 +75,7 @@ def _find(solution: Solution, threshold: float, limit: int) -> tuple[np.ndarray,
 
     def above(h: np.ndarray) -> tuple[np.ndarray, ...]:
         linked = np.abs(h) > threshold
-        sizes.append(np.count_nonzero(linked))
+        sizes.append(int(linked.sum()))
         check(sum(sizes))
         return linked.sum(1), np.nonzero(linked)[1], h[linked]
 

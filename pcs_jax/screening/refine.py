@@ -22,7 +22,7 @@ def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarra
     """Each variable's gamma, with mean 1 over the last working set and 0 outside it."""
     engine, basis = solution.engine, solution.design.basis
     # Only lengths of V' a matter, so more responses than dimensions can be compressed.
-    v = np.linalg.qr(solution.design.v.T, mode="r").T
+    v = np.asarray(np.linalg.qr(solution.design.v.T, mode="r")).T
     floor = max(WORKING_SET, 4 * k)
 
     def gain(over: Engine, gram: np.ndarray) -> np.ndarray:

@@ -85,7 +85,11 @@ def screen(
         missing, search, faiss_index,
     )  # fmt: skip
     hardware, notes = find_hardware(device, memory), Notes()
-    picks = {"response": response, "covariate": covariate, "categorical": categorical}
+    picks: dict[str, Any] = {
+        "response": response,
+        "covariate": covariate,
+        "categorical": categorical,
+    }
     study = load_study(X, Y, covariates, notes, samples_in=samples_in, missing=missing, **picks)
     inputs = {"X": X, "Y": Y, "covariates": covariates}
     record = {
@@ -122,7 +126,7 @@ def _screen(
     )  # fmt: skip
     if options.top_k is not None and options.top_k > solution.usable:
         notes.doubts.append(
-            f"top_k is {options.top_k:,}, but X has only {count(solution.usable, 'usable variable')}."
+            f"top_k is {options.top_k:,}, but X has {count(solution.usable, 'usable variable')}."
         )
 
     recall = None
@@ -151,8 +155,9 @@ def _screen(
     return ScreenResult(
         selected=selected, rho=rho, weight=weight, refined_weight=refined,
         variables=study.x.column_names, responses=design.responses, n=len(study.y), recall=recall,
-        options=record, device=str(hardware), notes=tuple(notes.facts), warnings=tuple(notes.doubts),
-        _test=test, _leaders=leaders, _leaders_h=leaders_h, _best=best, _loci=study.x.loci,
+        options=record, device=str(hardware), notes=tuple(notes.facts),
+        warnings=tuple(notes.doubts), _test=test, _leaders=leaders, _leaders_h=leaders_h,
+        _best=best, _loci=study.x.loci,
     )  # fmt: skip
 
 

@@ -46,7 +46,7 @@ class Significance:
         if self.options.permutations:
             return rates.permutation_threshold(alpha, self.peaks)
         if self.qvalue is not None:
-            found = max(np.count_nonzero(self.qvalue <= alpha), 1)
+            found = max(len(self.significant), 1)
             return float(self.law.quantile(alpha * found / self.law.p))
         return self.law.threshold(alpha)
 

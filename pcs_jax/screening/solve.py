@@ -88,7 +88,7 @@ def solve(
         engine = replace(engine, dtype=np.float64)
     if not total.usable:
         raise InputError(
-            "Every variable is constant, or explained by the covariates: there is nothing to screen."
+            "Every variable is constant, or explained by the covariates: nothing is to screen."
         )
     if total.gaps:
         notes.doubts.append(

@@ -41,8 +41,8 @@ def verdict(
         steps = "keep the best with top_k (--top-k)"
         if options.shrinkage < 1:
             steps += (
-                f", or raise shrinkage (--shrinkage {0.5 if options.shrinkage < 0.5 else 1}), which "
-                "gains power when variables are correlated"
+                f", or raise shrinkage (--shrinkage {0.5 if options.shrinkage < 0.5 else 1}), "
+                "which gains power when variables are correlated"
             )
         lines += [f"No variable is significant {level}.", f"The best-ranked follow. Next, {steps}."]
     if options.rank_by == "refined":

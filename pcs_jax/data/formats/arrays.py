@@ -33,7 +33,7 @@ class NpyFile:
             for i, line in enumerate(out.reshape(1, -1) if len(within) == length else out):
                 first = (lines.start + i) * length + within.start
                 file.seek(self.offset + first * self.dtype.itemsize)
-                if file.readinto(line.view(np.uint8)) != line.nbytes:
+                if file.readinto(line.view(np.uint8).data) != line.nbytes:
                     raise OSError(f"{self.path} ends early")
         return out.T if order.step < 0 else out
 

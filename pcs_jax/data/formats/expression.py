@@ -55,9 +55,10 @@ def _read_geo(file: TextFile) -> Table:
     name, delimiter = file.path.name, text.find_delimiter(file.preview)
     delimiter = "\t" if any("\t" in line for line in file.preview) else delimiter
     properties: dict[str, dict[int, str]] = {}
-    rows = enumerate(text.split(file.lines(), delimiter), 1)
+    lines = enumerate(text.split(file.lines(), delimiter), 1)
+    rows = ((line, row) for line, row in lines if filled_length(row))
     for _, row in rows:
-        tag = row[0].strip() if row else ""
+        tag = row[0].strip()
         if tag == "!series_matrix_table_begin":
             break
         for i, cell in enumerate(row[1:] if tag.startswith("!Sample_") else []):
@@ -65,7 +66,6 @@ def _read_geo(file: TextFile) -> Table:
             if key.startswith("characteristics") and ": " in cell:
                 key, value = cell.split(": ", 1)
             properties.setdefault(key.strip(), {})[i] = value
-    rows = ((line, row) for line, row in rows if filled_length(row))
     header = next(rows, (0, []))[1]
     header = [cell.strip() for cell in header[: filled_length(header)]]
     body = list(rows)

@@ -1,7 +1,6 @@
 """Rows or columns of cells, with their layout, to a `Table`."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -60,8 +59,8 @@ def _batches(
     cells: list[str] = []
     for line, row in rows:
         filled = filled_length(row)
-        if not filled and len(row) == layout.width and not layout.has_ids:
-            pass  # with no id to go by, a row of gaps is a sample
+        if not filled and len(row) == layout.width <= 2 and not (layout.has_ids or layout.has_key):
+            pass  # in a response or two without ids, this is how a gap is written
         elif not filled or (is_comment(row) and filled < layout.width):
             continue
         elif filled > layout.width or len(row) < layout.width:
@@ -87,31 +86,10 @@ def _table(
 ) -> Table:
     labels = None if first is None else pd.Index(pc.utf8_trim_whitespace(first).to_pandas())
     columns = None if layout.header is None else pd.Index(layout.header[layout.has_ids :])
-    table = Table(name, Source(values), None, columns, "unknown", words)
-    if labels is None:
-        table = _without_empty_rows(table, np.arange(len(values))) if values.shape[1] > 2 else table
-    elif layout.has_ids:
-        table = _without_empty_rows(replace(table, rows=labels), np.flatnonzero(labels == ""))
-    else:
-        kept = _without_empty_rows(replace(table, rows=labels), np.flatnonzero(labels == ""))
-        table = replace(kept, rows=None, key=kept.rows if kept.row_names.is_unique else None)
-    if columns is not None:
-        unnamed = table.T
-        table = replace(
-            _without_empty_rows(unnamed, np.flatnonzero(columns == "")).T, key=table.key
-        )
-    return table
-
-
-def _without_empty_rows(table: Table, suspects: np.ndarray) -> Table:
-    values = table.source.store.T if table.source.transposed else table.source.store
-    suspects = suspects[np.isnan(values[suspects, 0])]
-    empty = suspects[np.isnan(values[suspects]).all(1)]
-    if table.words is not None:
-        empty = np.setdiff1d(empty, table.words["row"]) if len(empty) else empty
-    if not len(empty):
-        return table
-    kept = table.take(np.delete(np.arange(len(values)), empty))
-    return replace(
-        kept, source=Source(kept.source.read()), rows=None if table.rows is None else kept.rows
-    )
+    rows = labels if layout.has_ids else None
+    key = labels if labels is not None and layout.has_key and labels.is_unique else None
+    table = Table(name, Source(values), rows, columns, "unknown", words, key=key)
+    # A column with neither a name nor a value is a spacer.
+    unnamed = np.flatnonzero(columns == "") if columns is not None else []
+    worded = set() if words is None or not len(unnamed) else set(words["column"])
+    return table.without([j for j in unnamed if j not in worded and np.isnan(values[:, j]).all()])

@@ -10,12 +10,13 @@ from pcs_jax.errors import InputError
 
 PREVIEW_LINES = 300
 PREVIEW_CELLS = 200  # of each line
-ID_HEADERS = frozenset(
-    "id ids iid sample samples sample_id sampleid sample_name subject subject_id patient patient_id "
-    "individual barcode name index gene genes geneid gene_id probe probe_id id_ref snp snpid snp_id "
-    "rsid variant variant_id variable feature feature_id phenotype_id rownames row_names "
-    "unnamed:_0".split()
-) | {""}
+ID_HEADERS = frozenset({
+    "id", "ids", "iid", "sample", "samples", "sample_id", "sampleid", "sample_name", "subject",
+    "subject_id", "patient", "patient_id", "individual", "barcode", "name", "index", "gene",
+    "genes", "geneid", "gene_id", "probe", "probe_id", "id_ref", "snp", "snpid", "snp_id", "rsid",
+    "variant", "variant_id", "variable", "feature", "feature_id", "phenotype_id", "rownames",
+    "row_names", "unnamed:_0", "",
+})  # fmt: skip
 CHROMOSOME_HEADERS = ("chr", "chrom", "chromosome", "seqname", "seqnames")
 _NUMBER = re.compile(NUMBER, re.IGNORECASE)
 _GAPS = frozenset(MISSING + MISSING_AMONG_NUMBERS)

@@ -15,7 +15,8 @@ def read_panel(path: Path, notes: Notes) -> list[str]:
     """The `variable` column of a result table, or a plain list with one name on each line."""
     try:
         if path.suffix.lower() == ".parquet":
-            rows = pd.read_parquet(path).astype(str).T.reset_index().T.to_numpy().tolist()
+            frame = pd.read_parquet(path).astype(str)
+            rows = [list(frame.columns), *frame.to_numpy().tolist()]
         else:
             rows = text.decoded(path, notes, _rows)
     except (*DAMAGE, csv.Error) as error:
@@ -30,7 +31,7 @@ def read_panel(path: Path, notes: Notes) -> list[str]:
     elif any(any(row[1:]) for row in rows):
         raise InputError(f"{path} has no column 'variable'. Write a panel with pcs screen --top-k.")
     cells = ("".join(row[at : at + 1] if top is not None else row) for row in rows)
-    if not (names := [unescape(cell) for cell in cells if cell.strip()]):
+    if not (names := [cell for cell in cells if cell.strip()]):
         raise InputError(f"The panel {path} is empty. Screen with --top-k to choose one.")
     return list(dict.fromkeys(names))
 
@@ -38,4 +39,4 @@ def read_panel(path: Path, notes: Notes) -> list[str]:
 def _rows(file: text.TextFile) -> list[list[str]]:
     head = next((line for line in file.preview[:20] if "variable" in line.lower()), "")
     delimiter = next((d for d in "\t;,|" if d in head), "\t")
-    return [row for row in csv.reader(file.lines(), delimiter=delimiter) if any(row)]
+    return [list(map(unescape, row)) for row in csv.reader(file.lines(), delimiter=delimiter)]

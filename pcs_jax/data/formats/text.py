@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any, TypeVar
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from pcs_jax.data.cells import MISSING
@@ -201,6 +202,8 @@ def _read_with_arrow(file: TextFile, delimiter: str, shape: Layout, fields: int)
         )  # fmt: skip
     grid.check_size(len(columns) * shape.width, file.path.name)
     quoted = as_text and any(' "' in line for line in file.preview)
-    if quoted or not len(columns):  # Arrow keeps a quote that follows a space
+    # Arrow keeps a quote that follows a space, and cannot tell an empty row from a row of NA.
+    blank = [pc.equal(c, "") if c.type == pa.string() else c.is_null() for c in columns.columns[:2]]
+    if quoted or not len(columns) or pc.any(pc.and_(*blank)).as_py():
         raise pa.ArrowInvalid
     return columns

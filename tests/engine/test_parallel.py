@@ -1,0 +1,59 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pcs_jax as pcs
+from tests.reference import study
+
+ROOT = Path(__file__).parents[2]
+ENV = {**os.environ, "PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
+# Gloo picks its own address, so the hosts get a network in which loopback is the only one.
+ISOLATED = ["unshare", "-r", "-n", "-u", "sh", "-c"]
+ISOLATED += ['hostname localhost && ip link set lo up && exec "$@"', "sh"]
+
+
+def test_several_devices():
+    command = [sys.executable, "-m", "tests.engine.several_devices"]
+    done = subprocess.run(command, env={**ENV, "JAX_NUM_CPU_DEVICES": "4"}, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+@pytest.fixture
+def two_hosts(tmp_path):
+    if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"]).returncode:
+        pytest.skip("needs a private network namespace, and the ip command")
+
+    def run(x, y, *arguments):
+        np.save(tmp_path / "x.npy", x)
+        np.save(tmp_path / "y.npy", y)
+        command = [*ISOLATED, sys.executable, "-m", "tests.engine.two_hosts", tmp_path, *arguments]
+        return subprocess.run(command, env=ENV, capture_output=True, text=True)
+
+    return run
+
+
+def test_two_hosts_give_the_answer_of_one(two_hosts, tmp_path):
+    x, y = study(p=3001, q=3, planted=2)
+    x[3, 2000] = np.nan
+    done = two_hosts(x, y, "whole", "--top-k=30", "--rank-by=refined", "--permutations=19")
+    assert "exit codes 0 0" in done.stdout, done.stderr
+    assert "on each of 2 hosts" in done.stdout
+    with pytest.warns(pcs.PCSWarning):
+        want = pcs.screen(x, y, top_k=30, rank_by="refined", permutations=19).to_frame()
+    got = pd.read_csv(tmp_path / "out0.csv")
+    assert_allclose(got.iloc[:, :-1], want.iloc[:, :-1].astype(float), atol=1e-5)
+    assert not (tmp_path / "out1.csv").exists()
+
+
+def test_a_dead_host_fails_the_other(two_hosts, tmp_path):
+    done = two_hosts(*study(p=3001), "death")
+    assert "exit codes 1 -9" in done.stdout, done.stderr
+    assert "another host was lost" in done.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["x.npy", "y.npy"]

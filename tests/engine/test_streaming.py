@@ -1,0 +1,154 @@
+import threading
+import tracemalloc
+from dataclasses import replace
+
+import h5py
+import jax
+import numpy as np
+import pytest
+import zarr
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import pcs_jax as pcs
+from pcs_jax.data.source import Source
+from pcs_jax.engine import plan
+from pcs_jax.engine.compiled import _is_known
+from pcs_jax.kernels import passes
+from tests import reference
+from tests.kernels.test_api import assert_full_precision
+from tests.reference import study
+
+BUDGET = "1MB"  # many blocks
+
+
+def stored(kind, x, folder):
+    path = folder / "x.npy"
+    np.save(path, np.asfortranarray(x) if "fortran" in kind else x)
+    if kind == "zarr":
+        zarr.create_array(path := folder / "x.zarr", data=x, chunks=(7, 333))
+    if kind == "hdf5":
+        with h5py.File(path := folder / "x.h5", "w") as file:
+            file.create_dataset("a/b", data=x, chunks=(30, 100), compression="gzip")
+    if kind == "npz":
+        sparse.save_npz(path := folder / "x.npz", sparse.csr_matrix(x))
+    if "memmap" in kind:
+        return np.load(path, mmap_mode="r")
+    return sparse.coo_array(x) if kind == "sparse" else path
+
+
+@pytest.mark.parametrize(
+    "kind", ["npy", "fortran", "memmap", "fortran memmap", "zarr", "hdf5", "sparse", "npz"]
+)
+def test_every_store_gives_the_in_memory_answer(kind, tmp_path):
+    x, y = study(n=31, p=3001, q=3, planted=2)
+    x, y[4] = (x * 3).astype("i1"), np.nan
+    options = {"covariates": np.arange(31) % 2, "permutations": 19, "top_k": 40, "delta": 2}
+    with pytest.warns(pcs.PCSWarning, match="Dropped"):
+        got, want = (
+            pcs.screen(source, y, memory=memory, **options)
+            for source, memory in ((stored(kind, x, tmp_path), BUDGET), (x, None))
+        )
+    assert_allclose(got.rho, want.rho, atol=1e-9)
+    assert_allclose(got.to_frame().astype(float), want.to_frame().astype(float), atol=1e-9)
+
+
+def test_refinement_edges_and_a_late_gap_on_disk(tmp_path):
+    x, y = study(p=3001, planted=1)
+    x[2, 2990] = np.nan
+    np.save(path := tmp_path / "turned.npy", x.T)
+    disk = {"samples_in": "columns", "memory": BUDGET}
+    with pytest.warns(pcs.PCSWarning, match="Filled 1 missing"):
+        got, want = (pcs.screen(a, y, rank_by="refined", **o) for a, o in ((path, disk), (x, {})))
+        graphs = [pcs.edges(a, y, threshold=0.4, **o) for a, o in ((path, disk), (x, {}))]
+    assert_allclose(got.refined_weight, want.refined_weight, atol=1e-6)
+    assert_allclose(*graphs)
+    with pytest.raises(pcs.InputError, match="variable 2990 in sample 2 is missing"):
+        pcs.screen(path, y, missing="error", **disk)
+
+
+def test_the_budget_bounds_what_is_read(tmp_path):
+    x, y = study(p=40_000)
+    np.save(tmp_path / "x.npy", x)
+    pcs.screen(tmp_path / "x.npy", y, memory=BUDGET)
+    tracemalloc.start()
+    result = pcs.screen(tmp_path / "x.npy", y, memory=BUDGET)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e6 + 3 * result.rho.nbytes < x.nbytes / 4
+
+
+def test_truncated_files(tmp_path):
+    x, y = study(p=3001)
+    np.save(path := tmp_path / "x.npy", x)
+
+    def cut(*_):
+        path.write_bytes(path.read_bytes()[:200_000])
+
+    for progress in cut, None:  # while it is being read, and before
+        with pytest.raises(pcs.InputError, match="truncated"):
+            pcs.screen(path, y, memory=BUDGET, progress=progress)
+
+
+def test_an_interrupt_leaves_no_thread_behind():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    before = threading.active_count()
+    with pytest.raises(KeyboardInterrupt):
+        pcs.screen(*study(p=3001), memory=BUDGET, progress=interrupt)
+    assert threading.active_count() == before
+
+
+def test_a_new_p_is_not_traced_again(monkeypatch):
+    pcs.screen(*study(p=100))
+    monkeypatch.setattr(passes, "standardize", None)
+    for p in 1, 257, 5000, 30_000:
+        assert len(pcs.screen(*study(p=p)).rho) == p
+
+
+def test_unknown_compiler_settings_are_left_out():
+    assert _is_known("xla_backend_optimization_level", 1)
+    assert not _is_known("xla_cpu_no_such_setting", True)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize(("device_memory", "q", "delta"), [(80 << 30, 1, 1), (2 << 20, 5000, 3)])
+def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
+    gpu = replace(plan.find_hardware("cpu"), platform="gpu", device_memory=device_memory, workers=2)
+    monkeypatch.setattr("pcs_jax.screening.run.find_hardware", lambda *_: gpu)
+    x, y = study(p=1001, q=q)
+    assert_allclose(pcs.screen(x, y, delta).rho, reference.rho(x, y, delta), atol=1e-5)
+
+
+def test_gpu_sizes_follow_its_memory():
+    source = Source(np.broadcast_to(np.int8(0), (100, 3 * 10**9)))
+    small, large = (
+        plan.make_plan(plan.Hardware((), "gpu", 2, memory, None), source, 50_000, np.float32)
+        for memory in (1 << 30, 80 << 30)
+    )
+    assert small.tile < large.tile
+    assert small.block < large.block
+    assert small.tile * small.chunk * 4 + small.block * 100 < (1 << 30) / 4
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda b, a, t: passes.gram(b, tiling=t),
+        lambda b, a, t: passes.directions(b, a, tiling=t),
+        lambda b, a, t: passes.score(b, a, a[None], delta=3, triangular=True, tiling=t),
+        lambda b, a, t: passes.score(b, a, a[None], delta=None, tiling=t),
+    ],
+)
+def test_the_engine_passes_lower_for_cuda(kernel):
+    tiling = passes.Tiling(64, 32, np.float32, fill=True, gap_code=-127)
+    block = passes.Block(np.zeros((60, 128), "i1"), np.zeros((60, 2)), np.int32(2), np.ones(128))
+    program = jax.jit(lambda block, a: kernel(block, a, tiling))
+    assert_full_precision(jax.export.export(program, platforms=["cuda"])(block, np.eye(59, 60)))
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
+def test_an_absent_gpu_names_the_extra():
+    with pytest.raises(pcs.InputError, match="cuda13"):
+        pcs.screen(*study(), device="gpu")

@@ -1,0 +1,81 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import pcs_jax as pcs
+from tests import reference
+from tests.reference import study
+
+pytestmark = pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
+
+
+def named(x):
+    return pd.DataFrame(x).add_prefix("g")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learn_accepts_them():
+    for estimator in pcs.PCSSelector(k=2), pcs.TwoStageRegressor(), pcs.TwoStageClassifier():
+        results = check_estimator(estimator, on_fail=None)
+        assert len(results) > 30
+        assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
+
+
+def test_extend_is_least_squares_on_both_stages():
+    x, y = study(n=80, q=3, planted=3)
+    model = pcs.TwoStageRegressor(k=5).fit(x[:30], y[:30])
+    panel = np.sort(np.argsort(-reference.rho(x[:30], y[:30]))[:5])
+    assert_array_equal(model.get_support(indices=True), panel)
+    model.extend(x[30:50, panel], y[30:50]).extend(x[50:], y[50:])
+    want = LinearRegression().fit(x[:, panel], y)
+    assert_allclose(model.coef_, want.coef_)
+    assert_allclose(model.predict(x), want.predict(x[:, panel]))
+    assert_allclose(model.predict(x[:, panel]), model.predict(x))
+
+
+def test_columns_are_matched_by_name():
+    x, y = study(n=60, q=3, planted=3)
+    x, y = named(x), pd.DataFrame(y, columns=list("abc"))
+    model = pcs.TwoStageRegressor(k=3, estimator=Ridge()).fit(x[:30], y[:30][::-1])
+    assert list(model.get_feature_names_out()) == ["g0", "g1", "g2"]
+    model.extend(x[["g2", "g9", "g0", "g1"]][30:], y[list("cab")][30:])
+    want = Ridge().fit(x.iloc[:, :3], y).predict(x.iloc[:, :3])
+    assert_allclose(model.predict(x.iloc[:, ::-1]), want)
+    with pytest.raises(pcs.InputError, match="panel variable 'g1'"):
+        model.predict(x[["g0", "g2", "g3"]])
+
+
+def test_the_classifier_is_multinomial_and_survives_sorted_labels():
+    x, _ = study(n=90)
+    labels = np.repeat(["a", "b", "c"], 30)
+    x[:, 0], x[:, 1] = x[:, 0] + 9 * (labels == "a"), x[:, 1] + 9 * (labels == "c")
+    model = pcs.TwoStageClassifier(k=2, n_screen=30).fit(x, labels)
+    assert (
+        list(np.unique(labels[model.selector_.screened_rows_], return_counts=True)[1]) == [10] * 3
+    )
+    want = make_pipeline(StandardScaler(), LogisticRegression()).fit(x[:, :2], labels)
+    assert_allclose(model.predict_proba(x), want.predict_proba(x[:, :2]), atol=1e-9)
+
+
+def test_grouped_search_over_a_pipeline():
+    x, y = study(n=45, planted=1)
+    pipeline = make_pipeline(pcs.PCSSelector(), LinearRegression()).set_output(transform="pandas")
+    search = GridSearchCV(pipeline, {"pcsselector__k": [1, 25]}, cv=GroupKFold(3), refit=True)
+    search.fit(named(x), y[:, 0], groups=np.arange(45) % 3)
+    assert list(search.best_estimator_[:-1].get_feature_names_out()) == ["g0"]
+    assert search.best_score_ > 0.9
+
+
+def test_gaps_in_the_panel_take_the_training_mean():
+    x, y = study(planted=1)
+    model = pcs.TwoStageRegressor(k=1).fit(x, y[:, 0])
+    with pytest.warns(pcs.PCSWarning, match="1 missing value"):
+        assert_allclose(model.predict([[np.nan]]), y.mean())
+    with pytest.raises(pcs.InputError, match="infinite"):
+        model.predict([[np.inf]])
