@@ -20,7 +20,7 @@ ANNOTATION = frozenset({
 
 
 def header_key(name: object) -> str:
-    return str(name).strip("#\ufeff ").casefold().replace(" ", "_").replace(".", "_")
+    return "_".join(str(name).strip("#\ufeff ").casefold().replace(".", " ").split())
 
 
 def find(names: pd.Index, wanted: str) -> np.ndarray:
@@ -105,6 +105,20 @@ def typed_frame(table: Table, categorical: Collection[str] = ()) -> pd.DataFrame
             labels[own["row"]] = own["text"]
         frame[j] = pd.Categorical(labels)
     return frame.set_axis(names, axis=1)
+
+
+def lookalike_labels(frame: pd.DataFrame) -> list[str]:
+    """A warning for each column with labels that may be one class typed in two ways."""
+    doubts = []
+    for name, column in frame.select_dtypes("category").items():
+        labels = column.cat.categories
+        alike = labels[labels.map(lambda s: "".join(s.lower().split())).duplicated(keep=False)]
+        if len(alike):
+            doubts.append(
+                f"In {str(name)!r}, {examples(alike)} count as different classes. If they are "
+                "one, spell them alike."
+            )
+    return doubts
 
 
 def split_off(table: Table, names: Sequence[str]) -> tuple[dict[str, Table], Table]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data import match
-from pcs_jax.data.columns import find, numeric_only, split_off, typed_frame
+from pcs_jax.data.columns import find, lookalike_labels, numeric_only, split_off, typed_frame
 from pcs_jax.data.formats import open_table
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table, distinct_names
@@ -73,6 +73,8 @@ def load_study(
         for role, names in (("Y", response), ("covariates", covariate))
     ]
     y, c = (_frame(part, categorical, x.shape[0]) for part in parts)
+    for frame in y, c:
+        notes.doubts += lookalike_labels(frame)
     for name in categorical:
         if not len(find(y.columns, name)) + len(find(c.columns, name)):
             raise InputError(f"categorical names {name!r}, which is not a response or covariate.")

@@ -67,7 +67,7 @@ def test_shipped_configs(config):
     ("line", "config", "message"),
     [
         ("screen x.tsv y.csv --config c.toml", "topk = 3", "Did you mean 'top_k'"),
-        ("screen x.tsv y.csv --config c.toml", "top_k = 2.5", "2.5"),
+        ("screen x.tsv y.csv --config c.toml", "top_k = 2.5", "top-k"),
         ("screen x.tsv y.csv --config c.toml", "version = 2", "Upgrade"),
         ("screen x.tsv y.csv --config c.toml", "= 3", "not valid TOML"),
         ("screen nothing.csv y.csv", "", "no file nothing.csv"),

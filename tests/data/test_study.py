@@ -128,6 +128,12 @@ def test_none_is_a_label_among_words_and_a_gap_among_numbers(save):
     assert list(y.dtypes == "category") == [False, True, True]
 
 
+def test_labels_that_differ_only_in_case_are_pointed_out():
+    notes = Notes()
+    load(X, ["ctl", "Ctl", "ctl", "drug", "drug", "drug"], notes=notes)
+    assert "'Ctl', 'ctl' count as different classes" in notes.doubts[0]
+
+
 def test_repeated_names_stay_apart(save):
     x = save("x.csv", X.set_axis([*"aab", "a#2", *"cdefg"], axis=1).T)
     names = load(x, SHEET).x.columns

@@ -47,6 +47,8 @@ SAVED = {
     "empty rows": CLEAN.replace("s3", "\n,,,\ns3") + "\n\n",
     "trailing": CLEAN.replace("\n", ",\n"),
     "trailing below": CLEAN.replace("\n", ",,\n").replace(",,", "", 1),
+    "total row": CLEAN + "Total,4.5,7.25,15.03\n",
+    "line break in quotes": CLEAN.replace("sample", '"sample\nid"'),
     "no last newline": CLEAN.strip(),
     **{f"gap {gap}": CLEAN.replace("NA", gap) for gap in ("", "nan", "#N/A", "NULL", ".", " n/a")},
 }

@@ -9,12 +9,14 @@ import pyarrow.compute as pc
 
 from pcs_jax.data.cells import parse_cells, to_floats, word_list
 from pcs_jax.data.formats.layout import Layout, filled_length, is_comment
+from pcs_jax.data.notes import Notes
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 
 MAX_CELLS = 1_000_000_000
 _BATCH_CELLS = 500_000
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 def check_size(cells: float, name: str) -> None:
@@ -23,6 +25,14 @@ def check_size(cells: float, name: str) -> None:
             f"{name} has more than {MAX_CELLS:,} cells, the limit for a table that is read whole. "
             "Save it as .npy, Zarr or HDF5, which are streamed."
         )
+
+
+def without_totals(table: Table, notes: Notes) -> Table:
+    """A spreadsheet's last row often sums the others, and would be a huge outlier."""
+    if table.rows is None or not len(table.rows) or table.rows[-1].lower() not in _TOTALS:
+        return table
+    notes.doubts.append(f"Left out the last row of {table.name}, {table.rows[-1]!r}, as a summary.")
+    return table.take(np.arange(table.shape[0] - 1))
 
 
 def from_columns(columns: pa.Table, layout: Layout, name: str) -> Table:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pcs_jax.data.columns import header_key
-from pcs_jax.data.formats import expression, grid, layout
+from pcs_jax.data.formats import expression, grid, layout, text
 from pcs_jax.data.memory import from_frame
 from pcs_jax.data.notes import Notes, examples
 from pcs_jax.data.table import Table
@@ -41,16 +41,17 @@ def read_workbook(path: Path, notes: Notes) -> Table:
         sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
     except calamine.CalamineError as error:
         raise InputError(f"{path} is not a readable workbook ({error}). Save it again.") from error
-    filled = [sheet for sheet in sheets if sheet.height]
-    if len(filled) > 1:
+    sheet = max(sheets, key=lambda sheet: sheet.height * sheet.width)
+    if others := [other.name for other in sheets if other.height and other is not sheet]:
         notes.doubts.append(
-            f"{path.name} has the sheets {examples([sheet.name for sheet in filled])}. Only the "
-            "first was read: save any other as a file of its own."
+            f"Read only the largest sheet of {path.name}, {sheet.name!r}. To use "
+            f"{examples(others)}, save it as a file of its own."
         )
-    rows = [[_text(cell) for cell in row] for sheet in filled[:1] for row in sheet.to_python()]
-    shape = layout.detect(rows[: layout.PREVIEW_LINES], path.name, ".")
-    numbered = enumerate(rows[shape.first :], shape.first + 1)
-    return expression.settle_coordinates(grid.from_rows(numbered, shape, path.name))
+    rows = [[_text(cell) for cell in row] for row in sheet.to_python()]
+    preview = rows[: layout.PREVIEW_LINES]
+    shape = layout.detect(preview, path.name, text.find_decimal(preview, "", path.name))
+    table = grid.from_rows(enumerate(rows[shape.first :], shape.first + 1), shape, path.name)
+    return expression.settle_coordinates(grid.without_totals(table, notes))
 
 
 def _text(cell: Any) -> str:

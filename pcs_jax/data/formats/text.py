@@ -95,16 +95,21 @@ def decoded(path: Path, notes: Notes, read: Callable[[TextFile], T]) -> T:
 
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    """One list of cells for each line. A quoted cell cannot span lines, so none is swallowed."""
+    """One list of cells for each line. Lines that continue a quoted cell give empty lists."""
+    lines = iter(lines)
     for line in lines:
-        line = line.strip().replace("\t", " ") if delimiter == " " else line.rstrip("\r\n")
-        if '"' in line:
-            try:
-                yield next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            except csv.Error as error:
-                raise InputError(f"A quote is never closed in the line {line[:60]!r}.") from error
-        else:
-            yield line.split(delimiter.strip(" ") or None) if line else []
+        line = line.strip().replace("\t", " ") if delimiter == " " else line
+        if '"' not in line:
+            yield line.rstrip("\r\n").split(delimiter.strip(" ") or None) if line.strip() else []
+            continue
+        reader = csv.reader(
+            itertools.chain([line], lines), delimiter=delimiter, skipinitialspace=True
+        )
+        try:
+            yield next(reader)
+        except csv.Error as error:
+            raise InputError(f"A quote is never closed, from the line {line[:60]!r}.") from error
+        yield from [[]] * (reader.line_num - 1)
 
 
 def find_delimiter(lines: list[str]) -> str:
@@ -113,7 +118,7 @@ def find_delimiter(lines: list[str]) -> str:
     cut = any(len(line) > 4000 for line in lines)
 
     def merit(delimiter: str) -> tuple[float, float]:
-        rows = list(split((line[:4000] for line in lines), delimiter))
+        rows = [next(split([line[:4000]], delimiter)) for line in lines]
         usual = layout.usual_length(rows)
         even = [row for row in rows if cut or len(row) == usual]
         cells = [cell for row in even for cell in row[:20] if cell.strip()]
@@ -162,7 +167,7 @@ def read_delimited(file: TextFile, notes: Notes) -> Table:
         )
     if shape.header is None:
         notes.facts.append(f"{name} has no header: its columns are numbered from 0.")
-    return read_body(file, delimiter, shape)
+    return grid.without_totals(read_body(file, delimiter, shape), notes)
 
 
 def read_body(file: TextFile, delimiter: str, shape: Layout) -> Table:
@@ -201,8 +206,8 @@ def _read_with_arrow(file: TextFile, delimiter: str, shape: Layout, fields: int)
             ),
         )  # fmt: skip
     grid.check_size(len(columns) * shape.width, file.path.name)
-    quoted = as_text and any(' "' in line for line in file.preview)
-    # Arrow keeps a quote that follows a space, and cannot tell an empty row from a row of NA.
+    quoted = any(' "' in line or line.count('"') % 2 for line in file.preview)
+    # Arrow trips on unusual quoting, and cannot tell an empty row from a row of NA.
     blank = [pc.equal(c, "") if c.type == pa.string() else c.is_null() for c in columns.columns[:2]]
     if quoted or not len(columns) or pc.any(pc.and_(*blank)).as_py():
         raise pa.ArrowInvalid
