@@ -84,6 +84,8 @@ def without_annotation(table: Table, *, text_too: bool) -> Table:
 def typed_frame(table: Table, categorical: Collection[str] = ()) -> pd.DataFrame:
     """The table as responses or covariates: floats, with categoricals for class labels."""
     values, names = table.source.read_floats(), table.column_names
+    if table.words is None and not categorical:
+        return pd.DataFrame(values, columns=names, copy=False)
     frame = pd.DataFrame(values, copy=False)
     declared = {int(j) for name in categorical for j in find(names, name)}
     words = table.words if table.words is not None else pd.DataFrame({"column": []})

@@ -150,8 +150,11 @@ class Engine:
         tiling = Tiling(plan.tile, plan.chunk, self.dtype, self.fill, source.gap_code)
         program = compiled(kernel, devices[0].platform, plan.work)
         constants = jax.tree.map(lambda a: a.astype(self.dtype), (self.covariates, operands))
-        with jax.enable_x64(True):
-            placed = {device: jax.device_put(constants, device) for device in devices}
+        placed = dict.fromkeys(devices, constants)
+        if source.shape[1] > plan.block:  # transfer them once, not with every block
+            for device in devices:
+                with jax.enable_x64(True), jax.default_device(device):
+                    placed[device] = jax.device_put(constants)
 
         def work(buffer: np.ndarray, columns: slice, device: Any) -> Any:
             width, (covariates, operands) = columns.stop - columns.start, placed[device]

@@ -181,10 +181,8 @@ def read_body(file: TextFile, delimiter: str, shape: Layout) -> Table:
             return grid.from_columns(columns, shape, file.path.name)
         except pa.ArrowInvalid:
             pass
-    lines = itertools.islice(file.lines(), shape.first, None)
-    return grid.from_rows(
-        enumerate(split(lines, delimiter), shape.first + 1), shape, file.path.name
-    )
+    rows = itertools.islice(enumerate(split(file.lines(), delimiter), 1), shape.first, None)
+    return grid.from_rows(rows, shape, file.path.name)
 
 
 def _read_with_arrow(file: TextFile, delimiter: str, shape: Layout, fields: int) -> pa.Table:

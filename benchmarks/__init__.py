@@ -1,0 +1,1 @@
+"""Measurements against peers. Run one as `python -m benchmarks.NAME`."""

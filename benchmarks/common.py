@@ -1,0 +1,82 @@
+"""Settings, timing and tables for every benchmark."""
+
+import argparse
+import os
+import re
+import sys
+import time
+import tomllib
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pcs_jax as pcs
+
+ROOT = Path(__file__).parents[1]
+Benchmark = Callable[[SimpleNamespace], pd.DataFrame]
+
+
+def main(config: str, *benchmarks: Benchmark) -> None:
+    """Run the benchmarks named on the command line, each with its own table of the config."""
+    by_name = {benchmark.__name__: benchmark for benchmark in benchmarks}
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(by_name)}; by default all")
+    parser.add_argument("--config", type=Path, default=ROOT / "configs" / "benchmarks" / config)
+    parser.add_argument("--write", action="store_true", help="update the docs' tables and plots")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(by_name):
+        parser.error(f"no benchmark is called {unknown.pop()}")
+    settings = tomllib.loads(arguments.config.read_text())
+    images = ROOT / ("docs/images" if arguments.write else "build")
+    images.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", pcs.PCSWarning)
+    for name in arguments.names or by_name:
+        table = markdown(by_name[name](SimpleNamespace(**settings[name], images=images)))
+        print(f"\n{name}\n\n{table}", flush=True)
+        for page in (ROOT / "docs").glob("*.md") if arguments.write else []:
+            old = re.search(rf"(?s)<!-- {name} -->\n(.*?)<!-- end -->", text := page.read_text())
+            if old:
+                page.write_text(text[: old.start(1)] + table + text[old.end(1) :])
+
+
+def markdown(table: pd.DataFrame) -> str:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return "" if np.isnan(value) else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+        return f"{value:,}" if isinstance(value, int) else str(value)
+
+    rows = [table.columns, ["---"] * table.shape[1], *table.astype(object).to_numpy()]
+    return "".join(f"| {' | '.join(map(cell, row))} |\n" for row in rows)
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
+def race(calls: dict[str, Callable[[], Any]], repeats: int) -> pd.Series:
+    """Median warm seconds. The calls take turns, so that a busy spell slows them all alike."""
+    rounds = []
+    for _ in range(repeats + 1):
+        rounds.append({})
+        for name, call in calls.items():
+            time.sleep(0.1)  # lets the last call's BLAS threads stop spinning
+            rounds[-1][name] = timed(call)[0]
+    return pd.DataFrame(rounds[1:]).median()
+
+
+def real_set(name: str) -> dict[str, np.ndarray]:
+    if "PCS_DATA" not in os.environ:
+        sys.exit("Set PCS_DATA to the folder of real data. docs/architecture.md describes it.")
+    return dict(np.load(Path(os.environ["PCS_DATA"]) / "sets" / f"{name}.npz"))
+
+
+def mean_and_error(values: Iterable[float]) -> str:
+    values = pd.Series(values)
+    return f"{values.mean():.3g} ± {values.sem():.2g}"

@@ -1,0 +1,70 @@
+"""Every way of picking k variables, each told the true k and given standardised data."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import MultiTaskLasso, lars_path
+
+import pcs_jax as pcs
+
+Picker = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
+
+
+def standardised(x: np.ndarray) -> np.ndarray:
+    return (x - x.mean(0)) / np.where(np.ptp(x, axis=0) > 0, x.std(0), np.inf)
+
+
+def marginal(x: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
+    products = standardised(x).T @ standardised(y.reshape(len(y), -1))
+    return np.argsort(-np.linalg.norm(products, axis=1))[:k]
+
+
+def lasso(x: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
+    """The k largest coefficients where the path first holds 2k variables, or at its end.
+
+    That errs less than stopping at k. Places left over go by correlation with the residual.
+    """
+    z, y = standardised(x.astype(np.float64)), (y - y.mean(0)).reshape(len(y), -1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        if y.shape[1] == 1:
+            steps = min(2 * k, len(y) - 2)
+            coef = lars_path(z, y[:, 0], method="lasso", max_iter=steps)[2][:, -1:]
+        else:
+            model = MultiTaskLasso(fit_intercept=False, warm_start=True, tol=1e-3)
+            largest = np.linalg.norm(z.T @ y, axis=1).max() / len(y)
+            for alpha in largest * np.geomspace(0.8, 0.01, 15):
+                coef = model.set_params(alpha=alpha).fit(z, y).coef_.T
+                if coef.any(1).sum() >= 2 * k:
+                    break
+    sizes, pull = (np.linalg.norm(a, axis=1) for a in (coef, z.T @ (y - z @ coef)))
+    return np.lexsort([-pull, -sizes])[:k]
+
+
+def abess(x: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
+    from abess import LinearRegression, MultiTaskRegression
+
+    single = y.size == len(y)
+    model = (LinearRegression if single else MultiTaskRegression)(support_size=[k], thread=0)
+    coef = model.fit(x, y.ravel() if single else y).coef_
+    return np.argsort(-np.linalg.norm(coef.reshape(x.shape[1], -1), axis=1))[:k]
+
+
+def screened(rank_by: str) -> Picker:
+    return lambda x, y, k: pcs.screen(x, y, top_k=k, rank_by=rank_by).selected
+
+
+PICKERS: dict[str, Picker] = {
+    "paper": screened("weighted"),
+    "one pass": screened("rho"),
+    "refined": screened("refined"),
+    "marginal": marginal,
+    "lasso": lasso,
+    "abess": abess,
+}
+
+
+def wrong_picks(picked: np.ndarray, truth: np.ndarray) -> int:
+    return len(np.setdiff1d(truth, picked))

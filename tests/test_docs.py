@@ -1,0 +1,31 @@
+"""The docs' Python and `pcs` examples run, a page at a time, and its links lead somewhere."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from pcs_jax.cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in "examples", "configs":
+        Path(folder).symlink_to(ROOT / folder)
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        # Blocks marked `text` show commands for files that only the reader has.
+        for line in re.findall(r"(?m)^pcs (.*)", code.replace("\\\n", "")) * (language == "sh"):
+            result = CliRunner().invoke(app, shlex.split(line, comments=True))
+            assert result.exit_code == 0, (line, result.output)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
