@@ -46,6 +46,7 @@ def lasso(x: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
 def abess(x: np.ndarray, y: np.ndarray, k: int) -> np.ndarray:
     from abess import LinearRegression, MultiTaskRegression
 
+    y = y * (100 / y.std())  # its stopping rule is absolute, and ends too early on a small response
     single = y.size == len(y)
     model = (LinearRegression if single else MultiTaskRegression)(support_size=[k], thread=0)
     coef = model.fit(x, y.ravel() if single else y).coef_

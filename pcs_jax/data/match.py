@@ -56,11 +56,16 @@ def _overlap(a: pd.Index | None, b: pd.Index | None) -> int:
     return 0 if a is None or b is None else int(_keys(a, True).isin(_keys(b, True)).sum())
 
 
-def _has_ids(table: Table, other: Table) -> bool:
-    """A frame's default index is only row numbers, unless the other side is numbered too."""
-    if isinstance(table.rows, pd.RangeIndex) and table.rows.equals(pd.RangeIndex(len(table.rows))):
-        return other.rows is not None and other.rows.dtype.kind in "iu"
-    return table.rows is not None
+def is_unlabelled(table: Table) -> bool:
+    rows = table.rows
+    return rows is None or (isinstance(rows, pd.RangeIndex) and (rows.start, rows.step) == (0, 1))
+
+
+def _have_ids(a: Table, b: Table) -> bool:
+    """A frame's default index is only row numbers, unless the other side is labelled by numbers."""
+    if is_unlabelled(a) == is_unlabelled(b):
+        return not is_unlabelled(a)
+    return all(table.rows is not None and table.rows.dtype.kind in "iu" for table in (a, b))
 
 
 def _with_other_ids(table: Table) -> list[Table]:
@@ -79,7 +84,7 @@ def _by_ids(xs: Sequence[Table], ys: Sequence[Table]) -> list[tuple[float, Table
     shares = [
         (_overlap(x.rows, y.rows) / max(x.shape[0], y.shape[0]), x, y)
         for x, y in itertools.product(xs, ys)
-        if _has_ids(x, y) and _has_ids(y, x)
+        if _have_ids(x, y)
     ]
     return sorted((pair for pair in shares if pair[0]), key=lambda pair: -pair[0])
 
@@ -94,7 +99,7 @@ def orient(xs: list[Table], ys: list[Table]) -> tuple[Table, Table]:
         (x, y)
         for x, y in itertools.product(xs, ys)
         if x.shape[0] == y.shape[0]
-        and not (_has_ids(x, y) and _has_ids(y, x))
+        and not _have_ids(x, y)
         and not (len(xs) > 1 and x.shape[0] == 1)
     ]
     if len({x.flipped for x, _ in pairs}) > 1:
@@ -114,7 +119,7 @@ def _mismatch(xs: list[Table], ys: list[Table]) -> InputError:
         hint = f" A transpose of {x.name} would fit: pass X.T, or use --samples-in columns."
     elif y.orientation == "usual" and y.shape[1] == x.shape[0]:
         hint = f" A transpose of {y.name} would fit: samples go in rows."
-    if not (_has_ids(x, y) and _has_ids(y, x)):
+    if not _have_ids(x, y):
         return InputError(
             f"{x.name} has {count(x.shape[0], 'sample')} and {y.name} has {y.shape[0]:,}."
             + (hint or " Give both the same samples, or give both sample ids.")
@@ -144,8 +149,8 @@ def align(x: Table, others: Sequence[Table], notes: Notes) -> tuple[Table, list[
     positions: list[np.ndarray] = []
     for i, other in enumerate(others):
         # Where X has no ids, the first table lends its own, so that the rest match by id too.
-        anchor = x if _has_ids(x, other) or not i else others[0]
-        if _has_ids(anchor, other) and _has_ids(other, anchor):
+        anchor = x if _have_ids(x, other) or not i else others[0]
+        if _have_ids(anchor, other):
             at = _positions(anchor, other, notes)
             positions.append(
                 at if anchor is x else np.where(positions[0] < 0, -1, at[positions[0]])

@@ -109,7 +109,7 @@ def _matched(
     tables: dict[str, Table] = {}
     for role, value in inputs.items():
         ways = match.orientations(open_table(value, role, notes), None, names)
-        if xs[0].rows is None and "Y" in tables and tables["Y"].rows is not None:
+        if "Y" in tables and match.is_unlabelled(xs[0]) and not match.is_unlabelled(tables["Y"]):
             _, tables[role] = match.orient([tables["Y"]], ways)
         else:
             x, tables[role] = match.orient(xs, ways)

@@ -8,10 +8,11 @@ import pandas as pd
 from pcs_jax.data.notes import Notes
 from pcs_jax.data.study import Names, load_study
 from pcs_jax.engine import hosts
+from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.engine.plan import find_hardware
 from pcs_jax.errors import InputError, check_fraction, check_integer
 from pcs_jax.screening.design import make_design
-from pcs_jax.screening.solve import Solution, quiet_blas, solve
+from pcs_jax.screening.solve import Solution, solve
 
 MAX_EDGES = 10_000_000
 

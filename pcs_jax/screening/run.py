@@ -9,6 +9,7 @@ import pandas as pd
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.data.study import Names, Study, as_names, is_path, load_study
 from pcs_jax.engine import hosts
+from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.engine.core import Progress
 from pcs_jax.engine.plan import Hardware, find_hardware
 from pcs_jax.errors import InputError, check_delta
@@ -19,7 +20,7 @@ from pcs_jax.screening.options import Options
 from pcs_jax.screening.refine import refined_weights
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.significance import Significance
-from pcs_jax.screening.solve import Solution, quiet_blas, solve
+from pcs_jax.screening.solve import Solution, solve
 from pcs_jax.stats.law import NullLaw
 
 _LEADERS = 25  # variables that a result can show even when none is selected

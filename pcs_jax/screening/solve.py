@@ -1,13 +1,10 @@
 """The first pass, and the small matrix that it leads to."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.data.study import bad_value
@@ -23,7 +20,6 @@ from pcs_jax.screening.design import Design
 SMALL_WORK = 5e8
 # With so few degrees of freedom, significant scores lie closer to 1 than float32 can tell.
 _FEW_DIMENSIONS = 12
-_SMALL_MATRIX = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +41,6 @@ class Solution:
         blocks = self.engine.subset(columns).each_direction(self.solver, use, v.shape[1])
         with hosts.together():
             return [summary for _, summaries in blocks for summary in summaries]
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def quiet_blas(n: int) -> AbstractContextManager[Any]:
-    """BLAS threads spin after each small product, on the cores that the kernels need."""
-    return _thread_pools().limit(limits=1 if n < _SMALL_MATRIX else None, user_api="blas")
 
 
 def solve(

@@ -182,6 +182,7 @@ def spoiled(a, value):
         (lambda x, y: {"Y": y * 0 + 0.1}, "constant"),
         (lambda x, y: {"X": x * 0}, "Every variable is constant"),
         (lambda x, y: {"X": x.T}, "transpose"),
+        (lambda x, y: {"X": pd.DataFrame(x.T), "Y": pd.DataFrame(y)}, "transpose"),
         (lambda x, y: {"Y": y[1:]}, "30 samples and Y has 29"),
         (lambda x, y: {"X": x[:2], "Y": y[:2]}, "at least 3"),
         (lambda x, y: {"X": np.broadcast_to(1.0, (10**5, 10**6)), "Y": np.arange(10**5)}, "limit"),
