@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pcs_jax.data.columns import find, without_annotation
 from pcs_jax.data.notes import Notes, count, examples
@@ -42,18 +44,16 @@ def _is_key_of_variables(table: Table) -> bool:
     return shapes[0] != shapes[1] and "0" not in shapes[0]
 
 
-def _keys(ids: pd.Index, loose: bool) -> pd.Index:
-    text = ids.astype(str)
-    if not loose:
-        return text
-    # featureCounts heads each sample with the path of its alignment file.
-    return (
-        text.str.strip().str.lower().str.replace(r"^(?:.*[/\\])?(.*)\.[bs]am$", r"\1", regex=True)
-    )
+def _loose(ids: pd.Index) -> pa.Array:
+    """Ids without what people vary. This runs on a million variable names too, hence Arrow."""
+    keys = pc.utf8_lower(pc.utf8_trim_whitespace(pa.array(ids.astype(str), pa.string())))
+    if pc.any(pc.ends_with(keys, "am")).as_py():  # featureCounts names samples by alignment file
+        keys = pc.replace_substring_regex(keys, r"^(?:.*[/\\])?(.*)\.[bs]am$", r"\1")
+    return keys
 
 
 def _overlap(a: pd.Index | None, b: pd.Index | None) -> int:
-    return 0 if a is None or b is None else int(_keys(a, True).isin(_keys(b, True)).sum())
+    return 0 if a is None or b is None else pc.sum(pc.is_in(_loose(a), _loose(b))).as_py()
 
 
 def is_unlabelled(table: Table) -> bool:
@@ -170,10 +170,13 @@ def _positions(x: Table, other: Table, notes: Notes) -> np.ndarray:
     """For each sample of `x`, its row in `other`, or -1."""
     check_distinct(x, [other])
     check_distinct(other, [x])
-    at = _keys(other.row_names, False).get_indexer(_keys(x.row_names, False))
+    at = other.row_names.astype(str).get_indexer(x.row_names.astype(str))
     # Ids left over may still match but for spaces and letter case.
     spare, unmatched = np.setdiff1d(np.arange(other.shape[0]), at), np.flatnonzero(at < 0)
-    mine, theirs = _keys(x.row_names[unmatched], True), _keys(other.row_names[spare], True)
+    mine, theirs = (
+        pd.Index(_loose(ids).to_pylist(), dtype=object)
+        for ids in (x.row_names[unmatched], other.row_names[spare])
+    )
     for table, keys, peer, peers in (x, mine, other, theirs), (other, theirs, x, mine):
         check_distinct(replace(table, rows=keys[keys.isin(peers)]), [peer])
     spare, theirs = spare[~theirs.duplicated()], theirs.unique()

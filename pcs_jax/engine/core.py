@@ -14,6 +14,7 @@ from pcs_jax.engine.plan import DEFAULT_MEMORY, Hardware, make_plan
 from pcs_jax.engine.stream import stream
 from pcs_jax.errors import InputError
 from pcs_jax.kernels import passes
+from pcs_jax.kernels.normalize import Affine
 from pcs_jax.kernels.passes import Block, Gram, RowScores, Tiling
 
 Progress = Callable[[str, float], None]
@@ -39,6 +40,7 @@ class Engine:
     dtype: type[np.floating]
     progress: Progress | None = None
     fill: bool = False
+    affine: Affine | None = None  # kept from the first pass, to spare later ones the work
 
     @classmethod
     def over(cls, source: Source, *args: Any) -> Self:
@@ -51,7 +53,7 @@ class Engine:
         """An engine over these columns, in rising order. Each stays with its host."""
         start, stop = np.searchsorted(columns, [self.offset, self.offset + self.source.shape[1]])
         source = self.source.take(columns=columns[start:stop] - self.offset)
-        return replace(self, source=source, offset=int(start), progress=None)
+        return replace(self, source=source, offset=int(start), progress=None, affine=None)
 
     def loaded(self) -> Self:
         """The same with its columns gathered in memory, if the budget allows, for many passes."""
@@ -65,22 +67,22 @@ class Engine:
 
     def survey(self, *, allow_gaps: bool) -> tuple[Self, Gram]:
         """The first pass. It assumes clean data, and starts again with more care if it must."""
-        engine = self
+        engine = replace(self, affine=None)
         with hosts.together():
             while True:
                 try:
-                    total = engine._sum_gram(None, allow_gaps)
+                    total, affine = engine._sum_gram(None, allow_gaps)
                     break
                 except _Unclean as unclean:
                     engine = engine._more_careful(unclean.args[0], allow_gaps)
-        if hosts.stack(engine.dtype == np.float64).any():
-            engine = replace(engine, dtype=np.float64)
+        wide = hosts.stack(engine.dtype == np.float64).any()
+        engine = replace(engine, dtype=np.float64 if wide else np.float32, affine=affine)
         return engine, Gram(*(hosts.stack(part).sum(0) for part in total))
 
     def gram(self, gamma: np.ndarray) -> np.ndarray:
         """The n x n sum of gamma z z', for an engine that `survey` returned."""
         with hosts.together():
-            total = self._sum_gram(gamma[self.offset :], allow_gaps=True)
+            total, _ = self._sum_gram(gamma[self.offset :].astype(self.dtype), allow_gaps=True)
         return hosts.stack(total.matrix).sum(0)
 
     def score(self, solver: np.ndarray, targets: np.ndarray, delta: int | None) -> RowScores:
@@ -111,15 +113,18 @@ class Engine:
             label, passes.directions, (solver,), responses, lambda out, width: use(out[:, :width].T)
         )
 
-    def _sum_gram(self, gamma: np.ndarray | None, allow_gaps: bool) -> Gram:
+    def _sum_gram(self, gamma: np.ndarray | None, allow_gaps: bool) -> tuple[Gram, Affine | None]:
         n = self.source.shape[0]
-        matrix, counts = np.zeros((n, n)), np.zeros(4, np.int64)
-        for columns, part in self._map("Summing G", passes.gram, (), 0, gamma=gamma):
+        matrix, counts, kept = np.zeros((n, n)), np.zeros(4, np.int64), []
+        # Centres and scales are small beside an array in memory, but not beside a streamed file.
+        keep = self.source.in_memory and self.covariates is None and not self.fill
+        for columns, (part, affine) in self._map("Summing G", passes.gram, (), 0, gamma=gamma):
             if not np.isfinite(part.matrix.trace()) or (part.gaps and not allow_gaps):
                 raise _Unclean(columns)
             matrix += part.matrix
             counts += part[1:]
-        return Gram(matrix, *counts)
+            kept += [np.stack(affine)[:, : columns.stop - columns.start]] if keep else []
+        return Gram(matrix, *counts), Affine(*np.hstack(kept)) if kept else None
 
     def _more_careful(self, columns: slice, allow_gaps: bool) -> Self:
         values = self.source.take(columns=np.r_[columns]).read_floats()
@@ -158,11 +163,10 @@ class Engine:
 
         def work(buffer: np.ndarray, columns: slice, device: Any) -> Any:
             width, (covariates, operands) = columns.stop - columns.start, placed[device]
-            weights = None
-            if gamma is not None:
-                weights = np.zeros(plan.block, self.dtype)
-                weights[:width] = gamma[columns]
-            block = Block(buffer, covariates, np.int32(-(-width // plan.tile)), weights)  # type: ignore[arg-type]
+            weights, affine = jax.tree.map(
+                lambda a: np.pad(a[columns], (0, plan.block - width)), (gamma, self.affine)
+            )
+            block = Block(buffer, covariates, np.int32(-(-width // plan.tile)), weights, affine)  # type: ignore[arg-type]
             out = program(block, *operands, tiling=tiling, **static)
             return finish(jax.tree.map(np.asarray, out), width)
 

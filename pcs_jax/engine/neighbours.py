@@ -1,5 +1,6 @@
 """Approximate row scores for very many responses, by inner-product search with FAISS."""
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,8 +17,10 @@ def choose_index(m: int, q: int) -> str:
     """A FAISS factory string for `q` responses in `m` dimensions."""
     if q < _SMALLEST_FOR_CODES:
         return "Flat"
+    # Cells prune well only in few dimensions. In many, every code has to be scanned.
     if m <= 24 and q >= 10_000:
-        return f"IVF256,PQ{m}x4fs;nprobe=32"
+        cells = 2 ** round(math.log2(math.sqrt(q)))
+        return f"IVF{cells},PQ{m}x4fs;nprobe=32,candidates=4"
     return f"PQ{m if m <= 24 else -(-m // 2)}x4fs"
 
 
@@ -40,7 +43,7 @@ class ResponseIndex:
         self.description = description or choose_index(m, q)
         factory, _, settings = self.description.partition(";")
         extra = re.search(r"candidates=(\d+)", settings)
-        self.candidates = min(2 * q, max(int(extra[1]), delta) if extra else 6 + 4 * delta)
+        self.candidates = min(2 * q, (max(int(extra[1]), 1) if extra else 10) + 4 * (delta - 1))
         parts = re.search(r"PQ(\d+)", factory)
         self.width = m + -m % max(int(parts[1]) if parts else 1, 1)  # PQ needs equal parts
         points = self._padded(np.vstack([self.responses, -self.responses]))

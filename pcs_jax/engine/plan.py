@@ -55,9 +55,9 @@ def find_hardware(device: str | None = None, memory: int | str | None = None) ->
         ) from error
     platform = devices[0].platform
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # XLA's own threads do little for small tiles, so on a CPU each core gets a caller. On a GPU,
-    # one caller transfers its block while the other's kernel runs.
-    workers = max(min(cores or 1, 16), len(devices)) if platform == "cpu" else 2 * len(devices)
+    # XLA's own threads do little for small tiles, so the callers supply the parallelism. Each
+    # core or GPU gets two: one stages its block while the other's kernel runs.
+    workers = 2 * max(len(devices), min(cores or 1, 16) if platform == "cpu" else 1)
     limit = min((d.memory_stats() or {}).get("bytes_limit", 0) for d in devices)
     return Hardware(devices, platform, workers, limit or None, parse_bytes(memory))
 

@@ -92,7 +92,7 @@ def _over_shards(
     """Run `kernel` on each device's own columns, if `x` lives on a mesh."""
     sharding = jax.typeof(x).sharding
     mesh = sharding.mesh
-    if mesh.size <= 1 or AxisType.Manual in mesh.axis_types:
+    if mesh.empty or AxisType.Manual in mesh.axis_types:
         return kernel(x, y, shrinkage, **static)
     if AxisType.Explicit in mesh.axis_types:
         axes = sharding.spec[1]
@@ -127,7 +127,7 @@ def _solver(x: Array, shrinkage: Any, axis_name: Hashable) -> tuple[Array, Array
     n, dtype = len(x), _working_dtype(x)
     tiling = Tiling(*passes.default_tile(jax.default_backend(), n), dtype)
     basis, s = helmert(n, dtype), jnp.asarray(shrinkage, dtype)
-    total = _total(passes.gram(Block(x), tiling=tiling), axis_name)
+    total = _total(passes.gram(Block(x), tiling=tiling)[0], axis_name)
     count = jnp.maximum(total.usable, 1).astype(dtype)
     # The mean of u u' has trace 1, which keeps the inverse in range whatever p is.
     gram = shrink(dot(dot(basis, total.matrix), basis.T) / count, s)
@@ -135,7 +135,7 @@ def _solver(x: Array, shrinkage: Any, axis_name: Hashable) -> tuple[Array, Array
 
     def newton_step(x: Array, a: Array, s: Array) -> Array:
         """A - A G_s A, with the product summed from the data and not from the rounded G."""
-        spread = passes.gram(Block(x), dot(basis.T, dot(a, basis)), tiling=tiling).matrix
+        spread = passes.gram(Block(x), dot(basis.T, dot(a, basis)), tiling=tiling)[0].matrix
         spread = dot(dot(basis, _total(spread, axis_name)), basis.T) / count
         return a - (1 - s) * spread - s / (n - 1) * dot(a, a)
 

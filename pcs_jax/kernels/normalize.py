@@ -12,10 +12,18 @@ from pcs_jax.kernels.linalg import dot, safe_rsqrt
 FLOAT32_RESIDUAL = 1e-3
 
 
+class Affine(NamedTuple):
+    """z = (x - centre) scale, but for covariates. Stacked, the two stop XLA vectorising."""
+
+    centre: Any
+    scale: Any
+
+
 class Units(NamedTuple):
     z: Float[Array, "n t"]  # an unusable column is all zero
     usable: Bool[Array, " t"]
     fragile: Bool[Array, " t"]  # the covariates leave little of it
+    affine: Affine
 
 
 def standardize(
@@ -41,7 +49,8 @@ def standardize(
     scale = 1 / jnp.clip(high - low, tiny, 1 / tiny)
     d = seen((x - high) * scale, 0).astype(dtype)
     count = len(x) if gaps is None else jnp.maximum((~gaps).sum(0, dtype=dtype), 1)
-    d = seen(d - d.sum(0) / count, 0)
+    mean = d.sum(0) / count
+    d = seen(d - mean, 0)
     squares = (d * d).sum(0)
     fragile = jnp.zeros_like(squares, bool)
     if covariates is not None:
@@ -52,4 +61,17 @@ def standardize(
         size = jnp.maximum(high, -low).clip(0) * scale
         noise = len(x) * (2 * rounding * size) ** 2 + 1e-20 * squares
         squares = jnp.where(fragile & (left <= noise), 0, left)
-    return Units(d * safe_rsqrt(squares), squares != 0, fragile)
+    inverse = safe_rsqrt(squares)
+    affine = Affine(high + mean / scale, scale * inverse)
+    return Units(d * inverse, squares != 0, fragile, affine)
+
+
+def restandardize(x: Real[Array, "n t"], dtype: Any, affine: Affine) -> Units:
+    """`standardize` again, from its own centre and scale, in one loop instead of eight.
+
+    The centre's rounding leaves a trace along the intercept, which the basis B removes.
+    """
+    centre, scale = affine
+    return Units(
+        ((x - centre) * scale).astype(dtype), scale != 0, jnp.zeros_like(scale, bool), affine
+    )

@@ -6,6 +6,7 @@ sample space: the basis B is folded into the small matrices that they are given.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Real
 
 from pcs_jax.kernels.linalg import dot, safe_rsqrt, safe_sqrt, squared_norms
-from pcs_jax.kernels.normalize import Units, standardize
+from pcs_jax.kernels.normalize import Affine, Units, restandardize, standardize
 from pcs_jax.kernels.select import FOLD, top_magnitudes
 
 
@@ -33,6 +34,7 @@ class Block(NamedTuple):
     covariates: Float[Array, "n c"] | None = None
     tiles: Int[Array, ""] | None = None  # how many are in use, so that one program fits every p
     gamma: Float[Array, " p"] | None = None  # each variable's weight in G
+    affine: Affine | None = None  # from `gram`, if there are no gaps or covariates
 
 
 class Tile(NamedTuple):
@@ -51,17 +53,19 @@ def _scan_tiles(
     def visit(carry: Any, i: Any) -> tuple[Any, Any]:
         # The last tile slides back to fit. Its repeated columns get no weight.
         first = jnp.minimum(i * width, p - width)
+        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=width, axis=-1)
         gamma = (first + jnp.arange(width) >= i * width).astype(tiling.dtype)
         if block.gamma is not None:
-            gamma *= jax.lax.dynamic_slice_in_dim(block.gamma, first, width)
-        x = jax.lax.dynamic_slice_in_dim(block.x, first, width, axis=1)
-        gaps = None
+            gamma *= cut(block.gamma)
+        x, gaps = cut(block.x), None
         if tiling.fill:
             gaps = jnp.isnan(x) if tiling.gap_code is None else x == tiling.gap_code
         filled = jnp.zeros(width, "int32") if gaps is None else gaps.sum(0, dtype="int32")
-        return step(
-            carry, Tile(standardize(x, tiling.dtype, block.covariates, gaps), filled, gamma)
-        )
+        if block.affine is None:
+            units = standardize(x, tiling.dtype, block.covariates, gaps)
+        else:
+            units = restandardize(x, tiling.dtype, Affine(*map(cut, block.affine)))
+        return step(carry, Tile(units, filled, gamma))
 
     def body(i: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
         # Under grad, each tile is recomputed rather than kept.
@@ -91,24 +95,29 @@ class Gram(NamedTuple):
     gappy: Any  # count of variables
 
 
-def gram(block: Block, left: Float[Array, "n n"] | None = None, *, tiling: Tiling) -> Gram:
-    """The first pass. With `left`, it sums the outer products of `left @ z` instead."""
+def gram(
+    block: Block, left: Float[Array, "n n"] | None = None, *, tiling: Tiling
+) -> tuple[Gram, Affine]:
+    """The first pass, and each column's centre and scale.
+
+    With `left`, it sums the outer products of `left @ z` instead.
+    """
     n = len(block.x)
     # G is symmetric, so one corner is left out. Cuts at a multiple of 32 suit XLA's kernels.
     cut = 2 * n // 3 // 32 * 32
 
-    def step(total: tuple[Array, ...], tile: Tile) -> tuple[tuple[Array, ...], None]:
-        z, usable, fragile = tile.units
+    def step(total: tuple[Array, ...], tile: Tile) -> tuple[tuple[Array, ...], Affine]:
+        z, usable, fragile, affine = tile.units
         z = (z if left is None else dot(left, z)) * jnp.sqrt(tile.gamma)
         counts = jnp.stack([usable, fragile, tile.gaps, tile.gaps > 0]) * (tile.gamma > 0)
         parts = dot(z, z[:cut].T), dot(z[cut:], z[cut:].T), counts.sum(1, dtype="int32")
-        return jax.tree.map(jnp.add, total, parts), None
+        return jax.tree.map(jnp.add, total, parts), affine
 
     start = [_zeros(block, shape, tiling.dtype) for shape in ((n, cut), (n - cut, n - cut))]
-    (side, corner, counts), _ = _scan_tiles(
+    (side, corner, counts), affine = _scan_tiles(
         step, (*start, _zeros(block, (4,), "int32")), block, tiling
     )
-    return Gram(jnp.hstack([side, jnp.vstack([side[cut:].T, corner])]), *counts)
+    return Gram(jnp.hstack([side, jnp.vstack([side[cut:].T, corner])]), *counts), affine
 
 
 class RowScores(NamedTuple):

@@ -102,7 +102,7 @@ def test_an_interrupt_leaves_no_thread_behind():
 
 def test_a_new_p_is_not_traced_again(monkeypatch):
     pcs.screen(*study(p=100))
-    monkeypatch.setattr(passes, "standardize", None)
+    monkeypatch.setattr(passes, "_scan_tiles", None)
     for p in 1, 257, 5000, 30_000:
         assert len(pcs.screen(*study(p=p)).rho) == p
 

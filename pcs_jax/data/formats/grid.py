@@ -1,6 +1,7 @@
 """Rows or columns of cells, with their layout, to a `Table`."""
 
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -37,13 +38,18 @@ def without_totals(table: Table, notes: Notes) -> Table:
 
 def from_columns(columns: pa.Table, layout: Layout, name: str) -> Table:
     """From Arrow's typed columns."""
-    values, words = np.empty((layout.width - layout.has_ids, len(columns))), []
-    for j, column in enumerate(columns.columns[layout.has_ids : layout.width]):
+    values = np.empty((layout.width - layout.has_ids, len(columns)))
+
+    def fill(j: int) -> tuple[np.ndarray, int, np.ndarray]:
+        column = columns[j + layout.has_ids]
         if column.type == pa.string():
             values[j], at, text = parse_cells(column, layout.decimal)
-            words.append((at, j, text))
-        else:
-            np.concatenate([to_floats(chunk) for chunk in column.chunks], out=values[j])
+            return at, j, text
+        np.concatenate([to_floats(chunk) for chunk in column.chunks], out=values[j])
+        return np.empty(0), j, np.empty(0)
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        words = list(pool.map(fill, range(len(values))))
     first = columns.column(0) if layout.has_ids or layout.has_key else None
     return _table(values.T, word_list(words), first, layout, name)
 
@@ -94,7 +100,11 @@ def _table(
     layout: Layout,
     name: str,
 ) -> Table:
-    labels = None if first is None else pd.Index(pc.utf8_trim_whitespace(first).to_pandas())
+    labels = (
+        None
+        if first is None
+        else pd.Index(pc.utf8_trim_whitespace(first).to_pandas(deduplicate_objects=False))
+    )
     columns = None if layout.header is None else pd.Index(layout.header[layout.has_ids :])
     rows = labels if layout.has_ids else None
     key = labels if labels is not None and layout.has_key and labels.is_unique else None
