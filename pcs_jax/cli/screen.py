@@ -72,12 +72,15 @@ def screen(
         )  # fmt: skip
     if not cluster.is_first():
         return
-    print(*map(printable, result.notes), result, sep="\n")
-    if output is not None:
-        result.save(output, all_variables)
-        print(f"Wrote {output}.")
-    if report is not None:
-        from pcs_jax.report.page import write_report
+    written = []
+    try:  # files come first, so that a closed pipe cannot cost them
+        if output is not None:
+            result.save(output, all_variables)
+            written.append(f"Wrote {output}.")
+        if report is not None:
+            from pcs_jax.report.page import write_report
 
-        write_report(result, report)
-        print(f"Wrote {report}.")
+            write_report(result, report)
+            written.append(f"Wrote {report}.")
+    finally:
+        print(*map(printable, result.notes), result, *written, sep="\n")

@@ -31,7 +31,7 @@ def plot_discoveries(result: ScreenResult, ax: Axes | None = None) -> Axes:
     _mark_threshold(result, ax.axvline)
     ax.set(xlabel="threshold on rho", ylabel="variables above it", xlim=(0, end))
     ax.set(yscale="log", ylim=(0.02, 2 * len(rho)))
-    ax.legend(frameon=False, loc="lower left", fontsize="small")
+    ax.legend(edgecolor="none", framealpha=0.9, loc="lower left", fontsize="small")
     return ax
 
 
