@@ -28,7 +28,7 @@ def read(tmp_path):
 
 SAVED = {
     "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -102,7 +102,7 @@ def test_wide_and_tall_agree(read):
         (CLEAN[:-4], "Line 5 .* 3 fields"),
         (CLEAN + "s5,1,2,3,4\n", "Line 6 .* 5 fields"),
         ("id\ta\tb\ns1\t1,234\t5\ns2\t12,500\t6\n", "decimal or a thousands"),
-        (gzip.compress(CLEAN.encode())[:-12], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR and so on, for a while", "not text"),
     ],
 )

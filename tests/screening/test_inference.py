@@ -56,7 +56,7 @@ def test_two_classes(convert):
 def test_many_classes_jointly_is_analysis_of_variance():
     x, _ = study()
     result = pcs.screen(x, pd.Categorical([7, 8, 9] * 10), shrinkage=1, statistic="joint")
-    anova = stats.f_oneway(*(x[BATCH == level] for level in "abc"))
+    anova = stats.f_oneway(*(x[level == BATCH] for level in "abc"))
     assert_allclose(result.pvalue, -np.expm1(-400 * anova.pvalue), rtol=1e-8)
     assert_allclose(pcs.screen(x, BATCH).rho, reference.rho(x, DUMMIES))
 

@@ -110,6 +110,6 @@ def _table(
     key = labels if labels is not None and layout.has_key and labels.is_unique else None
     table = Table(name, Source(values), rows, columns, "unknown", words, key=key)
     # A column with neither a name nor a value is a spacer.
-    unnamed = np.flatnonzero(columns == "") if columns is not None else []
+    unnamed = np.flatnonzero([] if columns is None else columns == "")
     worded = set() if words is None or not len(unnamed) else set(words["column"])
     return table.without([j for j in unnamed if j not in worded and np.isnan(values[:, j]).all()])
