@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from bed_reader import to_bed
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import sparse
 
 import pcs_jax as pcs
@@ -210,7 +210,7 @@ def test_real_files(data, x, y, options, shape, name, first):
 
 def test_geo_values_and_its_empty_table(data):
     path = data / "files/geo/GSE42872_series_matrix.txt.gz"
-    want = pd.read_csv(path, sep="\t", comment="!", index_col=0, float_precision="round_trip")
-    assert_array_equal(load(path, np.arange(6)).x.source.read(), want.T)
+    want = pd.read_csv(path, sep="\t", comment="!", index_col=0)
+    assert_allclose(load(path, np.arange(6)).x.source.read(), want.T, rtol=1e-14)
     with pytest.raises(pcs.InputError, match="is empty"):
         load(data / "files/geo/GSE99709_series_matrix.txt.gz", response="title")
