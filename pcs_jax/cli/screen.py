@@ -1,14 +1,15 @@
 """`pcs screen`."""
 
+import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, progress_bar
-from pcs_jax.data.notes import printable
-from pcs_jax.errors import InputError
+from pcs_jax.data.notes import count, printable
+from pcs_jax.errors import InputError, PCSWarning
 
 
 def screen(
@@ -21,6 +22,13 @@ def screen(
         bool, Option("--all-variables", "--all", help="Save every variable, selected or not.")
     ] = False,
     report: Annotated[Path | None, Option(help="Write a self-contained HTML page.")] = None,
+    edges: Annotated[
+        Path | None, Option(help="Save every strong pair of variable and response, with degrees.")
+    ] = None,
+    edge_threshold: Annotated[
+        float | None, Option(help="The |h| that makes an edge. By default, the significant score.")
+    ] = None,
+    max_edges: Annotated[int, Option(help="Refuse to list more edges than this.")] = 10_000_000,
     config: options.Config = None,
     response: options.Response = None,
     covariates: Annotated[Path | None, Option(help="A file of covariates.")] = None,
@@ -51,25 +59,38 @@ def screen(
     host_id: Annotated[int | None, Option(help="With --coordinator: this host, from 0.")] = None,
 ) -> None:
     """Find the variables of X that predict Y."""
-    from pcs_jax.data.output import table_format
+    from pcs_jax.data.output import table_format, write_table
     from pcs_jax.engine import hosts as cluster
-    from pcs_jax.screening import run
+    from pcs_jax.screening import graph, run
 
-    check_outputs([output, report], [x, y, covariates, config])
-    if output is not None:
-        table_format(output)
-    elif all_variables:
+    check_outputs([output, report, edges], [x, y, covariates, config])
+    for table in filter(None, (output, edges)):
+        table_format(table)
+    if all_variables and output is None:
         raise InputError("--all-variables applies to the saved table. Add -o FILE.")
+    if edge_threshold is not None and edges is None:
+        raise InputError("--edge-threshold applies to the saved edges. Add --edges FILE.")
+    if edges and edge_threshold is None and statistic == "joint":
+        raise InputError(
+            "The joint score sets no threshold for single pairs. Add --edge-threshold."
+        )
     if distributed or coordinator or hosts:
         cluster.join(coordinator, hosts, host_id)
+    shared: dict[str, Any] = {
+        "shrinkage": shrinkage, "covariates": covariates, "missing": missing, "response": response,
+        "covariate": covariate, "categorical": categorical, "samples_in": samples_in,
+        "device": device, "memory": memory,
+    }  # fmt: skip
     with progress_bar() as progress:
         result = run.screen(
-            x, y, delta, shrinkage, alpha=alpha, error_rate=error_rate, top_k=top_k,
-            rank_by=rank_by, statistic=statistic, covariates=covariates, permutations=permutations,
-            seed=seed, missing=missing, search=search, faiss_index=faiss_index, response=response,
-            covariate=covariate, categorical=categorical, samples_in=samples_in, device=device,
-            memory=memory, progress=progress,
+            x, y, delta, alpha=alpha, error_rate=error_rate, top_k=top_k, rank_by=rank_by,
+            statistic=statistic, permutations=permutations, seed=seed, search=search,
+            faiss_index=faiss_index, progress=progress, **shared,
         )  # fmt: skip
+    if edges is not None:
+        threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
+        with warnings.catch_warnings(action="ignore", category=PCSWarning):  # given just above
+            pairs = graph.edges(x, y, threshold=threshold, max_edges=max_edges, **shared)
     if not cluster.is_first():
         return
     written = []
@@ -77,6 +98,9 @@ def screen(
         if output is not None:
             result.save(output, all_variables)
             written.append(f"Wrote {output}.")
+        if edges is not None:
+            write_table([pairs], edges)
+            written.append(f"Wrote {count(len(pairs), 'edge')} above {threshold:.3f} to {edges}.")
         if report is not None:
             from pcs_jax.report.page import write_report
 

@@ -48,6 +48,16 @@ def test_screen(files):
     assert Path("page.html").exists()
 
 
+def test_edges(files):
+    x, y = files
+    h = reference.h_matrix(x[:30], y[["y"]][:30])[:, 0]
+    run("screen x.tsv y.csv --response y --edges e.csv --edge-threshold 0.3")
+    assert_allclose(pd.read_csv("e.csv")["h"], h[np.abs(h) > 0.3])
+    assert "1 edge above" in run("screen x.tsv y.csv --response y --edges e.parquet")
+    line = "screen x.tsv y.csv --response y --edges e.csv --edge-threshold 0 --max-edges 9"
+    assert "more than 9 edges" in run(line, 2)
+
+
 def test_a_config_gives_defaults_that_flags_override():
     Path("runs").mkdir()
     config = 'x = "../x.tsv"\ny = "../y.csv"\nresponse = "y"\ntop-k = 3\noutput = "t.csv"'
