@@ -27,6 +27,8 @@ def _aligned_zeros(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
 def _copy(values: np.ndarray, out: np.ndarray) -> None:
     """Column-major values are turned in strips that stay in cache, which beats XLA at it."""
     n, width = values.shape
+    if values.dtype.kind in "iu" and values.itemsize == 8:
+        values = (values - values.min(0)).astype(np.uint64)  # float64 could lose them to an offset
     strip = max(32, 50_000 // n) if abs(values.strides[0]) < abs(values.strides[1]) else width
     for start in range(0, width, strip):
         out[:, start : start + strip] = values[:, start : start + strip]

@@ -74,7 +74,7 @@ def solve(
         engine = replace(engine, dtype=np.float64)
     if not total.usable:
         raise InputError(
-            "Every variable is constant, or explained by the covariates: nothing is to screen."
+            "Every variable is constant, or explained by the covariates. Check that X is right."
         )
     if total.gaps:
         notes.doubts.append(

@@ -89,7 +89,7 @@ def test_response_equal_to_a_column():
 @pytest.mark.parametrize(
     "convert",
     [np.asfortranarray, jnp.asarray, np.ndarray.tolist, lambda x: x.astype(">f8"),
-     lambda x: x.astype("i1"), lambda x: x.astype("f2"), lambda x: x.astype("i8") + 2**40,
+     lambda x: x.astype("i1"), lambda x: x.astype("f2"), lambda x: x.astype("i8") + 2**60,
      lambda x: jnp.asarray(x, jnp.bfloat16), lambda x: x > 0, lambda x: x[:, ::-1].copy()[:, ::-1],
      lambda x: pd.DataFrame(x).astype("Int64"), lambda x: x.astype(np.longdouble)],
 )  # fmt: skip
