@@ -15,7 +15,7 @@ from sklearn.feature_selection import f_regression
 import pcs_jax as pcs
 from benchmarks import processes
 from benchmarks.common import ROOT, main, race, timed
-from pcs_jax.engine.plan import find_hardware
+from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.throughput import matmul_gflops, planted_study
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcs_jax._version import __version__
-from pcs_jax.engine.plan import Hardware, find_hardware
+from pcs_jax.engine.hardware import Hardware, find_hardware
 from pcs_jax.errors import check_choice, check_delta, check_integer, check_sample_count
 from pcs_jax.kernels.linalg import dot
 from pcs_jax.screening.run import screen
@@ -50,7 +50,8 @@ def measure(
     error = float(np.abs(result.rho[columns] - _float64_rho(x, y, delta, columns)).max())
     gflops, rate = (4 * n + 2 * q) * n * p / seconds / 1e9, matmul_gflops(hardware)
     return {
-        "device": str(hardware), "pcs_jax": __version__, "jax": jax.__version__,
+        "device": str(hardware), "kernels": hardware.kernels,
+        "pcs_jax": __version__, "jax": jax.__version__,
         "n": n, "p": p, "q": q, "delta": delta, "dtype": dtype,
         "seconds": seconds,
         "variables_per_second": p / seconds,

@@ -10,7 +10,7 @@ import pcs_jax as pcs
 PACKAGE = Path(pcs.__file__).parent
 LAYERS = [
     "__main__", "cli", "throughput", "report", "predictor", "screening", "engine", "data", "stats",
-    "kernels", "errors", "_version",
+    "kernels", "forks", "errors", "_version",
 ]  # fmt: skip
 STRANGERS = {
     "cli": {"numpy", "scipy", "jax"},
@@ -20,7 +20,7 @@ STRANGERS = {
     "engine": {"pandas", "pcs_jax.stats"},
     "data": {"jax", "pcs_jax.kernels"},
     "stats": {"jax", "pcs_jax.data"},
-    "kernels": {"pandas", "scipy", "os"},
+    "kernels": {"pandas", "pathlib"},
 }
 
 

@@ -51,14 +51,15 @@ def predict(
     config: options.Config = None,
 ) -> None:
     """Apply a model to new samples."""
-    from pcs_jax.data.output import to_text, write_table
+    from pcs_jax.data.csv_text import to_bytes
+    from pcs_jax.data.output import write_table
     from pcs_jax.predictor.files import predict_file
     from pcs_jax.predictor.model_file import load_model
 
     check_outputs([output], [model, x, config])
     table = predict_file(load_model(model), x, samples_in)
     if output is None:
-        lines = to_text(table, ",").removesuffix("\r\n").split("\r\n")
+        lines = to_bytes(table, ",").decode().removesuffix("\r\n").split("\r\n")
         print(*(map(printable, lines) if sys.stdout.isatty() else lines), sep="\n")
     else:
         write_table([table], output)

@@ -1,6 +1,6 @@
 """What a table's columns mean: numbers, class labels, annotation or a typing mistake."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -41,7 +41,7 @@ def _real_words(table: Table) -> pd.DataFrame | None:
     return words if len(words) else None
 
 
-def _stray(table: Table, row: int, column: int, text: str, remedy: str) -> InputError:
+def stray_word(table: Table, row: int, column: int, text: str, remedy: str) -> InputError:
     return InputError(f"{text!r} at {table.cell(row, column)} {remedy}")
 
 
@@ -58,7 +58,7 @@ def numeric_only(table: Table, notes: Notes, *, drop_text: bool) -> Table:
     if len(stray):
         real = stray[~stray["text"].str.lower().isin(MISSING_AMONG_NUMBERS)]
         row, column, word = real[["row", "column", "text"]].iloc[0]
-        raise _stray(table, row, column, word, "is not a number. Correct it, or write NA.")
+        raise stray_word(table, row, column, word, "is not a number. Correct it, or write NA.")
     found = f"{table.name} has {count(len(text), 'variable')} of text"
     found += f" ({examples(table.column_names[text])})"
     if not drop_text or len(text) == table.shape[1]:
@@ -79,48 +79,6 @@ def without_annotation(table: Table, *, text_too: bool) -> Table:
         real = table.words[~table.words["text"].str.lower().isin(MISSING_AMONG_NUMBERS)]
         drop |= np.bincount(real["column"], minlength=len(drop)) > table.shape[0] / 2
     return table.without(np.flatnonzero(drop))
-
-
-def typed_frame(table: Table, categorical: Collection[str] = ()) -> pd.DataFrame:
-    """The table as responses or covariates: floats, with categoricals for class labels."""
-    values, names = table.source.read_floats(), table.column_names
-    if table.words is None and not categorical:
-        return pd.DataFrame(values, columns=names, copy=False)
-    frame = pd.DataFrame(values, copy=False)
-    declared = {int(j) for name in categorical for j in find(names, name)}
-    words = table.words if table.words is not None else pd.DataFrame({"column": []})
-    for j in sorted(declared | set(words["column"])):
-        numbers = ~np.isnan(values[:, j])
-        own = words[words["column"] == j]
-        if j not in declared and numbers.any():
-            real = own[~own["text"].str.lower().isin(MISSING_AMONG_NUMBERS)]
-            if not len(real):
-                continue
-            row, word = real[["row", "text"]].iloc[0]
-            raise _stray(
-                table, row, j, word,
-                "is a word in a column that also holds numbers. Correct it or write NA; or, if "
-                "the column holds class labels, name it in categorical (--categorical).",
-            )  # fmt: skip
-        labels = np.where(numbers, [f"{value:.15g}" for value in values[:, j]], None)  # type: ignore[call-overload]
-        if len(own):
-            labels[own["row"]] = own["text"]
-        frame[j] = pd.Categorical(labels)
-    return frame.set_axis(names, axis=1)
-
-
-def lookalike_labels(frame: pd.DataFrame) -> list[str]:
-    """A warning for each column with labels that may be one class typed in two ways."""
-    doubts = []
-    for name, column in frame.select_dtypes("category").items():
-        labels = column.cat.categories
-        alike = labels[labels.map(lambda s: "".join(s.lower().split())).duplicated(keep=False)]
-        if len(alike):
-            doubts.append(
-                f"In {str(name)!r}, {examples(alike)} count as different classes. If they are "
-                "one, spell them alike."
-            )
-    return doubts
 
 
 def split_off(table: Table, names: Sequence[str]) -> tuple[dict[str, Table], Table]:

@@ -1,23 +1,19 @@
-"""Files that appear whole or not at all, and tables that are safe to open in a spreadsheet."""
+"""Files that appear whole or not at all, and tables in the format that their name asks for."""
 
 import gzip
 import os
-import re
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import pandas as pd
 
-from pcs_jax.data.cells import NUMBER
+from pcs_jax.data.csv_text import to_bytes
 from pcs_jax.errors import InputError
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
-# A spreadsheet runs a cell that starts like this. An apostrophe in front makes it text, and
-# doubling an apostrophe that was already there keeps the change reversible.
-_FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
 
 def check_writable(path: str | os.PathLike) -> None:
@@ -69,17 +65,7 @@ def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> None
         zipped = str(path).lower().endswith(".gz")
         with gzip.GzipFile("", "wb", fileobj=file) if zipped else nullcontext(file) as out:
             for i, frame in enumerate(frames):
-                out.write(to_text(frame, _DELIMITERS[suffix], header=not i).encode())
-
-
-def to_text(frame: pd.DataFrame, delimiter: str, *, header: bool = True) -> str:
-    safe = frame.apply(
-        lambda column: column if column.dtype.kind in "biuf" else column.map(_escape)
-    )
-    # With CRLF as the terminator, the writer quotes a name that holds either character.
-    return safe.rename(columns=_escape).to_csv(
-        sep=delimiter, index=False, header=header, lineterminator="\r\n"
-    )
+                out.write(to_bytes(frame, _DELIMITERS[suffix], header=not i))
 
 
 def _write_parquet(frames: Iterable[pd.DataFrame], file: IO[bytes]) -> None:
@@ -98,12 +84,3 @@ def _write_parquet(frames: Iterable[pd.DataFrame], file: IO[bytes]) -> None:
         writer.write_table(first)
         for piece in pieces:
             writer.write_table(piece)
-
-
-def _escape(cell: Any) -> Any:
-    risky = isinstance(cell, str) and _FORMULA.match(cell) and not re.match(NUMBER, cell)
-    return f"'{cell}" if risky else cell
-
-
-def unescape(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

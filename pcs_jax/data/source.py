@@ -17,6 +17,13 @@ def is_sparse(value: Any) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
+def staged_dtype(dtype: np.dtype) -> np.dtype:
+    """The type that goes to a device: the stored one, if devices have it."""
+    if dtype.kind == "b":
+        return np.dtype(np.uint8)
+    return np.dtype(np.float64) if dtype.itemsize > 8 else dtype.newbyteorder("=")
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """A lazy view of `store`: anything with `shape`, `dtype` and two-dimensional slicing."""
@@ -48,6 +55,11 @@ class Source:
         return isinstance(self.store, np.ndarray) and not isinstance(self.store, np.memmap)
 
     @property
+    def is_view(self) -> bool:
+        """Whether reading copies nothing."""
+        return self.in_memory and self.rows is None and self.columns is None
+
+    @property
     def column_bytes(self) -> int:
         """What reading one column costs, counting rows that are then left out."""
         return int(self.store.shape[self.transposed]) * self.dtype.itemsize
@@ -59,6 +71,18 @@ class Source:
             return 1
         chunk = (getattr(self.store, "chunks", None) or (1, 1))[not self.transposed]
         return int(chunk * max(1, _READ_BYTES // (chunk * self.column_bytes)))
+
+    def spread(self, size: int, share: float) -> np.ndarray:
+        """At least `size` columns from all over, reading about `share` of the store. If that
+        share is too few, none."""
+        p, grain = self.shape[1], self.grain
+        if size > share * p:
+            return np.empty(0, int)
+        grain = min(grain, p)
+        reads = min(size, max(1, int(share * p / grain)))
+        starts = np.linspace(0, p // grain, reads, endpoint=False).astype(int) * grain
+        within = np.linspace(0, grain, -(-size // reads), endpoint=False).astype(int)
+        return np.unique(starts[:, None] + within)
 
     def take(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> "Source":
         """A subset. `columns` must be in rising order."""

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data import match
-from pcs_jax.data.columns import find, lookalike_labels, numeric_only, split_off, typed_frame
+from pcs_jax.data.columns import find, numeric_only, split_off
 from pcs_jax.data.formats import open_table
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table, distinct_names
+from pcs_jax.data.traits import Traits, as_traits, lookalike_labels
 from pcs_jax.errors import InputError, check_choice
 
 Names = str | Sequence[str] | None
@@ -21,8 +22,12 @@ Names = str | Sequence[str] | None
 @dataclass(frozen=True, eq=False)
 class Study:
     x: Table
-    y: pd.DataFrame  # floats and categoricals; may still have scattered gaps
-    covariates: pd.DataFrame  # likewise, with no gaps; may have no columns
+    y: Traits  # may still have scattered gaps
+    covariates: Traits  # has no gaps, and perhaps no columns
+
+    @property
+    def n(self) -> int:
+        return self.x.shape[0]
 
 
 def as_names(names: Any) -> list[str]:
@@ -72,16 +77,17 @@ def load_study(
         or ([holders[role]] if role in tables else [])
         for role, names in (("Y", response), ("covariates", covariate))
     ]
-    y, c = (_frame(part, categorical, x.shape[0]) for part in parts)
-    for frame in y, c:
-        notes.doubts += lookalike_labels(frame)
+    y, c = (
+        Traits.join([as_traits(table, categorical) for table in part], x.shape[0]) for part in parts
+    )
+    notes.doubts += lookalike_labels(y) + lookalike_labels(c)
     for name in categorical:
-        if not len(find(y.columns, name)) + len(find(c.columns, name)):
+        if not len(find(y.names, name)) + len(find(c.names, name)):
             raise InputError(f"categorical names {name!r}, which is not a response or covariate.")
-    if not y.shape[1] or not holders["X"].shape[1]:
+    if not len(y.names) or not holders["X"].shape[1]:
         raise InputError("Once the named columns are picked, no response or no variable is left.")
     x = holders["X"].take(kept := _complete(x, y, c, missing, notes))
-    return Study(as_variables(x, notes, is_file=is_path(X)), y.iloc[kept], c.iloc[kept])
+    return Study(as_variables(x, notes, is_file=is_path(X)), y.take(kept), c.take(kept))
 
 
 def as_variables(x: Table, notes: Notes, *, is_file: bool) -> Table:
@@ -139,25 +145,17 @@ def _not_found(name: str, tables: list[Table]) -> InputError:
     return InputError(f"There is no column named {name!r}: {have}.")
 
 
-def _frame(tables: list[Table], categorical: list[str], n: int) -> pd.DataFrame:
-    frames = [typed_frame(table, categorical) for table in tables]
-    if not frames:
-        return pd.DataFrame(index=pd.RangeIndex(n))
-    frame = pd.concat(frames, axis=1) if len(frames) > 1 else frames[0]
-    return frame.set_axis(distinct_names(frame.columns), axis=1)
-
-
-def _complete(x: Table, y: pd.DataFrame, c: pd.DataFrame, missing: str, notes: Notes) -> np.ndarray:
+def _complete(x: Table, y: Traits, c: Traits, missing: str, notes: Notes) -> np.ndarray:
     """The samples that have every covariate and at least one response."""
-    kept = np.ones(len(y), bool)
-    for kind, frame in ("response", y), ("covariate", c):
-        gaps, numbers = frame.isna().to_numpy(bool), frame.select_dtypes(float)
-        _refuse(np.isinf(numbers.to_numpy(float)), "infinite", kind, numbers.columns, x.row_names)
+    kept = np.ones(x.shape[0], bool)
+    for kind, traits in ("response", y), ("covariate", c):
+        gaps = np.isnan(traits.values)
+        _refuse(np.isinf(traits.values), "infinite", kind, traits.names, x)
         if missing == "error":
-            _refuse(gaps, "missing", kind, frame.columns, x.row_names)
+            _refuse(gaps, "missing", kind, traits.names, x)
         lost = kept & (gaps.all(1) if kind == "response" else gaps.any(1))
         if lost.any():
-            blamed = examples(frame.columns[gaps[lost].any(0)])
+            blamed = examples(traits.names[gaps[lost].any(0)])
             why = "no response" if kind == "response" else f"a missing covariate ({blamed})"
             notes.doubts.append(
                 f"Dropped {count(int(lost.sum()), 'sample')} with {why}: "
@@ -169,10 +167,10 @@ def _complete(x: Table, y: pd.DataFrame, c: pd.DataFrame, missing: str, notes: N
     return np.flatnonzero(kept)
 
 
-def _refuse(bad: np.ndarray, fault: str, kind: str, names: pd.Index, samples: pd.Index) -> None:
+def _refuse(bad: np.ndarray, fault: str, kind: str, names: pd.Index, x: Table) -> None:
     if bad.any():
         column, row = np.argwhere(bad.T)[0]
-        raise bad_value(fault, kind, names[column], samples[row])
+        raise bad_value(fault, kind, names[column], x.row_names[row])
 
 
 def bad_value(fault: str, kind: str, name: Any, sample: Any) -> InputError:

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 
 from pcs_jax.data.source import Source
 from pcs_jax.engine import hosts
-from pcs_jax.engine.compiled import compiled
-from pcs_jax.engine.plan import DEFAULT_MEMORY, Hardware, make_plan
+from pcs_jax.engine.devices import DevicePasses
+from pcs_jax.engine.hardware import Hardware
+from pcs_jax.engine.plan import DEFAULT_MEMORY, Plan, make_plan
 from pcs_jax.engine.stream import stream
 from pcs_jax.errors import InputError
-from pcs_jax.kernels import passes
-from pcs_jax.kernels.normalize import Affine
-from pcs_jax.kernels.passes import Block, Gram, RowScores, Tiling
+from pcs_jax.kernels.native.host import HostPasses
+from pcs_jax.kernels.normalize import Tally
+from pcs_jax.kernels.passes import Block, Gram, Passes, Reading, RowScores
 
+T = TypeVar("T")
 Progress = Callable[[str, float], None]
+BlockPasses = HostPasses | DevicePasses
 
 
 class BadValue(InputError):
@@ -27,33 +30,35 @@ class BadValue(InputError):
         super().__init__(fault, sample, variable)
 
 
-class _Unclean(Exception):
-    """These columns need more care than the pass was compiled for."""
+class _NeedsFloat64(Exception):
+    pass
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, kw_only=True)
 class Engine:
+    """The passes over all of X. One that finds float32 too coarse widens `dtype` for good."""
+
     source: Source  # this host's columns
-    offset: int  # where they start among all the columns
+    offset: int = 0  # where they start among all the columns
     hardware: Hardware
     covariates: np.ndarray | None  # orthonormal, and orthogonal to the intercept
     dtype: type[np.floating]
+    fill: bool  # gaps take their variable's mean, and are not an error
     progress: Progress | None = None
-    fill: bool = False
-    affine: Affine | None = None  # kept from the first pass, to spare later ones the work
 
-    @classmethod
-    def over(cls, source: Source, *args: Any) -> Self:
-        mine = hosts.share(source.shape[1])
-        if len(mine) < source.shape[1]:
-            source = source.take(columns=np.arange(mine.start, mine.stop))
-        return cls(source, mine.start, *args, fill=source.gap_code is not None)  # type: ignore[misc]
+    def own_share(self) -> Self:
+        """From an engine over all of X, the one over this host's columns."""
+        mine = hosts.share(self.source.shape[1])
+        if len(mine) == self.source.shape[1]:
+            return self
+        source = self.source.take(columns=np.arange(mine.start, mine.stop))
+        return replace(self, source=source, offset=mine.start)
 
     def subset(self, columns: np.ndarray) -> Self:
         """An engine over these columns, in rising order. Each stays with its host."""
         start, stop = np.searchsorted(columns, [self.offset, self.offset + self.source.shape[1]])
         source = self.source.take(columns=columns[start:stop] - self.offset)
-        return replace(self, source=source, offset=int(start), progress=None, affine=None)
+        return replace(self, source=source, offset=int(start), progress=None)
 
     def loaded(self) -> Self:
         """The same with its columns gathered in memory, if the budget allows, for many passes."""
@@ -61,116 +66,126 @@ class Engine:
         with hosts.together():
             if not 0 < source.column_bytes * source.shape[1] <= budget // 4:
                 return self
-            reach = make_plan(self.hardware, source, 0, self.dtype).slab
-            values = np.ascontiguousarray(source.read(reach=reach))
+            values = source.read(reach=make_plan(self.hardware, source, 0, self.dtype).slab)
         return replace(self, source=Source(values, gap_code=source.gap_code))
 
-    def survey(self, *, allow_gaps: bool) -> tuple[Self, Gram]:
-        """The first pass. It assumes clean data, and starts again with more care if it must."""
-        engine = replace(self, affine=None)
-        with hosts.together():
-            while True:
-                try:
-                    total, affine = engine._sum_gram(None, allow_gaps)
-                    break
-                except _Unclean as unclean:
-                    engine = engine._more_careful(unclean.args[0], allow_gaps)
-        wide = hosts.stack(engine.dtype == np.float64).any()
-        engine = replace(engine, dtype=np.float64 if wide else np.float32, affine=affine)
-        return engine, Gram(*(hosts.stack(part).sum(0) for part in total))
+    def gram(self, gamma: np.ndarray | None = None) -> Gram:
+        """The first pass: the sum of gamma z z', in float64."""
 
-    def gram(self, gamma: np.ndarray) -> np.ndarray:
-        """The n x n sum of gamma z z', for an engine that `survey` returned."""
-        with hosts.together():
-            total, _ = self._sum_gram(gamma[self.offset :].astype(self.dtype), allow_gaps=True)
-        return hosts.stack(total.matrix).sum(0)
-
-    def score(self, solver: np.ndarray, targets: np.ndarray, delta: int | None) -> RowScores:
-        """The second pass, over h = targets @ z / |solver @ z|. See `passes.score`."""
-        p = self.source.shape[1]
-        rho, norm = np.empty(p, self.dtype), np.empty(p, self.dtype)
-        peaks = np.zeros(len(targets))
-        factor = np.asarray(np.linalg.qr(solver, mode="r"))
-        responses = targets.shape[0] * targets.shape[1]
-        blocks = self._map(
-            "Scoring", passes.score, (factor, targets), responses, delta=delta, triangular=True
-        )
-        with hosts.together():
+        def run() -> Gram:
+            n, p = self.source.shape
+            mine = None if gamma is None else gamma[self.offset :][:p].astype(self.dtype)
+            lower, tallies = np.zeros((n, n)), []
+            blocks = self._map("Summing G", lambda passes, block, _: passes.gram(block), gamma=mine)
             for columns, part in blocks:
-                width = columns.stop - columns.start
-                rho[columns], norm[columns] = part.rho[:width], part.norm[:width]
-                peaks = np.maximum(peaks, part.peaks)
-        return RowScores(hosts.concatenate(rho), hosts.concatenate(norm), hosts.stack(peaks).max(0))
+                tallies.append(self._checked(part.tally, columns))
+                lower += part.lower
+            return Gram(lower, tallies)
+
+        lower, tallies = self._carefully(run)
+        return Gram(hosts.total(lower), _total(tallies))
+
+    def score(self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None) -> RowScores:
+        """The second pass, over h = targets @ z / |factor @ z|. See `Passes.score`."""
+
+        def run() -> RowScores:
+            rho, norm = (np.empty(self.source.shape[1], self.dtype) for _ in range(2))
+
+            def score_block(passes: BlockPasses, block: Block, columns: slice, *small: Any) -> Any:
+                part = passes.score(block, *small, delta=delta)
+                rho[columns], norm[columns] = part.rho, part.norm
+                return part.peaks, part.tally
+
+            peaks, tallies = np.zeros(len(targets)), []
+            responses = targets.shape[0] * targets.shape[1]
+            blocks = self._map("Scoring", score_block, (factor, targets), responses)
+            for columns, (highest, tally) in blocks:
+                tallies.append(self._checked(tally, columns))
+                peaks = np.maximum(peaks, highest)
+            return RowScores(rho, norm, peaks, tallies)
+
+        *scores, peaks, tallies = self._carefully(run)
+        rho, norm = (hosts.concatenate(part.astype(self.dtype, copy=False)) for part in scores)
+        return RowScores(rho, norm, hosts.stack(peaks).max(0), _total(tallies))
 
     def each_direction(
-        self, solver: np.ndarray, use: Callable[[np.ndarray], Any], responses: int, label: str = ""
-    ) -> Iterator[tuple[slice, Any]]:
+        self, solver: np.ndarray, use: Callable[[np.ndarray], T], responses: int, label: str = ""
+    ) -> Iterator[tuple[slice, T]]:
         """For each of this host's blocks, `use` of its unit vectors G+ u / D, as rows.
 
-        `use` runs on the worker threads, and is expected to meet `responses` responses.
+        `use` runs on the worker threads, and is expected to meet `responses` responses. Another
+        pass must have checked the columns already.
         """
-        return self._map(
-            label, passes.directions, (solver,), responses, lambda out, width: use(out[:, :width].T)
-        )
 
-    def _sum_gram(self, gamma: np.ndarray | None, allow_gaps: bool) -> tuple[Gram, Affine | None]:
-        n = self.source.shape[0]
-        matrix, counts, kept = np.zeros((n, n)), np.zeros(4, np.int64), []
-        # Centres and scales are small beside an array in memory, but not beside a streamed file.
-        keep = self.source.in_memory and self.covariates is None and not self.fill
-        for columns, (part, affine) in self._map("Summing G", passes.gram, (), 0, gamma=gamma):
-            if not np.isfinite(part.matrix.trace()) or (part.gaps and not allow_gaps):
-                raise _Unclean(columns)
-            matrix += part.matrix
-            counts += part[1:]
-            kept += [np.stack(affine)[:, : columns.stop - columns.start]] if keep else []
-        return Gram(matrix, *counts), Affine(*np.hstack(kept)) if kept else None
+        def directions(passes: BlockPasses, block: Block, _: slice, solver: Any) -> T:
+            w = passes.project(block, solver)
+            lengths = np.sqrt(np.einsum("ij,ij->j", w, w))
+            return use((w / np.where(lengths > 0, lengths, 1)).T)
 
-    def _more_careful(self, columns: slice, allow_gaps: bool) -> Self:
+        return self._map(label, directions, (solver,), responses)
+
+    def _carefully(self, run: Callable[[], T]) -> T:
+        """Run this host's part of a pass, again in float64 if need be. All hosts then widen."""
+        with hosts.together():
+            try:
+                result = run()
+            except _NeedsFloat64:
+                self.dtype = np.float64
+                result = run()
+        if hosts.stack(self.dtype == np.float64).any():
+            self.dtype = np.float64
+        return result
+
+    def _checked(self, tally: Tally, columns: slice) -> Tally:
+        if tally.broken:
+            self._refuse_bad_values(columns)
+            if self.dtype == np.float64:
+                raise InputError("X holds values too large for float64 arithmetic. Rescale it.")
+        if self.dtype == np.float32 and (tally.broken or tally.fragile):
+            raise _NeedsFloat64
+        return tally
+
+    def _refuse_bad_values(self, columns: slice) -> None:
         values = self.source.take(columns=np.r_[columns]).read_floats()
-        gaps = np.isnan(values)
-        bad = np.isinf(values) | (gaps & (not allow_gaps))
+        bad = np.isinf(values) if self.fill else ~np.isfinite(values)
         if bad.any():
             variable, sample = np.argwhere(bad.T)[0]
-            fault = "missing" if gaps[sample, variable] else "infinite"
+            fault = "missing" if np.isnan(values[sample, variable]) else "infinite"
             raise BadValue(fault, int(sample), self.offset + columns.start + int(variable))
-        if gaps.any() and not self.fill:
-            return replace(self, fill=True)
-        if self.dtype == np.float64:
-            raise InputError("X holds values too large for float64 arithmetic. Rescale it.")
-        return replace(self, dtype=np.float64)
 
     def _map(
         self,
         label: str,
-        kernel: Callable[..., Any],
-        operands: tuple[np.ndarray, ...],
-        responses: int,
-        finish: Callable[[Any, int], Any] = lambda out, width: out,
+        call: Callable[..., T],
+        operands: tuple[np.ndarray | None, ...] = (),
+        responses: int = 0,
         gamma: np.ndarray | None = None,
-        **static: Any,
-    ) -> Iterator[tuple[slice, Any]]:
-        source, devices = self.source, self.hardware.devices
-        plan = make_plan(self.hardware, source, responses, self.dtype)
-        tiling = Tiling(plan.tile, plan.chunk, self.dtype, self.fill, source.gap_code)
-        program = compiled(kernel, devices[0].platform, plan.work)
-        constants = jax.tree.map(lambda a: a.astype(self.dtype), (self.covariates, operands))
-        placed = dict.fromkeys(devices, constants)
-        if source.shape[1] > plan.block:  # transfer them once, not with every block
-            for device in devices:
-                with jax.enable_x64(True), jax.default_device(device):
-                    placed[device] = jax.device_put(constants)
+    ) -> Iterator[tuple[slice, T]]:
+        """`call(passes, block, columns, *operands)` for each block. The devices take blocks in turn."""
+        plan = make_plan(self.hardware, self.source, responses, self.dtype)
+        lanes = self._passes(plan)
+        held = [jax.tree.map(passes.hold, (self.covariates, operands)) for passes in lanes]
 
-        def work(buffer: np.ndarray, columns: slice, device: Any) -> Any:
-            width, (covariates, operands) = columns.stop - columns.start, placed[device]
-            weights, affine = jax.tree.map(
-                lambda a: np.pad(a[columns], (0, plan.block - width)), (gamma, self.affine)
-            )
-            block = Block(buffer, covariates, np.int32(-(-width // plan.tile)), weights, affine)  # type: ignore[arg-type]
-            out = program(block, *operands, tiling=tiling, **static)
-            return finish(jax.tree.map(np.asarray, out), width)
+        def work(values: np.ndarray, columns: slice) -> T:
+            lane = columns.start // plan.block % len(lanes)
+            covariates, constants = held[lane]
+            block = Block(values, covariates, None if gamma is None else gamma[columns])
+            return call(lanes[lane], block, columns, *constants)
 
-        for columns, result in stream(source, plan, devices, work):
+        for columns, result in stream(self.source, plan, work):
             if self.progress is not None:
-                self.progress(label, columns.stop / source.shape[1])
+                self.progress(label, columns.stop / self.source.shape[1])
             yield columns, result
+
+    def _passes(self, plan: Plan) -> list[BlockPasses]:
+        reading = Reading(self.dtype, self.fill, self.source.gap_code)
+        if self.hardware.native:
+            return [HostPasses(self.hardware.kernels, reading)]
+        passes = Passes(reading, plan.tiling)
+        return [DevicePasses(passes, device, plan.block) for device in self.hardware.devices]
+
+
+def _total(tallies: list[Tally]) -> Tally:
+    """Over this host's blocks, and then over the hosts."""
+    counts = np.array(tallies, np.int64).reshape(-1, len(Tally._fields)).sum(0)
+    return Tally(*hosts.total(counts).tolist())

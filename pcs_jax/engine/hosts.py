@@ -56,6 +56,11 @@ def stack(value: Any) -> np.ndarray:
         raise ConnectionError("Contact with another host was lost. See that host's log.") from error
 
 
+def total(part: np.ndarray) -> np.ndarray:
+    """The sum of every host's array."""
+    return part if jax.process_count() == 1 else stack(part).sum(0)
+
+
 def concatenate(part: np.ndarray) -> np.ndarray:
     """Every host's rows, in host order."""
     if jax.process_count() == 1:

@@ -1,6 +1,7 @@
 """The kernels that users embed: whole arrays in, device arrays out."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 from jaxtyping import Array, Float
 
+from pcs_jax import forks
 from pcs_jax.errors import InputError, check_delta, check_fraction, check_sample_count
-from pcs_jax.kernels import passes
-from pcs_jax.kernels.linalg import FLOAT32_CONDITION, dot, helmert, pseudo_inverse, shrink
+from pcs_jax.kernels.linalg import dot, helmert
+from pcs_jax.kernels.native import library
 from pcs_jax.kernels.normalize import standardize
-from pcs_jax.kernels.passes import Block, Tiling
+from pcs_jax.kernels.whole import Request, answer, total
 
 
 class Scores(NamedTuple):
@@ -34,7 +36,7 @@ def u_scores(x: Any) -> Float[Array, "m p"]:
 def h_matrix(x: Any, y: Any, shrinkage: Any = 0.0) -> Float[Array, "p q"]:
     """All of H, for `x` of shape (n, p) and `y` of shape (n,) or (n, q)."""
     x, y = _operands(x, y, shrinkage)
-    return _over_shards(_h_matrix, x, y, shrinkage, axis_name=None)
+    return _over_shards(_h_matrix, x, y, shrinkage, _request(shrinkage, None, None))
 
 
 def scores(
@@ -47,10 +49,16 @@ def scores(
     """
     x, y = _operands(x, y, shrinkage)
     check_delta(delta, y.shape[1])
-    return _over_shards(_scores, x, y, shrinkage, axis_name=axis_name, delta=int(delta))
+    return _over_shards(_scores, x, y, shrinkage, _request(shrinkage, int(delta), axis_name))
+
+
+def _request(shrinkage: Any, delta: int | None, axis_name: Hashable) -> Request:
+    needs_gram = isinstance(shrinkage, jax.Array) or bool(shrinkage < 1)
+    return Request(delta, axis_name, library.chosen(), needs_gram)
 
 
 def _matrix(name: str, x: Any) -> Array:
+    forks.check_can_run("JAX")
     if not isinstance(x, jax.Array):
         x = np.asarray(x)
         if x.dtype.kind in "iuf" and x.dtype.itemsize >= (8 if x.dtype.kind == "f" else 4):
@@ -87,13 +95,13 @@ def _u_scores(x: Array, dtype: Any) -> Array:
 
 
 def _over_shards(
-    kernel: Callable[..., Any], x: Array, y: Array, shrinkage: Any, **static: Any
+    kernel: Callable[..., Any], x: Array, y: Array, shrinkage: Any, request: Request
 ) -> Any:
     """Run `kernel` on each device's own columns, if `x` lives on a mesh."""
     sharding = jax.typeof(x).sharding
     mesh = sharding.mesh
     if mesh.empty or AxisType.Manual in mesh.axis_types:
-        return kernel(x, y, shrinkage, **static)
+        return kernel(x, y, shrinkage, request)
     if AxisType.Explicit in mesh.axis_types:
         axes = sharding.spec[1]
         x, y = jax.sharding.reshard((x, y), _on_mesh(x, P(None, axes), P()))
@@ -103,7 +111,7 @@ def _over_shards(
         for name in reversed(mesh.axis_names):
             if x.shape[1] % np.prod([mesh.shape[axis] for axis in (name, *axes)]) == 0:
                 axes = (name, *axes)
-    local = partial(kernel, **{**static, "axis_name": axes or None})
+    local = partial(kernel, request=replace(request, axis_name=axes or None))
     specs = P(None, axes), P(), P()
     return jax.shard_map(local, mesh=_mesh(x), in_specs=specs, out_specs=P(axes))(
         x, y, jnp.asarray(shrinkage)
@@ -118,48 +126,20 @@ def _on_mesh(x: Array, *specs: P) -> tuple[Any, ...]:
     return tuple(jax.NamedSharding(_mesh(x), spec) for spec in specs)
 
 
-def _total(value: Any, axis_name: Hashable) -> Any:
-    return value if axis_name is None else jax.lax.psum(value, axis_name)
+@partial(jax.jit, static_argnames="request")
+def _h_matrix(x: Array, y: Array, shrinkage: Any, request: Request) -> Array:
+    dtype = _working_dtype(x)
+    return answer(request, x, _u_scores(y, dtype), jnp.asarray(shrinkage, dtype)).h
 
 
-def _solver(x: Array, shrinkage: Any, axis_name: Hashable) -> tuple[Array, Array, Tiling]:
-    """G_s+ B, which takes a standardised column to its direction, and the usable count."""
-    n, dtype = len(x), _working_dtype(x)
-    tiling = Tiling(*passes.default_tile(jax.default_backend(), n), dtype)
-    basis, s = helmert(n, dtype), jnp.asarray(shrinkage, dtype)
-    total = _total(passes.gram(Block(x), tiling=tiling)[0], axis_name)
-    count = jnp.maximum(total.usable, 1).astype(dtype)
-    # The mean of u u' has trace 1, which keeps the inverse in range whatever p is.
-    gram = shrink(dot(dot(basis, total.matrix), basis.T) / count, s)
-    inverse = pseudo_inverse(gram)
-
-    def newton_step(x: Array, a: Array, s: Array) -> Array:
-        """A - A G_s A, with the product summed from the data and not from the rounded G."""
-        spread = passes.gram(Block(x), dot(basis.T, dot(a, basis)), tiling=tiling)[0].matrix
-        spread = dot(dot(basis, _total(spread, axis_name)), basis.T) / count
-        return a - (1 - s) * spread - s / (n - 1) * dot(a, a)
-
-    if dtype == jnp.float32:
-        # A trace cannot switch to float64, so an ill-conditioned G gets a third pass instead.
-        frozen = jax.lax.stop_gradient((x, inverse, s))
-        condition = jnp.linalg.norm(gram) * jnp.linalg.norm(inverse)
-        inverse += jax.lax.cond(
-            condition > FLOAT32_CONDITION + n, newton_step, lambda x, a, s: a * 0, *frozen
-        )
-    return dot(inverse, basis), count, tiling
-
-
-@partial(jax.jit, static_argnames="axis_name")
-def _h_matrix(x: Array, y: Array, shrinkage: Any, *, axis_name: Hashable) -> Array:
-    solver, _, tiling = _solver(x, shrinkage, axis_name)
-    return dot(passes.directions(Block(x), solver, tiling=tiling).T, _u_scores(y, tiling.dtype))
-
-
-@partial(jax.jit, static_argnames=("delta", "axis_name"))
-def _scores(x: Array, y: Array, shrinkage: Any, *, delta: int, axis_name: Hashable) -> Scores:
-    solver, count, tiling = _solver(x, shrinkage, axis_name)
-    targets = dot(_u_scores(y, tiling.dtype).T, solver)
-    rho, norm, _ = passes.score(Block(x), solver, targets[None], delta=delta, tiling=tiling)
-    mean = _total(norm.sum(), axis_name) / count
-    poison = 0 * targets.sum()  # selection skips NaN, which must not pass for a score
-    return Scores(jnp.minimum(rho, 1) + poison, norm / jnp.where(mean == 0, 1, mean))
+@partial(jax.jit, static_argnames="request")
+def _scores(x: Array, y: Array, shrinkage: Any, request: Request) -> Scores:
+    dtype = _working_dtype(x)
+    v = _u_scores(y, dtype)
+    rho, norm, _ = answer(request, x, v, jnp.asarray(shrinkage, dtype))
+    usable = total((norm > 0).astype(dtype).sum(), request.axis_name)
+    mean = total(norm.sum(), request.axis_name) / jnp.maximum(usable, 1)
+    # Taking the largest skips NaN, which must not pass for a score.
+    broken = jnp.isnan(v.sum() + mean)
+    rho = jnp.where(broken, jnp.nan, jnp.minimum(rho, 1))
+    return Scores(rho, norm / jnp.where(mean == 0, 1, mean))

@@ -12,18 +12,26 @@ from pcs_jax.kernels.linalg import dot, safe_rsqrt
 FLOAT32_RESIDUAL = 1e-3
 
 
-class Affine(NamedTuple):
-    """z = (x - centre) scale, but for covariates. Stacked, the two stop XLA vectorising."""
+class Tally(NamedTuple):
+    """What a pass saw: counts for each column, or their sums."""
 
-    centre: Any
-    scale: Any
+    usable: Any
+    fragile: Any  # the covariates leave little of it
+    broken: Any  # it holds an infinity or an unfilled gap, or overflows the arithmetic
+    gaps: Any  # missing values
+    gappy: Any  # it has some
 
 
 class Units(NamedTuple):
-    z: Float[Array, "n t"]  # an unusable column is all zero
-    usable: Bool[Array, " t"]
-    fragile: Bool[Array, " t"]  # the covariates leave little of it
-    affine: Affine
+    z: Float[Array, "n t"]  # an unusable column is all zero, and a broken one NaN
+    tally: Tally
+
+
+def rounding(dtype: Any) -> float:
+    """The relative precision of stored values. Integers are exact."""
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return 0.0
+    return float(max(jnp.finfo(dtype.type).eps, jnp.finfo(jnp.float64).eps))
 
 
 def standardize(
@@ -36,11 +44,15 @@ def standardize(
 
     Values marked in `gaps` take their column's mean.
     """
-    rounding = float(jnp.finfo(x.dtype).eps) if jnp.issubdtype(x.dtype, jnp.floating) else 0.0
-    x = x.astype(jnp.promote_types(x.dtype, dtype))
 
     def seen(values: Array, otherwise: Any) -> Array:
         return values if gaps is None else jnp.where(gaps, otherwise, values)
+
+    error = 2 * rounding(x.dtype)
+    if jnp.issubdtype(x.dtype, jnp.integer) and x.dtype.itemsize >= 4:
+        # A float may not hold these, so remove their offset first. The distance fits unsigned.
+        x = (x - seen(x, x.max(0)).min(0)).astype(f"uint{8 * x.dtype.itemsize}")
+    x = x.astype(jnp.promote_types(x.dtype, dtype))
 
     # Subtracting the maximum is exact for a constant column, and removes a large offset before
     # the values are narrowed. Dividing by the range keeps their squares from overflowing.
@@ -48,9 +60,8 @@ def standardize(
     tiny = float(jnp.finfo(x.dtype).tiny) * 1e4
     scale = 1 / jnp.clip(high - low, tiny, 1 / tiny)
     d = seen((x - high) * scale, 0).astype(dtype)
-    count = len(x) if gaps is None else jnp.maximum((~gaps).sum(0, dtype=dtype), 1)
-    mean = d.sum(0) / count
-    d = seen(d - mean, 0)
+    missing = jnp.zeros(x.shape[1], dtype) if gaps is None else gaps.astype(dtype).sum(0)
+    d = seen(d - d.sum(0) / jnp.maximum(len(x) - missing, 1), 0)
     squares = (d * d).sum(0)
     fragile = jnp.zeros_like(squares, bool)
     if covariates is not None:
@@ -59,19 +70,7 @@ def standardize(
         fragile = left < FLOAT32_RESIDUAL * squares
         # What remains of a variable that the covariates explain is the rounding of its values.
         size = jnp.maximum(high, -low).clip(0) * scale
-        noise = len(x) * (2 * rounding * size) ** 2 + 1e-20 * squares
+        noise = len(x) * (error * size) ** 2 + 1e-20 * squares
         squares = jnp.where(fragile & (left <= noise), 0, left)
-    inverse = safe_rsqrt(squares)
-    affine = Affine(high + mean / scale, scale * inverse)
-    return Units(d * inverse, squares != 0, fragile, affine)
-
-
-def restandardize(x: Real[Array, "n t"], dtype: Any, affine: Affine) -> Units:
-    """`standardize` again, from its own centre and scale, in one loop instead of eight.
-
-    The centre's rounding leaves a trace along the intercept, which the basis B removes.
-    """
-    centre, scale = affine
-    return Units(
-        ((x - centre) * scale).astype(dtype), scale != 0, jnp.zeros_like(scale, bool), affine
-    )
+    tally = Tally(squares > 0, fragile, ~jnp.isfinite(squares), missing, missing > 0)
+    return Units(d * safe_rsqrt(squares), tally)

@@ -24,7 +24,8 @@ def fit_files(panel_file: Path, stages: Sequence[tuple[Any, Any]], **picks: Any)
     notes = Notes()
     labels = read_panel(panel_file, notes)
     studies = [load_study(x, y, None, notes, variables=labels, **picks) for x, y in stages]
-    first, responses = studies[0].x, studies[0].y.columns
+    frames = [study.y.to_frame() for study in studies]
+    first, responses = studies[0].x, frames[0].columns
     at = found(first.column_names.astype(str).get_indexer(labels), labels)
     panel = Panel.of(at, first.shape[1], first.columns)
     ids = pd.Index(
@@ -40,10 +41,10 @@ def fit_files(panel_file: Path, stages: Sequence[tuple[Any, Any]], **picks: Any)
             f"Sample {examples(ids[ids.duplicated()])} is in more than one stage, and counts twice."
         )
     x = pd.concat([_panel_frame(study.x, panel, notes) for study in studies])
-    y = pd.concat([_same_responses(study.y, responses) for study in studies])
+    y = pd.concat([_same_responses(frame, responses) for frame in frames])
     if not (complete := y.notna().all(axis=1).to_numpy()).all():
         notes.doubts.append(f"Dropped {count(int((~complete).sum()), 'sample')} with a gap in Y.")
-    kinds = {str(dtype) for study in studies for dtype in study.y.dtypes}
+    kinds = {str(dtype) for frame in frames for dtype in frame.dtypes}
     if "category" in kinds and (len(kinds) > 1 or len(responses) > 1):
         raise InputError(
             "A model predicts numbers, or one column of class labels that is coded alike in every "

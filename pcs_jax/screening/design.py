@@ -8,6 +8,7 @@ import pandas as pd
 
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.study import Study
+from pcs_jax.data.traits import Traits
 from pcs_jax.errors import InputError, check_sample_count
 
 _NEGLIGIBLE = 1e-6  # of a unit vector; above the rounding of float32 data
@@ -34,9 +35,11 @@ def span(columns: np.ndarray) -> np.ndarray:
 
 
 def make_design(study: Study, notes: Notes) -> Design:
-    n = len(study.y)
+    n = study.n
     check_sample_count(n)
-    covariates = span(_centred(_encode(study.covariates)[0]))
+    covariates = _encode(study.covariates)[0]
+    if covariates.size:
+        covariates = span(_centred(covariates))
     known = np.column_stack([np.ones(n), covariates])
     if n - known.shape[1] < 2:
         raise InputError(
@@ -44,13 +47,14 @@ def make_design(study: Study, notes: Notes) -> Design:
             f"{n}, and 2 must remain. Drop a covariate, or merge its rare levels."
         )
     basis = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :].T
-    for name, labels in study.y.select_dtypes("category").items():
-        if labels.nunique() == labels.count() > 2:
+    for j, labels in study.y.labels.items():
+        present, sizes = study.y.classes(j)
+        if len(present) > 2 and sizes.max() == 1:
             raise InputError(
-                f"Response {str(name)!r} has a different label for every sample, like an id "
-                f"({examples(labels.dropna().to_numpy())}). Pick the response columns by name."
+                f"Response {str(study.y.names[j])!r} has a different label for every sample, like "
+                f"an id ({examples(labels[present])}). Pick the response columns by name."
             )
-    if gaps := int(study.y.isna().to_numpy().sum()):
+    if gaps := int(np.isnan(study.y.values).sum()):
         notes.doubts.append(f"Filled {count(gaps, 'missing value')} in Y with the response's mean.")
     y, responses = _encode(study.y)
     centred = _centred(y)
@@ -68,20 +72,20 @@ def make_design(study: Study, notes: Notes) -> Design:
     return Design(basis, covariates if covariates.shape[1] else None, v, responses)
 
 
-def _encode(frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index]:
+def _encode(traits: Traits) -> tuple[np.ndarray, pd.Index]:
     """Numbers, with an indicator for each class. Of two classes, the second stands for both."""
-    if not (frame.dtypes == "category").any():
-        return frame.to_numpy(np.float64), frame.columns
+    if not traits.labels:
+        return traits.values, traits.names
     columns, names = [], []
-    for name, column in frame.items():
-        if column.dtype != "category":
-            columns.append(column.to_numpy())
+    for j, (name, column) in enumerate(zip(traits.names, traits.values.T, strict=True)):
+        present = traits.classes(j)[0] if j in traits.labels else []
+        if not len(present):
+            columns.append(column)
             names.append(name)
-            continue
-        levels = sorted(column.dropna().unique()) or [None]
-        for level in levels[-1:] if len(levels) <= 2 else levels:
-            columns.append(np.where(column.isna(), np.nan, column == level))
-            names.append(f"{name}={level}" if isinstance(name, str) else level)
+        for code in present[-1:] if len(present) <= 2 else present:
+            columns.append(np.where(np.isnan(column), np.nan, column == code))
+            label = traits.labels[j][code]
+            names.append(f"{name}={label}" if isinstance(name, str) else label)
     return np.column_stack(columns), pd.Index(names)
 
 

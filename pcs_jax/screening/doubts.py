@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from pcs_jax.data.notes import examples
+from pcs_jax.data.traits import Traits
 from pcs_jax.screening.design import Design
 from pcs_jax.screening.options import Options
 from pcs_jax.stats.law import NullLaw
@@ -17,7 +17,7 @@ _RARE_CLASS = 0.4  # of an even share
 _MOST_FOR_PAIRS = 2000
 
 
-def pvalue_doubts(y: pd.DataFrame, design: Design, options: Options) -> list[str]:
+def pvalue_doubts(y: Traits, design: Design, options: Options) -> list[str]:
     if options.permutations:
         needed = math.ceil(1 / options.alpha - 1e-9) - 1
         return [
@@ -51,28 +51,26 @@ def _correlated(v: np.ndarray) -> bool:
     return bool(np.abs(np.triu(v.T @ v, 1)).max() > NullLaw(m, pairs // 2).threshold(_FALSE_ALARM))
 
 
-def _unbalanced(y: pd.DataFrame) -> list[str]:
-    sizes = {name: c.value_counts() for name, c in y.select_dtypes("category").items()}
-    return [
-        str(name)
-        for name, size in sizes.items()
-        if size[size > 0].min() < _RARE_CLASS * size[size > 0].mean()
-    ]
+def _unbalanced(y: Traits) -> list[str]:
+    sizes = {j: y.classes(j)[1] for j in y.labels}
+    return [str(y.names[j]) for j, size in sizes.items() if size.min() < _RARE_CLASS * size.mean()]
 
 
-def _skewed(y: pd.DataFrame, design: Design) -> pd.Index:
+def _skewed(y: Traits, design: Design) -> list[str]:
     """Numeric responses whose residuals have a strong skew, or an outlier, beyond chance."""
-    numeric = design.responses.isin(y.columns[y.dtypes != "category"])
+    numeric = np.ones(len(design.responses), bool)
+    if y.labels:
+        numeric = design.responses.isin(y.names.delete(list(y.labels)))
     (m, n), q = design.basis.shape, int(numeric.sum())
     if m < 7 or not q:
-        return design.responses[:0]
+        return []
     residuals = design.basis.T @ design.v[:, numeric]
     skew = math.sqrt(n) * np.abs((residuals * residuals * residuals).sum(0))
     # A scaled residual is the h of a variable that marks one sample, so it has the same law.
     reach = np.linalg.norm(design.basis, axis=0).clip(1e-6)[:, None]
     outlier = np.abs(residuals / reach).max(0) > NullLaw(m, n * q).threshold(_FALSE_ALARM / 10)
     limit = max(_STRONG_SKEW, _chance_skew(m + 1, _FALSE_ALARM / q))
-    return design.responses[numeric][(skew > limit) | outlier]
+    return [str(design.responses[j]) for j in np.flatnonzero(numeric)[(skew > limit) | outlier]]
 
 
 def _chance_skew(n: int, level: float) -> float:

@@ -9,10 +9,10 @@ from pcs_jax.data.notes import Notes
 from pcs_jax.data.study import Names, load_study
 from pcs_jax.engine import hosts
 from pcs_jax.engine.blas import quiet_blas
-from pcs_jax.engine.plan import find_hardware
+from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.errors import InputError, check_fraction, check_integer
 from pcs_jax.screening.design import make_design
-from pcs_jax.screening.solve import Solution, solve
+from pcs_jax.screening.solve import Solution, first_pass, make_engine, named_faults, note_tally
 
 MAX_EDGES = 10_000_000
 
@@ -46,11 +46,15 @@ def edges(
         X, Y, covariates, notes, response=response, covariate=covariate, categorical=categorical,
         samples_in=samples_in, missing=missing,
     )  # fmt: skip
-    with quiet_blas(len(study.y)):
+    with quiet_blas(study.n), named_faults(study.x):
         design = make_design(study, notes)
-        hosts.check_same(study.x.shape, threshold, shrinkage, study.y, study.covariates)
-        solution = solve(study.x, design, hardware, notes, shrinkage=shrinkage, missing=missing)
-        columns, degree, responses, h = _find(solution, threshold, max_edges)
+        hosts.check_same(study.x.shape, threshold, shrinkage, study.y.values, study.covariates.values)
+        engine = make_engine(study.x, design, hardware, missing=missing)
+        solution = first_pass(engine, design, shrinkage)
+        # The scoring pass finds, on the device, the few rows of H that are worth a look.
+        scores = solution.score(design.v[None], 1)
+        note_tally(scores.tally, len(scores.rho), design, notes)
+        columns, degree, responses, h = _find(solution, scores.rho, threshold, max_edges)
     notes.emit()
     return pd.DataFrame({
         "variable": study.x.column_names[np.repeat(columns, degree)],
@@ -60,11 +64,10 @@ def edges(
     })  # fmt: skip
 
 
-def _find(solution: Solution, threshold: float, limit: int) -> tuple[np.ndarray, ...]:
+def _find(
+    solution: Solution, rho: np.ndarray, threshold: float, limit: int
+) -> tuple[np.ndarray, ...]:
     """The connected columns with their degrees, then each edge's response and h."""
-    # The scoring pass finds, on the device, the few rows of H that are worth a look.
-    targets = (solution.design.v.T @ solution.solver)[None]
-    rho = solution.engine.score(solution.solver, targets, 1).rho
     columns, sizes = np.flatnonzero(rho > max(threshold - 1e-5, 0)), []
 
     def check(found: int) -> None:

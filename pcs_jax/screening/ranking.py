@@ -9,12 +9,13 @@ def best_first(columns: np.ndarray, *keys: np.ndarray) -> np.ndarray:
 
 
 def top(k: int, usable: np.ndarray, *keys: np.ndarray) -> np.ndarray:
-    """The best `k` of the columns where `usable` is true, without sorting the rest."""
+    """The best `k` of the columns where `usable` is not 0, without sorting the rest."""
     key = keys[0]
     # The k-th largest of a thinned copy is a cheap floor for the k-th largest of all.
     thinned = key[:: max(1, len(key) // (1000 * k))]
     floor = np.partition(thinned, -k)[-k] if k < len(thinned) else -np.inf
-    columns = np.flatnonzero((key >= floor) & usable)
+    columns = np.flatnonzero(key >= floor)
+    columns = columns[usable[columns] != 0]
     if len(columns) > k:
         columns = columns[key[columns] >= np.partition(key[columns], -k)[-k]]
     return best_first(columns, *keys)[:k]

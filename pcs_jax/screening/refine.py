@@ -8,6 +8,7 @@ rounds look through all of X again with the current picks explained away.
 import numpy as np
 
 from pcs_jax.engine.core import Engine
+from pcs_jax.kernels.solver import Solver, shrunk_gram
 from pcs_jax.screening.ranking import top
 from pcs_jax.screening.solve import Solution
 
@@ -16,6 +17,7 @@ RIDGE = 1e-3
 WORKING_SET = 16_384
 _ROUNDS = 3
 _READMITTED = 2048
+_DEAD = 1e-16  # such a weight adds nothing to G but denormal numbers, which are slow
 
 
 def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarray:
@@ -27,16 +29,19 @@ def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarra
 
     def gain(over: Engine, gram: np.ndarray) -> np.ndarray:
         """|V' G^-1 u| / sqrt(u' G^-1 u) for each variable."""
-        gram = basis @ gram @ basis.T
-        root = np.linalg.cholesky(gram / np.trace(gram) * len(gram) + RIDGE * np.eye(len(gram)))
+        root = np.linalg.cholesky(shrunk_gram(gram, basis, 0) + RIDGE * np.eye(len(basis)))
         whitened = np.linalg.solve(root, np.hstack([basis, v]))
-        solver, targets = np.hsplit(whitened, [basis.shape[1]])
-        return over.score(solver, (targets.T @ solver)[None], None).rho
+        matrix, responses = np.hsplit(whitened, [basis.shape[1]])
+        solver = Solver(matrix)
+        return over.score(solver.factor(), solver.targets(responses[None]), None).rho
+
+    def weighted_gram(over: Engine, gamma: np.ndarray) -> np.ndarray:
+        return over.gram(np.where(gamma > _DEAD, gamma, 0)).lower
 
     def iterate(columns: np.ndarray, over: Engine, gram: np.ndarray | None) -> np.ndarray:
         gamma = np.ones(len(columns))
         for _ in range(ITERATIONS):
-            grown = gamma * gain(over, over.gram(gamma) if gram is None else gram)
+            grown = gamma * gain(over, weighted_gram(over, gamma) if gram is None else gram)
             gamma, gram = grown / grown.mean() if grown.any() else gamma, None
             if len(columns) > floor:
                 kept = np.sort(top(max(floor, len(columns) // 4), usable[columns], gamma))
@@ -50,7 +55,7 @@ def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarra
         picks = np.sort(top(k, usable, weights))
         # G with the picks at their weights, and everyone else's weight spread evenly.
         rest = (weights.sum() - weights[picks].sum()) / len(basis)
-        gram = engine.subset(picks).gram(weights[picks]) + rest * basis.T @ basis
+        gram = weighted_gram(engine.subset(picks), weights[picks]) + rest * basis.T @ basis
         columns = np.union1d(picks, top(max(_READMITTED, 2 * k), usable, gain(engine, gram)))
         weights = iterate(columns, engine.subset(columns).loaded(), None)
         if np.array_equal(picks, np.sort(top(k, usable, weights))):

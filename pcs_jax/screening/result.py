@@ -5,16 +5,24 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pcs_jax.data.output import write_table
 from pcs_jax.screening import summary
-from pcs_jax.screening.significance import Significance
+from pcs_jax.screening.significance import PValues, Significance
 
-_ROWS_AT_A_TIME = 500_000
+_ROWS_AT_A_TIME = 100_000
+
+
+class Strongest(NamedTuple):
+    """The strongest response of each variable that is selected or among the leaders."""
+
+    columns: np.ndarray  # rising
+    response: np.ndarray
+    h: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,12 +42,13 @@ class ScreenResult:
     recall: float | None  # with search="faiss": the share of sampled scores that were exact
     options: dict[str, Any]
     device: str
+    kernels: str  # "avx512", "avx2", "portable" or "jax"
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _test: Significance
     _leaders: np.ndarray  # the best-ranked columns, selected or not
     _leaders_h: np.ndarray  # their rows of H
-    _best: pd.DataFrame  # response and h, indexed by column, for the selected and the leaders
+    _best: Strongest
     _loci: pd.DataFrame | None
 
     @property
@@ -47,15 +56,15 @@ class ScreenResult:
         """The score that a variable needs to be significant at `alpha`."""
         return self._test.threshold
 
-    @cached_property
+    @property
     def log10_pvalue(self) -> np.ndarray:
         """Log10 of the family-wise p-values. It stays finite where `pvalue` reaches 0."""
-        return self._test.log10_pvalue(slice(None))
+        return self._pvalues.log10
 
-    @cached_property
+    @property
     def pvalue(self) -> np.ndarray:
         """Family-wise p-values of `rho`, in float64."""
-        return self._test.pvalue(slice(None))
+        return self._pvalues.plain
 
     @property
     def qvalue(self) -> np.ndarray | None:
@@ -75,25 +84,41 @@ class ScreenResult:
 
         write_table(pieces() if all_variables else [self.to_frame()], path)
 
+    @cached_property
+    def _pvalues(self) -> PValues:
+        return self._test.pvalues(slice(None))
+
     def _all_rows(self, start: int, stop: int) -> pd.DataFrame:
         columns = np.arange(start, stop)
         return self._rows(columns).assign(selected=np.isin(columns, self.selected))
 
     def _rows(self, columns: np.ndarray) -> pd.DataFrame:
-        best = self._best.reindex(columns)
+        pvalue, log10_pvalue = self._test.pvalues(columns)
         table = {
-            "variable": self.variables[columns],
+            "variable": self.variables.take(columns),
             "rho": self.rho[columns],
-            "pvalue": self._test.pvalue(columns),
-            "log10_pvalue": self._test.log10_pvalue(columns),
-            "qvalue": None if self.qvalue is None else self.qvalue[columns],
+            "pvalue": pvalue,
+            "log10_pvalue": log10_pvalue,
+            **({} if self.qvalue is None else {"qvalue": self.qvalue[columns]}),
             "weight": self.weight[columns],
-            "response": best["response"].array,
-            "h": best["h"].to_numpy(),
+            **self._strongest(columns),
         }
         if self.refined_weight is not None:
             table |= {"refined_weight": self.refined_weight[columns], "pvalue_of": "one-pass rho"}
-        return pd.DataFrame({name: column for name, column in table.items() if column is not None})
+        return pd.DataFrame(table, copy=False)
+
+    def _strongest(self, columns: np.ndarray) -> dict[str, Any]:
+        """The columns `response` and `h`, with gaps for the variables that were not described."""
+        best = self._best
+        at = np.searchsorted(best.columns, columns).clip(max=len(best.columns) - 1)
+        known = best.columns[at] == columns
+        if self.responses.dtype.kind in "iu":
+            numbers = self.responses.to_numpy(np.int64)[best.response]
+            response = pd.arrays.IntegerArray(numbers[at], ~known)
+        else:
+            names = self.responses[best.response].map(str).array
+            response = names.take(np.where(known, at, -1), allow_fill=True)
+        return {"response": response, "h": np.where(known, best.h[at], np.nan)}
 
     def _preview(self, rows: int) -> pd.DataFrame:
         """The head of the selection, or the best-ranked variables if it is empty, as text."""
@@ -103,7 +128,8 @@ class ScreenResult:
 
     def _verdict(self) -> list[str]:
         shape = self.n, len(self.rho), len(self.responses)
-        return summary.verdict(shape, self.selected, self._test, self.device, self.recall)
+        ran_on = f"{self.device} with the {self.kernels} kernels"
+        return summary.verdict(shape, self.selected, self._test, ran_on, self.recall)
 
     def __repr__(self) -> str:
         more = len(self.selected) - summary.ROWS

@@ -1,26 +1,24 @@
 """`screen`, from the inputs to the result."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.data.study import Names, Study, as_names, is_path, load_study
 from pcs_jax.engine import hosts
 from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.engine.core import Progress
-from pcs_jax.engine.plan import Hardware, find_hardware
+from pcs_jax.engine.hardware import Hardware, find_hardware
 from pcs_jax.errors import InputError, check_delta
 from pcs_jax.screening import ranking, score
 from pcs_jax.screening.design import Design, make_design, span
 from pcs_jax.screening.doubts import pvalue_doubts
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.refine import refined_weights
-from pcs_jax.screening.result import ScreenResult
+from pcs_jax.screening.result import ScreenResult, Strongest
 from pcs_jax.screening.significance import Significance
-from pcs_jax.screening.solve import Solution, solve
+from pcs_jax.screening.solve import Solution, first_pass, make_engine, named_faults, note_tally
 from pcs_jax.stats.law import NullLaw
 
 _LEADERS = 25  # variables that a result can show even when none is selected
@@ -101,9 +99,9 @@ def screen(
         },
         **{key: as_names(names) for key, names in picks.items() if names is not None},
         **({"samples_in": samples_in} if samples_in else {}),
-        **asdict(options),
+        **vars(options),
     }
-    with quiet_blas(len(study.y)):
+    with quiet_blas(study.n), named_faults(study.x):
         result = _screen(study, options, hardware, notes, progress, record)
     notes.emit()
     return result
@@ -120,24 +118,25 @@ def _screen(
     design = make_design(study, notes)
     q, rank = _responses_and_rank(design, options)
     notes.doubts += pvalue_doubts(study.y, design, options)
-    hosts.check_same(study.x.shape, options, study.y, study.covariates)
-    solution = solve(
-        study.x, design, hardware, notes,
-        shrinkage=options.shrinkage, missing=options.missing, rank=rank, progress=progress,
-    )  # fmt: skip
-    if options.top_k is not None and options.top_k > solution.usable:
-        notes.doubts.append(
-            f"top_k is {options.top_k:,}, but X has {count(solution.usable, 'usable variable')}."
-        )
+    hosts.check_same(study.x.shape, options, study.y.values, study.covariates.values)
+    engine = make_engine(
+        study.x, design, hardware, missing=options.missing, rank=rank, progress=progress
+    )
+    solution = first_pass(engine, design, options.shrinkage)
 
     recall = None
     if options.search == "faiss":
-        (rho, weight, peaks), recall, index = score.approximate_scores(solution, options)
+        (rho, weight, peaks, tally), recall, index = score.approximate_scores(solution, options)
         notes.facts.append(f"Searched with the FAISS index {index}.")
     else:
-        rho, weight, peaks = score.exact_scores(solution, options)
-    weight *= solution.usable / weight.sum(dtype=np.float64)
-    law = NullLaw(len(design.v), solution.usable, q, options.delta, rank)
+        rho, weight, peaks, tally = score.exact_scores(solution, options)
+    note_tally(tally, len(rho), design, notes)
+    if options.top_k is not None and options.top_k > tally.usable:
+        notes.doubts.append(
+            f"top_k is {options.top_k:,}, but X has {count(tally.usable, 'usable variable')}."
+        )
+    weight *= weight.dtype.type(tally.usable / weight.sum(dtype=np.float64))
+    law = NullLaw(len(design.v), tally.usable, q, options.delta, rank)
     refined = None
     if options.rank_by == "refined":
         refined = refined_weights(solution, weight > 0, options.top_k or _LEADERS)
@@ -150,13 +149,14 @@ def _screen(
         shown = np.union1d(selected, leaders)
         if recall is None or not len(unsure := np.setdiff1d(shown, exact)):
             break
-        rho[unsure], exact = score.rescore(solution, options, unsure), np.union1d(exact, unsure)
+        rho[unsure] = score.exact_scores(solution, options, unsure).rho
+        exact = np.union1d(exact, unsure)
 
     leaders_h, best = _describe(solution, shown, leaders)
     return ScreenResult(
         selected=selected, rho=rho, weight=weight, refined_weight=refined,
-        variables=study.x.column_names, responses=design.responses, n=len(study.y), recall=recall,
-        options=record, device=str(hardware), notes=tuple(notes.facts),
+        variables=study.x.column_names, responses=design.responses, n=study.n, recall=recall,
+        options=record, device=str(hardware), kernels=hardware.kernels, notes=tuple(notes.facts),
         warnings=tuple(notes.doubts), _test=test, _leaders=leaders, _leaders_h=leaders_h,
         _best=best, _loci=study.x.loci,
     )  # fmt: skip
@@ -181,7 +181,7 @@ def _select(test: Significance, refined: np.ndarray | None) -> tuple[np.ndarray,
     options = test.options
     keys = [test.rho * test.weight] if options.rank_by == "weighted" else [test.rho]
     keys = keys if refined is None else [refined, *keys]
-    best = ranking.top(max(options.top_k or 0, _LEADERS), test.weight > 0, *keys)
+    best = ranking.top(max(options.top_k or 0, _LEADERS), test.weight, *keys)
     if options.top_k is not None:
         return best[: options.top_k], best[:_LEADERS]
     selected = ranking.best_first(test.significant, *keys)
@@ -190,7 +190,7 @@ def _select(test: Significance, refined: np.ndarray | None) -> tuple[np.ndarray,
 
 def _describe(
     solution: Solution, shown: np.ndarray, leaders: np.ndarray
-) -> tuple[np.ndarray, pd.DataFrame]:
+) -> tuple[np.ndarray, Strongest]:
     """The leaders' rows of H, and the strongest response of each variable that is shown."""
     responses = solution.design.responses
 
@@ -205,7 +205,4 @@ def _describe(
     rising = np.sort(leaders)
     h = gathered(rising, lambda rows: rows, len(responses))
     best = strongest(h) if len(shown) == len(leaders) else gathered(shown, strongest, 2)
-    names = responses[best[:, 0].astype(int)]
-    names = names.astype("Int64") if names.dtype.kind in "iu" else names.map(str)
-    frame = pd.DataFrame({"response": names, "h": best[:, 1]}, index=shown)
-    return h[np.searchsorted(rising, leaders)], frame
+    return h[np.searchsorted(rising, leaders)], Strongest(shown, best[:, 0].astype(int), best[:, 1])

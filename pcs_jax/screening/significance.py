@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcs_jax.screening.options import Options
 from pcs_jax.stats import rates
 from pcs_jax.stats.law import NullLaw
+
+
+class PValues(NamedTuple):
+    plain: np.ndarray
+    log10: np.ndarray  # finite where the plain one underflows
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,16 +26,13 @@ class Significance:
     peaks: np.ndarray  # the largest score under each permutation
     options: Options
 
-    def log10_pvalue(self, columns: Any) -> np.ndarray:
+    def pvalues(self, columns: Any) -> PValues:
+        rho = self.rho[columns].astype(np.float64)
         if self.options.permutations:
-            return np.log10(self.pvalue(columns))
-        log10 = self.law.log_familywise(self.rho[columns]) / np.log(10)
-        return np.where(self.weight[columns] > 0, log10, 0)
-
-    def pvalue(self, columns: Any) -> np.ndarray:
-        if self.options.permutations:
-            return rates.permutation_pvalues(self.rho[columns].astype(np.float64), self.peaks)
-        return 10 ** self.log10_pvalue(columns)
+            plain = rates.permutation_pvalues(rho, self.peaks)
+            return PValues(plain, np.log10(plain))
+        log10 = np.where(self.weight[columns] > 0, self.law.log_familywise(rho) / np.log(10), 0)
+        return PValues(10**log10, log10)
 
     @cached_property
     def qvalue(self) -> np.ndarray | None:
@@ -56,4 +58,4 @@ class Significance:
         if self.qvalue is not None:
             return np.flatnonzero(self.qvalue <= self.options.alpha)
         near = np.flatnonzero(self.rho >= self.threshold * (1 - 1e-6))
-        return near[self.pvalue(near) <= self.options.alpha]
+        return near[self.pvalues(near).plain <= self.options.alpha]

@@ -1,7 +1,10 @@
-"""The first pass, and the small matrix that it leads to."""
+"""The first pass, the precision that it needs, and the small matrices that it leads to."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,24 +14,37 @@ from pcs_jax.data.study import bad_value
 from pcs_jax.data.table import Table
 from pcs_jax.engine import hosts
 from pcs_jax.engine.core import BadValue, Engine, Progress
-from pcs_jax.engine.plan import Hardware
+from pcs_jax.engine.hardware import Hardware
 from pcs_jax.errors import InputError
-from pcs_jax.kernels.linalg import FLOAT32_CONDITION, pseudo_inverse, shrink
+from pcs_jax.kernels.normalize import Tally
+from pcs_jax.kernels.passes import RowScores
+from pcs_jax.kernels.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve
 from pcs_jax.screening.design import Design
 
-# Below this many multiply-adds, float64 costs less than a second compilation would.
+# Below this many multiply-adds, float64 costs only milliseconds.
 SMALL_WORK = 5e8
 # With so few degrees of freedom, significant scores lie closer to 1 than float32 can tell.
 _FEW_DIMENSIONS = 12
+# The sample that G is judged from has this many columns for each row, and is this small a part.
+_SAMPLE_ASPECT = 8
+_SAMPLE_SHARE = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     engine: Engine
     design: Design
-    gram: np.ndarray  # (n, n), before shrinkage
-    solver: np.ndarray  # (m, n): G_s+ B, up to scale
-    usable: int
+    gram: np.ndarray | None  # the first pass's sum; shrinkage 1 has no such pass
+    solver: Solver
+
+    @cached_property
+    def factor(self) -> np.ndarray | None:
+        return None if self.gram is None else self.solver.factor()
+
+    def score(self, v: np.ndarray, delta: int | None, columns: Any = None) -> RowScores:
+        """Scores against sets of responses, (sets, m, q), for all or for some rising `columns`."""
+        engine = self.engine if columns is None else self.engine.subset(columns)
+        return engine.score(self.factor, self.solver.targets(v), delta)
 
     def rows_of_h(self, columns: np.ndarray, summarise: Callable[[np.ndarray], Any]) -> list[Any]:
         """`summarise` of consecutive rows of H for this host's share of the rising `columns`."""
@@ -38,51 +54,85 @@ class Solution:
         def use(w: np.ndarray) -> list[Any]:
             return [summarise(w[i : i + step] @ v) for i in range(0, len(w), step)]
 
-        blocks = self.engine.subset(columns).each_direction(self.solver, use, v.shape[1])
+        blocks = self.engine.subset(columns).each_direction(self.solver.matrix, use, v.shape[1])
         with hosts.together():
             return [summary for _, summaries in blocks for summary in summaries]
 
 
-def solve(
+def make_engine(
     x: Table,
     design: Design,
     hardware: Hardware,
-    notes: Notes,
     *,
-    shrinkage: float,
     missing: str,
     rank: int = 1,
     progress: Progress | None = None,
-) -> Solution:
+) -> Engine:
+    (n, p), (m, q) = x.shape, design.v.shape
+    small = n * p * (n + q) < SMALL_WORK or m - rank < _FEW_DIMENSIONS
+    return Engine(
+        source=x.source,
+        hardware=hardware,
+        covariates=design.covariates,
+        dtype=np.float64 if small else np.float32,
+        fill=missing == "impute",
+        progress=progress,
+    ).own_share()
+
+
+def first_pass(engine: Engine, design: Design, shrinkage: float) -> Solution:
     """Sum G and invert it, in float32 unless that would cost accuracy."""
-    (n, p), basis = x.shape, design.basis
-    small = n * p * (n + design.v.shape[1]) < SMALL_WORK or len(basis) - rank < _FEW_DIMENSIONS
-    dtype = np.float64 if small else np.float32
-    engine = Engine.over(x.source, hardware, design.covariates, dtype, progress)
+    if shrinkage == 1:
+        return Solution(engine, design, None, Solver(design.basis))
+    if engine.dtype == np.float32 and _looks_ill_conditioned(engine, design.basis, shrinkage):
+        engine.dtype = np.float64
     while True:
-        try:
-            engine, total = engine.survey(allow_gaps=missing == "impute")
-        except BadValue as error:
-            fault, sample, variable = error.args
-            raise bad_value(
-                fault, "variable", x.column_names[variable], x.row_names[sample]
-            ) from None
-        gram = shrink(basis @ total.matrix @ basis.T, shrinkage)
-        low, high = np.linalg.eigvalsh(gram)[[0, -1]]
-        if engine.dtype == np.float64 or (high < FLOAT32_CONDITION * low and not total.fragile):
-            break
-        engine = replace(engine, dtype=np.float64)
-    if not total.usable:
+        lower = engine.gram().lower
+        solver = solve(shrunk_gram(lower, design.basis, shrinkage), design.basis)
+        if engine.dtype == np.float64 or solver.condition < FLOAT32_CONDITION:
+            return Solution(engine, design, lower, solver)
+        engine.dtype = np.float64
+
+
+def _looks_ill_conditioned(engine: Engine, basis: np.ndarray, shrinkage: float) -> bool:
+    """Judge from a sample of the columns, so that a float32 pass is seldom wasted."""
+    size = _SAMPLE_ASPECT * len(basis)
+    columns = hosts.concatenate(engine.offset + engine.source.spread(size, _SAMPLE_SHARE))
+    if len(columns) < size:
+        return False
+    sample = engine.subset(columns)
+    try:
+        lower = sample.gram().lower
+    except InputError:
+        return False  # the whole pass will name the first bad value, and not just one of them
+    values = np.linalg.eigvalsh(shrunk_gram(lower, basis, 0))
+    # Sampling alone lowers the smallest eigenvalue by up to this factor (Marchenko and Pastur).
+    spread = (1 - math.sqrt(len(basis) / len(columns))) ** 2
+    low, high = (1 - shrinkage) * np.array([values[0] / spread, values[-1]]) + shrinkage
+    return sample.dtype == np.float64 or bool(high > FLOAT32_CONDITION * low)
+
+
+@contextmanager
+def named_faults(x: Table) -> Iterator[None]:
+    """Give a bad value that a pass finds its variable's and its sample's name."""
+    try:
+        yield
+    except BadValue as error:
+        fault, sample, variable = error.args
+        raise bad_value(fault, "variable", x.column_names[variable], x.row_names[sample]) from None
+
+
+def note_tally(tally: Tally, p: int, design: Design, notes: Notes) -> None:
+    """Tell the user what a pass over all `p` variables filled in and set aside."""
+    if not tally.usable:
         raise InputError(
             "Every variable is constant, or explained by the covariates. Check that X is right."
         )
-    if total.gaps:
+    if tally.gaps:
         notes.doubts.append(
-            f"Filled {count(total.gaps, 'missing value')} in {count(total.gappy, 'variable')} of X "
+            f"Filled {count(tally.gaps, 'missing value')} in {count(tally.gappy, 'variable')} of X "
             "with the variable's mean."
         )
-    if total.usable < p:
-        why = " or explained by the covariates" * (design.covariates is not None)
-        notes.facts.append(f"Set aside {count(p - total.usable, 'variable')} as constant{why}.")
-    solver = pseudo_inverse(gram / high) @ basis
-    return Solution(engine, design, total.matrix, solver, int(total.usable))
+    if tally.usable < p:
+        why = "constant" if design.covariates is None else "constant or explained by the covariates"
+        notes.facts.append(f"Set aside {count(p - tally.usable, 'variable')} as {why}.")

@@ -44,7 +44,7 @@ def load(x, y=None, covariates=None, notes=None, **options):
 def check(study, x=X):
     assert list(study.x.columns) == list(x.columns)
     assert_allclose(study.x.source.read(), x)
-    assert_allclose(study.y.iloc[:, 0], SHEET["y"][: len(x)])
+    assert_allclose(study.y.values[:, 0], SHEET["y"][: len(x)])
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
@@ -61,7 +61,7 @@ def test_one_table_holds_everything(save, turned):
     for y in None, path:
         study = load(path, y, response="y", covariate="Group")
         check(study)
-        assert list(study.covariates["group"]) == list("aabbab")
+        assert list(study.covariates.to_frame()["group"]) == list("aabbab")
     notes = Notes()
     check(load(path, response="y", notes=notes))
     assert "text ('group'), left out" in notes.doubts[0]
@@ -72,7 +72,7 @@ def test_loose_ids_and_partial_overlap(save):
     notes = Notes()
     study = load(save("x.csv", X.T), save("y.csv", sheet), notes=notes, covariate="group")
     check(study, X[:5])
-    assert list(study.y.columns) == ["y"]
+    assert list(study.y.names) == ["y"]
     assert "1 only in x.csv ('S5') and 1 only in y.csv ('other')" in notes.doubts[0]
 
 
@@ -90,7 +90,7 @@ def test_ids_in_a_later_column(save):
 
 def test_covariates_follow_the_ids_of_y_when_x_has_none(save):
     study = load(X.to_numpy(), save("y.csv", SHEET["y"]), save("c.csv", SHEET["group"][::-1]))
-    assert list(study.covariates["group"]) == list("aabbab")
+    assert list(study.covariates.to_frame()["group"]) == list("aabbab")
 
 
 def test_a_square_table_without_ids_needs_the_flag(save):
@@ -123,7 +123,7 @@ def test_an_unknown_name_lists_the_columns(save):
 
 def test_none_is_a_label_among_words_and_a_gap_among_numbers(save):
     sheet = SHEET.assign(y=[1, "None", 2, 3, 4, 5], group=["none", "drug"] * 3, batch=[1, 2, 3] * 2)
-    y = load(X, save("y.csv", sheet), categorical="batch").y
+    y = load(X, save("y.csv", sheet), categorical="batch").y.to_frame()
     assert list(y.isna().sum()) == [1, 0, 0]
     assert list(y.dtypes == "category") == [False, True, True]
 

@@ -1,6 +1,5 @@
 import threading
 import tracemalloc
-from dataclasses import replace
 
 import h5py
 import jax
@@ -12,8 +11,7 @@ from scipy import sparse
 
 import pcs_jax as pcs
 from pcs_jax.data.source import Source
-from pcs_jax.engine import plan
-from pcs_jax.engine.compiled import _is_known
+from pcs_jax.engine import hardware, plan
 from pcs_jax.kernels import passes
 from tests import reference
 from tests.kernels.test_api import assert_full_precision
@@ -100,22 +98,19 @@ def test_an_interrupt_leaves_no_thread_behind():
     assert threading.active_count() == before
 
 
-def test_a_new_p_is_not_traced_again(monkeypatch):
-    pcs.screen(*study(p=100))
-    monkeypatch.setattr(passes, "_scan_tiles", None)
-    for p in 1, 257, 5000, 30_000:
+def test_a_new_p_is_seldom_traced_again(monkeypatch):
+    monkeypatch.setenv("PCS_KERNELS", "jax")
+    for p in 100, 1000, 5000:
+        pcs.screen(*study(p=p))
+    monkeypatch.setattr(passes.Passes, "_scan", None)
+    for p in 1, 257, 4097, 16_000:
         assert len(pcs.screen(*study(p=p)).rho) == p
-
-
-def test_unknown_compiler_settings_are_left_out():
-    assert _is_known("xla_backend_optimization_level", 1)
-    assert not _is_known("xla_cpu_no_such_setting", True)
 
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(("device_memory", "q", "delta"), [(80 << 30, 1, 1), (2 << 20, 5000, 3)])
 def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
-    gpu = replace(plan.find_hardware("cpu"), platform="gpu", device_memory=device_memory, workers=2)
+    gpu = hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, device_memory, None)
     monkeypatch.setattr("pcs_jax.screening.run.find_hardware", lambda *_: gpu)
     x, y = study(p=1001, q=q)
     assert_allclose(pcs.screen(x, y, delta).rho, reference.rho(x, y, delta), atol=1e-5)
@@ -123,28 +118,26 @@ def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
 
 def test_gpu_sizes_follow_its_memory():
     source = Source(np.broadcast_to(np.int8(0), (100, 3 * 10**9)))
-    small, large = (
-        plan.make_plan(plan.Hardware((), "gpu", 2, memory, None), source, 50_000, np.float32)
-        for memory in (1 << 30, 80 << 30)
-    )
-    assert small.tile < large.tile
+    gpus = [hardware.Hardware((0,), "gpu", "jax", 2, memory, None) for memory in (1 << 30, 80 << 30)]
+    small, large = (plan.make_plan(gpu, source, 50_000, np.float32) for gpu in gpus)
+    assert small.tiling.tile < large.tiling.tile
     assert small.block < large.block
-    assert small.tile * small.chunk * 4 + small.block * 100 < (1 << 30) / 4
+    assert small.tiling.tile * small.tiling.chunk * 4 + small.block * 100 < (1 << 30) / 4
 
 
 @pytest.mark.parametrize(
     "kernel",
     [
-        lambda b, a, t: passes.gram(b, tiling=t),
-        lambda b, a, t: passes.directions(b, a, tiling=t),
-        lambda b, a, t: passes.score(b, a, a[None], delta=3, triangular=True, tiling=t),
-        lambda b, a, t: passes.score(b, a, a[None], delta=None, tiling=t),
+        lambda kernels, b, a: kernels.gram(b),
+        lambda kernels, b, a: kernels.project(b, a),
+        lambda kernels, b, a: kernels.score(b, a, a[None], 3),
+        lambda kernels, b, a: kernels.score(b, a, a[None], None),
     ],
 )
 def test_the_engine_passes_lower_for_cuda(kernel):
-    tiling = passes.Tiling(64, 32, np.float32, fill=True, gap_code=-127)
-    block = passes.Block(np.zeros((60, 128), "i1"), np.zeros((60, 2)), np.int32(2), np.ones(128))
-    program = jax.jit(lambda block, a: kernel(block, a, tiling))
+    kernels = passes.Passes(passes.Reading(np.float32, True, -127), passes.Tiling(64, 32))
+    block = passes.Block(np.zeros((60, 128), "i1"), np.zeros((60, 2)), np.ones(128))
+    program = jax.jit(lambda block, a: kernel(kernels, block, a))
     assert_full_precision(jax.export.export(program, platforms=["cuda"])(block, np.eye(59, 60)))
 
 

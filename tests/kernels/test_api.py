@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
-from pcs_jax.kernels.select import top_magnitudes
 from tests import reference
 from tests.reference import study
 
@@ -64,11 +63,11 @@ def test_nan_never_passes_for_a_score(side):
     assert np.isnan(pcs.scores(*operands, delta=2).rho).all()
 
 
-@pytest.mark.parametrize("delta", [1, 2, 5])
-def test_top_magnitudes_count_ties(delta):
-    h = np.random.default_rng(0).integers(-9, 9, (2, 16, 40)).astype("f4")
-    h[:, 2:, 0] = 0
-    assert_allclose(top_magnitudes(jnp.array(h), delta), -np.sort(-np.abs(h), 1)[:, :delta])
+@pytest.mark.parametrize("delta", [2, 5, 40])
+def test_tied_responses_each_count(delta):
+    x, y = study(q=20)
+    y = np.c_[y, -y, y[:, :5]]
+    assert_allclose(pcs.scores(x, y, delta).rho, reference.rho(x, y, delta), atol=1e-5)
 
 
 def test_jit_and_vmap():

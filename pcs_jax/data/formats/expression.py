@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pcs_jax.data.columns import header_key, typed_frame, without_annotation
+from pcs_jax.data.columns import header_key, without_annotation
 from pcs_jax.data.formats import grid, layout, text
 from pcs_jax.data.formats.layout import Layout, filled_length
 from pcs_jax.data.formats.text import TextFile
 from pcs_jax.data.notes import Notes
 from pcs_jax.data.table import Table, distinct_names
+from pcs_jax.data.traits import as_traits
 from pcs_jax.errors import InputError
 
 _FEATURE = ("phenotype_id", "pid", "gene_id", "geneid", "id", "name", "gene", "targetid")
@@ -37,7 +38,7 @@ def settle_coordinates(table: Table) -> Table:
     if table.rows is None:  # BED gives the name after the coordinates
         at = np.array([heads.index("end") + 1])
         if heads[at[0]] in _FEATURE or np.isnan(table.source.take(columns=at).read()).all():
-            ids = typed_frame(table.take(columns=at), table.columns[at]).iloc[:, 0]
+            ids = as_traits(table.take(columns=at), table.columns[at]).to_frame().iloc[:, 0]
             table = table.indexed_by(at[0], pd.Index(ids.astype(str)))
     return replace(without_annotation(table, text_too=True).T, orientation="fixed")
 

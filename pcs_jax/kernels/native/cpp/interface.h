@@ -1,0 +1,75 @@
+// What the library offers to Python and to XLA. interface.py mirrors these structs field by field.
+#pragma once
+
+#include <cstdint>
+
+#define PCS_EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace pcs {
+
+// Raise this with any change here, so that a stale build is refused.
+constexpr int kInterfaceVersion = 1;
+
+enum class Type : int64_t { f32, f64, i8, u8, i16, u16, i32, i64 };
+
+// A run of the caller's columns. Every array but `x` has the working type, and is row-major.
+struct Block {
+  const void* x;
+  Type stored;
+  Type working;  // f32 or f64
+  int64_t n;
+  int64_t p;
+  int64_t row_stride;  // in elements; this or the next is 1
+  int64_t column_stride;
+  int64_t fill;  // whether a gap takes its column's mean, or breaks the column
+  int64_t has_gap_code;
+  int64_t gap_code;        // marks a gap in integer data
+  double rounding;  // relative, of the values as they were stored
+  const void* covariates;  // covariate_count x n, orthonormal
+  int64_t covariate_count;
+};
+
+// What a pass saw. `Tally` in normalize.py describes the fields.
+struct Tally {
+  int64_t usable, fragile, broken, gaps, gappy;
+
+  void operator+=(const Tally& other) {
+    usable += other.usable;
+    fragile += other.fragile;
+    broken += other.broken;
+    gaps += other.gaps;
+    gappy += other.gappy;
+  }
+};
+
+struct GramJob {
+  const void* gamma;  // p weights, or null
+  void* matrix;       // n x n; the lower triangle is written
+};
+
+struct ScoreJob {
+  const void* factor;  // factor_rows x n, upper triangular; with no rows, the identity
+  int64_t factor_rows;
+  const void* targets;  // sets x q x n
+  int64_t sets;
+  int64_t q;
+  int64_t delta;  // 0 asks for the length of h
+  void* rho;      // a row for each of the first kept_sets
+  int64_t kept_sets;
+  int64_t rho_stride;
+  void* norm;   // p
+  void* peaks;  // one for each set, or null
+};
+
+struct ProjectJob {
+  const void* matrix;  // rows x n
+  int64_t rows;
+  void* out;  // rows x p
+};
+
+}  // namespace pcs
+
+// Each pass runs on the calling thread, adds to the tally, and returns false if memory ran out.
+PCS_EXPORT bool pcs_gram(const pcs::Block*, const pcs::GramJob*, pcs::Tally*);
+PCS_EXPORT bool pcs_score(const pcs::Block*, const pcs::ScoreJob*, pcs::Tally*);
+PCS_EXPORT bool pcs_project(const pcs::Block*, const pcs::ProjectJob*, pcs::Tally*);

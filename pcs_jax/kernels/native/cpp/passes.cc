@@ -1,0 +1,51 @@
+// The entry points. This file is compiled once for each vector width, into a library of its own.
+#include <new>
+
+#include "gram.h"
+#include "score.h"
+
+namespace {
+
+template <class Job>
+using Pass = void(const pcs::Block&, const Job&, pcs::Tally&);
+
+template <class Job>
+bool run(Pass<Job>* narrow, Pass<Job>* wide, const pcs::Block& block, const Job& job,
+         pcs::Tally& tally) {
+  try {
+    (block.working == pcs::Type::f32 ? narrow : wide)(block, job, tally);
+    return true;
+  } catch (const std::bad_alloc&) {
+    return false;
+  }
+}
+
+}  // namespace
+
+PCS_EXPORT bool pcs_gram(const pcs::Block* block, const pcs::GramJob* job, pcs::Tally* tally) {
+  return run(pcs::gram<float>, pcs::gram<double>, *block, *job, *tally);
+}
+
+PCS_EXPORT bool pcs_score(const pcs::Block* block, const pcs::ScoreJob* job, pcs::Tally* tally) {
+  return run(pcs::score<float>, pcs::score<double>, *block, *job, *tally);
+}
+
+PCS_EXPORT bool pcs_project(const pcs::Block* block, const pcs::ProjectJob* job,
+                            pcs::Tally* tally) {
+  return run(pcs::project<float>, pcs::project<double>, *block, *job, *tally);
+}
+
+PCS_EXPORT int pcs_interface_version() { return pcs::kInterfaceVersion; }
+
+// The widest vector, in bits, that both the processor and the system support. Ask the portable
+// library: the others may not even load.
+PCS_EXPORT int pcs_vector_bits() {
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")) {
+    return 512;
+  }
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 256;
+#endif
+  return 128;
+}

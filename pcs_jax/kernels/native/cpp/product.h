@@ -1,0 +1,37 @@
+// A small matrix times a strip, handed out a row at a time while it is still in registers.
+#pragma once
+
+#include "tile.h"
+
+namespace pcs {
+
+// With kStripVectors, this fills three quarters of the registers with sums.
+constexpr int kPanelRows = 6;
+
+enum class Shape { full, upper_triangular };
+
+// Calls `use(i, row)` with each row of matrix @ strip, in order. `matrix` is rows x n.
+template <class T, class Use>
+PCS_INLINE void for_each_product(const T* matrix, int64_t rows, Shape shape, const Strip<T> strip,
+                                 Use use) {
+  for (int64_t top = 0; top < rows; top += kPanelRows) {
+    const T* panel[kPanelRows];
+    Row<T> sums[kPanelRows];
+    PCS_UNROLL for (int r = 0; r < kPanelRows; ++r) {
+      panel[r] = matrix + std::min(top + r, rows - 1) * strip.n;
+      sums[r] = Row<T>::all(0);
+    }
+    const int64_t start = shape == Shape::upper_triangular ? top : 0;
+    for (int64_t k = start; k < strip.n; ++k) {
+      const Row<T> values = strip.row(k);
+      PCS_UNROLL for (int r = 0; r < kPanelRows; ++r) {
+        sums[r] = sums[r] + Row<T>::all(panel[r][k]) * values;
+      }
+    }
+    PCS_UNROLL for (int r = 0; r < kPanelRows; ++r) {
+      if (top + r < rows) use(top + r, sums[r]);
+    }
+  }
+}
+
+}  // namespace pcs

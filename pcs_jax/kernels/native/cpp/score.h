@@ -1,0 +1,88 @@
+// The second pass, over h = targets @ z / |factor @ z|, and the plain products matrix @ z.
+//
+// Both multiply the centred columns, and apply each column's scale to the results.
+#pragma once
+
+#include "standardize.h"
+#include "statistics.h"
+
+namespace pcs {
+
+// Calls `use(strip, scale)` for every strip of the block.
+template <class T, class Use>
+void for_each_strip(const Block& block, Tally& tally, Use use) {
+  // Memory is read fastest in long runs, so a tile is as wide as the second cache allows.
+  constexpr int64_t kTileBytes = 200 << 10;
+  Standardizer<T> columns(block, std::max<int64_t>(kTileBytes / (block.n * sizeof(T)), 1), tally);
+  while (columns.read_tile()) {
+    for (int64_t offset = 0; offset < columns.tile.width; offset += kStrip<T>) {
+      const Strip<T> strip = columns.tile.strip(offset);
+      use(strip, columns.standardize(strip));
+    }
+  }
+}
+
+// |factor @ z| for each column.
+template <class T>
+Row<T> norms(const ScoreJob& job, const Strip<T>& strip, const Row<T>& scale) {
+  if (!job.factor_rows) return each([](auto s) { return s > 0 ? 1 + Vector<T>{} : s; }, scale);
+  Length<T> length;
+  for_each_product(static_cast<const T*>(job.factor), job.factor_rows, Shape::upper_triangular,
+                   strip, [&](int64_t, const Row<T>& row) { length.add(row); });
+  return length.take() * scale;
+}
+
+template <class T, class Statistic>
+void score_by(Statistic statistic, const Block& block, const ScoreJob& job, Tally& tally) {
+  std::vector<Row<T>> peaks(job.sets);
+  for_each_strip<T>(block, tally, [&](const Strip<T>& strip, const Row<T>& scale) {
+    const Row<T> norm = norms(job, strip, scale);
+    norm.write(static_cast<T*>(job.norm) + strip.first, strip.width);
+    const Row<T> to_h = each([](auto s, auto d) { return d == 0 ? d : s / d; }, scale, norm);
+    int64_t set = 0, end_of_set = job.q;
+    auto finish_set = [&] {
+      const Row<T> rho = statistic.take() * to_h;
+      if (set < job.kept_sets) {
+        rho.write(static_cast<T*>(job.rho) + set * job.rho_stride + strip.first, strip.width);
+      }
+      peaks[set] = max(rho, peaks[set]);
+      ++set;
+      end_of_set += job.q;
+    };
+    for_each_product(static_cast<const T*>(job.targets), job.sets * job.q, Shape::full, strip,
+                     [&](int64_t i, const Row<T>& row) {
+                       statistic.add(row);
+                       if (i + 1 == end_of_set) finish_set();
+                     });
+  });
+  for (int64_t set = 0; job.peaks && set < job.sets; ++set) {
+    T& peak = static_cast<T*>(job.peaks)[set] = 0;
+    for (int j = 0; j < kStrip<T>; ++j) peak = std::max(peak, peaks[set][j]);
+  }
+}
+
+template <class T>
+void score(const Block& block, const ScoreJob& job, Tally& tally) {
+  if (job.delta == 0) {
+    score_by<T>(Length<T>{}, block, job, tally);
+  } else if (job.delta == 1) {
+    score_by<T>(Largest<T>{}, block, job, tally);
+  } else if (job.delta <= Shortlist<T>::kLongest) {
+    score_by<T>(Shortlist<T>{std::vector<Row<T>>(job.delta)}, block, job, tally);
+  } else {
+    score_by<T>(Bisection<T>{job.delta}, block, job, tally);
+  }
+}
+
+template <class T>
+void project(const Block& block, const ProjectJob& job, Tally& tally) {
+  for_each_strip<T>(block, tally, [&](const Strip<T>& strip, const Row<T>& scale) {
+    for_each_product(static_cast<const T*>(job.matrix), job.rows, Shape::full, strip,
+                     [&](int64_t i, const Row<T>& row) {
+                       T* out = static_cast<T*>(job.out) + i * block.p + strip.first;
+                       (row * scale).write(out, strip.width);
+                     });
+  });
+}
+
+}  // namespace pcs

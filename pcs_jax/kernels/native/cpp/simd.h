@@ -1,0 +1,118 @@
+// Vectors of the width that this file is compiled for. Nothing else depends on the processor.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+// For loops over registers, which must unroll for their arrays to stay out of memory.
+#define PCS_UNROLL _Pragma("GCC unroll 32")
+#define PCS_INLINE inline __attribute__((always_inline))
+#define PCS_NOINLINE __attribute__((noinline))
+
+namespace pcs {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64, kRegisters = 32;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32, kRegisters = 16;
+#elif defined(__aarch64__)
+constexpr int kVectorBytes = 16, kRegisters = 32;
+#else
+constexpr int kVectorBytes = 16, kRegisters = 16;
+#endif
+constexpr int kCacheLine = 64;
+
+template <class T>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(kVectorBytes)));
+};
+template <class T>
+using Vector = typename VectorOf<T>::type;
+
+// Integers as wide as T, and a vector of them.
+template <class T>
+using Bits = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
+template <class T>
+using BitVector = Vector<Bits<T>>;
+
+template <class T>
+constexpr int kLanes = kVectorBytes / sizeof(T);
+
+constexpr int64_t round_up(int64_t size, int64_t step) { return (size + step - 1) / step * step; }
+
+template <class T>
+PCS_INLINE Vector<T> load(const T* from) {
+  Vector<T> v;
+  std::memcpy(&v, from, sizeof v);
+  return v;
+}
+
+// A load that the compiler may not repeat. GCC would fold it into each product that uses it.
+template <class T>
+PCS_INLINE Vector<T> load_once(const T* from) {
+  Vector<T> v = load(from);
+#if defined(__x86_64__) && !defined(__clang__)
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
+template <class T>
+PCS_INLINE void store(T* to, Vector<T> v) {
+  std::memcpy(to, &v, sizeof v);
+}
+
+template <class T, int first, int... lane>
+PCS_INLINE Vector<T> alternate(Vector<T> a, Vector<T> b, std::integer_sequence<int, lane...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, (first + 2 * lane)...);
+#else
+  return __builtin_shuffle(a, b, BitVector<T>{(first + 2 * lane)...});
+#endif
+}
+
+// The even lanes of `a`, then those of `b`.
+template <class T>
+PCS_INLINE Vector<T> evens(Vector<T> a, Vector<T> b) {
+  return alternate<T, 0>(a, b, std::make_integer_sequence<int, kLanes<T>>());
+}
+
+template <class T>
+PCS_INLINE Vector<T> odds(Vector<T> a, Vector<T> b) {
+  return alternate<T, 1>(a, b, std::make_integer_sequence<int, kLanes<T>>());
+}
+
+// Transposes a square of vectors. Each round rotates the bits of every element's index by one.
+template <class T>
+PCS_INLINE void transpose(Vector<T> (&square)[kLanes<T>]) {
+  constexpr int half = kLanes<T> / 2;
+  PCS_UNROLL for (int span = 1; span < kLanes<T>; span *= 2) {
+    Vector<T> next[kLanes<T>];
+    PCS_UNROLL for (int i = 0; i < half; ++i) {
+      next[i] = evens<T>(square[2 * i], square[2 * i + 1]);
+      next[half + i] = odds<T>(square[2 * i], square[2 * i + 1]);
+    }
+    PCS_UNROLL for (int i = 0; i < kLanes<T>; ++i) square[i] = next[i];
+  }
+}
+
+// Adds the sum of the lanes of vectors[i] to totals[i], which has room for whole vectors.
+template <class T, int count, int width = kLanes<T>>
+PCS_INLINE void add_lane_sums(const Vector<T> (&vectors)[count], T* totals) {
+  if constexpr (width == 1) {
+    PCS_UNROLL for (int i = 0; i < count; ++i) {
+      store(totals + i * kLanes<T>, load(totals + i * kLanes<T>) + vectors[i]);
+    }
+  } else {
+    Vector<T> folded[(count + 1) / 2];
+    PCS_UNROLL for (int i = 0; i < count; i += 2) {
+      Vector<T> a = vectors[i], b = i + 1 < count ? vectors[i + 1] : a;
+      folded[i / 2] = evens<T>(a, b) + odds<T>(a, b);
+    }
+    add_lane_sums<T, (count + 1) / 2, width / 2>(folded, totals);
+  }
+}
+
+}  // namespace pcs

@@ -1,0 +1,151 @@
+// Columns to unit vectors orthogonal to the intercept and the covariates, as in normalize.py.
+#pragma once
+
+#include "product.h"
+#include "read.h"
+
+namespace pcs {
+
+// Reads a block a tile at a time, and prepares its strips for a pass.
+template <class T>
+class Standardizer {
+ public:
+  Standardizer(const Block& block, int64_t tile_width, Tally& tally)
+      : tile(block.n, std::min(tile_width, block.p)),
+        block_(block),
+        reader_(make_reader<T>(block)),
+        loadings_(block.covariate_count),
+        tally_(tally) {}
+
+  // Moves on to the next tile, if there is one.
+  bool read_tile() {
+    tile.first += tile.width;
+    tile.width = std::min(tile.capacity, block_.p - tile.first);
+    if (tile.width) reader_->read(tile);
+    return tile.width;
+  }
+
+  // Centres the strip, and returns the scales that give its columns length 1 beyond the
+  // covariates. A scale is 0 for an unusable column, and NaN for a broken one.
+  PCS_NOINLINE Row<T> standardize(const Strip<T>& strip) {
+    std::fill(divisors_, divisors_ + kStrip<T>, 1.0);
+    const Row<T> gaps = centre(strip);
+    if (any_extreme(strip) && rescale_extremes(strip)) centre(strip);
+    if (block_.covariate_count) remove_covariates(strip);
+    finish(strip, gaps);
+    return safe_rsqrt(Row<T>::from(squares_));
+  }
+
+  Tile<T> tile;
+
+ private:
+  // Sums of squares in this range leave the passes room on both sides, even in float32.
+  static constexpr T kSmallest = T(1e-24), kLargest = T(1e24);
+  static constexpr T kFloat32Residual = T(1e-3);  // FLOAT32_RESIDUAL in normalize.py
+
+  // Subtracts the means, zeroes the gaps, and sums the squares. Returns the counts of gaps.
+  Row<T> centre(const Strip<T> strip) {
+    Row<T> sum = Row<T>::all(0), seen = sum, squares = sum;
+    for (int64_t i = 0; i < strip.n; ++i) {
+      const Row<T> row = strip.row(i);
+      sum = each([](auto x, auto total) { return x == x ? total + x : total; }, row, sum);
+      seen = each([](auto x, auto count) { return x == x ? count + 1 : count; }, row, seen);
+    }
+    const Row<T> mean = sum / max(seen, Row<T>::all(1));
+    for (int64_t i = 0; i < strip.n; ++i) {
+      const Row<T> row =
+          each([](auto x, auto m) { return x == x ? x - m : Vector<T>{}; }, strip.row(i), mean);
+      strip.set_row(i, row);
+      squares = squares + row * row;
+    }
+    squares.write(squares_);
+    return Row<T>::all(T(strip.n)) - seen;
+  }
+
+  static bool is_extreme(T squares) { return !((squares >= kSmallest) & (squares <= kLargest)); }
+
+  bool any_extreme(const Strip<T>& strip) const {
+    int count = 0;
+    for (int j = 0; j < strip.width; ++j) count += is_extreme(squares_[j]);
+    return count;
+  }
+
+  // A sum that is out of range means a constant column, an infinity, or a scale whose squares
+  // underflow or overflow. The last is read again, divided by its range. Says if any was.
+  bool rescale_extremes(const Strip<T>& strip) {
+    bool changed = false;
+    for (int j = 0; j < strip.width; ++j) {
+      if (!is_extreme(squares_[j])) continue;
+      const double range = reader_->extent(strip.first + j).range;
+      if (range == 0) continue;
+      divisors_[j] = range;
+      reader_->read_scaled(strip, j, range);
+      changed = true;
+    }
+    return changed;
+  }
+
+  // The basis B removes the covariates from every product, so only the lengths need correcting.
+  // But where they explain most of a column, that would cancel digits, so they are subtracted.
+  void remove_covariates(const Strip<T> strip) {
+    const T* covariates = static_cast<const T*>(block_.covariates);
+    const Row<T> whole = Row<T>::from(squares_);
+    Row<T> left = whole;
+    for_each_product(covariates, block_.covariate_count, Shape::full, strip,
+                     [&](int64_t c, const Row<T>& loading) {
+                       loadings_[c] = loading;
+                       left = left - loading * loading;
+                     });
+    T lengths[kStrip<T>];
+    left.write(lengths);
+    int cancelling = 0;
+    for (int j = 0; j < kStrip<T>; ++j) cancelling += lengths[j] < squares_[j] / 2;
+    if (!cancelling) return left.write(squares_);
+
+    left = Row<T>::all(0);
+    for (int64_t i = 0; i < strip.n; ++i) {
+      Row<T> row = strip.row(i);
+      for (int64_t c = 0; c < block_.covariate_count; ++c) {
+        row = row - Row<T>::all(covariates[c * strip.n + i]) * loadings_[c];
+      }
+      strip.set_row(i, row);
+      left = left + row * row;
+    }
+    left.write(squares_);
+    for (int j = 0; j < strip.width; ++j) {
+      if (!(squares_[j] < kFloat32Residual * whole[j])) continue;
+      ++tally_.fragile;
+      // What remains of a variable that the covariates explain is the rounding of its values.
+      const double size = reader_->extent(strip.first + j).size / divisors_[j];
+      const double error = 2 * block_.rounding * size;
+      if (squares_[j] <= strip.n * error * error + 1e-20 * whole[j]) squares_[j] = 0;
+    }
+  }
+
+  // Marks the broken columns, and counts.
+  void finish(const Strip<T>& strip, const Row<T>& gap_row) {
+    T gap_counts[kStrip<T>];
+    gap_row.write(gap_counts);
+    int usable = 0, broken = 0, gaps = 0, gappy = 0;
+    const bool fill = block_.fill;
+    for (int j = 0; j < strip.width; ++j) {
+      const bool has_gaps = gap_counts[j] > 0;
+      const bool is_broken = std::isinf(divisors_[j]) | std::isnan(divisors_[j]) | (has_gaps & !fill);
+      squares_[j] = is_broken ? T(NAN) : squares_[j];
+      usable += squares_[j] > 0;
+      broken += is_broken;
+      gaps += int(gap_counts[j]);
+      gappy += has_gaps;
+    }
+    tally_ += {usable, 0, broken, gaps, gappy};
+  }
+
+  const Block& block_;
+  const std::unique_ptr<Reader<T>> reader_;
+  std::vector<Row<T>> loadings_;  // of the strip's columns on each covariate
+  T squares_[kStrip<T>];
+  double divisors_[kStrip<T>];  // what each column was divided by
+  Tally& tally_;
+};
+
+}  // namespace pcs

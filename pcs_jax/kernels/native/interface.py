@@ -1,0 +1,51 @@
+"""The structs of cpp/interface.h, which describes their fields."""
+
+from ctypes import Structure, c_double, c_int64, c_void_p
+
+import numpy as np
+
+VERSION = 1
+# What the kernels read in place, in the order of `enum Type`.
+TYPES = tuple(np.dtype(name) for name in ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "i8"))
+
+
+class Block(Structure):
+    _fields_ = (
+        ("x", c_void_p),
+        ("stored", c_int64),
+        ("working", c_int64),
+        ("n", c_int64),
+        ("p", c_int64),
+        ("row_stride", c_int64),
+        ("column_stride", c_int64),
+        ("fill", c_int64),
+        ("has_gap_code", c_int64),
+        ("gap_code", c_int64),
+        ("rounding", c_double),
+        ("covariates", c_void_p),
+        ("covariate_count", c_int64),
+    )
+
+
+class GramJob(Structure):
+    _fields_ = (("gamma", c_void_p), ("matrix", c_void_p))
+
+
+class ScoreJob(Structure):
+    _fields_ = (
+        ("factor", c_void_p),
+        ("factor_rows", c_int64),
+        ("targets", c_void_p),
+        ("sets", c_int64),
+        ("q", c_int64),
+        ("delta", c_int64),
+        ("rho", c_void_p),
+        ("kept_sets", c_int64),
+        ("rho_stride", c_int64),
+        ("norm", c_void_p),
+        ("peaks", c_void_p),
+    )
+
+
+class ProjectJob(Structure):
+    _fields_ = (("matrix", c_void_p), ("rows", c_int64), ("out", c_void_p))

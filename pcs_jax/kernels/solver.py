@@ -1,0 +1,80 @@
+"""From G to the small matrices of the second pass.
+
+This is the one route between the passes. `screen` takes it in NumPy and `scores` under a trace.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.scipy.linalg
+import numpy as np
+import scipy.linalg
+
+from pcs_jax.kernels.linalg import Matrix, dot
+
+# The float32 error in h is about 6e-9 cond(G). Past this, both passes need float64.
+FLOAT32_CONDITION = 2e3
+_POWER_STEPS = 6  # find the condition number to within about a quarter
+
+
+class Solver(NamedTuple):
+    matrix: Any  # (m, n): G_s+ B up to scale, which takes a unit column to its direction
+    condition: Any = None  # of G_s, roughly; infinite if it is singular
+
+    def targets(self, v: Matrix) -> Matrix:
+        """Rows whose products with a unit column are D h, for the responses `v`, (..., m, q)."""
+        return dot(v.mT, self.matrix)
+
+    def factor(self) -> Any:
+        """An upper triangular matrix that gives the same lengths D with half the products."""
+        return self.matrix.__array_namespace__().linalg.qr(self.matrix, mode="r")
+
+
+def shrunk_gram(lower: Matrix, basis: Matrix, shrinkage: Any) -> Matrix:
+    """G_s with a mean eigenvalue of 1, from the lower triangle that the first pass sums."""
+    xp: Any = lower.__array_namespace__()
+    gram = dot(dot(basis, xp.where(xp.tri(len(lower), dtype=bool), lower, lower.T)), basis.T)
+    mean = xp.trace(gram) / len(gram)
+    scale = (1 - shrinkage) / xp.where(mean == 0, 1, mean)
+    return scale * gram + shrinkage * xp.eye(len(gram), dtype=gram.dtype)
+
+
+def solve(gram: Matrix, basis: Matrix) -> Solver:
+    """By one Cholesky factorisation, unless G_s is singular or nearly so."""
+    matrix = _cholesky_solve(gram, basis)
+    condition = _spectral_norm(gram) * _spectral_norm(matrix)
+    regular = condition < 0.1 / _negligible(gram)  # false for NaN
+    if isinstance(gram, np.ndarray):
+        return Solver(matrix, condition) if regular else solve_any(gram, basis)
+    return jax.lax.cond(regular, lambda: Solver(matrix, condition), lambda: solve_any(gram, basis))
+
+
+def solve_any(gram: Matrix, basis: Matrix) -> Solver:
+    """By the pseudo-inverse, which is slower, but exists and has a derivative for every G_s."""
+    xp: Any = gram.__array_namespace__()
+    inverse = xp.linalg.pinv(gram, rtol=_negligible(gram), hermitian=True)
+    return Solver(dot(inverse, basis), xp.full_like(gram[0, 0], xp.inf))
+
+
+def _negligible(gram: Matrix) -> float:
+    """Eigenvalues below this share of the largest are rounding, and count as zero."""
+    return 1e-12 if gram.dtype == np.float64 else 2e-6
+
+
+def _cholesky_solve(gram: Matrix, right: Matrix) -> Matrix:
+    """NaN if `gram` is not positive definite."""
+    if not isinstance(gram, np.ndarray):
+        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(gram), right)
+    _, solution, failed = scipy.linalg.lapack.dposv(gram, right)
+    return np.full_like(right, np.nan) if failed else solution
+
+
+def _spectral_norm(matrix: Matrix) -> Any:
+    """By power iteration from the longest row, so never too high."""
+    xp: Any = matrix.__array_namespace__()
+    vector = matrix[xp.argmax((matrix * matrix).sum(1))]
+    length = xp.sqrt(dot(vector, vector))
+    for _ in range(_POWER_STEPS):
+        vector = dot(dot(matrix, vector), matrix) / xp.maximum(length, 1e-30)
+        length = xp.sqrt(dot(vector, vector))
+    return xp.sqrt(length)
