@@ -3,20 +3,26 @@
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
+from typing import Any
+from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 from sklearn.feature_selection import f_regression
 
 import pcs_jax as pcs
-from benchmarks import processes
-from benchmarks.common import ROOT, main, race, timed
+from benchmarks import genotypes, processes
+from benchmarks.common import ROOT, main, race
 from pcs_jax.engine.hardware import find_hardware
-from pcs_jax.throughput import matmul_gflops, planted_study
+from pcs_jax.kernels.native import library
+from pcs_jax.throughput import matmul_gflops, needed_operations, planted_study
 
 
 def numpy_baseline(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -28,8 +34,8 @@ def numpy_baseline(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.abs(h, out=h).max(0) / np.sqrt(np.einsum("ij,ij->j", w, w))
 
 
-def ours(x: np.ndarray, y: np.ndarray, delta: int = 1) -> pd.DataFrame:
-    return pcs.screen(x, y, delta).to_frame()
+def ours(x: Any, y: Any, **options: Any) -> pd.DataFrame:
+    return pcs.screen(x, y, **options).to_frame()
 
 
 @contextmanager
@@ -53,84 +59,152 @@ def tensorqtl(s: SimpleNamespace) -> Iterator[dict[str, Callable[[], None]]]:
         yield {"tensorQTL": partial(call, best)}
 
 
+def with_kernels(name: str, call: Callable[[], Any]) -> Callable[[], Any]:
+    def forced() -> Any:
+        with mock.patch.dict(os.environ, PCS_KERNELS=name):
+            return call()
+
+    return forced
+
+
+def speed_ups(times: pd.Series, pairs: list[tuple[str, str]]) -> list[dict[str, Any]]:
+    return [
+        {
+            "case": case,
+            "seconds": times[case],
+            "against": peer,
+            "its seconds": times[peer],
+            "times as fast": times[peer] / times[case],
+        }
+        for case, peer in pairs
+    ]
+
+
 def headline(s: SimpleNamespace) -> pd.DataFrame:
     x, y, _ = planted_study(s.n, s.p, s.q)
     one, many = y[:, :1].copy(), f"q = {s.q}"
     assert np.abs(pcs.screen(x, one).rho - numpy_baseline(x, one)).max() < 1e-4
-    forms = {
-        "column-major": np.asfortranarray(x),
-        "float64": x.astype("f8"),
-        "int8": (20 * x).astype("i1"),
+    on_device = jax.device_put((x, one))
+    scores = jax.jit(pcs.scores)
+    gradient = jax.jit(jax.grad(lambda x, y: pcs.scores(x, y).rho.sum(), argnums=1))
+    single = {
+        "q = 1": partial(ours, x, one),
+        "`scores` under `jit`": lambda: jax.block_until_ready(scores(*on_device)),
+        "its gradient in y": lambda: gradient(*on_device).block_until_ready(),
+        "NumPy": partial(numpy_baseline, x, one),
+        "shrinkage 1": partial(ours, x, one, shrinkage=1),
+        "`f_regression`": partial(f_regression, x, one[:, 0]),
     }
-    single = race(
-        {
-            "q = 1": partial(ours, x, one),
-            "NumPy": partial(numpy_baseline, x, one),
-            "f_regression": partial(f_regression, x, one[:, 0]),
-            **{name: partial(ours, form, one) for name, form in forms.items()},
-        },
-        s.repeats,
-    )
+    pairs = [(case, "NumPy") for case in list(single)[:3]]
+    pairs += [("q = 1", "`f_regression`"), ("shrinkage 1", "`f_regression`")]
+    rows = speed_ups(race(single, s.repeats), pairs)
     with tensorqtl(s) as peer:
         calls = {many: partial(ours, x, y), "NumPy": partial(numpy_baseline, x, y), **peer}
-        multiple = race({**calls, f"delta = {s.delta}": partial(ours, x, y, s.delta)}, s.repeats)
+        rows += speed_ups(race(calls, s.repeats), [(many, name) for name in ("NumPy", *peer)])
+    return pd.DataFrame(rows)
 
-    def faster(times: pd.Series, case: str, peer: str) -> tuple:
-        return (
-            case,
-            times[case],
-            peer,
-            times[peer],
-            f"{times[peer] / times[case]:.2f} times as fast",
-        )
 
-    def slower(times: pd.Series, case: str, peer: str) -> tuple:
-        return (
-            case,
-            times[case],
-            peer,
-            times[peer],
-            f"{times[case] / times[peer]:.2f} times the time",
-        )
-
-    rows = [
-        *(faster(single, "q = 1", name) for name in ("NumPy", "f_regression")),
-        *(faster(multiple, many, name) for name in ("NumPy", *peer)),
-        slower(multiple, f"delta = {s.delta}", many),
-        *(slower(single, name, "q = 1") for name in forms),
-    ]
-    return pd.DataFrame(rows, columns=["case", "seconds", "against", "its seconds", "ratio"])
+def variations(s: SimpleNamespace) -> pd.DataFrame:
+    x, y, _ = planted_study(s.n, s.p, s.q)
+    rng, one = np.random.default_rng(0), y[:, :1].copy()
+    gappy = np.where(rng.random(x.shape, np.float32) < 0.01, np.float32("nan"), x)
+    single = {
+        "plain": partial(ours, x, one),
+        "ten covariates": partial(ours, x, one, covariates=rng.standard_normal((s.n, 10))),
+        "1% gaps": partial(ours, gappy, one),
+        "column-major": partial(ours, np.asfortranarray(x), one),
+        "float64": partial(ours, x.astype("f8"), one),
+        "int8": partial(ours, (20 * x).astype("i1"), one),
+    }
+    multiple = {
+        "plain": partial(ours, x, y),
+        f"delta = {s.delta}": partial(ours, x, y, delta=s.delta),
+    }
+    rows = []
+    for q, calls in (1, single), (s.q, multiple):
+        times = race(calls, s.repeats)
+        rows += [(case, q, times[case], times[case] / times["plain"]) for case in calls]
+    return pd.DataFrame(rows, columns=["case", "q", "seconds", "times the plain case"])
 
 
 def growth(s: SimpleNamespace) -> pd.DataFrame:
     rows = []
     for n, p, q in s.sizes:
         x, y, _ = planted_study(n, p, q)
-        times = race(
-            {"ours": partial(ours, x, y), "NumPy": partial(numpy_baseline, x, y)}, s.repeats
-        )
-        share = (4 * n + 2 * q) * n * p / times["ours"] / 1e9 / matmul_gflops(find_hardware())
-        rows.append((n, p, q, *times, times["NumPy"] / times["ours"], f"{share:.0%}"))
-    columns = [
-        "n",
-        "p",
-        "q",
-        "seconds",
-        "NumPy seconds",
-        "speed-up",
-        "share of matrix-product rate",
-    ]
+        calls = {"ours": partial(ours, x, y), "NumPy": partial(numpy_baseline, x, y)}
+        # Short runs are at the mercy of the scheduler, so they get more turns.
+        times = race(calls, s.repeats if x.size > 5e7 else 5 * s.repeats)
+        rate = needed_operations(n, p, q) / times["ours"] / 1e9
+        share = rate / matmul_gflops(find_hardware())
+        rows.append((n, p, q, *times, times["NumPy"] / times["ours"], rate, f"{share:.0%}"))
+    columns = ["n", "p", "q", "seconds", "NumPy seconds", "times as fast", "GFLOP/s", "share"]
     return pd.DataFrame(rows, columns=columns)
 
 
+def kernels(s: SimpleNamespace) -> pd.DataFrame:
+    """Every choice of kernels that runs here. NumPy keeps its widest vectors throughout."""
+    rows = []
+    for n, p, q in s.sizes:
+        x, y, _ = planted_study(n, p, q)
+        calls = {name: with_kernels(name, partial(ours, x, y)) for name in library.available()}
+        times = race({**calls, "NumPy": partial(numpy_baseline, x, y)}, s.repeats)
+        rows.append({"n": n, "p": p, "q": q, **(times.pop("NumPy") / times)})
+    return pd.DataFrame(rows)
+
+
+def plink(s: SimpleNamespace) -> pd.DataFrame:
+    """From the files to the significant variants. PLINK 2 writes only those, which is quickest."""
+    glm = ["--pheno", "trait.txt", "--glm", "allow-no-covars", "--pfilter", str(0.05 / s.p)]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        genotypes.write_study(folder, s.n, s.p, s.missing)
+        files = folder / "study.bed", folder / "trait.txt"
+        assert list(ours(*files, response="trait", shrinkage=1)["variable"][:1]) == ["rs7"]
+        calls = {
+            "shrinkage 1": partial(ours, *files, response="trait", shrinkage=1),
+            "`--glm`": partial(genotypes.plink2, folder, *glm),
+            "shrinkage 0": partial(ours, *files, response="trait"),
+            "`--make-rel --glm`": partial(genotypes.plink2, folder, *glm, "--make-rel", "bin4"),
+        }
+        times = race(calls, s.repeats)
+    pairs = [("shrinkage 1", "`--glm`"), ("shrinkage 0", "`--make-rel --glm`")]
+    return pd.DataFrame(speed_ups(times, pairs))
+
+
+def writing(s: SimpleNamespace) -> pd.DataFrame:
+    """What `--all -o` does, against pandas writing the finished table."""
+    result = pcs.screen(*planted_study(s.n, s.p, 1)[:2])
+    table = result.to_frame(all_variables=True)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "all.csv")
+        calls = {
+            "`save`": partial(result.save, path, all_variables=True),
+            "`DataFrame.to_csv`": partial(table.to_csv, path, index=False),
+        }
+        times = race(calls, s.repeats)
+    rows = pd.DataFrame(speed_ups(times, [("`save`", "`DataFrame.to_csv`")]))
+    return rows.assign(**{"rows a second": s.p / rows["seconds"]})
+
+
+_TWO_CALLS = """
+import time
+from pcs_jax import screen
+from pcs_jax.throughput import planted_study
+x, y, _ = planted_study({n}, {p}, 1)
+for _ in range(2):
+    start = time.perf_counter()
+    screen(x, y).to_frame()
+    print(time.perf_counter() - start)
+"""
+
+
 def first_calls(s: SimpleNamespace) -> pd.DataFrame:
-    """Run first, or alone, so that nothing is compiled yet."""
-    pcs.screen  # noqa: B018  imports are not part of the call
+    """In a new process each time, once the imports are done."""
     rows = []
     for p in s.p:
-        x, y, _ = planted_study(s.n, p, 1)
-        rows.append((p, *(timed(partial(ours, x, y))[0] for _ in range(2))))
-    return pd.DataFrame(rows, columns=["p, in this order", "first call, seconds", "second call"])
+        runs = [processes.run(_TWO_CALLS.format(n=s.n, p=p))[2] for _ in range(s.repeats)]
+        rows.append((p, *np.median(np.array(runs, float), axis=0)))
+    return pd.DataFrame(rows, columns=["p", "first call, seconds", "second call"])
 
 
 def start_up(s: SimpleNamespace) -> pd.DataFrame:
@@ -156,4 +230,15 @@ def memory(s: SimpleNamespace) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    main("speed.toml", first_calls, headline, growth, start_up, memory)
+    main(
+        "speed.toml",
+        headline,
+        variations,
+        growth,
+        kernels,
+        plink,
+        writing,
+        first_calls,
+        start_up,
+        memory,
+    )

@@ -58,6 +58,7 @@ def measure(
         "gflops": gflops,
         "matmul_gflops": rate,
         "share_of_matmul": gflops / rate,
+        "needed_share_of_matmul": needed_operations(n, p, q) / seconds / 1e9 / rate,
         "compile_seconds": max(first - seconds, 0.0),
         "peak_host_mb": host_peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024),
         "peak_device_mb": device_peak / 1e6 or None,
@@ -66,6 +67,11 @@ def measure(
         "max_error": error,
         "correct": error <= TOLERANCE,
     }  # fmt: skip
+
+
+def needed_operations(n: int, p: int, q: int) -> int:
+    """Both passes' arithmetic, given that G is symmetric and its factor triangular."""
+    return 2 * n * (n + q) * p
 
 
 def planted_study(
@@ -95,6 +101,9 @@ def matmul_gflops(hardware: Hardware) -> float:
     best = min(
         _timed(lambda: jax.block_until_ready([product(a, a) for a in squares]))[0] for _ in range(8)
     )
+    if hardware.platform == "cpu":  # where BLAS can be faster than XLA
+        square = np.ones((size, size), np.float32)
+        best = min(best, *(_timed(lambda: square @ square)[0] for _ in range(8)))
     return len(devices) * 2 * size**3 / best / 1e9
 
 

@@ -11,6 +11,7 @@ from pcs_jax.errors import InputError
 
 # Reads from disk are at least this large, so that their fixed cost does not count.
 _READ_BYTES = 8 << 20
+_SKIP_BYTES = 1 << 19  # a stretch that is not wanted is skipped, not read, from this size
 
 
 def is_sparse(value: Any) -> bool:
@@ -110,7 +111,10 @@ class Source:
             return self._fetch(slice(int(wanted[0]), int(wanted[-1]) + 1))
         if self.in_memory or is_sparse(self.store):
             return self._fetch(wanted)
-        runs = np.split(wanted, np.flatnonzero(np.diff(wanted // (reach or self.grain))) + 1)
+        ends = np.diff(wanted // (reach or self.grain)) > 0
+        if not getattr(self.store, "chunks", None):
+            ends |= np.diff(wanted) * self.column_bytes > _SKIP_BYTES
+        runs = np.split(wanted, np.flatnonzero(ends) + 1)
         return np.hstack(
             [self._fetch(slice(int(run[0]), int(run[-1]) + 1))[:, run - run[0]] for run in runs]
         )
@@ -136,7 +140,10 @@ class Source:
         elif isinstance(part, np.memmap) and part.mode != "c":
             part = np.array(part)
             _release_pages(self.store)
-        return part if self.rows is None else part[self.rows]
+        if self.rows is None:
+            return part
+        by_column = abs(part.strides[0]) < abs(part.strides[1])
+        return part.T.take(self.rows, axis=1).T if by_column else part[self.rows]
 
 
 def _release_pages(mapped: Any) -> None:

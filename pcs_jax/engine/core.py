@@ -91,17 +91,17 @@ class Engine:
         def run() -> RowScores:
             rho, norm = (np.empty(self.source.shape[1], self.dtype) for _ in range(2))
 
-            def score_block(passes: BlockPasses, block: Block, columns: slice, *small: Any) -> Any:
-                part = passes.score(block, *small, delta=delta)
-                rho[columns], norm[columns] = part.rho, part.norm
-                return part.peaks, part.tally
+            def score_block(
+                passes: BlockPasses, block: Block, columns: slice, factor: Any, targets: Any
+            ) -> RowScores:
+                return passes.score(block, factor, targets, delta, (rho[columns], norm[columns]))
 
             peaks, tallies = np.zeros(len(targets)), []
             responses = targets.shape[0] * targets.shape[1]
             blocks = self._map("Scoring", score_block, (factor, targets), responses)
-            for columns, (highest, tally) in blocks:
-                tallies.append(self._checked(tally, columns))
-                peaks = np.maximum(peaks, highest)
+            for columns, part in blocks:
+                tallies.append(self._checked(part.tally, columns))
+                peaks = np.maximum(peaks, part.peaks)
             return RowScores(rho, norm, peaks, tallies)
 
         *scores, peaks, tallies = self._carefully(run)

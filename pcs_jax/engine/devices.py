@@ -38,14 +38,24 @@ class DevicePasses:
     def gram(self, block: Block) -> Gram:
         return self._call(_gram, block)
 
-    def score(self, block: Block, factor: Any, targets: Any, delta: int | None) -> RowScores:
-        scores, p = self._call(_score, block, factor, targets, delta=delta), block.x.shape[1]
-        return scores._replace(rho=scores.rho[:p], norm=scores.norm[:p])
+    def score(
+        self,
+        block: Block,
+        factor: Any,
+        targets: Any,
+        delta: int | None,
+        out: tuple[np.ndarray, np.ndarray],
+    ) -> RowScores:
+        scores, (rho, norm) = self._call(_score, block, factor, targets, delta=delta), out
+        rho[:], norm[:] = scores.rho[: len(rho)], scores.norm[: len(norm)]
+        return scores._replace(rho=rho, norm=norm)
 
     def project(self, block: Block, matrix: Any) -> np.ndarray:
         return self._call(_project, block, matrix)[:, : block.x.shape[1]]
 
-    def _call(self, program: Callable[..., Any], block: Block, *operands: Any, **static: Any) -> Any:
+    def _call(
+        self, program: Callable[..., Any], block: Block, *operands: Any, **static: Any
+    ) -> Any:
         gamma = block.gamma
         if gamma is not None:
             gamma = np.pad(gamma, (0, self.width - len(gamma)))

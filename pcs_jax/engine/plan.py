@@ -3,6 +3,7 @@
 No size depends on the number of threads, so neither does the rounding of any sum.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,7 @@ _SMALLEST_TILE = 16
 
 _CPU_BLOCK_VALUES = 3 << 20  # large enough that the cost of a call does not count
 _MOST_PRODUCTS = 2e10  # in a CPU's block, so that it ends soon enough for Ctrl-C to feel prompt
-_LEAST_PRODUCTS = 2e7  # in a native block, so that it is worth handing to a thread
+_LEAST_PRODUCTS = 5e7  # in a native block, so that it is worth handing to a thread
 _NATIVE_BLOCKS = 32  # wanted in a pass, so that many cores have work
 _GRAM_BYTES = 2 << 30  # for the threads' own n x n sums
 _GPU_BLOCK_BYTES = 256 << 20
@@ -42,7 +43,7 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: Any) ->
     staged = n * staged_dtype(source.dtype).itemsize
     read = 0 if source.is_view else source.column_bytes
     if hardware.platform == "cpu":
-        block = _cpu_block(hardware, n, p, responses)
+        block = _cpu_block(hardware, n, p, responses, tile)
     else:
         room = (hardware.device_memory or 4 << 30) // 8
         tile = min(tile, _floor_power_of_2(room // working))
@@ -67,14 +68,17 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: Any) ->
     return Plan(Tiling(tile, chunk), block, slab, max(1, min(hardware.workers, affordable, sums)))
 
 
-def _cpu_block(hardware: Hardware, n: int, p: int, responses: int) -> int:
+def _cpu_block(hardware: Hardware, n: int, p: int, responses: int, tile: int) -> int:
     products = n * (n + responses)
     if not hardware.native:
         widest = min(_CPU_BLOCK_VALUES // n, _MOST_PRODUCTS // products)
         return int(min(widest, _size_class(p // len(hardware.devices))))
     # A block much narrower than n would spend its time on its n x n sum.
     wanted = min(max(p // _NATIVE_BLOCKS, _LEAST_PRODUCTS // products), _CPU_BLOCK_VALUES // n)
-    return int(min(max(wanted, 4 * n), _MOST_PRODUCTS // products))
+    widest = min(max(wanted, 4 * n), _MOST_PRODUCTS // products)
+    # An even number of equal blocks keeps the threads level.
+    blocks = 1 if p <= widest else 2 * math.ceil(p / widest / 2)
+    return math.ceil(p / blocks / tile) * tile
 
 
 def _size_class(columns: int) -> int:

@@ -107,7 +107,9 @@ class Passes:
         width = min(self.tiling.tile, p)
 
         def visit(carry: Any, first: Array, new: Array) -> tuple[Any, Any, Array]:
-            cut = partial(jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=width, axis=-1)
+            cut = partial(
+                jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=width, axis=-1
+            )
             gamma = new.astype(dtype) if block.gamma is None else new * cut(block.gamma)
             z, tally = self._units(cut(block.x), block.covariates)
             counts = jnp.where(new, jnp.stack(tally), 0).astype("int32").sum(1, dtype="int32")

@@ -85,7 +85,9 @@ def _jax(platform: str, dtype: Any) -> Passes:
     return Passes(Reading(dtype), Tiling.default(platform))
 
 
-def _solver(request: Request, passes: Any, x: Array, shrinkage: Array, invert: Callable[..., Solver]) -> Solver:
+def _solver(
+    request: Request, passes: Any, x: Array, shrinkage: Array, invert: Callable[..., Solver]
+) -> Solver:
     """The small matrices take the type of `shrinkage`."""
     basis = helmert(len(x), shrinkage.dtype)
     if not request.needs_gram:

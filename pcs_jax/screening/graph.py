@@ -48,7 +48,9 @@ def edges(
     )  # fmt: skip
     with quiet_blas(study.n), named_faults(study.x):
         design = make_design(study, notes)
-        hosts.check_same(study.x.shape, threshold, shrinkage, study.y.values, study.covariates.values)
+        hosts.check_same(
+            study.x.shape, threshold, shrinkage, study.y.values, study.covariates.values
+        )
         engine = make_engine(study.x, design, hardware, missing=missing)
         solution = first_pass(engine, design, shrinkage)
         # The scoring pass finds, on the device, the few rows of H that are worth a look.

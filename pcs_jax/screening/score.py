@@ -38,7 +38,8 @@ def exact_scores(
         peaks.append(scores.peaks)
         if not batch:
             first = scores
-    np.minimum(first.rho, 1, out=first.rho)
+    if first.peaks[0] > 1:  # by rounding
+        np.minimum(first.rho, 1, out=first.rho)
     return first._replace(peaks=np.concatenate(peaks)[1:total])
 
 

@@ -118,7 +118,9 @@ def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
 
 def test_gpu_sizes_follow_its_memory():
     source = Source(np.broadcast_to(np.int8(0), (100, 3 * 10**9)))
-    gpus = [hardware.Hardware((0,), "gpu", "jax", 2, memory, None) for memory in (1 << 30, 80 << 30)]
+    gpus = [
+        hardware.Hardware((0,), "gpu", "jax", 2, memory, None) for memory in (1 << 30, 80 << 30)
+    ]
     small, large = (plan.make_plan(gpu, source, 50_000, np.float32) for gpu in gpus)
     assert small.tiling.tile < large.tiling.tile
     assert small.block < large.block

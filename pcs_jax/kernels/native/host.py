@@ -31,12 +31,18 @@ class HostPasses:
         return Gram(lower, self._run("pcs_gram", block, job))
 
     def score(
-        self, block: Block, factor: np.ndarray | None, targets: np.ndarray, delta: int | None
+        self,
+        block: Block,
+        factor: np.ndarray | None,
+        targets: np.ndarray,
+        delta: int | None,
+        out: tuple[np.ndarray, np.ndarray],
     ) -> RowScores:
+        """`out` receives rho and the norms. Its arrays are contiguous, in the working type."""
         factor = None if factor is None else self.hold(factor)
         targets = self.hold(targets)
         sets, q, _ = targets.shape
-        rho, norm = np.empty((2, block.x.shape[1]), self.reading.dtype)
+        rho, norm = out
         peaks = np.empty(sets, self.reading.dtype)
         job = interface.ScoreJob(
             factor=_address(factor),

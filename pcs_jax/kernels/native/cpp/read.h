@@ -129,7 +129,9 @@ class TypedReader final : public Reader<T> {
     }
     const Stored* __restrict origins = origins_.data();
     for (int64_t i = 0; i < tile.n; ++i) {
-      if (i + ahead < tile.n) prefetch(at(i + ahead, tile.first), width);
+      // Past the last row, the next tile's first rows follow.
+      const int64_t next = i + ahead < tile.n ? tile.first : std::min(tile.first + width, block_.p - width);
+      prefetch(at((i + ahead) % tile.n, next), width);
       const Stored* __restrict in = at(i, tile.first);
       T* __restrict out = tile.row(i);
       for (int64_t j = 0; j < width; ++j) out[j] = gaps.template shifted<T>(in[j], origins[j]);

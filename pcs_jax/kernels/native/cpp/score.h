@@ -11,9 +11,10 @@ namespace pcs {
 // Calls `use(strip, scale)` for every strip of the block.
 template <class T, class Use>
 void for_each_strip(const Block& block, Tally& tally, Use use) {
-  // Memory is read fastest in long runs, so a tile is as wide as the second cache allows.
-  constexpr int64_t kTileBytes = 200 << 10;
-  Standardizer<T> columns(block, std::max<int64_t>(kTileBytes / (block.n * sizeof(T)), 1), tally);
+  // Memory is read fastest in runs of a kilobyte or so, as long as the tile fits the second cache.
+  constexpr int64_t kRunBytes = 1024, kTileBytes = 256 << 10;
+  const int64_t row_bytes = std::clamp<int64_t>(kTileBytes / block.n, sizeof(T), kRunBytes);
+  Standardizer<T> columns(block, row_bytes / sizeof(T), tally);
   while (columns.read_tile()) {
     for (int64_t offset = 0; offset < columns.tile.width; offset += kStrip<T>) {
       const Strip<T> strip = columns.tile.strip(offset);
