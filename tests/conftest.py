@@ -16,7 +16,8 @@ with install_import_hook("pcs_jax.kernels", "beartype.beartype"):
 
 SETS = [
     "riboflavin", "rat_eye", "liver_toxicity", "nutrimouse", "gasoline_nir", "glucose_ftir",
-    "golub", "colon", "flu_h3n2",
+    "golub", "colon", "flu_h3n2", "brain_age", "pac", "mash_nir", "prostate", "gravier", "su",
+    "west", "pomeroy", "shipp", "tcga_protein", "tcga_subtype", "wheat", "mice_hdl",
 ]  # fmt: skip
 
 
@@ -45,3 +46,10 @@ def float32(monkeypatch):
 def precision(request):
     if request.param == "float32":
         request.getfixturevalue("float32")
+
+
+@pytest.fixture(params=["native", "jax"])
+def kernels(request, monkeypatch):
+    """The kernels that a CPU runs by default, and then those that serve everywhere else."""
+    if request.param == "jax":
+        monkeypatch.setenv("PCS_KERNELS", "jax")

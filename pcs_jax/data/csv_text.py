@@ -1,6 +1,7 @@
 """A frame as delimited text that is safe to open in a spreadsheet, formatted by Arrow."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,9 @@ def to_bytes(frame: pd.DataFrame, delimiter: str, *, header: bool = True) -> byt
     top = f"{names}\r\n".encode() if header else b""
     if frame.empty:
         return top
-    cells = [_cells(column, delimiter).fill_null("") for _, column in frame.items()]
+    columns = [column for _, column in frame.items()]
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        cells = list(pool.map(lambda column: _cells(column, delimiter).fill_null(""), columns))
     if len(cells) == 1:  # an empty line would be skipped when it is read
         cells = [pc.if_else(pc.equal(cells[0], ""), '""', cells[0])]
     lines = pc.binary_join_element_wise(*cells, delimiter)

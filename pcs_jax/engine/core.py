@@ -80,10 +80,10 @@ class Engine:
             for columns, part in blocks:
                 tallies.append(self._checked(part.tally, columns))
                 lower += part.lower
-            return Gram(lower, tallies)
+            return Gram(lower, _sum(tallies))
 
-        lower, tallies = self._carefully(run)
-        return Gram(hosts.total(lower), _total(tallies))
+        lower, tally = self._carefully(run)
+        return Gram(hosts.total(lower), _over_hosts(tally))
 
     def score(self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None) -> RowScores:
         """The second pass, over h = targets @ z / |factor @ z|. See `Passes.score`."""
@@ -102,11 +102,11 @@ class Engine:
             for columns, part in blocks:
                 tallies.append(self._checked(part.tally, columns))
                 peaks = np.maximum(peaks, part.peaks)
-            return RowScores(rho, norm, peaks, tallies)
+            return RowScores(rho, norm, peaks, _sum(tallies))
 
-        *scores, peaks, tallies = self._carefully(run)
+        *scores, peaks, tally = self._carefully(run)
         rho, norm = (hosts.concatenate(part.astype(self.dtype, copy=False)) for part in scores)
-        return RowScores(rho, norm, hosts.stack(peaks).max(0), _total(tallies))
+        return RowScores(rho, norm, hosts.stack(peaks).max(0), _over_hosts(tally))
 
     def each_direction(
         self, solver: np.ndarray, use: Callable[[np.ndarray], T], responses: int, label: str = ""
@@ -161,7 +161,7 @@ class Engine:
         responses: int = 0,
         gamma: np.ndarray | None = None,
     ) -> Iterator[tuple[slice, T]]:
-        """`call(passes, block, columns, *operands)` for each block. The devices take blocks in turn."""
+        """`call(passes, block, columns, *operands)` for each block. Devices take them in turn."""
         plan = make_plan(self.hardware, self.source, responses, self.dtype)
         lanes = self._passes(plan)
         held = [jax.tree.map(passes.hold, (self.covariates, operands)) for passes in lanes]
@@ -185,7 +185,9 @@ class Engine:
         return [DevicePasses(passes, device, plan.block) for device in self.hardware.devices]
 
 
-def _total(tallies: list[Tally]) -> Tally:
-    """Over this host's blocks, and then over the hosts."""
-    counts = np.array(tallies, np.int64).reshape(-1, len(Tally._fields)).sum(0)
-    return Tally(*hosts.total(counts).tolist())
+def _sum(tallies: list[Tally]) -> Tally:
+    return Tally(*np.array(tallies, np.int64).reshape(-1, len(Tally._fields)).sum(0))
+
+
+def _over_hosts(tally: Tally) -> Tally:
+    return Tally(*hosts.total(np.array(tally)).tolist())

@@ -90,7 +90,8 @@ class Passes:
         def step(peaks: Array, z: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
             w = z if factor is None else dot(factor, z)
             squares = (w * w).sum(0)
-            rho = _statistic(chunks, z, delta) * safe_rsqrt(squares)
+            rho = _statistic(chunks, z, delta)
+            rho = rho if factor is None else rho * safe_rsqrt(squares)
             return jnp.maximum(peaks, rho.max(1)), (rho[0], safe_sqrt(squares))
 
         start = _zeros(block, (len(targets),), self.reading.dtype)
@@ -105,31 +106,30 @@ class Passes:
         """`lax.scan` over tiles. Outputs are joined along their last axis, the variables."""
         p, dtype = block.x.shape[1], self.reading.dtype
         width = min(self.tiling.tile, p)
+        tiles = -(-p // width)
 
-        def visit(carry: Any, first: Array, new: Array) -> tuple[Any, Any, Array]:
+        def visit(carry: Any, i: Array) -> tuple[Any, tuple[Any, Array]]:
+            # The last tile slides back to fit, and its repeated columns do not count.
+            first = jnp.minimum(i * width, p - width)
+            new = first + jnp.arange(width) >= i * width
             cut = partial(
                 jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=width, axis=-1
             )
             gamma = new.astype(dtype) if block.gamma is None else new * cut(block.gamma)
             z, tally = self._units(cut(block.x), block.covariates)
             counts = jnp.where(new, jnp.stack(tally), 0).astype("int32").sum(1, dtype="int32")
-            return *step(carry, z, gamma), counts
+            carry, outputs = step(carry, z, gamma)
+            return carry, (outputs, counts)
 
-        def body(i: Any, state: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
-            carry, outputs, total = state
-            # The last tile slides back to fit, and its repeated columns do not count.
-            first = jnp.minimum(i * width, p - width)
-            new = first + jnp.arange(width) >= i * width
-            # Under grad, each tile is recomputed rather than kept.
-            carry, part, counts = jax.checkpoint(visit, prevent_cse=False)(carry, first, new)
-            paste = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=-1)
-            return carry, jax.tree.map(paste, outputs, part), total + counts
+        def joined(stacked: Array) -> Array:
+            flat = jnp.moveaxis(stacked, 0, -2).reshape(*stacked.shape[1:-1], -1)
+            whole, repeated = (tiles - 1) * width, tiles * width - p
+            return jnp.concatenate([flat[..., :whole], flat[..., whole + repeated :]], axis=-1)
 
-        shapes = jax.eval_shape(visit, start, jnp.int32(0), jnp.ones(width, bool))[1]
-        outputs = jax.tree.map(lambda s: _zeros(block, (*s.shape[:-1], p), s.dtype), shapes)
-        counts = _zeros(block, (len(Tally._fields),), "int32")
-        end, outputs, counts = jax.lax.fori_loop(0, -(-p // width), body, (start, outputs, counts))
-        return end, outputs, Tally(*counts)
+        # Under grad, each tile is recomputed rather than kept.
+        recomputed = jax.checkpoint(visit, prevent_cse=False)
+        end, (outputs, counts) = jax.lax.scan(recomputed, start, jnp.arange(tiles))
+        return end, jax.tree.map(joined, outputs), Tally(*counts.sum(0, dtype="int32"))
 
     def _units(self, x: Array, covariates: Array | None) -> Units:
         dtype, code = self.reading.dtype, self.reading.gap_code

@@ -73,8 +73,8 @@ def _spectral_norm(matrix: Matrix) -> Any:
     """By power iteration from the longest row, so never too high."""
     xp: Any = matrix.__array_namespace__()
     vector = matrix[xp.argmax((matrix * matrix).sum(1))]
-    length = xp.sqrt(dot(vector, vector))
+    length = xp.sqrt((vector * vector).sum())
     for _ in range(_POWER_STEPS):
         vector = dot(dot(matrix, vector), matrix) / xp.maximum(length, 1e-30)
-        length = xp.sqrt(dot(vector, vector))
+        length = xp.sqrt((vector * vector).sum())
     return xp.sqrt(length)

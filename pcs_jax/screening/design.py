@@ -78,7 +78,7 @@ def _encode(traits: Traits) -> tuple[np.ndarray, pd.Index]:
         return traits.values, traits.names
     columns, names = [], []
     for j, (name, column) in enumerate(zip(traits.names, traits.values.T, strict=True)):
-        present = traits.classes(j)[0] if j in traits.labels else []
+        present = traits.classes(j)[0] if j in traits.labels else np.empty(0, int)
         if not len(present):
             columns.append(column)
             names.append(name)

@@ -1,6 +1,7 @@
 import csv
 import errno
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -35,3 +36,21 @@ def test_a_failed_write_keeps_the_earlier_file(tmp_path, failure):
         write_table(pieces(), path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_text() == "earlier"
+
+
+def test_text_reads_back_exactly(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "single": np.float32([0.1, 1e-30, 3, np.nan]),
+            "double": [1 / 3, 5e-324, -2.0, np.inf],
+            "whole": [1.0, 1, 0, 1],
+            "count": pd.array([1, None, 2**60, -4], "Int64"),
+            "flag": [True, False] * 2,
+            "mixed": ["a b", None, 7, "c\td"],
+        }
+    )
+    write_table([frame], tmp_path / "t.tsv")
+    types = {"single": "f4", "count": "Int64"}
+    back = pd.read_csv(tmp_path / "t.tsv", sep="\t", dtype=types, float_precision="round_trip")
+    pd.testing.assert_frame_equal(back.iloc[:, :5], frame.iloc[:, :5], check_exact=True)
+    assert list(back["mixed"].fillna("")) == ["a b", "", "7", "c\td"]

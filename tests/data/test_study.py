@@ -6,7 +6,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from bed_reader import to_bed
+from bed_reader import create_bed, to_bed
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -178,6 +178,19 @@ def test_plink_with_missing_calls(tmp_path):
     path.write_bytes(path.read_bytes()[:-5])
     with pytest.raises(pcs.InputError, match="truncated"):
         pcs.screen(path, y)
+
+
+@pytest.mark.parametrize("by_variant", [True, False])
+def test_plink_calls_are_those_that_bed_reader_wrote(tmp_path, by_variant):
+    calls = np.random.default_rng(0).choice([0, 1, 2, np.nan], (6, 11))
+    major = "SNP" if by_variant else "individual"
+    with create_bed(tmp_path / "g.bed", *calls.shape, major=major) as file:
+        for line in calls.T if by_variant else calls:
+            file.write(line)
+    source = load(tmp_path / "g.bed", np.arange(6)).x.source
+    assert_allclose(source.read_floats(), calls)
+    rows, columns = np.array([5, 0, 3]), np.array([5, 6, 10])
+    assert_allclose(source.take(rows, columns).read_floats(), calls[rows][:, columns])
 
 
 def test_a_missing_extra_is_named(save, monkeypatch):

@@ -21,6 +21,7 @@ def test_u_scores_use_the_helmert_basis():
     [(30, 1300, 1, 1, 0), (50, 513, 45, 3, 0.5), (20, 7, 2, 2, 0), (3, 1, 1, 1, 0),
      (12, 90, 2500, 5, 0), (12, 90, 70, 30, 1)],
 )  # fmt: skip
+@pytest.mark.usefixtures("kernels")
 def test_scores_match_the_reference(n, p, q, delta, shrinkage):
     x, y = study(n, p, q)
     got = pcs.scores(x, y, delta, shrinkage)
@@ -45,6 +46,7 @@ def test_h_times_weight_is_the_min_norm_coefficient():
     assert_allclose(scaled / np.abs(scaled).max(), coef / np.abs(coef).max(), atol=1e-5)
 
 
+@pytest.mark.usefixtures("kernels")
 def test_awkward_columns():
     x, y = study()
     x[:, 3], x[1] = 0.1, x[0]
@@ -57,6 +59,7 @@ def test_awkward_columns():
 
 
 @pytest.mark.parametrize("side", [0, 1])
+@pytest.mark.usefixtures("kernels")
 def test_nan_never_passes_for_a_score(side):
     operands = study(q=4)
     operands[side][2, 1] = np.nan
@@ -96,6 +99,63 @@ def test_gradients_match_differences_of_the_reference(p, delta, shrinkage):
     assert np.isfinite(gx).all()
     want = (exact(1e-6) - exact(-1e-6)) / 2e-6
     assert_allclose((gx * dx).sum() + (gy * dy).sum(), want, rtol=2e-3)
+
+
+def test_second_derivatives_and_forward_mode():
+    x, y = study(8, 40)
+    dx, dy = study(8, 40, seed=1)
+
+    def loss(x, y):
+        return (pcs.scores(x, y).rho ** 2).sum()
+
+    def exact(s, t):
+        return (reference.rho(x + s * dx, y + t * dy) ** 2).sum()
+
+    e = 1e-4
+    slope = jax.jvp(lambda y: loss(x, y), (y,), (dy,))[1]
+    assert_allclose(slope, (exact(0, e) - exact(0, -e)) / (2 * e), rtol=1e-3)
+    hessian = jax.jit(jax.hessian(loss, 1))(x, y).reshape(8, 8)
+    want = (exact(0, e) - 2 * exact(0, 0) + exact(0, -e)) / e**2
+    assert_allclose(dy.T @ hessian @ dy, want, rtol=1e-3)
+    mixed = jax.jit(lambda x: jax.jvp(lambda x: jax.grad(loss, 1)(x, y), (x,), (dx,))[1])(x)
+    want = (exact(e, e) - exact(e, -e) - exact(-e, e) + exact(-e, -e)) / (4 * e * e)
+    assert_allclose((mixed * dy).sum(), want, rtol=2e-3)
+
+
+@pytest.mark.usefixtures("kernels")
+def test_an_ill_conditioned_float32_study_gets_float64():
+    x, y = study(q=2)
+    x[1] = x[0] + 1e-4 * x[1]  # a condition number of about 4e8
+    x = x.astype("f4")
+    want = reference.h_matrix(x, y)
+    assert_allclose(pcs.h_matrix(x, y), want, atol=1e-4)
+    batched = jax.jit(jax.vmap(lambda y: pcs.scores(x, y).rho, 1, 1))(y)
+    assert_allclose(batched, np.abs(want), atol=1e-4)
+    assert not jax.config.jax_enable_x64
+
+
+def test_a_batch_of_studies_and_a_named_batch_of_columns():
+    x, y = study()
+    halves = np.stack(np.hsplit(x, 2)).astype("f4")
+    apart = jax.vmap(lambda x: pcs.scores(x, y).rho)(halves)
+    assert_allclose(apart, [reference.rho(half, y) for half in halves], atol=1e-5)
+    together = jax.vmap(lambda x: pcs.scores(x, y, axis_name="v").rho, axis_name="v")(halves)
+    assert_allclose(together.ravel(), reference.rho(x, y), atol=1e-5)
+
+
+def test_an_exported_program_stands_alone():
+    x, y = (a.astype("f4") for a in study())
+    exported = jax.export.export(jax.jit(lambda x, y: pcs.scores(x, y).rho))(x, y)
+    assert "custom_call @pcs_" not in exported.mlir_module()
+    assert_allclose(exported.call(x, y), reference.rho(x, y), atol=1e-5)
+
+
+def test_without_jit_and_with_64_bit_types():
+    x, y = study()
+    with jax.disable_jit():
+        assert_allclose(pcs.scores(x, y).rho, reference.rho(x, y), atol=1e-5)
+    with jax.enable_x64(True):
+        assert_allclose(pcs.scores(x, y).rho, reference.rho(x, y), atol=1e-12)
 
 
 def test_scores_never_hold_h():

@@ -15,7 +15,7 @@ BATCH = np.array(list("abc") * 10)
 DUMMIES = pd.get_dummies(BATCH).to_numpy(float)
 
 
-@pytest.mark.usefixtures("precision")
+@pytest.mark.usefixtures("precision", "kernels")
 def test_covariates_however_they_are_coded():
     x, y = study()
     age = np.random.default_rng(1).uniform(20, 80, 30)

@@ -50,7 +50,7 @@ def test_scale_shift_and_order_change_nothing(seed):
     assert columns[result.selected[0]] == 0
 
 
-@pytest.mark.usefixtures("precision")
+@pytest.mark.usefixtures("precision", "kernels")
 def test_extreme_scales_and_constants_in_float32():
     x, y = study()
     x[:, 5] = 0.1
@@ -63,7 +63,7 @@ def test_extreme_scales_and_constants_in_float32():
     assert result.threshold == pcs.threshold(0.05, n=30, p=399)
 
 
-@pytest.mark.usefixtures("float32")
+@pytest.mark.usefixtures("float32", "kernels")
 @pytest.mark.parametrize("case", ["repeated samples", "p < n", "p = 1", "offset", "huge", "ragged"])
 def test_awkward_matrices(case):
     x, y = study(p={"p < n": 7, "p = 1": 1, "ragged": 1025}.get(case, 400))
@@ -91,8 +91,10 @@ def test_response_equal_to_a_column():
     [np.asfortranarray, jnp.asarray, np.ndarray.tolist, lambda x: x.astype(">f8"),
      lambda x: x.astype("i1"), lambda x: x.astype("f2"), lambda x: x.astype("i8") + 2**60,
      lambda x: jnp.asarray(x, jnp.bfloat16), lambda x: x > 0, lambda x: x[:, ::-1].copy()[:, ::-1],
-     lambda x: pd.DataFrame(x).astype("Int64"), lambda x: x.astype(np.longdouble)],
+     lambda x: pd.DataFrame(x).astype("Int64"), lambda x: x.astype(np.longdouble),
+     lambda x: x.astype("u8") + np.uint64(2**63 - 1), lambda x: x.astype("u4") + 2**31],
 )  # fmt: skip
+@pytest.mark.usefixtures("kernels")
 def test_any_real_type_and_order(convert):
     x, y = study()
     x = (x > 0).astype(float)
@@ -140,7 +142,7 @@ def test_frames_are_matched_by_index():
     assert_allclose(pcs.screen(frame, pd.DataFrame(y)).rho, result.rho)
 
 
-@pytest.mark.usefixtures("precision")
+@pytest.mark.usefixtures("precision", "kernels")
 def test_gaps_take_the_mean():
     x, y = study(q=3)
     x[:, 9] = 0.1

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from pcs_jax.data.csv_text import unescape
 from pcs_jax.data.formats import DAMAGE, text
 from pcs_jax.data.notes import Notes
-from pcs_jax.data.csv_text import unescape
 from pcs_jax.errors import InputError
 
 

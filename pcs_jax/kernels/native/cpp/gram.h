@@ -43,13 +43,17 @@ class GramSum {
     const T *left = tile.row(i * kSide), *right = tile.row(j * kSide);
     const int64_t stride = tile.stride, width = tile.width;
     Vector<T> sums[kSide * kSide];
-    PCS_UNROLL for (auto& sum : sums) sum = Vector<T>{};
+    PCS_UNROLL
+    for (auto& sum : sums) sum = Vector<T>{};
     for (int64_t k = 0; k < width; k += kLanes<T>) {
       Vector<T> rights[kSide];
-      PCS_UNROLL for (int b = 0; b < kSide; ++b) rights[b] = load_once(right + b * stride + k);
-      PCS_UNROLL for (int a = 0; a < kSide; ++a) {
+      PCS_UNROLL
+      for (int b = 0; b < kSide; ++b) rights[b] = load_once(right + b * stride + k);
+      PCS_UNROLL
+      for (int a = 0; a < kSide; ++a) {
         const Vector<T> value = load_once(left + a * stride + k);
-        PCS_UNROLL for (int b = 0; b < kSide; ++b) sums[a * kSide + b] += value * rights[b];
+        PCS_UNROLL
+        for (int b = 0; b < kSide; ++b) sums[a * kSide + b] += value * rights[b];
       }
     }
     add_lane_sums<T>(sums, &sums_[offset(i, j)]);

@@ -24,7 +24,7 @@ struct Block {
   int64_t fill;  // whether a gap takes its column's mean, or breaks the column
   int64_t has_gap_code;
   int64_t gap_code;        // marks a gap in integer data
-  double rounding;  // relative, of the values as they were stored
+  double rounding;         // relative, of the values as they were stored
   const void* covariates;  // covariate_count x n, orthonormal
   int64_t covariate_count;
 };

@@ -17,18 +17,21 @@ PCS_INLINE void for_each_product(const T* matrix, int64_t rows, Shape shape, con
   for (int64_t top = 0; top < rows; top += kPanelRows) {
     const T* panel[kPanelRows];
     Row<T> sums[kPanelRows];
-    PCS_UNROLL for (int r = 0; r < kPanelRows; ++r) {
+    PCS_UNROLL
+    for (int r = 0; r < kPanelRows; ++r) {
       panel[r] = matrix + std::min(top + r, rows - 1) * strip.n;
       sums[r] = Row<T>::all(0);
     }
     const int64_t start = shape == Shape::upper_triangular ? top : 0;
     for (int64_t k = start; k < strip.n; ++k) {
       const Row<T> values = strip.row(k);
-      PCS_UNROLL for (int r = 0; r < kPanelRows; ++r) {
+      PCS_UNROLL
+      for (int r = 0; r < kPanelRows; ++r) {
         sums[r] = sums[r] + Row<T>::all(panel[r][k]) * values;
       }
     }
-    PCS_UNROLL for (int r = 0; r < kPanelRows; ++r) {
+    PCS_UNROLL
+    for (int r = 0; r < kPanelRows; ++r) {
       if (top + r < rows) use(top + r, sums[r]);
     }
   }

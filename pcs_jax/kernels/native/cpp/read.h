@@ -122,7 +122,8 @@ class TypedReader final : public Reader<T> {
 
   void read_rows(Tile<T>& tile) {
     const Gaps gaps = gaps_;
-    const int64_t width = tile.width, ahead = 1 + kAheadBytes / (width * sizeof(Stored));
+    const int64_t width = tile.width, next_tile = std::min(tile.first + width, block_.p - width);
+    const int64_t ahead = std::min<int64_t>(1 + kAheadBytes / (width * sizeof(Stored)), tile.n);
     origins_.assign(at(0, tile.first), at(0, tile.first) + width);
     for (int64_t j = 0; j < width; ++j) {
       if (gaps.marks(origins_[j])) origins_[j] = origin(tile.first + j);
@@ -130,8 +131,8 @@ class TypedReader final : public Reader<T> {
     const Stored* __restrict origins = origins_.data();
     for (int64_t i = 0; i < tile.n; ++i) {
       // Past the last row, the next tile's first rows follow.
-      const int64_t next = i + ahead < tile.n ? tile.first : std::min(tile.first + width, block_.p - width);
-      prefetch(at((i + ahead) % tile.n, next), width);
+      const int64_t row = i + ahead;
+      prefetch(row < tile.n ? at(row, tile.first) : at(row - tile.n, next_tile), width);
       const Stored* __restrict in = at(i, tile.first);
       T* __restrict out = tile.row(i);
       for (int64_t j = 0; j < width; ++j) out[j] = gaps.template shifted<T>(in[j], origins[j]);
@@ -155,11 +156,13 @@ class TypedReader final : public Reader<T> {
       }
       for (int64_t top = 0; top < height; top += kLanes<T>) {
         Vector<T> square[kLanes<T>];
-        PCS_UNROLL for (int k = 0; k < kLanes<T>; ++k) square[k] = load(&columns_[k * height + top]);
+        PCS_UNROLL
+        for (int k = 0; k < kLanes<T>; ++k) square[k] = load(&columns_[k * height + top]);
         transpose<T>(square);
         T* corner = tile.row(top) + offset;
         const int64_t stride = tile.stride;
-        PCS_UNROLL for (int k = 0; k < kLanes<T>; ++k) store(corner + k * stride, square[k]);
+        PCS_UNROLL
+        for (int k = 0; k < kLanes<T>; ++k) store(corner + k * stride, square[k]);
       }
     }
   }

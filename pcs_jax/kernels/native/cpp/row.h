@@ -18,18 +18,21 @@ struct Row {
 
   static PCS_INLINE Row all(T value) {
     Row row;
-    PCS_UNROLL for (auto& vector : row.vectors) vector = value - Vector<T>{};
+    PCS_UNROLL
+    for (auto& vector : row.vectors) vector = value - Vector<T>{};
     return row;
   }
 
   static PCS_INLINE Row from(const T* values) {
     Row row;
-    PCS_UNROLL for (int v = 0; v < kStripVectors; ++v) row.vectors[v] = load(values + v * kLanes<T>);
+    PCS_UNROLL
+    for (int v = 0; v < kStripVectors; ++v) row.vectors[v] = load(values + v * kLanes<T>);
     return row;
   }
 
   PCS_INLINE void write(T* values) const {
-    PCS_UNROLL for (int v = 0; v < kStripVectors; ++v) store(values + v * kLanes<T>, vectors[v]);
+    PCS_UNROLL
+    for (int v = 0; v < kStripVectors; ++v) store(values + v * kLanes<T>, vectors[v]);
   }
 
   // Writes only the first `count` columns.
@@ -42,7 +45,8 @@ struct Row {
 template <class Function, class T, class... Rows>
 PCS_INLINE Row<T> each(Function function, const Row<T>& first, const Rows&... rest) {
   Row<T> row;
-  PCS_UNROLL for (int v = 0; v < kStripVectors; ++v) {
+  PCS_UNROLL
+  for (int v = 0; v < kStripVectors; ++v) {
     row.vectors[v] = function(first.vectors[v], rest.vectors[v]...);
   }
   return row;

@@ -88,13 +88,16 @@ PCS_INLINE Vector<T> odds(Vector<T> a, Vector<T> b) {
 template <class T>
 PCS_INLINE void transpose(Vector<T> (&square)[kLanes<T>]) {
   constexpr int half = kLanes<T> / 2;
-  PCS_UNROLL for (int span = 1; span < kLanes<T>; span *= 2) {
+  PCS_UNROLL
+  for (int span = 1; span < kLanes<T>; span *= 2) {
     Vector<T> next[kLanes<T>];
-    PCS_UNROLL for (int i = 0; i < half; ++i) {
+    PCS_UNROLL
+    for (int i = 0; i < half; ++i) {
       next[i] = evens<T>(square[2 * i], square[2 * i + 1]);
       next[half + i] = odds<T>(square[2 * i], square[2 * i + 1]);
     }
-    PCS_UNROLL for (int i = 0; i < kLanes<T>; ++i) square[i] = next[i];
+    PCS_UNROLL
+    for (int i = 0; i < kLanes<T>; ++i) square[i] = next[i];
   }
 }
 
@@ -102,12 +105,14 @@ PCS_INLINE void transpose(Vector<T> (&square)[kLanes<T>]) {
 template <class T, int count, int width = kLanes<T>>
 PCS_INLINE void add_lane_sums(const Vector<T> (&vectors)[count], T* totals) {
   if constexpr (width == 1) {
-    PCS_UNROLL for (int i = 0; i < count; ++i) {
+    PCS_UNROLL
+    for (int i = 0; i < count; ++i) {
       store(totals + i * kLanes<T>, load(totals + i * kLanes<T>) + vectors[i]);
     }
   } else {
     Vector<T> folded[(count + 1) / 2];
-    PCS_UNROLL for (int i = 0; i < count; i += 2) {
+    PCS_UNROLL
+    for (int i = 0; i < count; i += 2) {
       Vector<T> a = vectors[i], b = i + 1 < count ? vectors[i + 1] : a;
       folded[i / 2] = evens<T>(a, b) + odds<T>(a, b);
     }

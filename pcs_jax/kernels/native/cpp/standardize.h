@@ -130,7 +130,8 @@ class Standardizer {
     const bool fill = block_.fill;
     for (int j = 0; j < strip.width; ++j) {
       const bool has_gaps = gap_counts[j] > 0;
-      const bool is_broken = std::isinf(divisors_[j]) | std::isnan(divisors_[j]) | (has_gaps & !fill);
+      const bool is_broken =
+          std::isinf(divisors_[j]) | std::isnan(divisors_[j]) | (has_gaps & !fill);
       squares_[j] = is_broken ? T(NAN) : squares_[j];
       usable += squares_[j] > 0;
       broken += is_broken;

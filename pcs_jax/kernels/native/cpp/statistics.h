@@ -63,11 +63,13 @@ struct Bisection {
           each([bit](auto x) { return (Vector<T>)((Integers)x | Bits<T>(1) << bit); }, found);
       Integers reached[kStripVectors] = {};
       for (const Row<T>& row : magnitudes) {
-        PCS_UNROLL for (int v = 0; v < kStripVectors; ++v) {
+        PCS_UNROLL
+        for (int v = 0; v < kStripVectors; ++v) {
           reached[v] -= (Integers)row.vectors[v] >= (Integers)trial.vectors[v];  // true is -1
         }
       }
-      PCS_UNROLL for (int v = 0; v < kStripVectors; ++v) {
+      PCS_UNROLL
+      for (int v = 0; v < kStripVectors; ++v) {
         found.vectors[v] = reached[v] >= Bits<T>(delta) ? trial.vectors[v] : found.vectors[v];
       }
     }

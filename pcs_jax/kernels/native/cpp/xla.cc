@@ -170,7 +170,8 @@ XLA_FFI_DEFINE_HANDLER(kGram, gram,
                            .Ctx<ffi::ThreadPool>()
                            .Arg<ffi::AnyBuffer>()
                            .Attr<bool>("wide")
-                           .Ret<ffi::BufferR2<ffi::F64>>().Ret<ffi::BufferR1<ffi::S64>>());
+                           .Ret<ffi::BufferR2<ffi::F64>>()
+                           .Ret<ffi::BufferR1<ffi::S64>>());
 
 XLA_FFI_DEFINE_HANDLER(kScore, score,
                        ffi::Ffi::Bind()
