@@ -109,7 +109,10 @@ class Source:
         wanted = self.columns[start:stop]
         if wanted[-1] - wanted[0] == len(wanted) - 1:
             return self._fetch(slice(int(wanted[0]), int(wanted[-1]) + 1))
-        if self.in_memory or is_sparse(self.store):
+        if self.in_memory:
+            matrix = self.store.T if self.transposed else self.store
+            return self._own_rows(_take_columns(matrix, wanted))
+        if is_sparse(self.store):
             return self._fetch(wanted)
         ends = np.diff(wanted // (reach or self.grain)) > 0
         if not getattr(self.store, "chunks", None):
@@ -140,10 +143,16 @@ class Source:
         elif isinstance(part, np.memmap) and part.mode != "c":
             part = np.array(part)
             _release_pages(self.store)
-        if self.rows is None:
-            return part
-        by_column = abs(part.strides[0]) < abs(part.strides[1])
-        return part.T.take(self.rows, axis=1).T if by_column else part[self.rows]
+        return self._own_rows(part)
+
+    def _own_rows(self, part: np.ndarray) -> np.ndarray:
+        return part if self.rows is None else _take_columns(part.T, self.rows).T
+
+
+def _take_columns(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`matrix[:, columns]`, walking through memory in its own order."""
+    # `take` would first copy an array that is not contiguous.
+    return matrix.take(columns, axis=1) if matrix.flags.c_contiguous else matrix[:, columns]
 
 
 def _release_pages(mapped: Any) -> None:

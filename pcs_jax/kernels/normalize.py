@@ -1,5 +1,6 @@
 """Columns to unit vectors orthogonal to the intercept and the covariates."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,7 @@ class Units(NamedTuple):
     tally: Tally
 
 
+@cache
 def rounding(dtype: Any) -> float:
     """The relative precision of stored values. Integers are exact."""
     if not jnp.issubdtype(dtype, jnp.floating):

@@ -14,7 +14,7 @@ from pcs_jax.kernels.linalg import Matrix, dot
 
 # The float32 error in h is about 6e-9 cond(G). Past this, both passes need float64.
 FLOAT32_CONDITION = 2e3
-_POWER_STEPS = 6  # find the condition number to within about a quarter
+_POWER_STEPS = 4  # enough to tell the size of a condition number
 
 
 class Solver(NamedTuple):
@@ -27,7 +27,9 @@ class Solver(NamedTuple):
 
     def factor(self) -> Any:
         """An upper triangular matrix that gives the same lengths D with half the products."""
-        return self.matrix.__array_namespace__().linalg.qr(self.matrix, mode="r")
+        if isinstance(self.matrix, np.ndarray):  # LAPACK's recursive form, the fastest for large n
+            return np.triu(scipy.linalg.lapack.dgeqrt(min(32, len(self.matrix)), self.matrix)[0])
+        return jax.numpy.linalg.qr(self.matrix, mode="r")
 
 
 def shrunk_gram(lower: Matrix, basis: Matrix, shrinkage: Any) -> Matrix:
@@ -72,9 +74,11 @@ def _cholesky_solve(gram: Matrix, right: Matrix) -> Matrix:
 def _spectral_norm(matrix: Matrix) -> Any:
     """By power iteration from the longest row, so never too high."""
     xp: Any = matrix.__array_namespace__()
-    vector = matrix[xp.argmax((matrix * matrix).sum(1))]
-    length = xp.sqrt((vector * vector).sum())
+    squares = (matrix * matrix).sum(1)
+    longest = xp.sqrt(squares.max())
+    scaled = matrix / xp.where(longest == 0, 1, longest)  # keeps its powers in range
+    vector = scaled[xp.argmax(squares)]
     for _ in range(_POWER_STEPS):
-        vector = dot(dot(matrix, vector), matrix) / xp.maximum(length, 1e-30)
-        length = xp.sqrt((vector * vector).sum())
-    return xp.sqrt(length)
+        previous, vector = vector, dot(dot(scaled, vector), scaled)
+    growth = (vector * vector).sum() / xp.maximum((previous * previous).sum(), 1)
+    return longest * growth**0.25

@@ -21,9 +21,11 @@ class Design:
     v: np.ndarray  # (m, q): the responses' U-scores
     responses: pd.Index
 
-    def permuted(self, rng: np.random.Generator, number: int) -> Iterator[np.ndarray]:
+    def permuted(self, seed: int, number: int) -> Iterator[np.ndarray]:
         """`v` with the samples' residuals shuffled together, and projected again."""
-        residuals = self.basis.T @ self.v
+        if not number:
+            return
+        rng, residuals = np.random.default_rng(seed), self.basis.T @ self.v
         for _ in range(number):
             yield _unit(self.basis @ residuals[rng.permutation(len(residuals))], _NEGLIGIBLE)
 

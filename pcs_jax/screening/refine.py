@@ -6,6 +6,7 @@ rounds look through all of X again with the current picks explained away.
 """
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pcs_jax.engine.core import Engine
 from pcs_jax.kernels.solver import Solver, shrunk_gram
@@ -30,7 +31,7 @@ def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarra
     def gain(over: Engine, gram: np.ndarray) -> np.ndarray:
         """|V' G^-1 u| / sqrt(u' G^-1 u) for each variable."""
         root = np.linalg.cholesky(shrunk_gram(gram, basis, 0) + RIDGE * np.eye(len(basis)))
-        whitened = np.linalg.solve(root, np.hstack([basis, v]))
+        whitened = solve_triangular(root, np.hstack([basis, v]), lower=True, check_finite=False)
         matrix, responses = np.hsplit(whitened, [basis.shape[1]])
         solver = Solver(matrix)
         return over.score(solver.factor(), solver.targets(responses[None]), None).rho

@@ -185,7 +185,8 @@ def _select(test: Significance, refined: np.ndarray | None) -> tuple[np.ndarray,
     if options.top_k is not None:
         return best[: options.top_k], best[:_LEADERS]
     selected = ranking.best_first(test.significant, *keys)
-    return selected, np.append(selected, best[~np.isin(best, selected)])[:_LEADERS]
+    leaders = dict.fromkeys([*selected[:_LEADERS], *best])
+    return selected, np.array(list(leaders)[:_LEADERS])
 
 
 def _describe(

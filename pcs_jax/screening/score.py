@@ -23,8 +23,7 @@ def exact_scores(
     `columns`, in rising order, limits them to a few variables.
     """
     design, joint = solution.design, options.statistic == "joint"
-    rng = np.random.default_rng(options.seed)
-    sets = itertools.chain([design.v], design.permuted(rng, options.permutations))
+    sets = itertools.chain([design.v], design.permuted(options.seed, options.permutations))
     m, q = span(design.v).shape if joint else design.v.shape
     total = 1 + options.permutations
     batches = -(-total // max(1, _RESPONSES_IN_A_PASS // q))

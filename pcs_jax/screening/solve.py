@@ -21,8 +21,8 @@ from pcs_jax.kernels.passes import RowScores
 from pcs_jax.kernels.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve
 from pcs_jax.screening.design import Design
 
-# Below this many multiply-adds, float64 costs only milliseconds.
-SMALL_WORK = 5e8
+# Below this many multiply-adds, float64 costs about a millisecond.
+SMALL_WORK = 5e7
 # With so few degrees of freedom, significant scores lie closer to 1 than float32 can tell.
 _FEW_DIMENSIONS = 12
 # The sample that G is judged from has this many columns for each row, and is this small a part.
