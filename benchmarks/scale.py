@@ -1,7 +1,6 @@
-"""Files larger than memory, long text files, large reports, and FAISS."""
+"""Files larger than memory, long text files and large reports."""
 
 import tempfile
-from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,7 +11,7 @@ import pyarrow.csv
 
 import pcs_jax as pcs
 from benchmarks import processes
-from benchmarks.common import main, race, real_set, timed
+from benchmarks.common import main, timed
 from pcs_jax.throughput import planted_study
 
 
@@ -93,59 +92,5 @@ def large_report(s: SimpleNamespace) -> pd.DataFrame:
     )
 
 
-def _against_exact(x: np.ndarray, y: np.ndarray, repeats: int, index: str | None = None) -> dict:
-    results = {}
-
-    def run(name: str, **options: str | None) -> None:
-        results[name] = pcs.screen(x, y, **options)
-
-    times = race(
-        {
-            "exact": partial(run, "exact"),
-            "faiss": partial(run, "faiss", search="faiss", faiss_index=index),
-        },
-        repeats,
-    )
-    best = [np.argsort(-result.rho)[: x.shape[1] // 100] for result in results.values()]
-    return {
-        "index": results["faiss"].notes[-1].split()[-1].rstrip("."),
-        "exact, seconds": times["exact"],
-        "speed-up": times["exact"] / times["faiss"],
-        "top 1% found": f"{np.isin(*best).mean():.1%}",
-        "recall": f"{results['faiss'].recall:.0%}",
-    }
-
-
-def faiss_search(s: SimpleNamespace) -> pd.DataFrame:
-    """Responses are isotropic, the hardest case. In "planted", 1% of variables follow one."""
-    rng, rows = np.random.default_rng(s.seed), []
-    for case in s.cases:
-        n, p, q = case["size"]
-        x, y = (rng.standard_normal((n, size), np.float32) for size in (p, q))
-        if h := case.get("planted"):
-            x[:, ::100] = h * y[:, rng.choice(q, p // 100)] + np.sqrt(1 - h * h) * x[:, ::100]
-        signal = f"planted at {h}" if h else "none"
-        rows.append(
-            {
-                "n": n,
-                "p": p,
-                "q": q,
-                "signal": signal,
-                **_against_exact(x, y, s.repeats, case.get("index")),
-            }
-        )
-    return pd.DataFrame(rows)
-
-
-def faiss_real(s: SimpleNamespace) -> pd.DataFrame:
-    """Alternate genes are the variables and the responses."""
-    rows = []
-    for name in s.sets:
-        genes = real_set(name)["X"]
-        x, y = genes[:, ::2], genes[:, 1::2]
-        rows.append({"set": name, "n": len(x), "q": y.shape[1], **_against_exact(x, y, 1)})
-    return pd.DataFrame(rows)
-
-
 if __name__ == "__main__":
-    main("scale.toml", large_files, text_files, large_report, faiss_search, faiss_real)
+    main("scale.toml", large_files, text_files, large_report)

@@ -6,7 +6,8 @@
 #SBATCH --cpus-per-task=8
 #SBATCH --time=00:30:00
 
-# Under Slurm, JAX gives each task one GPU and finds the coordinator by itself.
+# The tasks on a node share out its GPUs, so --ntasks-per-node=1 works too, as does
+# --gpus-per-task=1 in the place of --gpus-per-node. JAX finds the coordinator by itself.
 # Every task must see the same files. Task 0 writes the results.
 srun --kill-on-bad-exit pcs screen genotypes.npy traits.csv \
     --distributed --device gpu -o hits.csv --report report.html

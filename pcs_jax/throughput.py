@@ -1,6 +1,6 @@
 """The installed throughput test: time a screen on planted data, and check its answer."""
 
-import resource
+import math
 import statistics
 import sys
 import time
@@ -10,15 +10,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pcs_jax._version import __version__
 from pcs_jax.engine.hardware import Hardware, find_hardware
 from pcs_jax.errors import check_choice, check_delta, check_integer, check_sample_count
 from pcs_jax.kernels.linalg import dot
+from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.run import screen
 
 TOLERANCE = 1e-4
 _CHECKED = 2000  # variables, besides the planted and the selected ones
+_TRANSFER_BYTES = 128 << 20
 _STEP = 1 << 22  # values generated or summed at a time
 
 
@@ -34,20 +37,17 @@ def measure(
     hardware = find_hardware(device)
     x, y, planted = planted_study(n, p, q, delta, dtype, seed)
 
-    def run() -> Any:
-        result = screen(x, y, delta, device=device)
-        result.to_frame()
-        return result
-
-    first, result = _timed(run)
-    seconds = statistics.median(_timed(run)[0] for _ in range(repeats))
-    host_peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    first, seconds, result = _timed_screens(x, y, delta, device, repeats)
+    host_peak = _peak_host_mb()
     device_peak = max(
         (d.memory_stats() or {}).get("peak_bytes_in_use", 0) for d in hardware.devices
     )
-    sample = np.random.default_rng(seed).integers(p, size=_CHECKED)
-    columns = np.unique(np.r_[planted, result.selected[:_CHECKED], sample, p - 1])
-    error = float(np.abs(result.rho[columns] - _float64_rho(x, y, delta, columns)).max())
+    error = _error(result, x, y, delta, planted, seed)
+    del x
+    resident, y = resident_study(n, p, q, dtype, seed, hardware)
+    _, resident_seconds, on_devices = _timed_screens(resident, y, delta, device, repeats)
+    resident_rate = resident.shape[1] / resident_seconds
+    error = float(np.max([error, _error(on_devices, np.asarray(resident), y, delta, [], seed)]))
     gflops, rate = (4 * n + 2 * q) * n * p / seconds / 1e9, matmul_gflops(hardware)
     return {
         "device": str(hardware), "kernels": hardware.kernels,
@@ -56,11 +56,15 @@ def measure(
         "seconds": seconds,
         "variables_per_second": p / seconds,
         "gflops": gflops,
+        "resident_seconds": resident_seconds,
+        "resident_variables_per_second": resident_rate,
+        "resident_gflops": (4 * n + 2 * q) * n * resident_rate / 1e9,
+        "transfer_gb_per_second": transfer_rate(hardware),
         "matmul_gflops": rate,
         "share_of_matmul": gflops / rate,
         "needed_share_of_matmul": needed_operations(n, p, q) / seconds / 1e9 / rate,
         "compile_seconds": max(first - seconds, 0.0),
-        "peak_host_mb": host_peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024),
+        "peak_host_mb": host_peak,
         "peak_device_mb": device_peak / 1e6 or None,
         "planted": len(planted),
         "planted_selected": int(np.isin(planted, result.selected).sum()),
@@ -91,6 +95,39 @@ def planted_study(
     return x, y, planted
 
 
+def resident_study(
+    n: int, p: int, q: int, dtype: str, seed: int, hardware: Hardware
+) -> tuple[jax.Array, np.ndarray]:
+    """Random X, made on the devices, and rounded up to as many variables on each."""
+    mesh = Mesh(np.array(hardware.devices), ("variables",))
+    width = math.ceil(p / mesh.size)
+
+    def row(key: jax.Array) -> jax.Array:
+        if dtype == "int8":
+            return jax.random.randint(key, (width,), 0, 3, dtype)
+        return jax.random.normal(key, (width,), dtype)
+
+    @jax.jit
+    def shard(seed: jax.Array) -> jax.Array:  # a row at a time, to need little more room than X
+        return jax.lax.map(row, jax.random.split(jax.random.key(seed), n))
+
+    with jax.enable_x64(True):
+        shards = [shard(jax.device_put(seed + i, d)) for i, d in enumerate(hardware.devices)]
+        sharding = NamedSharding(mesh, PartitionSpec(None, "variables"))
+        x = jax.make_array_from_single_device_arrays((n, width * mesh.size), sharding, shards)
+    return x.block_until_ready(), np.random.default_rng(seed).standard_normal((n, q), np.float32)
+
+
+def transfer_rate(hardware: Hardware) -> float:
+    """Gigabytes a second from the host to all the devices at once. On a CPU, that is a copy."""
+    block = np.ones(_TRANSFER_BYTES + 1, np.uint8)[1:]  # unaligned, so that no device can share it
+
+    def send() -> None:
+        jax.block_until_ready([jax.device_put(block, device) for device in hardware.devices])
+
+    return len(hardware.devices) * block.nbytes / min(_timed(send)[0] for _ in range(4)) / 1e9
+
+
 def matmul_gflops(hardware: Hardware) -> float:
     """The best rate of a large float32 product at full precision, over all the devices."""
     size, devices = (
@@ -105,6 +142,38 @@ def matmul_gflops(hardware: Hardware) -> float:
         square = np.ones((size, size), np.float32)
         best = min(best, *(_timed(lambda: square @ square)[0] for _ in range(8)))
     return len(devices) * 2 * size**3 / best / 1e9
+
+
+def _timed_screens(
+    x: Any, y: np.ndarray, delta: int, device: str | None, repeats: int
+) -> tuple[float, float, ScreenResult]:
+    """The first run's seconds, the median of the later ones', and the result."""
+
+    def run() -> ScreenResult:
+        result = screen(x, y, delta, device=device)
+        result.to_frame()
+        return result
+
+    first, result = _timed(run)
+    return first, statistics.median(_timed(run)[0] for _ in range(repeats)), result
+
+
+def _error(
+    result: ScreenResult, x: np.ndarray, y: np.ndarray, delta: int, planted: Any, seed: int
+) -> float:
+    p = x.shape[1]
+    sample = np.random.default_rng(seed).integers(p, size=_CHECKED)
+    columns = np.unique([*planted, *result.selected[:_CHECKED], *sample, p - 1])
+    return float(np.abs(result.rho[columns] - _float64_rho(x, y, delta, columns)).max())
+
+
+def _peak_host_mb() -> float | None:
+    try:
+        import resource
+    except ImportError:  # on Windows
+        return None
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 
 
 def _timed(call: Callable[[], Any]) -> tuple[float, Any]:

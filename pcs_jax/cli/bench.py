@@ -43,7 +43,7 @@ def bench(
     for name, value in figures.items():
         if isinstance(value, float):
             value = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-        print(f"{name.replace('_', ' '):22}{'-' if value is None else value}")
+        print(f"{name.replace('_', ' '):31}{'-' if value is None else value}")
     if json is not None:
         with atomic_write(json) as file:
             file.write(dumps(figures, indent=2).encode() + b"\n")

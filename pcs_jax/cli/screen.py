@@ -60,7 +60,8 @@ def screen(
 ) -> None:
     """Find the variables of X that predict Y."""
     from pcs_jax.data.output import table_format, write_table
-    from pcs_jax.engine import hosts as cluster
+    from pcs_jax.engine import cluster
+    from pcs_jax.engine.hosts import is_first
     from pcs_jax.screening import graph, run
 
     check_outputs([output, report, edges], [x, y, covariates, config])
@@ -79,19 +80,21 @@ def screen(
     shared: dict[str, Any] = {
         "shrinkage": shrinkage, "covariates": covariates, "missing": missing, "response": response,
         "covariate": covariate, "categorical": categorical, "samples_in": samples_in,
-        "device": device, "memory": memory,
+        "device": device, "memory": memory, "search": search, "faiss_index": faiss_index,
+        "seed": seed,
     }  # fmt: skip
     with progress_bar() as progress:
         result = run.screen(
             x, y, delta, alpha=alpha, error_rate=error_rate, top_k=top_k, rank_by=rank_by,
-            statistic=statistic, permutations=permutations, seed=seed, search=search,
-            faiss_index=faiss_index, progress=progress, **shared,
+            statistic=statistic, permutations=permutations, progress=progress, **shared,
         )  # fmt: skip
     if edges is not None:
         threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
         with warnings.catch_warnings(action="ignore", category=PCSWarning):  # given just above
             pairs = graph.edges(x, y, threshold=threshold, max_edges=max_edges, **shared)
-    if not cluster.is_first():
+    writes = is_first()
+    cluster.leave()
+    if not writes:
         return
     written = []
     try:  # files come first, so that a closed pipe cannot cost them
@@ -101,6 +104,8 @@ def screen(
         if edges is not None:
             write_table([pairs], edges)
             written.append(f"Wrote {count(len(pairs), 'edge')} above {threshold:.3f} to {edges}.")
+            if (hit_rate := pairs.attrs.get("hit_rate", 1)) < 1:
+                written.append(f"FAISS finds {hit_rate:.1%} of edges right at that threshold.")
         if report is not None:
             from pcs_jax.report.page import write_report
 

@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
-import jax
 import numpy as np
 
 from pcs_jax.data.source import Source
-from pcs_jax.engine import hosts
-from pcs_jax.engine.devices import DevicePasses
+from pcs_jax.engine import hosts, resident
+from pcs_jax.engine.devices import DevicePasses, Stager
 from pcs_jax.engine.hardware import Hardware
-from pcs_jax.engine.plan import DEFAULT_MEMORY, Plan, make_plan
+from pcs_jax.engine.plan import Plan, fits_on_devices, make_plan, spare_memory
 from pcs_jax.engine.stream import stream
 from pcs_jax.errors import InputError
 from pcs_jax.kernels.native.host import HostPasses
@@ -48,11 +47,26 @@ class Engine:
 
     def own_share(self) -> Self:
         """From an engine over all of X, the one over this host's columns."""
-        mine = hosts.share(self.source.shape[1])
-        if len(mine) == self.source.shape[1]:
+        p = self.source.shape[1]
+        mine = resident.own_columns(self.source)
+        mine = hosts.share(p) if mine is None else mine
+        if len(mine) == p:
             return self
         source = self.source.take(columns=np.arange(mine.start, mine.stop))
         return replace(self, source=source, offset=mine.start)
+
+    def on_devices(self) -> Self:
+        """The same with X sent to the devices for all the passes to come, if it fits there."""
+        source, hardware = self.source, self.hardware
+        with hosts.together():
+            if hardware.native or resident.is_resident(source) or not source.shape[1]:
+                return self
+            plan = make_plan(hardware, source, 0, self.dtype)
+            if not fits_on_devices(hardware, source, plan):
+                return self
+            sent = self._reported("Sending X", resident.upload(source, plan, hardware.devices))
+            matrix = resident.DeviceMatrix([shard for _, shard in sent], source.shape)
+        return replace(self, source=Source(matrix, gap_code=source.gap_code))
 
     def subset(self, columns: np.ndarray) -> Self:
         """An engine over these columns, in rising order. Each stays with its host."""
@@ -61,13 +75,14 @@ class Engine:
         return replace(self, source=source, offset=int(start), progress=None)
 
     def loaded(self) -> Self:
-        """The same with its columns gathered in memory, if the budget allows, for many passes."""
-        source, budget = self.source, self.hardware.memory or DEFAULT_MEMORY
+        """The same with its columns gathered for many passes, if they are few enough."""
+        source, gathered = self.source, self
         with hosts.together():
-            if not 0 < source.column_bytes * source.shape[1] <= budget // 4:
-                return self
-            values = source.read(reach=make_plan(self.hardware, source, 0, self.dtype).slab)
-        return replace(self, source=Source(values, gap_code=source.gap_code))
+            fits = 0 < source.column_bytes * source.shape[1] <= spare_memory(self.hardware)
+            if fits and (self.hardware.native or not resident.is_resident(source)):
+                values = source.read(reach=make_plan(self.hardware, source, 0, self.dtype).slab)
+                gathered = replace(self, source=Source(values, gap_code=source.gap_code))
+        return gathered.on_devices()
 
     def gram(self, gamma: np.ndarray | None = None) -> Gram:
         """The first pass: the sum of gamma z z', in float64."""
@@ -111,14 +126,14 @@ class Engine:
     def each_direction(
         self, solver: np.ndarray, use: Callable[[np.ndarray], T], responses: int, label: str = ""
     ) -> Iterator[tuple[slice, T]]:
-        """For each of this host's blocks, `use` of its unit vectors G+ u / D, as rows.
+        """For each of this host's blocks, in any order, `use` of its rows of G+ u / D.
 
         `use` runs on the worker threads, and is expected to meet `responses` responses. Another
         pass must have checked the columns already.
         """
 
-        def directions(passes: BlockPasses, block: Block, _: slice, solver: Any) -> T:
-            w = passes.project(block, solver)
+        def directions(passes: BlockPasses, block: Block, columns: slice, solver: Any) -> T:
+            w = passes.project(block, solver)[:, : columns.stop - columns.start]
             lengths = np.sqrt(np.einsum("ij,ij->j", w, w))
             return use((w / np.where(lengths > 0, lengths, 1)).T)
 
@@ -161,28 +176,50 @@ class Engine:
         responses: int = 0,
         gamma: np.ndarray | None = None,
     ) -> Iterator[tuple[slice, T]]:
-        """`call(passes, block, columns, *operands)` for each block. Devices take them in turn."""
+        """`call(passes, block, columns, *operands)` for each block, in a fixed order."""
         plan = make_plan(self.hardware, self.source, responses, self.dtype)
-        lanes = self._passes(plan)
-        held = [jax.tree.map(passes.hold, (self.covariates, operands)) for passes in lanes]
+        passes = self._passes(plan)
+        held = {
+            device: [None if a is None else on.hold(a) for a in (self.covariates, *operands)]
+            for device, on in passes.items()
+        }
 
-        def work(values: np.ndarray, columns: slice) -> T:
-            lane = columns.start // plan.block % len(lanes)
-            covariates, constants = held[lane]
-            block = Block(values, covariates, None if gamma is None else gamma[columns])
-            return call(lanes[lane], block, columns, *constants)
+        def work(x: Any, columns: slice) -> T:
+            device = None if self.hardware.native else x.device
+            covariates, *constants = held[device]
+            block = Block(x, covariates, None if gamma is None else gamma[columns])
+            return call(passes[device], block, columns, *constants)
 
-        for columns, result in stream(self.source, plan, work):
-            if self.progress is not None:
-                self.progress(label, columns.stop / self.source.shape[1])
-            yield columns, result
+        return self._reported(label, self._each_block(plan, work))
 
-    def _passes(self, plan: Plan) -> list[BlockPasses]:
+    def _passes(self, plan: Plan) -> dict[Any, BlockPasses]:
+        """For each device; the native passes have none."""
         reading = Reading(self.dtype, self.fill, self.source.gap_code)
         if self.hardware.native:
-            return [HostPasses(self.hardware.kernels, reading)]
+            return {None: HostPasses(self.hardware.kernels, reading)}
         passes = Passes(reading, plan.tiling)
-        return [DevicePasses(passes, device, plan.block) for device in self.hardware.devices]
+        return {device: DevicePasses(passes, device) for device in self.hardware.devices}
+
+    def _each_block(self, plan: Plan, work: Callable[[Any, slice], T]) -> Iterator[tuple[slice, T]]:
+        if self.hardware.native:
+            return stream(self.source, plan, work)
+        if resident.is_resident(self.source):
+            return resident.each_block(self.source, plan, work)
+        devices, stager = self.hardware.devices, Stager()
+
+        def send_and_work(values: np.ndarray, columns: slice) -> T:
+            device = devices[columns.start // plan.block % len(devices)]
+            return work(stager.send(values, plan.width, device), columns)
+
+        return stream(self.source, plan, send_and_work)
+
+    def _reported(self, label: str, blocks: Iterator[tuple[slice, T]]) -> Iterator[tuple[slice, T]]:
+        done = 0
+        for columns, result in blocks:
+            done += columns.stop - columns.start
+            if self.progress is not None:
+                self.progress(label, done / self.source.shape[1])
+            yield columns, result
 
 
 def _sum(tallies: list[Tally]) -> Tally:

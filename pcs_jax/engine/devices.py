@@ -1,12 +1,13 @@
-"""The JAX passes on blocks that come from the host."""
+"""The JAX passes on one device, and sending it blocks. Every transfer here is explicit."""
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from pcs_jax.data.source import staged_dtype
 from pcs_jax.kernels.passes import Block, Gram, Passes, RowScores
@@ -18,24 +19,29 @@ _score = jax.jit(Passes.score, static_argnums=0, static_argnames="delta")
 _project = jax.jit(Passes.project, static_argnums=0)
 
 
+def send(values: Any, device: Any) -> Array:
+    with jax.enable_x64(True):  # or JAX would narrow them; the setting is per thread
+        return jax.device_put(values, device)
+
+
 @dataclass(frozen=True)
 class DevicePasses:
-    """`Passes` on one device, from NumPy to NumPy.
+    """`Passes` with results in NumPy, for blocks that are on `device` already.
 
-    Every block is padded to one width, so that compiled code does not depend on p.
+    A block may end in columns of zeros, which count for nothing, so that few widths are compiled.
     """
 
     passes: Passes
     device: Any
-    width: int
-    _own: threading.local = field(default_factory=threading.local)
 
-    def hold(self, operand: np.ndarray) -> Any:
+    def hold(self, operand: np.ndarray) -> Array:
         """A small matrix, sent once for all the blocks."""
-        with jax.enable_x64(True):
-            return jax.device_put(operand.astype(self.passes.reading.dtype), self.device)
+        return send(operand.astype(self.passes.reading.dtype), self.device)
 
     def gram(self, block: Block) -> Gram:
+        if block.gamma is not None:
+            padding = block.x.shape[1] - len(block.gamma)
+            block = block._replace(gamma=self.hold(np.pad(block.gamma, (0, padding))))
         return self._call(_gram, block)
 
     def score(
@@ -51,30 +57,32 @@ class DevicePasses:
         return scores._replace(rho=rho, norm=norm)
 
     def project(self, block: Block, matrix: Any) -> np.ndarray:
-        return self._call(_project, block, matrix)[:, : block.x.shape[1]]
+        return self._call(_project, block, matrix)
 
-    def _call(
-        self, program: Callable[..., Any], block: Block, *operands: Any, **static: Any
-    ) -> Any:
-        gamma = block.gamma
-        if gamma is not None:
-            gamma = np.pad(gamma, (0, self.width - len(gamma)))
-        padded = Block(self._staged(block.x), block.covariates, gamma)
-        with jax.enable_x64(True), jax.default_device(self.device):  # both are per thread
-            return jax.device_get(program(self.passes, padded, *operands, **static))
-
-    def _staged(self, values: np.ndarray) -> np.ndarray:
-        """The values in this thread's buffer, which is free again once a call has returned."""
-        n, p = values.shape
-        if not hasattr(self._own, "buffer"):
-            self._own.buffer = _aligned_empty((n, self.width), staged_dtype(values.dtype))
-        self._own.buffer[:, :p] = values
-        self._own.buffer[:, p:] = 0
-        return self._own.buffer
+    def _call(self, program: Callable[..., Any], *operands: Any, **static: Any) -> Any:
+        with jax.enable_x64(True):
+            return jax.device_get(program(self.passes, *operands, **static))
 
 
-def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    size = shape[0] * shape[1] * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
+def padded(values: np.ndarray, width: int, out: np.ndarray | None = None) -> np.ndarray:
+    """A row-major copy in a type that devices have, with zeros up to `width`."""
+    n, p = values.shape
+    if out is None:
+        dtype = staged_dtype(values.dtype)
+        size = n * width * dtype.itemsize
+        raw = np.empty(size + _ALIGNMENT, np.uint8)
+        start = -raw.ctypes.data % _ALIGNMENT
+        out = raw[start : start + size].view(dtype).reshape(n, width)
+    out[:, :p] = values
+    out[:, p:] = 0
+    return out
+
+
+class Stager(threading.local):
+    """Sends blocks through one buffer a thread, so a thread must finish with each in turn."""
+
+    buffer: np.ndarray | None = None
+
+    def send(self, values: np.ndarray, width: int, device: Any) -> Array:
+        self.buffer = padded(values, width, self.buffer)
+        return send(self.buffer, device)

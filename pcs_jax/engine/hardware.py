@@ -32,11 +32,16 @@ class Hardware:
         return f"{name} on each of {hosts} hosts" if hosts > 1 else name
 
 
-def find_hardware(device: str | None = None, memory: int | str | None = None) -> Hardware:
+def find_hardware(
+    device: str | None = None,
+    memory: int | str | None = None,
+    devices: tuple[Any, ...] | None = None,
+) -> Hardware:
+    """These `devices`, or else all the local ones of the kind that `device` names."""
     check_choice("device", device, (None, "cpu", "gpu"))
     forks.started("JAX")
     try:
-        devices = tuple(jax.local_devices(backend=device))
+        devices = devices or tuple(jax.local_devices(backend=device))
     except RuntimeError as error:
         raise InputError(
             f"JAX finds no {str(device).upper()}. On an NVIDIA machine, install the cuda12 or "

@@ -3,32 +3,15 @@
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
 
 from pcs_jax.errors import InputError
-
-HEARTBEAT_SECONDS = 30
-
-
-def join(coordinator: str | None, hosts: int | None, host_id: int | None) -> None:
-    """Start JAX's runtime. What is not given comes from Slurm, Open MPI or the like."""
-    try:
-        jax.distributed.initialize(
-            coordinator,
-            hosts,
-            host_id,
-            coordinator_bind_address=coordinator,
-            heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
-            shutdown_timeout_seconds=600,  # the first host still has its files to write
-        )
-    except ValueError as error:
-        raise InputError(
-            f"The hosts could not be found ({error}) Outside a cluster scheduler, give "
-            "--coordinator, --hosts and --host-id."
-        ) from error
 
 
 def is_first() -> bool:
@@ -41,19 +24,40 @@ def share(p: int) -> range:
     return range(p * i // hosts, p * (i + 1) // hosts)
 
 
+def meet() -> None:
+    """Open the connections. The first exchange gives up on a host that is 30 seconds late, and
+    later ones wait, so it must come before work that takes the hosts different times."""
+    stack(0)
+
+
 def stack(value: Any) -> np.ndarray:
     """Every host's value, along a new first axis."""
+    mine = np.asarray(value)[None]
     if jax.process_count() == 1:
-        return np.asarray(value)[None]
-    from jax.experimental import multihost_utils
-
+        return mine
+    mesh = _one_device_each()
     try:
         with jax.enable_x64(True):
-            return np.asarray(
-                multihost_utils.process_allgather(np.asarray(value)[None], tiled=True)
-            )
+            shape, parts = (mesh.size, *mine.shape[1:]), NamedSharding(mesh, P("hosts"))
+            local = [jax.device_put(mine, mesh.local_devices[0])]
+            split = jax.make_array_from_single_device_arrays(shape, parts, local)
+            whole = jax.jit(_same, out_shardings=NamedSharding(mesh, P()))(split)
+            return np.asarray(whole.addressable_data(0))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        raise ConnectionError("Contact with another host was lost. See that host's log.") from error
+        cause = str(error).partition("\n")[0][:200]
+        message = f"Contact with another host was lost ({cause}). See that host's log."
+        raise ConnectionError(message) from error
+
+
+@cache
+def _one_device_each() -> Mesh:
+    """So that hosts can have different numbers of devices."""
+    first = {device.process_index: device for device in reversed(jax.devices())}
+    return Mesh(np.array([first[host] for host in sorted(first)]), ("hosts",))
+
+
+def _same(array: jax.Array) -> jax.Array:
+    return array
 
 
 def total(part: np.ndarray) -> np.ndarray:

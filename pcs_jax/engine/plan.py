@@ -17,6 +17,7 @@ from pcs_jax.kernels.passes import Tiling
 DEFAULT_MEMORY = 512 << 20
 _SHARES = 4  # of the budget: blocks are sized so that this many threads always fit
 _SMALLEST_TILE = 16
+_SMALLEST_CLASS = 64  # columns; fewer are not worth a device, or a compilation, of their own
 
 _CPU_BLOCK_VALUES = 3 << 20  # large enough that the cost of a call does not count
 _MOST_PRODUCTS = 2e10  # in a CPU's block, so that it ends soon enough for Ctrl-C to feel prompt
@@ -24,12 +25,14 @@ _LEAST_PRODUCTS = 5e7  # in a native block, so that it is worth handing to a thr
 _NATIVE_BLOCKS = 32  # wanted in a pass, so that many cores have work
 _GRAM_BYTES = 2 << 30  # for the threads' own n x n sums
 _GPU_BLOCK_BYTES = 256 << 20
+_UNKNOWN_GPU_BYTES = 4 << 30
 
 
 @dataclass(frozen=True)
 class Plan:
     tiling: Tiling
     block: int  # columns in a call of the kernel
+    width: int  # what the JAX kernels' blocks are padded to
     slab: int  # columns in a read
     workers: int
 
@@ -43,11 +46,11 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: Any) ->
     staged = n * staged_dtype(source.dtype).itemsize
     read = 0 if source.is_view else source.column_bytes
     if hardware.platform == "cpu":
-        block = _cpu_block(hardware, n, p, responses, tile)
+        widest = _widest_on_cpu(n, responses)
     else:
-        room = (hardware.device_memory or 4 << 30) // 8
+        room = (hardware.device_memory or _UNKNOWN_GPU_BYTES) // 16
         tile = min(tile, _floor_power_of_2(room // working))
-        block = min(min(_GPU_BLOCK_BYTES, room) // staged, _size_class(p // len(hardware.devices)))
+        widest = min(_GPU_BLOCK_BYTES, room) // staged
 
     # A worker holds a tile's temporaries, a staged block, its slab, and one read ahead.
     cost = staged + 2 * read
@@ -61,33 +64,59 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: Any) ->
     share = max(budget // _SHARES, least)
     tile = min(tile, _floor_power_of_2(share // (cost + working)))
     share -= tile * working
-    block = max(1, min(block, share // cost) // tile) * tile
-    slab = max(block, min(source.grain, (share - block * staged) // max(2 * read, 1)))
-    affordable = budget // (tile * working + block * staged + 2 * slab * read)
+    widest = max(1, min(widest, share // cost) // tile) * tile
+    if hardware.native:
+        width = block = _native_block(n, p, responses, widest, tile)
+    else:
+        block = max(_level_block(p, widest, len(hardware.devices)), min(_SMALLEST_CLASS, widest))
+        width = min(size_class(block), widest)
+    slab = max(block, min(source.grain, (share - width * staged) // max(2 * read, 1)))
+    affordable = budget // (tile * working + width * staged + 2 * slab * read)
     sums = max(2, _GRAM_BYTES // (2 * n * n * np.dtype(dtype).itemsize))
-    return Plan(Tiling(tile, chunk), block, slab, max(1, min(hardware.workers, affordable, sums)))
+    workers = max(1, min(hardware.workers, affordable, sums))
+    return Plan(Tiling(tile, chunk), block, width, slab, workers)
 
 
-def _cpu_block(hardware: Hardware, n: int, p: int, responses: int, tile: int) -> int:
-    products = n * (n + responses)
-    if not hardware.native:
-        widest = min(_CPU_BLOCK_VALUES // n, _MOST_PRODUCTS // products)
-        return int(min(widest, _size_class(p // len(hardware.devices))))
-    # A block much narrower than n would spend its time on its n x n sum.
-    wanted = min(max(p // _NATIVE_BLOCKS, _LEAST_PRODUCTS // products), _CPU_BLOCK_VALUES // n)
-    widest = min(max(wanted, 4 * n), _MOST_PRODUCTS // products)
-    # An even number of equal blocks keeps the threads level.
-    blocks = 1 if p <= widest else 2 * math.ceil(p / widest / 2)
-    return math.ceil(p / blocks / tile) * tile
+def fits_on_devices(hardware: Hardware, source: Source, plan: Plan) -> bool:
+    """Whether X, padded as `plan` has it, can stay there and leave the passes room to work."""
+    n, p = source.shape
+    size = math.ceil(p / plan.block) * plan.width * n * staged_dtype(source.dtype).itemsize
+    if hardware.platform == "cpu":  # whose memory is the host's
+        return size <= spare_memory(hardware)
+    return size <= (hardware.device_memory or _UNKNOWN_GPU_BYTES) // 2 * len(hardware.devices)
 
 
-def _size_class(columns: int) -> int:
-    """The power of 4 that is nearest above. A JAX block is computed whole however little of it
-    is used, and each size is compiled, so there should be neither few sizes nor many."""
-    size = 1
+def spare_memory(hardware: Hardware) -> int:
+    """The bytes of the host's budget that may hold columns from one pass to the next."""
+    return (hardware.memory or DEFAULT_MEMORY) // _SHARES
+
+
+def size_class(columns: int) -> int:
+    """The next power of 4. A JAX block is sent and computed whole however little of it is used,
+    and each width is compiled, so there should be neither few widths nor many."""
+    size = _SMALLEST_CLASS
     while size < columns:
         size *= 4
     return size
+
+
+def _widest_on_cpu(n: int, responses: int) -> int:
+    # A block much narrower than n would spend its time on its n x n sum.
+    return int(min(max(_CPU_BLOCK_VALUES // n, 4 * n), _MOST_PRODUCTS // (n * (n + responses))))
+
+
+def _native_block(n: int, p: int, responses: int, widest: int, tile: int) -> int:
+    wanted = int(max(p // _NATIVE_BLOCKS, _LEAST_PRODUCTS // (n * (n + responses)), 4 * n))
+    widest = min(wanted, widest)
+    # An even number of blocks keeps two threads level, and matters less to more.
+    block = p if p <= widest else _level_block(p, widest, 2)
+    return math.ceil(max(block, 1) / tile) * tile
+
+
+def _level_block(p: int, widest: int, takers: int) -> int:
+    """The width of equal blocks, at most `widest`, of which each taker gets as many."""
+    rounds = max(1, math.ceil(p / widest / takers))
+    return math.ceil(p / rounds / takers)
 
 
 def _floor_power_of_2(number: int) -> int:

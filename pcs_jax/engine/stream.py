@@ -1,9 +1,10 @@
 """Reading ahead and calling kernels from several threads, with results in order."""
 
-import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -14,42 +15,53 @@ from pcs_jax.engine.plan import Plan
 T = TypeVar("T")
 
 
+def in_order(
+    tasks: Iterable[Callable[[], T]], threads: int, ahead: int
+) -> Generator[T, None, None]:
+    """Each task's result, with at most `ahead` tasks drawn and not yet yielded."""
+    pool = ThreadPoolExecutor(threads)
+    window: deque[Future[T]] = deque()
+    try:
+        for task in tasks:
+            window.append(pool.submit(task))
+            if len(window) == ahead:
+                yield window.popleft().result()
+        while window:
+            yield window.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def stream(
     source: Source, plan: Plan, work: Callable[[np.ndarray, slice], T]
 ) -> Iterator[tuple[slice, T]]:
-    """Yield each block's columns and `work(values, columns)`, in column order."""
-    p, abandoned = source.shape[1], threading.Event()
+    """Yield each block's columns and `work(values, columns)`, in column order.
 
-    def read(start: int) -> np.ndarray:
-        return source.read(start, min(start + plan.slab, p), plan.slab)
+    Some threads read slabs while the others work on their blocks.
+    """
+    p = source.shape[1]
 
-    def process(slab: np.ndarray, start: int) -> Iterator[tuple[slice, T]]:
-        for offset in range(0, slab.shape[1], plan.block):
-            if abandoned.is_set():
-                return
-            values = slab[:, offset : offset + plan.block]
-            columns = slice(start + offset, start + offset + values.shape[1])
-            yield columns, work(values, columns)
+    def read(start: int) -> tuple[int, np.ndarray]:
+        return start, source.read(start, min(start + plan.slab, p), plan.slab)
 
-    if p <= plan.slab:
-        yield from process(read(0), 0) if p else []
+    def process(values: np.ndarray, start: int) -> tuple[slice, T]:
+        columns = slice(start, start + values.shape[1])
+        return columns, work(values, columns)
+
+    if p <= plan.block:
+        yield from [process(read(0)[1], 0)] if p else []
         return
 
-    def task(start: int, ahead: Future[list[np.ndarray]] | None) -> list[tuple[slice, T]]:
-        # Popping the slab frees it with the task, though the window still holds the future.
-        return list(process(read(start) if ahead is None else ahead.result().pop(), start))
-
-    readers, workers = ThreadPoolExecutor(plan.workers), ThreadPoolExecutor(plan.workers)
-    window: deque[Future[list[tuple[slice, T]]]] = deque()
-    try:
-        for start in range(0, p, plan.slab):
-            if len(window) == 2 * plan.workers:
-                yield from window.popleft().result()
-            ahead = None if source.in_memory else readers.submit(lambda s: [read(s)], start)
-            window.append(workers.submit(task, start, ahead))
-        while window:
-            yield from window.popleft().result()
-    finally:
-        abandoned.set()
-        workers.shutdown(cancel_futures=True)
-        readers.shutdown(cancel_futures=True)
+    starts = range(0, p, plan.slab)
+    if source.is_view:
+        slabs = (read(start) for start in starts)
+    else:
+        slabs = in_order((partial(read, start) for start in starts), plan.workers, plan.workers)
+    blocks = (
+        partial(process, slab[:, offset : offset + plan.block], start + offset)
+        for start, slab in slabs
+        for offset in range(0, slab.shape[1], plan.block)
+    )
+    with closing(slabs):
+        # Blocks that wait their turn keep their slabs alive, so only a view may queue many.
+        yield from in_order(blocks, plan.workers, plan.workers * (2 if source.is_view else 1) + 1)

@@ -9,9 +9,11 @@ from pcs_jax.data.notes import Notes
 from pcs_jax.data.study import Names, load_study
 from pcs_jax.engine import hosts
 from pcs_jax.engine.blas import quiet_blas
-from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.errors import InputError, check_fraction, check_integer
 from pcs_jax.screening.design import make_design
+from pcs_jax.screening.options import check_search
+from pcs_jax.screening.placement import place
+from pcs_jax.screening.search import index_search
 from pcs_jax.screening.solve import Solution, first_pass, make_engine, named_faults, note_tally
 
 MAX_EDGES = 10_000_000
@@ -32,19 +34,25 @@ def edges(
     samples_in: str | None = None,
     device: str | None = None,
     memory: int | str | None = None,
+    search: str = "exact",
+    faiss_index: str | None = None,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Every pair with |h| above `threshold`: variable, response, h and the variable's degree.
 
     H is never held whole. More than `max_edges` pairs is an error. The other arguments are
-    those of `screen`.
+    those of `screen`. With `search="faiss"` a variable may be missed, but one that is listed has
+    all its edges, and `attrs["hit_rate"]` is the share found of links right at the threshold.
     """
     check_fraction("threshold", threshold)
     check_fraction("shrinkage", shrinkage)
     check_integer("max_edges", max_edges, 1)
-    hardware, notes = find_hardware(device, memory), Notes()
+    check_integer("seed", seed, 0)
+    check_search(search, faiss_index)
+    (x, hardware), notes = place(X, samples_in, device, memory), Notes()
     study = load_study(
-        X, Y, covariates, notes, response=response, covariate=covariate, categorical=categorical,
-        samples_in=samples_in, missing=missing,
+        x, x if Y is X else Y, covariates, notes, response=response, covariate=covariate,
+        categorical=categorical, samples_in=samples_in, missing=missing,
     )  # fmt: skip
     with quiet_blas(study.n), named_faults(study.x):
         design = make_design(study, notes)
@@ -54,16 +62,22 @@ def edges(
         engine = make_engine(study.x, design, hardware, missing=missing)
         solution = first_pass(engine, design, shrinkage)
         # The scoring pass finds, on the device, the few rows of H that are worth a look.
-        scores = solution.score(design.v[None], 1)
+        found = None
+        if search == "faiss":
+            found = index_search(solution, 1, lambda _: threshold, faiss_index, seed)
+        scores = found.scores if found else solution.score(design.v[None], 1)
         note_tally(scores.tally, len(scores.rho), design, notes)
         columns, degree, responses, h = _find(solution, scores.rho, threshold, max_edges)
     notes.emit()
-    return pd.DataFrame({
+    table = pd.DataFrame({
         "variable": study.x.column_names[np.repeat(columns, degree)],
         "response": design.responses[responses],
         "h": h,
         "degree": np.repeat(degree, degree),
     })  # fmt: skip
+    if search == "faiss":
+        table.attrs["hit_rate"] = found.hit_rate(threshold) if found else 1.0
+    return table
 
 
 def _find(

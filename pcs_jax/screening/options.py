@@ -31,7 +31,7 @@ class Options:
         check_choice("error_rate", self.error_rate, ("fwer", "fdr"))
         check_choice("rank_by", self.rank_by, ("rho", "weighted", "refined"))
         check_choice("statistic", self.statistic, ("degree", "joint"))
-        check_choice("search", self.search, ("exact", "faiss"))
+        check_search(self.search, self.faiss_index)
         joint, faiss = self.statistic == "joint", self.search == "faiss"
         refusals = {
             "statistic='joint' uses all the responses at once, so delta has no meaning for it. "
@@ -43,10 +43,13 @@ class Options:
             "the bar for a discovery. Use search='exact'.": faiss and self.permutations,
             "search='faiss' finds single responses, and statistic='joint' needs them all. "
             "Use search='exact'.": faiss and joint,
-            "faiss_index has no effect without search='faiss'. Set that too.": (
-                self.faiss_index is not None and not faiss
-            ),
         }
         for reason, applies in refusals.items():
             if applies:
                 raise InputError(reason)
+
+
+def check_search(search: str, faiss_index: str | None) -> None:
+    check_choice("search", search, ("exact", "faiss"))
+    if faiss_index is not None and search != "faiss":
+        raise InputError("faiss_index has no effect without search='faiss'. Set that too.")

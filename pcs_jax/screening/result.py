@@ -40,12 +40,14 @@ class ScreenResult:
     responses: pd.Index
     n: int  # samples used
     recall: float | None  # with search="faiss": the share of sampled scores that were exact
+    hit_rate: float | None  # likewise: the share found of links just strong enough to be selected
     options: dict[str, Any]
     device: str
     kernels: str  # "avx512", "avx2", "portable" or "jax"
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _test: Significance
+    _indexed: bool  # whether an index was searched
     _leaders: np.ndarray  # the best-ranked columns, selected or not
     _leaders_h: np.ndarray  # their rows of H
     _best: Strongest
@@ -129,7 +131,12 @@ class ScreenResult:
     def _verdict(self) -> list[str]:
         shape = self.n, len(self.rho), len(self.responses)
         ran_on = f"{self.device} with the {self.kernels} kernels"
-        return summary.verdict(shape, self.selected, self._test, ran_on, self.recall)
+        lines = summary.verdict(shape, self.selected, self._test, ran_on)
+        if self.hit_rate is None or self.recall is None:
+            return lines
+        if not self._indexed:
+            return [*lines, summary.NO_INDEX]
+        return [*lines, summary.index_quality(self.hit_rate, self.recall, self._test.options)]
 
     def __repr__(self) -> str:
         more = len(self.selected) - summary.ROWS

@@ -1,5 +1,6 @@
 """`screen`, from the inputs to the result."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,16 @@ from pcs_jax.data.study import Names, Study, as_names, is_path, load_study
 from pcs_jax.engine import hosts
 from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.engine.core import Progress
-from pcs_jax.engine.hardware import Hardware, find_hardware
+from pcs_jax.engine.hardware import Hardware
 from pcs_jax.errors import InputError, check_delta
 from pcs_jax.screening import ranking, score
 from pcs_jax.screening.design import Design, make_design, span
 from pcs_jax.screening.doubts import pvalue_doubts
 from pcs_jax.screening.options import Options
+from pcs_jax.screening.placement import place
 from pcs_jax.screening.refine import refined_weights
 from pcs_jax.screening.result import ScreenResult, Strongest
+from pcs_jax.screening.search import deciding_level, index_search
 from pcs_jax.screening.significance import Significance
 from pcs_jax.screening.solve import Solution, first_pass, make_engine, named_faults, note_tally
 from pcs_jax.stats.law import NullLaw
@@ -66,7 +69,8 @@ def screen(
         permutations: Take p-values from this many permutations instead of the analytic law.
         seed: For the permutations and the FAISS index.
         missing: "impute" fills gaps with means and warns; "error" names the first gap.
-        search: "exact", or "faiss" for tens of thousands of responses.
+        search: "exact", or "faiss" to use an index where that is quicker, which takes
+            hundreds of thousands of responses.
         faiss_index: A FAISS factory string, with any settings after a semicolon.
         response: Names of the columns of `Y`, or of `X`, to use as responses.
         covariate: Names of the columns of `covariates`, `Y` or `X` to adjust for.
@@ -83,13 +87,15 @@ def screen(
         delta, shrinkage, alpha, error_rate, top_k, rank_by, statistic, permutations, seed,
         missing, search, faiss_index,
     )  # fmt: skip
-    hardware, notes = find_hardware(device, memory), Notes()
+    (x, hardware), notes = place(X, samples_in, device, memory), Notes()
     picks: dict[str, Any] = {
         "response": response,
         "covariate": covariate,
         "categorical": categorical,
     }
-    study = load_study(X, Y, covariates, notes, samples_in=samples_in, missing=missing, **picks)
+    study = load_study(
+        x, x if Y is X else Y, covariates, notes, samples_in=samples_in, missing=missing, **picks
+    )
     inputs = {"X": X, "Y": Y, "covariates": covariates}
     record = {
         **{
@@ -124,12 +130,12 @@ def _screen(
     )
     solution = first_pass(engine, design, options.shrinkage)
 
-    recall = None
+    found = None
     if options.search == "faiss":
-        (rho, weight, peaks, tally), recall, index = score.approximate_scores(solution, options)
-        notes.facts.append(f"Searched with the FAISS index {index}.")
-    else:
-        rho, weight, peaks, tally = score.exact_scores(solution, options)
+        planned = NullLaw(len(design.v), study.x.shape[1], q, options.delta)
+        level_of = partial(deciding_level, planned, options)
+        found = index_search(solution, options.delta, level_of, options.faiss_index, options.seed)
+    rho, weight, peaks, tally = found.scores if found else score.exact_scores(solution, options)
     note_tally(tally, len(rho), design, notes)
     if options.top_k is not None and options.top_k > tally.usable:
         notes.doubts.append(
@@ -142,20 +148,28 @@ def _screen(
         refined = refined_weights(solution, weight > 0, options.top_k or _LEADERS)
 
     # An exact score can only be higher than an approximate one, and may bring others in with it.
-    exact = np.empty(0, int)
+    exact = found.exact if found else None
     while True:
         test = Significance(rho, weight, law, peaks, options)
         selected, leaders = _select(test, refined)
         shown = np.union1d(selected, leaders)
-        if recall is None or not len(unsure := np.setdiff1d(shown, exact)):
+        if exact is None or not len(unsure := np.setdiff1d(shown, exact)):
             break
         rho[unsure] = score.exact_scores(solution, options, unsure).rho
         exact = np.union1d(exact, unsure)
 
+    recall, hit_rate = None, None
+    if found:
+        level = test.threshold if options.top_k is None else float(rho[selected].min())
+        recall, hit_rate = found.recall, found.hit_rate(level)
+        notes.facts.append(f"Searched with the FAISS index {found.index.description}.")
+    elif options.search == "faiss":
+        recall, hit_rate = 1.0, 1.0
     leaders_h, best = _describe(solution, shown, leaders)
     return ScreenResult(
         selected=selected, rho=rho, weight=weight, refined_weight=refined,
         variables=study.x.column_names, responses=design.responses, n=study.n, recall=recall,
+        hit_rate=hit_rate, _indexed=found is not None,
         options=record, device=str(hardware), kernels=hardware.kernels, notes=tuple(notes.facts),
         warnings=tuple(notes.doubts), _test=test, _leaders=leaders, _leaders_h=leaders_h,
         _best=best, _loci=study.x.loci,

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from pcs_jax.kernels.normalize import Tally
 from pcs_jax.kernels.passes import RowScores
 from pcs_jax.kernels.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve
 from pcs_jax.screening.design import Design
+
+T = TypeVar("T")
 
 # Below this many multiply-adds, float64 costs about a millisecond.
 SMALL_WORK = 5e7
@@ -54,9 +57,15 @@ class Solution:
         def use(w: np.ndarray) -> list[Any]:
             return [summarise(w[i : i + step] @ v) for i in range(0, len(w), step)]
 
-        blocks = self.engine.subset(columns).each_direction(self.solver.matrix, use, v.shape[1])
+        return list(chain.from_iterable(self.each_direction(columns, use, v.shape[1])))
+
+    def each_direction(
+        self, columns: np.ndarray, use: Callable[[np.ndarray], T], responses: int = 0
+    ) -> list[T]:
+        """`use` of consecutive blocks of unit vectors G+ u / D. See `Engine.each_direction`."""
+        blocks = self.engine.subset(columns).each_direction(self.solver.matrix, use, responses)
         with hosts.together():
-            return [summary for _, summaries in blocks for summary in summaries]
+            return [part for _, part in sorted(blocks, key=lambda block: block[0].start)]
 
 
 def make_engine(
@@ -70,14 +79,18 @@ def make_engine(
 ) -> Engine:
     (n, p), (m, q) = x.shape, design.v.shape
     small = n * p * (n + q) < SMALL_WORK or m - rank < _FEW_DIMENSIONS
-    return Engine(
-        source=x.source,
-        hardware=hardware,
-        covariates=design.covariates,
-        dtype=np.float64 if small else np.float32,
-        fill=missing == "impute",
-        progress=progress,
-    ).own_share()
+    return (
+        Engine(
+            source=x.source,
+            hardware=hardware,
+            covariates=design.covariates,
+            dtype=np.float64 if small else np.float32,
+            fill=missing == "impute",
+            progress=progress,
+        )
+        .own_share()
+        .on_devices()
+    )
 
 
 def first_pass(engine: Engine, design: Design, shrinkage: float) -> Solution:

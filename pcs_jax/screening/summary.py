@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data.notes import count, printable
+from pcs_jax.screening.options import Options
 from pcs_jax.screening.significance import Significance
 
 ROWS = 10
+NO_INDEX = "No FAISS index would be quicker for this study, so the exact search ran."
 
 
 def verdict(
@@ -16,7 +18,6 @@ def verdict(
     selected: np.ndarray,
     test: Significance,
     device: str,
-    recall: float | None,
 ) -> list[str]:
     (n, p, q), options = shape, test.options
     rate = "a false discovery rate" if options.error_rate == "fdr" else "a family-wise error rate"
@@ -47,11 +48,15 @@ def verdict(
         lines += [f"No variable is significant {level}.", f"The best-ranked follow. Next, {steps}."]
     if options.rank_by == "refined":
         lines.append("P-values belong to the one-pass score rho, not to the refined ranking.")
-    if recall is not None:
-        lines.append(
-            f"FAISS found the exact score for {recall:.0%} of a sample; those shown are exact."
-        )
     return lines
+
+
+def index_quality(hit_rate: float, recall: float, options: Options) -> str:
+    level = "the threshold" if options.top_k is None else "the weakest score kept"
+    return (
+        f"FAISS finds {hit_rate:.1%} of links right at {level}, and gave the exact score for "
+        f"{recall:.0%} of a sample of all variables. The scores shown are exact."
+    )
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -132,6 +132,9 @@ def test_bench_fails_when_slow_or_wrong(monkeypatch):
     figures = json.loads(Path("b.json").read_text())
     assert figures["max_error"] < 1e-9
     assert figures["planted_selected"] == 3
+    assert min(figures["resident_variables_per_second"], figures["transfer_gb_per_second"]) > 0
+    assert figures["kernels"] == pcs.screen(np.eye(9), np.arange(9)).kernels
+    monkeypatch.setitem(sys.modules, "resource", None)  # as on Windows
     monkeypatch.setattr(throughput, "matmul_gflops", lambda hardware: 1.0)
     assert "Below the floor" in run(f"{line} --min-rate 1e15", 1)
     monkeypatch.setattr(throughput, "screen", lambda *a, **k: pcs.screen(*a, shrinkage=0.5, **k))

@@ -29,6 +29,13 @@ def test_options_agree_with_the_cpu():
     assert list(gpu.selected) == list(cpu.selected)
 
 
+def test_a_device_array_is_screened_where_it_lies():
+    x, y = study(100, 50_001, 3)
+    result = pcs.screen(jax.device_put(x.astype("f4")), y, rank_by="refined")
+    assert "gpu" in result.device
+    assert_allclose(result.rho, reference.rho(x.astype("f4"), y), atol=1e-5)
+
+
 def test_kernels_stay_on_the_device():
     x, y = study(100, 50_001, 40)
     rho = pcs.scores(jax.device_put(x), y, 3).rho

@@ -19,8 +19,9 @@ ISOLATED = ["unshare", "-r", "-n", "-u", "sh", "-c"]
 ISOLATED += ['hostname localhost && ip link set lo up && exec "$@"', "sh"]
 
 
-def test_several_devices():
-    command = [sys.executable, "-m", "tests.engine.several_devices"]
+@pytest.mark.parametrize("check", ["embedded_kernels", "screening_on_devices"])
+def test_several_devices(check):
+    command = [sys.executable, "-m", "tests.engine.several_devices", check]
     done = subprocess.run(command, env={**ENV, "JAX_NUM_CPU_DEVICES": "4"}, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
 
@@ -57,3 +58,25 @@ def test_a_dead_host_fails_the_other(two_hosts, tmp_path):
     assert "exit codes 1 -9" in done.stdout, done.stderr
     assert "another host was lost" in done.stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["x.npy", "y.npy"]
+
+
+def test_sigterm_stops_a_host_cleanly(two_hosts):
+    done = two_hosts(*study(p=3001), "sigterm")
+    assert "exit codes 1 130" in done.stdout, done.stderr
+    assert "Interrupted" in done.stderr
+
+
+@pytest.mark.slow
+def test_slurm_tasks_wait_for_one_that_loads_slowly(two_hosts, tmp_path):
+    done = two_hosts(*study(p=3001, planted=1), "slow loading")
+    assert "exit codes 0 0" in done.stdout, done.stderr
+    assert list(pd.read_csv(tmp_path / "out0.csv")["variable"]) == [0]
+
+
+def test_an_array_that_is_sharded_over_hosts(two_hosts, tmp_path):
+    x, y = study(p=3000)
+    done = two_hosts(x.astype("f4"), y, "sharded")
+    assert "exit codes 0 0" in done.stdout, done.stderr
+    want = pcs.screen(x.astype("f4"), y, top_k=30).to_frame().astype(float)
+    for host in 0, 1:
+        assert_allclose(pd.read_csv(tmp_path / f"out{host}.csv"), want, atol=1e-9)

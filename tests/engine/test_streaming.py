@@ -14,7 +14,7 @@ from pcs_jax.data.source import Source
 from pcs_jax.engine import hardware, plan
 from pcs_jax.kernels import passes
 from tests import reference
-from tests.kernels.test_api import assert_full_precision
+from tests.kernels.test_api import assert_full_precision, assert_static_loops
 from tests.reference import study
 
 BUDGET = "1MB"  # many blocks
@@ -100,7 +100,7 @@ def test_an_interrupt_leaves_no_thread_behind():
 
 def test_a_new_p_is_seldom_traced_again(monkeypatch):
     monkeypatch.setenv("PCS_KERNELS", "jax")
-    for p in 100, 1000, 5000:
+    for p in 10, 1000, 5000:
         pcs.screen(*study(p=p))
     monkeypatch.setattr(passes.Passes, "_scan", None)
     for p in 1, 257, 4097, 16_000:
@@ -111,7 +111,7 @@ def test_a_new_p_is_seldom_traced_again(monkeypatch):
 @pytest.mark.parametrize(("device_memory", "q", "delta"), [(80 << 30, 1, 1), (2 << 20, 5000, 3)])
 def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
     gpu = hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, device_memory, None)
-    monkeypatch.setattr("pcs_jax.screening.run.find_hardware", lambda *_: gpu)
+    monkeypatch.setattr("pcs_jax.screening.placement.find_hardware", lambda *_: gpu)
     x, y = study(p=1001, q=q)
     assert_allclose(pcs.screen(x, y, delta).rho, reference.rho(x, y, delta), atol=1e-5)
 
@@ -140,7 +140,9 @@ def test_the_engine_passes_lower_for_cuda(kernel):
     kernels = passes.Passes(passes.Reading(np.float32, True, -127), passes.Tiling(64, 32))
     block = passes.Block(np.zeros((60, 128), "i1"), np.zeros((60, 2)), np.ones(128))
     program = jax.jit(lambda block, a: kernel(kernels, block, a))
-    assert_full_precision(jax.export.export(program, platforms=["cuda"])(block, np.eye(59, 60)))
+    exported = jax.export.export(program, platforms=["cuda"])(block, np.eye(59, 60))
+    assert_full_precision(exported)
+    assert_static_loops(exported)
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")

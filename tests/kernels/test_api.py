@@ -177,6 +177,28 @@ def test_kernels_lower_for_cuda_at_full_precision(kernel):
     assert_full_precision(jax.export.export(jax.jit(kernel), platforms=["cuda"])(*study(q=5)))
 
 
+def test_the_loops_of_scores_have_constant_bounds_on_cuda():
+    program = jax.jit(lambda x, y: pcs.scores(x, y, 2))
+    x, y = (jax.ShapeDtypeStruct((20, size), "float32") for size in (50_000, 9000))
+    assert_static_loops(jax.export.export(program, platforms=["cuda"])(x, y))
+
+
+def test_a_traced_bound_would_be_noticed():
+    program = jax.jit(lambda turns: jax.lax.fori_loop(0, turns, lambda i, total: total + i, 0))
+    with pytest.raises(AssertionError):
+        assert_static_loops(jax.export.export(program, platforms=["cuda"])(3))
+
+
+def assert_static_loops(exported):
+    """With any other bound than a constant, the host would wait for the device on every turn."""
+    functions = exported.mlir_module().split("func.func")
+    loop = r"(?s)stablehlo\.while.*?compare +LT, %\w+, (%\w+)"
+    bounds = [(bound, function) for function in functions for bound in re.findall(loop, function)]
+    assert bounds
+    for bound, function in bounds:
+        assert f"{bound} = stablehlo.constant" in function
+
+
 def assert_full_precision(exported):
     products = re.findall(r"stablehlo\.dot_general.*", exported.mlir_module())
     assert products

@@ -1,0 +1,1 @@
+"""Finding each variable's strong links among very many responses, with FAISS."""

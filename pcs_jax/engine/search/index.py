@@ -1,0 +1,128 @@
+"""FAISS indexes of the responses and their negatives, whose largest product is the largest |h|."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import faiss
+import numpy as np
+
+from pcs_jax.engine.search.layout import Layout, centroids
+from pcs_jax.errors import InputError
+
+_BITS = 4  # of a code's part, as the fast scan needs
+_POINTS_FOR_A_CENTROID = 39  # the fewest with which FAISS will train one
+_CODE_TRAINING_POINTS = 2048
+_ROWS_AT_A_TIME = 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseIndex:
+    """Point j is response j, and point q + j is its negative."""
+
+    index: Any
+    responses: np.ndarray  # (q, m)
+    candidates: int  # neighbours that get their exact product
+    description: str
+
+    def strengths(self, directions: np.ndarray, *, all_cores: bool = False) -> np.ndarray:
+        """Each row's exact |h| with its distinct candidates, rising, and 0 where it has too few."""
+        with _threads(None if all_cores else 1):
+            labels = self.index.search(_padded(directions, self.index.d), self.candidates)[1]
+        found = np.sort(np.where(labels < 0, -1, labels % len(self.responses)), axis=1)
+        # A label of -1 is a missing neighbour, and a response can come back more than once.
+        counts = (found >= 0) & (np.diff(found, prepend=-1, axis=1) != 0)
+        h = np.stack([np.einsum("im,im->i", directions, self.responses[j]) for j in found.T], 1)
+        return np.sort(np.abs(h) * counts, axis=1)
+
+
+def from_layout(responses: np.ndarray, layout: Layout, seed: int) -> ResponseIndex:
+    (q, m), lists = responses.shape, layout.lists
+    width = m + -m % layout.parts
+    quantizer = faiss.IndexFlatIP(width)
+    quantizer.add(_padded(centroids(lists, m, seed), width))
+    inner = faiss.METRIC_INNER_PRODUCT
+    coded: Any = faiss.IndexIVFPQ(quantizer, width, lists, layout.parts, _BITS, inner)
+    coded.by_residual = False  # so that every copy of a response has the same code
+    sample = responses[np.random.default_rng(seed).integers(q, size=_CODE_TRAINING_POINTS // 2)]
+    coded.pq.train(_padded(np.vstack([sample, -sample]), width))
+    coded.is_trained = True
+
+    codes = np.empty((2, q, coded.code_size), np.uint8)
+    homes = np.empty((2, q, layout.copies), np.uint16)
+    for start in range(0, q, _ROWS_AT_A_TIME):
+        rows = slice(start, start + _ROWS_AT_A_TIME)
+        points = _padded(responses[rows], width)
+        codes[:, rows] = coded.pq.compute_codes(points), coded.pq.compute_codes(-points)
+        homes[0, rows] = quantizer.search(points, layout.copies)[1]
+    homes[1] = (homes[0] + lists // 2) % lists  # the opposite centroids
+    members = np.argsort(homes.ravel(), kind="stable") // layout.copies
+    ends = np.cumsum(np.bincount(homes.ravel(), minlength=lists))
+    for number, ids in enumerate(np.split(members, ends[:-1])):
+        own = codes.reshape(2 * q, -1)[ids]
+        coded.invlists.add_entries(number, len(ids), faiss.swig_ptr(ids), faiss.swig_ptr(own))
+    coded.ntotal = len(members)
+
+    index: Any = faiss.IndexIVFPQFastScan(coded)
+    index.referenced_objects = [quantizer, coded]  # it points into both
+    index.nprobe = layout.probes
+    return ResponseIndex(index, responses, 1, str(layout))
+
+
+def from_description(
+    responses: np.ndarray, description: str, delta: int, seed: int
+) -> ResponseIndex:
+    """From a factory string, with any settings after a semicolon."""
+    q, m = responses.shape
+    factory, _, settings = description.partition(";")
+    asked = re.search(r"candidates=(\d+)", settings)
+    candidates = min(2 * q, (max(int(asked[1]), 1) if asked else 10) + 4 * (delta - 1))
+    parts = re.search(r"PQ(\d+)", factory)
+    width = m + -m % max(int(parts[1]) if parts else 1, 1)  # PQ needs equal parts
+    points = _padded(np.vstack([responses, -responses]), width)
+    try:
+        index = faiss.index_factory(width, factory, faiss.METRIC_INNER_PRODUCT)
+        if not _train(index, factory, points, seed):
+            description, index = "Flat", faiss.IndexFlatIP(width)
+        elif settings := re.sub(r"candidates=\d+", "", settings).strip(", "):
+            faiss.ParameterSpace().set_index_parameters(index, settings)  # type: ignore[arg-type]
+        with _threads(1 if "HNSW" in factory else None):  # a graph depends on insertion order
+            index.add(points)
+    except RuntimeError as error:
+        raise InputError(
+            f"FAISS cannot build the index {description!r}: {str(error).rpartition(': ')[2]}. "
+            "Give a factory string and any settings, as in 'IVF256,PQ10x4fs;nprobe=32'."
+        ) from error
+    return ResponseIndex(index, responses, candidates, description)
+
+
+def _train(index: Any, factory: str, points: np.ndarray, seed: int) -> bool:
+    """False if there are too few points."""
+    if index.is_trained:
+        return True
+    cells = re.search(r"IVF(\d+)", factory)
+    codes = re.search(r"PQ\d+(?:x(\d+))?", factory)
+    most = max(int(cells[1]) if cells else 0, 2 ** int(codes[1] or 8) if codes else 0)
+    if len(points) < _POINTS_FOR_A_CENTROID * most:
+        return False
+    order = np.random.default_rng(seed).permutation(len(points))
+    index.train(points[order[: max(64 * most, _CODE_TRAINING_POINTS)]])
+    return True
+
+
+def _padded(rows: np.ndarray, width: int) -> np.ndarray:
+    out = np.zeros((len(rows), width), np.float32)
+    out[:, : rows.shape[1]] = rows
+    return out
+
+
+@contextmanager
+def _threads(number: int | None) -> Iterator[None]:
+    before = faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(number or before)
+    try:
+        yield
+    finally:
+        faiss.omp_set_num_threads(before)
