@@ -36,13 +36,14 @@ def faiss_search(s: SimpleNamespace) -> pd.DataFrame:
 def faiss_fallback(s: SimpleNamespace) -> pd.DataFrame:
     """Studies for which no index is built."""
     rng, rows = np.random.default_rng(s.seed), []
-    for n, p, q in s.sizes:
-        x, y = (rng.standard_normal((n, size), np.float32) for size in (p, q))
+    for n, p, q, kind in s.cases:
+        x, y = rng.standard_normal((n, p), np.float32), _responses(kind, n, q, rng)
         calls = {name: partial(pcs.screen, x, y, search=name) for name in ("exact", "faiss")}
         assert "exact search ran" in str(calls["faiss"]())
         seconds = race(calls, s.repeats)
-        rows.append((n, p, q, seconds["exact"], seconds["faiss"] / seconds["exact"]))
-    return pd.DataFrame(rows, columns=["n", "p", "q", "exact, seconds", "FAISS, times as long"])
+        rows.append((n, p, q, kind, seconds["exact"], seconds["faiss"] / seconds["exact"]))
+    columns = ["n", "p", "q", "responses", "exact, seconds", "FAISS, times as long"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def _responses(kind: str, n: int, q: int, rng: np.random.Generator) -> np.ndarray:

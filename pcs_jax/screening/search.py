@@ -32,6 +32,7 @@ _PLANNING_COST = 0.6e9  # nanoseconds, as in layout.py
 _WORTHWHILE = 0.7  # an index must promise this share of the exact search's cost, or less
 _PLANNING_LINKS, _CHECKING_LINKS = 600, 2000
 _WANTED_RATE = 0.96  # on the links that tune the index, so that fresh ones give 95%
+_LEAST_GAIN = 0.003  # in that rate, for more probes to be worth another try
 _RESCORED = 0.005  # the share of null variables that may be scored in full
 _FLOOR_RESPONSES = 32  # every variable meets these exactly, which bounds its score from below
 _ROUNDING = 1e-5
@@ -156,12 +157,16 @@ def _tuned(
     if layout is None or not pays(layout, _WORTHWHILE):
         return None
     index = _faiss().from_layout(responses, layout, seed)
-    while _hit_rate(index, level, bar, np.random.default_rng([seed, 2])) < _WANTED_RATE:
-        layout = replace(layout, probes=math.ceil(1.25 * layout.probes))
+    earlier = 0.0
+    while (rate := _hit_rate(index, level, bar, np.random.default_rng([seed, 2]))) < _WANTED_RATE:
+        if rate > earlier + _LEAST_GAIN:
+            layout = replace(layout, probes=math.ceil(1.25 * layout.probes))
+        else:  # the lists hold the links, but correlated responses outrank them in the codes
+            layout = replace(layout, candidates=3 * layout.candidates)
         if not pays(layout, 1) or layout.probes > layout.lists:
             return None
-        index.index.nprobe = layout.probes
-    return replace(index, description=str(layout)), layout.as_responses(size.m)
+        index, earlier = index.searched_as(layout), rate
+    return index, layout.as_responses(size.m)
 
 
 def _hit_rate(index: "ResponseIndex", level: float, bar: float, rng: np.random.Generator) -> float:

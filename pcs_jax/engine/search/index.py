@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import faiss
@@ -37,6 +37,11 @@ class ResponseIndex:
         h = np.stack([np.einsum("im,im->i", directions, self.responses[j]) for j in found.T], 1)
         return np.sort(np.abs(h) * counts, axis=1)
 
+    def searched_as(self, layout: Layout) -> "ResponseIndex":
+        """The same lists and codes, with the probes and candidates of `layout`."""
+        self.index.nprobe = layout.probes
+        return replace(self, candidates=layout.candidates, description=str(layout))
+
 
 def from_layout(responses: np.ndarray, layout: Layout, seed: int) -> ResponseIndex:
     (q, m), lists = responses.shape, layout.lists
@@ -68,7 +73,7 @@ def from_layout(responses: np.ndarray, layout: Layout, seed: int) -> ResponseInd
     index: Any = faiss.IndexIVFPQFastScan(coded)
     index.referenced_objects = [quantizer, coded]  # it points into both
     index.nprobe = layout.probes
-    return ResponseIndex(index, responses, 1, str(layout))
+    return ResponseIndex(index, responses, layout.candidates, str(layout))
 
 
 def from_description(

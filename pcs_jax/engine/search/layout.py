@@ -26,7 +26,8 @@ _CENTROID_PRODUCT = 0.04
 _CENTROID_RANKING = 3.0  # for each centroid
 _SCANNED_PART = 0.04
 _PROBE = 250.0
-_QUERY = 4000.0  # its direction, its look-up tables and its candidate's exact product
+_QUERY = 2500.0  # its direction and its look-up tables
+_CANDIDATE = 1500.0  # keeping it, and its exact product
 _STORED_COPY = 150.0
 _ENCODED_PART = 40.0
 SET_UP = 3e9  # importing FAISS, planning, training and checking
@@ -45,7 +46,7 @@ class Size:
     @property
     def least_index_cost(self) -> float:
         """What any index costs before it has scanned a thing."""
-        return SET_UP + _QUERY * self.p
+        return SET_UP + (_QUERY + _CANDIDATE) * self.p
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,11 @@ class Layout:
     probes: int
     parts: int
     list_length: float  # of those that the study's variables probe, on average
+    candidates: int = 1  # neighbours that get their exact product
 
     def query_cost(self, m: int) -> float:
         scan = _PROBE + _SCANNED_PART * self.parts * self.list_length
-        return _QUERY + self._centroid_cost(m) + self.probes * scan
+        return _QUERY + self._centroid_cost(m) + self.probes * scan + self.candidates * _CANDIDATE
 
     def cost(self, size: Size) -> float:
         storing = 2 * (self.copies * _STORED_COPY + self.parts * _ENCODED_PART)
