@@ -17,6 +17,15 @@ class PCSWarning(UserWarning):
     """A doubt about a result, such as filled gaps or p-values that may not hold."""
 
 
+def bad_value(fault: str, kind: str, name: object, sample: object) -> InputError:
+    remedy = {
+        "infinite": "Replace it with a number, or with NaN to treat it as missing.",
+        "missing": "Fill it in, or use missing='impute'.",
+    }[fault]
+    name, sample = (repr(v) if isinstance(v, str) else str(v) for v in (name, sample))
+    return InputError(f"The value of {kind} {name} in sample {sample} is {fault}. {remedy}")
+
+
 def check_integer(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -9,16 +9,32 @@ import pcs_jax as pcs
 
 PACKAGE = Path(pcs.__file__).parent
 LAYERS = [
-    "__main__", "cli", "throughput", "report", "predictor", "screening", "engine", "data", "stats",
-    "kernels", "forks", "errors", "_version",
-]  # fmt: skip
+    "__main__",
+    "cli",
+    "throughput",
+    "report",
+    "predictor",
+    "screening",
+    "study",
+    "engine",
+    "formats",
+    "data",
+    "stats",
+    "kernels",
+    "forks",
+    "arguments",
+    "errors",
+    "_version",
+]
 STRANGERS = {
     "cli": {"numpy", "scipy", "jax"},
     "report": {"jax", "pcs_jax.engine", "pcs_jax.kernels"},
     "predictor": {"jax", "pcs_jax.engine", "pcs_jax.kernels"},
-    "screening": {"pcs_jax.data.formats"},
-    "engine": {"pandas", "pcs_jax.stats"},
-    "data": {"jax", "pcs_jax.kernels"},
+    "screening": {"pcs_jax.formats.opening"},
+    "study": {"jax", "pcs_jax.engine", "pcs_jax.kernels", "pcs_jax.formats.text"},
+    "engine": {"pandas", "pcs_jax.stats", "pcs_jax.formats"},
+    "formats": {"jax", "pcs_jax.kernels"},
+    "data": {"jax", "pathlib", "pcs_jax.kernels"},
     "stats": {"jax", "pcs_jax.data"},
     "kernels": {"pandas", "pathlib"},
 }

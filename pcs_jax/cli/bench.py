@@ -26,7 +26,7 @@ def bench(
     config: options.Config = None,
 ) -> None:
     """Measure throughput on simulated data, and check the answer against float64."""
-    from pcs_jax.data.output import atomic_write
+    from pcs_jax.formats.output import atomic_write
     from pcs_jax.throughput import TOLERANCE, measure
 
     check_outputs([json], [config])

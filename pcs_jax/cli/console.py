@@ -16,6 +16,8 @@ import typer
 from pcs_jax.data.notes import printable
 from pcs_jax.errors import InputError, PCSWarning
 
+_STREAM = "Stream X from .npy, Zarr or HDF5, or lower --memory."
+
 
 def say(kind: str, message: object) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
@@ -40,8 +42,8 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
             raise
         except OSError as error:
             code, message = 1, error.strerror or str(error)
-        except MemoryError:
-            code, message = 1, "Out of memory. Stream X from .npy, Zarr or HDF5, or lower --memory."
+        except MemoryError as error:
+            code, message = 1, f"Out of memory. {error if error.__cause__ else _STREAM}"
         except KeyboardInterrupt:
             code, message = 130, "Interrupted. No partial file was left."
         say("Error", message)
@@ -67,7 +69,7 @@ def progress_bar() -> Iterator[Callable[[str, float], None] | None]:
 
 def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
     """Before any work: each output can be written, and is not an input or another output."""
-    from pcs_jax.data.output import check_writable
+    from pcs_jax.formats.output import check_writable
 
     taken = {path.resolve() for path in inputs if path}
     for path in filter(None, outputs):

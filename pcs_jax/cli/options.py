@@ -31,6 +31,10 @@ def _defaults(path: Path, types: dict[str, Any]) -> dict[str, Any]:
         )
     except OSError as error:
         raise InputError(f"Cannot open the config {path}: {error.strerror}.") from error
+    except RecursionError as error:
+        raise InputError(
+            f"{path} is nested too deeply. A config is a flat list of keys."
+        ) from error
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from error
     if (version := config.pop("version", CONFIG_VERSION)) != CONFIG_VERSION:
@@ -69,6 +73,13 @@ Categorical = Annotated[
 ]
 SamplesIn = Annotated[
     str | None, typer.Option(help="rows or columns: where X has its samples, if that is in doubt.")
+]
+SampleId = Annotated[
+    list[str] | None,
+    typer.Option(help="The column of sample ids, if that is in doubt; or none, to go by position."),
+]
+MissingCode = Annotated[
+    list[str] | None, typer.Option(help="A value that means a gap, such as -999. May be repeated.")
 ]
 Device = Annotated[str | None, typer.Option(help="cpu or gpu. By default, what JAX finds.")]
 Delta = Annotated[int, typer.Option(help="Score by the delta-th strongest response.")]

@@ -37,6 +37,8 @@ def screen(
     ] = None,
     categorical: options.Categorical = None,
     samples_in: options.SamplesIn = None,
+    sample_id: options.SampleId = None,
+    missing_code: options.MissingCode = None,
     missing: Annotated[str, Option(help="impute or error.")] = "impute",
     alpha: options.Alpha = 0.05,
     error_rate: Annotated[str, Option(help="fwer or fdr.")] = "fwer",
@@ -59,9 +61,9 @@ def screen(
     host_id: Annotated[int | None, Option(help="With --coordinator: this host, from 0.")] = None,
 ) -> None:
     """Find the variables of X that predict Y."""
-    from pcs_jax.data.output import table_format, write_table
     from pcs_jax.engine import cluster
     from pcs_jax.engine.hosts import is_first
+    from pcs_jax.formats.output import table_format, write_table
     from pcs_jax.screening import graph, run
 
     check_outputs([output, report, edges], [x, y, covariates, config])
@@ -81,7 +83,7 @@ def screen(
         "shrinkage": shrinkage, "covariates": covariates, "missing": missing, "response": response,
         "covariate": covariate, "categorical": categorical, "samples_in": samples_in,
         "device": device, "memory": memory, "search": search, "faiss_index": faiss_index,
-        "seed": seed,
+        "seed": seed, "sample_id": sample_id, "missing_code": missing_code,
     }  # fmt: skip
     with progress_bar() as progress:
         result = run.screen(
@@ -112,4 +114,4 @@ def screen(
             write_report(result, report)
             written.append(f"Wrote {report}.")
     finally:
-        print(*map(printable, result.notes), result, *written, sep="\n")
+        print(*map(printable, result._other_notes()), result, *written, sep="\n")

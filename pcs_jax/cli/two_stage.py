@@ -7,6 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from pcs_jax.arguments import gather
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs
 from pcs_jax.data.notes import count, printable
@@ -22,19 +23,25 @@ def fit(
     response: options.Response = None,
     categorical: options.Categorical = None,
     samples_in: options.SamplesIn = None,
+    sample_id: options.SampleId = None,
+    missing_code: options.MissingCode = None,
     config: options.Config = None,
 ) -> None:
     """Fit a predictor on the panel, with the samples of every stage."""
     from pcs_jax.predictor.files import fit_files
     from pcs_jax.predictor.model_file import save_model
+    from pcs_jax.study.inputs import Inputs
 
     check_outputs([output], [panel, config, *files])
-    stages = list(zip_longest(files[::2], files[1::2]))
-    model = fit_files(
-        panel, stages, response=response, categorical=categorical, samples_in=samples_in
-    )
+    arguments = dict(locals())
+    stages = [
+        gather(Inputs, arguments | {"X": x, "Y": y})
+        for x, y in zip_longest(files[::2], files[1::2])
+    ]
+    model, facts = fit_files(panel, stages)
     save_model(model, output)
     kind = "logistic regression" if hasattr(model, "classes_") else "least squares"
+    print(*map(printable, facts), sep="\n")
     print(
         f"Fitted {kind} on {count(model.k, 'variable')} and {count(model.n_samples_, 'sample')} "
         f"from {count(len(stages), 'stage')}.\nWrote {output}."
@@ -48,16 +55,19 @@ def predict(
         Path | None, Option("--output", "-o", help="Save as .csv, .tsv or .parquet, and not print.")
     ] = None,
     samples_in: options.SamplesIn = None,
+    sample_id: options.SampleId = None,
+    missing_code: options.MissingCode = None,
     config: options.Config = None,
 ) -> None:
     """Apply a model to new samples."""
-    from pcs_jax.data.csv_text import to_bytes
-    from pcs_jax.data.output import write_table
+    from pcs_jax.formats.csv_text import to_bytes
+    from pcs_jax.formats.output import write_table
     from pcs_jax.predictor.files import predict_file
     from pcs_jax.predictor.model_file import load_model
+    from pcs_jax.study.inputs import Inputs
 
     check_outputs([output], [model, x, config])
-    table = predict_file(load_model(model), x, samples_in)
+    table = predict_file(load_model(model), gather(Inputs, locals() | {"X": x}))
     if output is None:
         lines = to_bytes(table, ",").decode().removesuffix("\r\n").split("\r\n")
         print(*(map(printable, lines) if sys.stdout.isatty() else lines), sep="\n")

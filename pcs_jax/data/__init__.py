@@ -1,1 +1,1 @@
-"""Arrays, frames and files as one kind of labelled block source. Nothing here knows JAX."""
+"""Arrays, frames and files as one kind of labelled block source. It knows neither files nor JAX."""

@@ -1,7 +1,7 @@
 """Text cells to numbers, keeping every cell that is not one."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,11 +24,26 @@ MISSING_AMONG_NUMBERS = (
 )
 NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 
+# Numbers with thousands marks. Blanks and apostrophes can be nothing else.
+SPACING = "[ \u00a0\u2009\u202f'\u2019]"
+GROUPED = (
+    r"^[+-]?[1-9]\d{0,2}"
+    r"((,\d{3})+(\.\d+)?|(\.\d{3})+(,\d+)?|(" + SPACING + r"\d{3})+([.,]\d+)?)$"
+)
 
-def parse_cells(cells: Any, decimal: str = ".") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+class Marks(NamedTuple):
+    decimal: str = "."
+    thousands: str | None = None  # a regular expression
+
+
+PLAIN = Marks()
+
+
+def parse_cells(cells: Any, marks: Marks = PLAIN) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The values, NaN at gaps and words; then the positions of the words, and their text."""
     cells = cells if isinstance(cells, pa.Array | pa.ChunkedArray) else pa.array(cells, pa.string())
-    if decimal == ".":
+    if marks.decimal == ".":
         try:
             return to_floats(cells.cast(pa.float64())), np.empty(0, int), np.empty(0, object)
         except pa.ArrowInvalid:
@@ -36,8 +51,12 @@ def parse_cells(cells: Any, decimal: str = ".") -> tuple[np.ndarray, np.ndarray,
     text = pc.utf8_trim_whitespace(cells.fill_null(""))
     plain = pc.replace_substring(pc.utf8_lower(text), "\u2212", "-")
     missing = pc.is_in(plain, pa.array(MISSING))
-    if decimal != ".":  # a point may then be a thousands mark, so it makes the cell a word
-        plain = pc.replace_substring(pc.replace_substring(plain, ".", "x"), decimal, ".")
+    if marks.thousands is not None:
+        grouped = rf"^[+-]?[1-9]\d{{0,2}}({marks.thousands}\d{{3}})+([{marks.decimal}]\d+)?$"
+        joined = pc.replace_substring_regex(plain, marks.thousands, "")
+        plain = pc.if_else(pc.match_substring_regex(plain, grouped), joined, plain)
+    if marks.decimal != ".":  # a point that is left is in doubt, so it makes the cell a word
+        plain = pc.replace_substring(pc.replace_substring(plain, ".", "x"), marks.decimal, ".")
     numeric = pc.match_substring_regex(plain, NUMBER)
     values = to_floats(pc.if_else(numeric, plain, None).cast(pa.float64()))
     at = np.flatnonzero(~pc.or_(numeric, missing).to_numpy(zero_copy_only=False))

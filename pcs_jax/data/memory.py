@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from pcs_jax.data import headers
 from pcs_jax.data.cells import parse_cells, word_list
 from pcs_jax.data.source import Source, is_sparse
 from pcs_jax.data.table import Table
@@ -26,7 +27,7 @@ def from_object(value: Any, name: str) -> Table:
         return replace(_unindexed(pd.DataFrame({0: value}), name), columns=None)
     if hasattr(value, "to_pandas"):  # Arrow, Polars
         frame = pd.DataFrame(value.to_pandas())
-        return _unindexed(frame, name)
+        return from_frame(frame, name) if any(frame.index.names) else _unindexed(frame, name)
     if is_sparse(value):
         return from_store(value.reshape(value.shape[0], -1).tocsc(), name)
     if hasattr(value, "chunks") and len(value.shape) == 2 and not hasattr(value, "compute"):
@@ -76,14 +77,31 @@ def from_frame(frame: pd.DataFrame, name: str) -> Table:
         for j in np.flatnonzero(~real):
             values[:, j], at, text = _parse_column(frame.iloc[:, j])
             words.append((at, j, text))
-    labels = [_flat(frame.index), _flat(frame.columns)]
     return replace(
-        from_store(values, name), rows=labels[0], columns=labels[1], words=word_list(words)
+        from_store(values, name),
+        rows=_flat(frame.index),
+        columns=_flat(frame.columns),
+        words=word_list(words),
+        texts=_id_texts(frame) if len(dtypes) > 1 or words else {},
     )
 
 
+def _id_texts(frame: pd.DataFrame) -> dict[int, pd.Index]:
+    """Columns that are headed as ids, where float64 might not tell what they hold."""
+    columns = {j: frame.iloc[:, j] for j in headers.id_columns(_flat(frame.columns))}
+    return {
+        j: pd.Index(column.astype(object).map(str).where(column.notna(), ""), object).rename(None)
+        for j, column in columns.items()
+        if column.dtype.kind != "f"
+    }
+
+
 def _flat(index: pd.Index) -> pd.Index:
-    return pd.Index([":".join(map(str, parts)) for parts in index]) if index.nlevels > 1 else index
+    if index.nlevels == 1:
+        return index
+    if [headers.key(name) for name in index.names] == ["fid", "iid"]:
+        return pd.Index([f"{family}_{member}" for family, member in index], name="FID and IID")
+    return pd.Index([":".join(map(str, parts)) for parts in index])
 
 
 def _is_real(dtype: Any) -> bool:

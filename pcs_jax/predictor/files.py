@@ -1,80 +1,59 @@
 """Fitting and predicting from files, for a panel that an earlier screen wrote."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pcs_jax.data import match
-from pcs_jax.data.columns import numeric_only
-from pcs_jax.data.formats import open_table
-from pcs_jax.data.formats.panel import read_panel
 from pcs_jax.data.notes import Notes, count, examples
-from pcs_jax.data.study import load_study
 from pcs_jax.data.table import Table, distinct_names
 from pcs_jax.errors import InputError
+from pcs_jax.formats.panel import read_panel
+from pcs_jax.predictor.alleles import aligned, alleles_of
 from pcs_jax.predictor.panel import Panel, found
 from pcs_jax.predictor.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
+from pcs_jax.study.doubts import lone_codes
+from pcs_jax.study.inputs import Inputs
+from pcs_jax.study.load import Study, load_study
+from pcs_jax.study.opening import open_variables
+from pcs_jax.study.traits import spelled_alike
+from pcs_jax.study.variables import numeric_only
 
 
-def fit_files(panel_file: Path, stages: Sequence[tuple[Any, Any]], **picks: Any) -> TwoStage:
-    """Fit the default second stage on the (X, Y) files of each stage."""
+def fit_files(panel_file: Path, stages: Sequence[Inputs]) -> tuple[TwoStage, list[str]]:
+    """The default second stage, fitted on every stage's files; and how those were read."""
     notes = Notes()
     labels = read_panel(panel_file, notes)
-    studies = [load_study(x, y, None, notes, variables=labels, **picks) for x, y in stages]
-    frames = [study.y.to_frame() for study in studies]
-    first, responses = studies[0].x, frames[0].columns
-    at = found(first.column_names.astype(str).get_indexer(labels), labels)
-    panel = Panel.of(at, first.shape[1], first.columns)
-    ids = pd.Index(
-        [
-            i
-            for s in studies
-            if s.x.rows is not None and s.x.rows.dtype.kind == "O"
-            for i in s.x.rows
-        ]
-    )
-    if not ids.is_unique:
-        notes.doubts.append(
-            f"Sample {examples(ids[ids.duplicated()])} is in more than one stage, and counts twice."
-        )
+    studies = [load_study(inputs, notes, labels) for inputs in stages]
+    _note_shared_samples(studies, notes)
+    panel = _panel(labels, [study.x for study in studies], notes)
     x = pd.concat([_panel_frame(study.x, panel, notes) for study in studies])
-    y = pd.concat([_same_responses(frame, responses) for frame in frames])
+    y, has_classes = _responses(studies)
     if not (complete := y.notna().all(axis=1).to_numpy()).all():
         notes.doubts.append(f"Dropped {count(int((~complete).sum()), 'sample')} with a gap in Y.")
-    kinds = {str(dtype) for frame in frames for dtype in frame.dtypes}
-    if "category" in kinds and (len(kinds) > 1 or len(responses) > 1):
-        raise InputError(
-            "A model predicts numbers, or one column of class labels that is coded alike in every "
-            "stage. Pick the response with --response."
-        )
-    model = (TwoStageClassifier if "category" in kinds else TwoStageRegressor)(k=len(labels))
-    model._start(panel, [str(name) for name in responses])
-    targets = y.to_numpy(str if "category" in kinds else float)[complete]
-    if "category" in kinds and len(set(targets.flat)) < 2:
+    targets = spelled_alike(y.to_numpy(str if has_classes else float)[complete])
+    if has_classes and len(set(targets.flat)) < 2:
         raise InputError("Every sample has the same class, so there is nothing to predict.")
-    if complete.sum() <= len(labels) and "category" not in kinds:
+    if complete.sum() <= len(labels) and not has_classes:
         notes.doubts.append(
             f"{count(int(complete.sum()), 'sample')} cannot determine {len(labels)} coefficients: "
             "the fit is the minimum-norm one. Add samples, or use a smaller panel."
         )
     notes.emit()
+    model = (TwoStageClassifier if has_classes else TwoStageRegressor)(k=len(labels))
+    model._start(panel, [str(name) for name in y.columns])
     values = model._panel_values(x[complete])
-    return model._fit_second_stage(values, targets[:, 0] if len(responses) == 1 else targets)
+    model._fit_second_stage(values, targets[:, 0] if y.shape[1] == 1 else targets)
+    return model, notes.facts
 
 
-def predict_file(model: TwoStage, path: Path, samples_in: str | None) -> pd.DataFrame:
+def predict_file(model: TwoStage, inputs: Inputs) -> pd.DataFrame:
     """A row for each sample: its id, the predictions, and for classes their probabilities."""
     notes, panel = Notes(), model._panel
-    ways = match.orientations(open_table(path, "X", notes), samples_in, panel.labels, is_x=True)
-    fitting = [way for way in ways if way.shape[1] in (panel.p, len(panel.columns))]
-    if len(fitting) > 1:
-        raise InputError(
-            f"The samples could be the rows or the columns of {path}. Use --samples-in."
-        )
-    x = _panel_frame((fitting or ways)[0], panel, notes)
+    x = _panel_frame(open_variables(inputs, panel.labels, panel.p, notes), panel, notes)
+    notes.doubts += lone_codes(x.to_numpy(), x.columns)
     notes.emit()
     x = pd.DataFrame(model._complete(x), x.index, x.columns)
     predictions = model.predict(x).reshape(len(x), -1)
@@ -87,13 +66,102 @@ def predict_file(model: TwoStage, path: Path, samples_in: str | None) -> pd.Data
     return pd.concat(table, axis=1)
 
 
+def _note_shared_samples(studies: list[Study], notes: Notes) -> None:
+    named = [study.x.row_names.unique() for study in studies if study.x.row_names.dtype.kind == "O"]
+    ids = pd.Index([sample for own in named for sample in own])
+    if not ids.is_unique:
+        notes.doubts.append(
+            f"Sample {examples(ids[ids.duplicated()])} is in more than one stage, and counts twice."
+        )
+
+
+def _panel(labels: list[str], tables: list[Table], notes: Notes) -> Panel:
+    """As the first stage has it, with the alleles of the first stage that gives any."""
+    first = tables[0]
+    names = _names(first, labels, notes)
+    known = first.column_names if names is None else names
+    at = found(known.astype(str).get_indexer(labels), labels)
+    panel = Panel.of(at, first.shape[1], first.columns)
+    for table in tables:
+        if alleles := alleles_of(table, _locate(table, panel, Notes())):
+            return replace(panel, alleles=alleles)
+    return panel
+
+
 def _panel_frame(table: Table, panel: Panel, notes: Notes) -> pd.DataFrame:
     """Only the panel's columns are read, however large the file is."""
-    names = None if table.columns is None else distinct_names(table.columns)
-    at = panel.locate(names, table.shape[1], "the model")
+    at = _locate(table, panel, notes)
     chosen = numeric_only(table.take(columns=np.sort(at)), notes, drop_text=False)
     values = chosen.source.read_floats()[:, np.argsort(np.argsort(at))]
-    return pd.DataFrame(values, table.row_names, panel.labels)
+    frame = pd.DataFrame(values, table.row_names, panel.labels)
+    alleles = alleles_of(table, at)
+    if alleles and panel.alleles:
+        return aligned(frame, alleles, panel.alleles, table.name, notes)
+    if panel.alleles:
+        notes.doubts.append(
+            f"{table.name} does not say which alleles it counts. They were taken to be the "
+            f"model's: {examples([pair.counted for pair in panel.alleles])}."
+        )
+    return frame
+
+
+def _locate(table: Table, panel: Panel, notes: Notes) -> np.ndarray:
+    if panel.names is None and table.shape[1] == panel.p:
+        return np.array(panel.columns)
+    names = _names(table, panel.labels, notes)
+    if names is not None and panel.alleles and alleles_of(table, np.arange(1)):
+        names = _as_panel_names(names, table, panel)
+    return panel.locate(names, table.shape[1], "the model")
+
+
+def _names(table: Table, labels: list[str], notes: Notes) -> pd.Index | None:
+    """The variables' names; or their row numbers, if it is by those that the panel knows them."""
+    if table.columns is None:
+        return None
+    names = distinct_names(table.columns)
+    if table.numbers is None or not all(map(str.isdigit, labels)):
+        return names
+    wanted, numbers = pd.Index(labels), table.numbers.astype(str)
+    if wanted.isin(names).all() or not wanted.isin(numbers).all():
+        return names
+    notes.doubts.append(
+        f"The panel names its variables by row number, so they were taken from those rows of "
+        f"{table.name}: {examples(names[numbers.get_indexer(wanted)])}."
+    )
+    return numbers
+
+
+def _as_panel_names(names: pd.Index, table: Table, panel: Panel) -> pd.Index:
+    """A .raw file adds the counted allele to a name, so that rs7_A, rs7_G and rs7 are one."""
+    wanted = {
+        label.removesuffix(f"_{pair.counted}"): label
+        for label, pair in zip(panel.labels, panel.alleles or (), strict=True)
+        if label not in names
+    }
+    if not wanted or table.loci is None:
+        return names
+    bare = [
+        name.removesuffix(f"_{own}") for name, own in zip(names, table.loci["allele"], strict=True)
+    ]
+    # Where two variables share a bare name, they are different ALT alleles of one record.
+    lone = ~pd.Index(bare).duplicated(keep=False)
+    return pd.Index(
+        np.where(lone, [wanted.get(*pair) for pair in zip(bare, names, strict=True)], names)
+    )
+
+
+def _responses(studies: list[Study]) -> tuple[pd.DataFrame, bool]:
+    """Those of every stage, and whether they are classes."""
+    frames = [study.y.to_frame() for study in studies]
+    names = frames[0].columns
+    y = pd.concat([_same_responses(frame, names) for frame in frames])
+    kinds = {str(dtype) for frame in frames for dtype in frame.dtypes}
+    if "category" in kinds and (len(kinds) > 1 or len(names) > 1):
+        raise InputError(
+            "A model predicts numbers, or one column of class labels that is coded alike in every "
+            "stage. Pick the response with --response."
+        )
+    return y, "category" in kinds
 
 
 def _same_responses(y: pd.DataFrame, responses: pd.Index) -> pd.DataFrame:

@@ -11,13 +11,14 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
-from pcs_jax.data.output import atomic_write
 from pcs_jax.errors import InputError
+from pcs_jax.formats.output import atomic_write
+from pcs_jax.predictor.alleles import Alleles
 from pcs_jax.predictor.linear import Linear
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.predictor.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
 
-FORMAT, VERSION = "pcs_jax model", 1
+FORMAT, VERSION = "pcs_jax model", 2
 _KINDS = {"regressor": TwoStageRegressor, "classifier": TwoStageClassifier}
 
 
@@ -84,6 +85,8 @@ def _rebuild(content: dict[str, Any]) -> Any:
     )
     names = None if panel["names"] is None else tuple(panel["names"])
     model = _KINDS[content["kind"]](**content["options"])
-    model._start(Panel(tuple(panel["columns"]), panel["p"], names), content["responses"])
+    alleles = panel.get("alleles")  # version 1 has none
+    alleles = None if alleles is None else tuple(Alleles(*pair) for pair in alleles)
+    model._start(Panel(tuple(panel["columns"]), panel["p"], names, alleles), content["responses"])
     fitted = Linear(coef, intercept, None if classes is None else np.array(classes))
     return model._keep(fitted, x, np.array(content["y"]), fill)

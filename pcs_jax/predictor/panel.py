@@ -11,6 +11,8 @@ from pcs_jax.data.notes import examples
 from pcs_jax.data.source import is_sparse
 from pcs_jax.data.table import distinct_names
 from pcs_jax.errors import InputError
+from pcs_jax.predictor.alleles import Alleles
+from pcs_jax.predictor.frames import as_pandas
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class Panel:
     columns: tuple[int, ...]  # positions among all the variables, in rising order
     p: int
     names: tuple[str, ...] | None  # if the variables had names
+    alleles: tuple[Alleles, ...] | None = None  # if they count alleles
 
     @classmethod
     def of(cls, columns: Any, p: int, names: Any) -> "Panel":
@@ -44,6 +47,7 @@ class Panel:
 
     def values(self, X: Any, owner: str) -> np.ndarray:
         """The panel's columns of X, as float64."""
+        X = as_pandas(X)
         if isinstance(X, pd.DataFrame):
             X = X.iloc[:, self.locate(X.columns, X.shape[1], owner)]
         else:

@@ -9,7 +9,9 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pcs_jax.errors import InputError, check_choice, check_integer
+from pcs_jax.predictor.frames import as_pandas, in_row_order
 from pcs_jax.screening.run import screen
+from pcs_jax.study.traits import spelled_alike
 
 _MOST_INTEGER_CLASSES = 10
 
@@ -61,6 +63,7 @@ class PCSSelector(SelectorMixin, BaseEstimator):
         check_integer("seed", self.seed, 0)
         check_choice("target", target := options.pop("target"), ("auto", "numbers", "classes"))
         n_screen = options.pop("n_screen")
+        X, y = as_pandas(X), as_pandas(y)
         labelled = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
         covariates = None if covariates is None else pd.DataFrame(in_row_order(covariates, X))
         X, y = validated(self, X, in_row_order(y, X))
@@ -71,7 +74,7 @@ class PCSSelector(SelectorMixin, BaseEstimator):
         if len(rows) < len(y):
             X, y = X[rows], y[rows]
         if target == "classes" or (target == "auto" and labelled):
-            y = pd.Categorical(y)
+            y = pd.Categorical(spelled_alike(y))
         if hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray):
             X = pd.DataFrame(X, columns=self.feature_names_in_, copy=False)
         if covariates is not None:
@@ -81,7 +84,10 @@ class PCSSelector(SelectorMixin, BaseEstimator):
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
-        return np.isin(np.arange(self.n_features_in_), self.result_.selected)
+        chosen = self.result_.selected
+        if len(self.result_.variables) < self.n_features_in_:  # columns of ids were left out
+            chosen = pd.Index(self.feature_names_in_).get_indexer(self.result_.variables[chosen])
+        return np.isin(np.arange(self.n_features_in_), chosen)
 
     def __sklearn_tags__(self) -> Any:
         tags = screening_tags(super().__sklearn_tags__(), self.missing)
@@ -101,17 +107,6 @@ def validated(estimator: Any, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         estimator, X, y, accept_sparse=["csc", "csr"], ensure_all_finite=False,
         ensure_min_samples=3, multi_output=True,
     )  # fmt: skip
-
-
-def in_row_order(values: Any, X: Any) -> Any:
-    """`values`, reordered if it and X are pandas objects with the same ids in different orders."""
-    if isinstance(values, pd.Series | pd.DataFrame) and isinstance(X, pd.DataFrame):
-        ids, theirs = X.index, values.index
-        if len(ids) == len(theirs) and ids.is_unique and ids.isin(theirs).all():
-            return values.loc[ids]
-        if ids.dtype.kind == theirs.dtype.kind == "O" and not ids.equals(theirs):
-            raise InputError("X and y have different sample ids. Give both the same samples.")
-    return values
 
 
 def _draw_rows(y: np.ndarray, n_screen: int | None, seed: int) -> np.ndarray:

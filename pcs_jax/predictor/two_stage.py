@@ -5,16 +5,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone, is_classifier
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from pcs_jax.data.notes import Notes, count, examples
-from pcs_jax.data.study import bad_value
-from pcs_jax.errors import InputError
+from pcs_jax.errors import InputError, bad_value
+from pcs_jax.predictor.frames import as_pandas, in_row_order
 from pcs_jax.predictor.linear import Linear
 from pcs_jax.predictor.panel import Panel
-from pcs_jax.predictor.selector import PCSSelector, in_row_order, screening_tags, validated
+from pcs_jax.predictor.selector import PCSSelector, screening_tags, validated
+from pcs_jax.study.traits import spelled_alike
 
 
 class TwoStage(BaseEstimator):
@@ -47,6 +49,7 @@ class TwoStage(BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Choose the panel, on `n_screen` rows if that is set, and fit on every row."""
+        X, y = as_pandas(X), as_pandas(y)
         names, responses = getattr(X, "columns", None), _response_names(y)
         X, y = validated(self, X, in_row_order(y, X))
         y = self._targets(y)
@@ -57,18 +60,13 @@ class TwoStage(BaseEstimator):
         self.selector_ = PCSSelector(target=target, **options).fit(
             pd.DataFrame(X, columns=self.feature_names_in_, copy=False) if named else X, y
         )
-        panel = Panel.of(self.selector_.result_.selected, X.shape[1], names)
+        panel = Panel.of(self.selector_.get_support(indices=True), X.shape[1], names)
         return self._start(panel, responses)._fit_second_stage(self._panel_values(X), y)
 
     def extend(self, X: Any, y: Any) -> Self:
         """Add samples that have the panel's variables, or all of them, and refit on both stages."""
         check_is_fitted(self)
-        x, y = self._panel_values(X), in_row_order(y, X)
-        if isinstance(y, pd.DataFrame) and len(self._responses or ()) > 1:
-            y = y.rename(columns=str)
-            if absent := [name for name in self._responses or () if name not in y]:
-                raise InputError(f"y lacks the response {examples(absent)}. Add it.")
-            y = y[self._responses]
+        x, y = self._panel_values(X), self._as_trained(y, X)
         y = self._targets(check_array(y, dtype=None, ensure_2d=False, input_name="y"))
         if y.size != len(x) * self._y[0:1].size or len(y) != len(x):
             shape = (len(x), *self._y.shape[1:])
@@ -85,6 +83,13 @@ class TwoStage(BaseEstimator):
         """From the panel's variables or all of them, matched by name when there are names."""
         x = self._complete(X)
         return self.estimator_.predict(x)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R squared, or accuracy for classes. Rows are paired as in `fit`."""
+        check_is_fitted(self)
+        weights = in_row_order(sample_weight, X)
+        measure = accuracy_score if is_classifier(self) else r2_score
+        return measure(self._as_trained(y, X), self.predict(X), sample_weight=weights)
 
     def get_support(self, indices: bool = False) -> np.ndarray:
         """A mask over the variables, or the panel's columns in rising order."""
@@ -111,6 +116,16 @@ class TwoStage(BaseEstimator):
     def _start(self, panel: Panel, responses: list[str] | None) -> Self:
         self._panel, self._responses, self.n_features_in_ = panel, responses, panel.p
         return self
+
+    def _as_trained(self, y: Any, X: Any) -> Any:
+        """y in the order of X's rows, with its columns and its labels as they were in training."""
+        y = in_row_order(y, X)
+        if isinstance(y, pd.DataFrame) and len(self._responses or ()) > 1:
+            y = y.rename(columns=str)
+            if absent := [name for name in self._responses or () if name not in y]:
+                raise InputError(f"y lacks the response {examples(absent)}. Add it.")
+            return y[self._responses]
+        return spelled_alike(np.asarray(y), self._y) if is_classifier(self) else y
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -160,6 +175,8 @@ class TwoStageRegressor(RegressorMixin, TwoStage):
     `n_screen` screens on only that many rows. The other options are those of `PCSSelector`.
     """
 
+    score = TwoStage.score  # and not the mixin's
+
     def _targets(self, y: np.ndarray) -> np.ndarray:
         return check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
 
@@ -174,6 +191,8 @@ class TwoStageClassifier(ClassifierMixin, TwoStage):
 
     `n_screen` screens on only that many rows. The other options are those of `PCSSelector`.
     """
+
+    score = TwoStage.score  # and not the mixin's
 
     @property
     def classes_(self) -> np.ndarray:
@@ -192,7 +211,7 @@ class TwoStageClassifier(ClassifierMixin, TwoStage):
     def _targets(self, y: np.ndarray) -> np.ndarray:
         y = column_or_1d(y, warn=True)
         check_classification_targets(y)
-        return y
+        return spelled_alike(y)
 
 
 def _response_names(y: Any) -> list[str] | None:

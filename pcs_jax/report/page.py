@@ -14,7 +14,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from pcs_jax._version import __version__
-from pcs_jax.data.output import atomic_write
+from pcs_jax.formats.output import atomic_write
 from pcs_jax.report import plots
 from pcs_jax.screening.result import ScreenResult
 
@@ -30,7 +30,7 @@ def write_report(result: ScreenResult, path: str | os.PathLike) -> None:
     heat_height = 2.2 + 0.18 * min(len(result.responses), 30)
     shown = min(len(result.selected), _ROWS)
     page = Template(resources.files(__package__).joinpath("page.html").read_text()).substitute(
-        scope=escape(scope),
+        scope=escape(f"{result._pairing} {scope}".strip()),
         verdict=escape(verdict),
         remarks=escape(" ".join(remarks)),
         warnings=f'<ul class="warnings">{_items(result.warnings)}</ul>' * bool(result.warnings),
@@ -40,7 +40,9 @@ def write_report(result: ScreenResult, path: str | os.PathLike) -> None:
         qq=_image(plots.plot_qq, result, 4.7, 3.4),
         scores=_image(plots.plot_scores, result, 9.6, 2.9),
         responses=_image(plots.plot_responses, result, 9.6, heat_height),
-        notes=_items([*result.notes, *([] if result.warnings else ["There were no warnings."])]),
+        notes=_items(
+            [*result._other_notes(), *([] if result.warnings else ["There were no warnings."])]
+        ),
         settings="".join(
             f"<div><dt>{escape(key)}</dt><dd>{escape(str(value))}</dd></div>"
             for key, value in settings.items()

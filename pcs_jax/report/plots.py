@@ -53,11 +53,11 @@ def plot_qq(result: ScreenResult, ax: Axes | None = None) -> Axes:
 
 
 def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
-    """Each variable's score, by column, or by genomic position for PLINK input."""
+    """Each variable's score, by column, or by genomic position where X gives that."""
     ax, rho = _axis(ax), result.rho
     x, odd = np.arange(len(rho), dtype=np.float64), np.zeros(len(rho), bool)
     ax.set(xlabel="variable (column of X)", ylabel="rho")
-    if result._loci is not None and result._loci["position"].max() > 0:
+    if result._loci is not None and np.any(result._loci.get("position", 0) > 0):
         x, odd = _along_genome(result._loci, ax)
     for shade, among in (_BLUE, ~odd), (_PALE, odd):
         if len(rho) <= _MOST_POINTS:

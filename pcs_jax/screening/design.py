@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data.notes import Notes, count, examples
-from pcs_jax.data.study import Study
-from pcs_jax.data.traits import Traits
 from pcs_jax.errors import InputError, check_sample_count
+from pcs_jax.study.load import Study
+from pcs_jax.study.traits import Traits
 
 _NEGLIGIBLE = 1e-6  # of a unit vector; above the rounding of float32 data
 

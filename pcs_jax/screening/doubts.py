@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from pcs_jax.data.notes import examples
-from pcs_jax.data.traits import Traits
 from pcs_jax.screening.design import Design
 from pcs_jax.screening.options import Options
 from pcs_jax.stats.law import NullLaw
+from pcs_jax.study.traits import Traits
 
 _FALSE_ALARM = 1e-3  # how often each check may fire on independent Gaussian responses
 _STRONG_SKEW = 1.2

@@ -5,16 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcs_jax.arguments import gather
 from pcs_jax.data.notes import Notes
-from pcs_jax.data.study import Names, load_study
 from pcs_jax.engine import hosts
 from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.errors import InputError, check_fraction, check_integer
 from pcs_jax.screening.design import make_design
+from pcs_jax.screening.loci import describe
 from pcs_jax.screening.options import check_search
 from pcs_jax.screening.placement import place
 from pcs_jax.screening.search import index_search
 from pcs_jax.screening.solve import Solution, first_pass, make_engine, named_faults, note_tally
+from pcs_jax.study.inputs import Codes, Inputs, Names
+from pcs_jax.study.load import load_study
 
 MAX_EDGES = 10_000_000
 
@@ -32,6 +35,8 @@ def edges(
     covariate: Names = None,
     categorical: Names = None,
     samples_in: str | None = None,
+    sample_id: Names = None,
+    missing_code: Codes = None,
     device: str | None = None,
     memory: int | str | None = None,
     search: str = "exact",
@@ -44,16 +49,14 @@ def edges(
     those of `screen`. With `search="faiss"` a variable may be missed, but one that is listed has
     all its edges, and `attrs["hit_rate"]` is the share found of links right at the threshold.
     """
+    inputs, notes = gather(Inputs, locals()), Notes()
     check_fraction("threshold", threshold)
     check_fraction("shrinkage", shrinkage)
     check_integer("max_edges", max_edges, 1)
     check_integer("seed", seed, 0)
     check_search(search, faiss_index)
-    (x, hardware), notes = place(X, samples_in, device, memory), Notes()
-    study = load_study(
-        x, x if Y is X else Y, covariates, notes, response=response, covariate=covariate,
-        categorical=categorical, samples_in=samples_in, missing=missing,
-    )  # fmt: skip
+    inputs, hardware = place(inputs, device, memory)
+    study = load_study(inputs, notes)
     with quiet_blas(study.n), named_faults(study.x):
         design = make_design(study, notes)
         hosts.check_same(
@@ -69,12 +72,15 @@ def edges(
         note_tally(scores.tally, len(scores.rho), design, notes)
         columns, degree, responses, h = _find(solution, scores.rho, threshold, max_edges)
     notes.emit()
-    table = pd.DataFrame({
-        "variable": study.x.column_names[np.repeat(columns, degree)],
-        "response": design.responses[responses],
-        "h": h,
-        "degree": np.repeat(degree, degree),
-    })  # fmt: skip
+    table = pd.DataFrame(
+        {
+            "variable": study.x.column_names[np.repeat(columns, degree)],
+            "response": design.responses[responses],
+            "h": h,
+            "degree": np.repeat(degree, degree),
+            **describe(study.x.loci, np.repeat(columns, degree)),
+        }
+    )
     if search == "faiss":
         table.attrs["hit_rate"] = found.hit_rate(threshold) if found else 1.0
     return table

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcs_jax.data.output import write_table
-from pcs_jax.screening import summary
+from pcs_jax.data.notes import printable
+from pcs_jax.formats.output import write_table
+from pcs_jax.screening import loci, summary
 from pcs_jax.screening.significance import PValues, Significance
 
 _ROWS_AT_A_TIME = 100_000
@@ -52,6 +53,7 @@ class ScreenResult:
     _leaders_h: np.ndarray  # their rows of H
     _best: Strongest
     _loci: pd.DataFrame | None
+    _pairing: str  # the one of the notes that every summary gives
 
     @property
     def threshold(self) -> float:
@@ -92,9 +94,9 @@ class ScreenResult:
 
     def _all_rows(self, start: int, stop: int) -> pd.DataFrame:
         columns = np.arange(start, stop)
-        return self._rows(columns).assign(selected=np.isin(columns, self.selected))
+        return self._rows(columns, selected=np.isin(columns, self.selected))
 
-    def _rows(self, columns: np.ndarray) -> pd.DataFrame:
+    def _rows(self, columns: np.ndarray, **flags: np.ndarray) -> pd.DataFrame:
         pvalue, log10_pvalue = self._test.pvalues(columns)
         table = {
             "variable": self.variables.take(columns),
@@ -107,7 +109,7 @@ class ScreenResult:
         }
         if self.refined_weight is not None:
             table |= {"refined_weight": self.refined_weight[columns], "pvalue_of": "one-pass rho"}
-        return pd.DataFrame(table, copy=False)
+        return pd.DataFrame(table | flags | loci.describe(self._loci, columns), copy=False)
 
     def _strongest(self, columns: np.ndarray) -> dict[str, Any]:
         """The columns `response` and `h`, with gaps for the variables that were not described."""
@@ -128,6 +130,10 @@ class ScreenResult:
             self._rows((self.selected if len(self.selected) else self._leaders)[:rows])
         )
 
+    def _other_notes(self) -> list[str]:
+        """Those that the summary does not give."""
+        return [note for note in self.notes if note != self._pairing]
+
     def _verdict(self) -> list[str]:
         shape = self.n, len(self.rho), len(self.responses)
         ran_on = f"{self.device} with the {self.kernels} kernels"
@@ -140,15 +146,15 @@ class ScreenResult:
 
     def __repr__(self) -> str:
         more = len(self.selected) - summary.ROWS
-        return "\n".join([
-            *self._verdict(),
-            "",
-            self._preview(summary.ROWS).to_string(index=False),
-            *[f"... and {more:,} more"] * (more > 0),
-        ])  # fmt: skip
+        lines = [printable(self._pairing)] if self._pairing else []
+        lines += [*self._verdict(), "", self._preview(summary.ROWS).to_string(index=False)]
+        if more > 0:
+            lines.append(f"... and {more:,} more")
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        lines = [*self._verdict(), *(f"Warning: {warning}" for warning in self.warnings)]
+        lines = [printable(self._pairing)] if self._pairing else []
+        lines += [*self._verdict(), *(f"Warning: {warning}" for warning in self.warnings)]
         text = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
         table = self._preview(summary.ROWS).to_html(index=False, border=0)
         return f'<div class="tex2jax_ignore mathjax_ignore">{text}{table}</div>'

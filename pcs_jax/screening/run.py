@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pcs_jax.arguments import gather
 from pcs_jax.data.notes import Notes, count
-from pcs_jax.data.study import Names, Study, as_names, is_path, load_study
 from pcs_jax.engine import hosts
 from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.engine.core import Progress
@@ -23,6 +23,8 @@ from pcs_jax.screening.search import deciding_level, index_search
 from pcs_jax.screening.significance import Significance
 from pcs_jax.screening.solve import Solution, first_pass, make_engine, named_faults, note_tally
 from pcs_jax.stats.law import NullLaw
+from pcs_jax.study.inputs import Codes, Inputs, Names
+from pcs_jax.study.load import Study, load_study
 
 _LEADERS = 25  # variables that a result can show even when none is selected
 
@@ -48,6 +50,8 @@ def screen(
     covariate: Names = None,
     categorical: Names = None,
     samples_in: str | None = None,
+    sample_id: Names = None,
+    missing_code: Codes = None,
     device: str | None = None,
     memory: int | str | None = None,
     progress: Progress | None = None,
@@ -76,6 +80,9 @@ def screen(
         covariate: Names of the columns of `covariates`, `Y` or `X` to adjust for.
         categorical: Names of responses or covariates whose numbers are really labels.
         samples_in: "rows" or "columns", for an `X` whose orientation is in doubt.
+        sample_id: The column that holds the sample ids, where that is in doubt; or "none" to
+            pair by position.
+        missing_code: Further values that mean a gap, such as -999, in any input.
         device: "cpu" or "gpu". By default, all local devices of JAX's default kind.
         memory: A budget for the blocks in flight, in bytes or as text such as "500MB".
         progress: Called with the name of the pass and the fraction of it that is done.
@@ -83,30 +90,11 @@ def screen(
     Raises:
         InputError: A `ValueError` that names the cause and the remedy.
     """
-    options = Options(
-        delta, shrinkage, alpha, error_rate, top_k, rank_by, statistic, permutations, seed,
-        missing, search, faiss_index,
-    )  # fmt: skip
-    (x, hardware), notes = place(X, samples_in, device, memory), Notes()
-    picks: dict[str, Any] = {
-        "response": response,
-        "covariate": covariate,
-        "categorical": categorical,
-    }
-    study = load_study(
-        x, x if Y is X else Y, covariates, notes, samples_in=samples_in, missing=missing, **picks
-    )
-    inputs = {"X": X, "Y": Y, "covariates": covariates}
-    record = {
-        **{
-            k: str(v) if is_path(v) else type(v).__name__
-            for k, v in inputs.items()
-            if v is not None
-        },
-        **{key: as_names(names) for key, names in picks.items() if names is not None},
-        **({"samples_in": samples_in} if samples_in else {}),
-        **vars(options),
-    }
+    arguments = dict(locals())
+    options, inputs, notes = gather(Options, arguments), gather(Inputs, arguments), Notes()
+    record = inputs.record() | vars(options)
+    inputs, hardware = place(inputs, device, memory)
+    study = load_study(inputs, notes)
     with quiet_blas(study.n), named_faults(study.x):
         result = _screen(study, options, hardware, notes, progress, record)
     notes.emit()
@@ -172,7 +160,7 @@ def _screen(
         hit_rate=hit_rate, _indexed=found is not None,
         options=record, device=str(hardware), kernels=hardware.kernels, notes=tuple(notes.facts),
         warnings=tuple(notes.doubts), _test=test, _leaders=leaders, _leaders_h=leaders_h,
-        _best=best, _loci=study.x.loci,
+        _best=best, _loci=study.x.loci, _pairing=study.pairing,
     )  # fmt: skip
 
 

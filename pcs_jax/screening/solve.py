@@ -11,12 +11,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pcs_jax.data.notes import Notes, count
-from pcs_jax.data.study import bad_value
 from pcs_jax.data.table import Table
 from pcs_jax.engine import hosts
 from pcs_jax.engine.core import BadValue, Engine, Progress
 from pcs_jax.engine.hardware import Hardware
-from pcs_jax.errors import InputError
+from pcs_jax.errors import InputError, bad_value
 from pcs_jax.kernels.normalize import Tally
 from pcs_jax.kernels.passes import RowScores
 from pcs_jax.kernels.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve
@@ -137,6 +136,8 @@ def named_faults(x: Table) -> Iterator[None]:
 
 def note_tally(tally: Tally, p: int, design: Design, notes: Notes) -> None:
     """Tell the user what a pass over all `p` variables filled in and set aside."""
+    if tally.gaps == p * design.basis.shape[1]:
+        raise InputError("X is empty: every value is missing. Check that X is right.")
     if not tally.usable:
         raise InputError(
             "Every variable is constant, or explained by the covariates. Check that X is right."

@@ -80,6 +80,9 @@ def test_shipped_configs(config):
         ("screen x.tsv y.csv --config c.toml", "top_k = 2.5", "top-k"),
         ("screen x.tsv y.csv --config c.toml", "version = 2", "Upgrade"),
         ("screen x.tsv y.csv --config c.toml", "= 3", "not valid TOML"),
+        pytest.param(
+            "screen x.tsv y.csv --config c.toml", "a = " + "[" * 9999, "too deeply", id="nested"
+        ),
         ("screen nothing.csv y.csv", "", "no file nothing.csv"),
         ("screen x.tsv y.csv -o y.csv", "", "already an input"),
         ("screen x.tsv y.csv -o no/t.csv", "", "does not exist"),

@@ -11,7 +11,7 @@ import os, signal, sys, time
 import jax, numpy as np
 import pcs_jax as pcs
 from pcs_jax.cli import main
-from pcs_jax.data.formats.arrays import NpyFile
+from pcs_jax.formats.arrays import NpyFile
 from pcs_jax.engine import cluster
 from pcs_jax.engine.core import Engine
 from pcs_jax.screening import result, run

@@ -41,7 +41,8 @@ def test_extend_is_least_squares_on_both_stages():
 
 def test_columns_are_matched_by_name():
     x, y = study(n=60, q=3, planted=3)
-    x, y = named(x), pd.DataFrame(y, columns=list("abc"))
+    ids = [f"s{i}" for i in range(60)]
+    x, y = named(x).set_axis(ids), pd.DataFrame(y, ids, list("abc"))
     model = pcs.TwoStageRegressor(k=3, estimator=Ridge()).fit(x[:30], y[:30][::-1])
     assert list(model.get_feature_names_out()) == ["g0", "g1", "g2"]
     model.extend(x[["g2", "g9", "g0", "g1"]][30:], y[list("cab")][30:])

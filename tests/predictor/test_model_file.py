@@ -41,7 +41,7 @@ def test_a_saved_model_predicts_and_extends_the_same(tmp_path, classes):
     [
         (lambda b: b[:-40], "damaged"),
         (lambda b: b.replace(b'"p": 3', b'"p": 4'), "checksum"),
-        (lambda b: b.replace(b'"version": 1', b'"version": 2'), "version 2.*Upgrade"),
+        (lambda b: b.replace(b'"version": 1', b'"version": 3'), "version 3.*Upgrade"),
         (lambda b: pickle.dumps(np.ones(3)), "not a pcs_jax model"),
         (lambda b: b"[]", "not a pcs_jax model"),
     ],

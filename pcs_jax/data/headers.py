@@ -1,0 +1,66 @@
+"""What the usual headers mean, and how to find a column by name."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+
+def _keys(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+SAMPLE = _keys(
+    "id iid fid eid sample sample_id sampleid sample_name samplename subject subject_id subjectid "
+    "patient patient_id patientid individual participant barcode"
+)
+VARIABLE = _keys(
+    "id ids name gene genes geneid gene_id gene_name symbol gene_symbol probe probe_id id_ref snp "
+    "snpid snp_id rsid marker variant variant_id variable feature feature_id phenotype_id pid "
+    "targetid otu_id"
+)
+# What pandas, R and readr call the row numbers that they saved.
+ROW_NUMBER = _keys("index level_0 rownames row_names unnamed:_0 unnamed:_0_1") | {""}
+# A first column under one of these labels its rows, whatever it holds.
+LABEL = (SAMPLE | VARIABLE | ROW_NUMBER | {"samples"}) - _keys("pid marker symbol")
+CHROMOSOME = _keys("chr chrom chromosome seqname seqnames")
+POSITION = _keys("pos position bp start")
+# These describe a variable. Where variables are in rows, they are not samples.
+ANNOTATION = (CHROMOSOME | POSITION) | _keys(
+    "end stop strand length gene_length width description symbol gene_symbol gene_name gene_id "
+    "gid group_id entrez entrez_id ref alt unit units"
+)
+
+_ID_ENDING = r"[\s_.\-][iI][dD]$|[a-z]I[dD]$"  # mouse_id and MouseID, but not BID or lipid
+
+
+def key(name: object) -> str:
+    """A header without its case and punctuation: `#Sample-ID` gives `sample_id`."""
+    text = "" if name is None else str(name).strip("#\ufeff ").casefold()
+    return "_".join(text.replace(".", " ").replace("-", " ").split())
+
+
+def names_ids(name: object) -> bool:
+    return key(name) in SAMPLE or re.search(_ID_ENDING, str(name).strip()) is not None
+
+
+def id_columns(names: pd.Index | list[str]) -> list[int]:
+    """Where `names_ids` holds. Arrow rules out most of a million names quickly."""
+    text = pa.array(pd.Index(names).astype(str), pa.string())
+    pattern = r"(?i)(id|sample|name|subject|patient|individual|participant|barcode)\W*$"
+    suspects = pc.indices_nonzero(pc.match_substring_regex(text, pattern)).to_pylist()
+    return [j for j in suspects if names_ids(names[j])]
+
+
+def find(names: pd.Index, wanted: str) -> np.ndarray:
+    """Positions of a name: exact matches, or else those that differ in case, spaces or form."""
+    text = names.astype(str)
+    exact = np.flatnonzero(text == wanted)
+    if len(exact):
+        return exact
+    plain = wanted.strip().lower()
+    forms = [unicodedata.normalize(form, plain) for form in ("NFC", "NFD")]
+    return np.flatnonzero(text.str.strip().str.lower().isin(forms))

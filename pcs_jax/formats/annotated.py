@@ -1,0 +1,70 @@
+"""AnnData, in memory, HDF5 or Zarr: X, with `obs` as the sample sheet. Layers are never read."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pcs_jax.data.memory import from_frame, from_object, from_store
+from pcs_jax.data.table import Table
+from pcs_jax.errors import InputError, import_extra
+
+
+def is_anndata(store: Any) -> bool:
+    return hasattr(store, "keys") and all(name in store for name in ("obs", "var"))
+
+
+def read_h5ad(path: Path) -> Table:
+    file = import_extra("h5py", ".h5ad files").File(path, "r")
+    if not is_anndata(file):
+        raise InputError(f"{path} is not an AnnData file: it lacks obs or var.")
+    return from_group(file, path.name)
+
+
+def from_group(group: Any, name: str) -> Table:
+    io = import_extra("anndata.io", "AnnData")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the old layout, which is handled
+        try:
+            x = group.get("X")
+            if x is not None and not hasattr(x, "dtype"):
+                x = io.sparse_dataset(x)
+            obs, var = (_frame(group, key, io) for key in ("obs", "var"))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{name} is not valid AnnData ({error}). Save it again.") from error
+    return _table(x, obs, var.index, name)
+
+
+def from_anndata(data: Any, name: str) -> Table:
+    return _table(data.X, data.obs, data.var_names, name)
+
+
+def _table(x: Any, obs: pd.DataFrame, variables: pd.Index, name: str) -> Table:
+    if x is None:
+        raise InputError(f"{name} has no matrix X. Copy the layer that you want into X.")
+    if not hasattr(x, "to_memory"):
+        table = from_object(x, name)
+    elif x.format == "csc":
+        table = from_store(x, name)
+    else:  # a run of columns is scattered over all of a CSR file
+        table = from_object(x.to_memory(), name)
+    sheet = from_frame(obs, f"{name} (obs)") if obs.shape[1] else None
+    return replace(table, rows=obs.index, columns=variables, orientation="fixed", sheet=sheet)
+
+
+def _frame(group: Any, key: str, io: Any) -> pd.DataFrame:
+    if not hasattr(group[key], "dtype"):
+        return io.read_elem(group[key])
+    # Before anndata 0.7, a frame was an array of records, and its categories were kept in `uns`.
+    frame = pd.DataFrame(group[key][()]).map(_decoded)
+    for column in frame:
+        if (categories := group.get(f"uns/{column}_categories")) is not None:
+            labels = [_decoded(label) for label in categories[()].reshape(-1)]
+            frame[column] = pd.Categorical.from_codes(frame[column], labels)
+    return frame.set_index(frame.columns[0]).rename_axis(None)
+
+
+def _decoded(cell: object) -> object:
+    return cell.decode() if isinstance(cell, bytes) else cell

@@ -1,0 +1,132 @@
+"""Allele counts as text: PLINK's .raw and .traw, and vcftools' .012."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data import headers
+from pcs_jax.data.cells import parse_cells
+from pcs_jax.data.source import Source
+from pcs_jax.data.table import Table
+from pcs_jax.errors import InputError
+from pcs_jax.formats import grid, text
+from pcs_jax.formats.compression import check_size
+from pcs_jax.formats.genotypes import Samples, Variants, compact, genotype_table
+from pcs_jax.formats.layout import Layout, filled_length
+from pcs_jax.formats.marks import find_marks
+from pcs_jax.formats.text import TextFile
+
+_RAW = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
+_TRAW = ["chr", "snp", "(c)m", "pos", "counted", "alt"]
+_RAW_NAME = re.compile(r".*_(?!HET$)([^_(]+)(?:\(/(.+)\))?")  # rs7_A, or rs7_A(/G)
+_VCFTOOLS_GAP = -1
+
+
+def read_export(file: TextFile) -> Table | None:
+    """A .raw or .traw file, or None if the header is not theirs."""
+    for top, line in enumerate(file.preview[:20]):
+        heads = [headers.key(cell) for cell in re.split(r'[\s,;|"]+', line[:200].strip('" '))]
+        if heads[:6] in (_RAW, _TRAW):
+            delimiter = text.find_delimiter(file.preview[top:])
+            rows = list(text.split(file.preview[top:], delimiter))
+            header = [cell.strip() for cell in rows[0][: filled_length(rows[0])]]
+            marks = find_marks(rows, delimiter, file.path.name)
+            shape = Layout(top + 1, len(header), header, has_labels=True, marks=marks)
+            source, fields = _read_counts(file, delimiter, shape, len(_RAW))
+            build = _raw if heads[:6] == _RAW else _traw
+            return build(file.path.name, source, fields, header[len(_RAW) :])
+    return None
+
+
+def read_012(file: TextFile) -> Table:
+    name, delimiter = file.path.name, text.find_delimiter(file.preview)
+    width = filled_length(next(text.split(file.preview, delimiter), []))
+    source, (numbers,) = _read_counts(
+        file, delimiter, Layout(0, width, None, has_labels=True), 1, _VCFTOOLS_GAP
+    )
+    if not all(map(str.isdigit, numbers)) or len(set(numbers)) < len(numbers):
+        raise InputError(
+            f"The lines of {name} do not begin with row numbers, as those of a .012 file do. If "
+            "it is a plain table, end its name in .txt and give missing_code=-1."
+        )
+    variants = Variants(None)
+    if positions := _companion(file.path, ".pos", source.shape[1], 2):
+        chromosome, position = zip(*positions, strict=True)
+        variants = Variants([":".join(locus) for locus in positions], chromosome, position)
+    ids = _companion(file.path, ".indv", source.shape[0], 1)
+    table = genotype_table(name, source, Samples(name, [id_ for (id_,) in ids]), variants)
+    return table if ids else replace(table, rows=None)
+
+
+def _companion(path: Path, suffix: str, lines: int, fields: int) -> list[list[str]]:
+    """The lines of the file that vcftools writes beside a .012, if it is there."""
+    file = path.with_name(path.name.removesuffix(".gz") + suffix)
+    if not file.exists():
+        return []
+    content = file.read_text("utf-8-sig").splitlines()
+    rows = [line.strip().split(None, fields - 1) for line in content if line.strip()]
+    if len(rows) != lines or any(len(row) != fields for row in rows):
+        raise InputError(
+            f"{file.name} should have {lines:,} lines of {fields} to go with {path.name}. It is "
+            "truncated, or belongs to another file."
+        )
+    return rows
+
+
+def _read_counts(
+    file: TextFile, delimiter: str, shape: Layout, described: int, gap: float = np.nan
+) -> tuple[Source, list[list[str]]]:
+    """The counts of each line, and the `described` fields that come before them."""
+    name, width = file.path.name, shape.width - described
+    fields: dict[int, list[str]] = {field: [] for field in range(described)}
+    if width < 1:
+        raise InputError(f"{name} holds no genotypes.")
+
+    def blocks() -> Iterator[np.ndarray]:
+        for cells in grid.batches(file.rows(delimiter, shape), shape, name, fields, described):
+            values, at, words = parse_cells(cells, shape.marks)
+            if len(at):
+                raise InputError(f"{words[0]!r} in {name} is not a count. Correct it, or write NA.")
+            check_size(len(fields[0]) * width, name)
+            yield np.where(values == gap, np.nan, values).reshape(-1, width)
+
+    source = compact(blocks())
+    if not source.shape[0]:
+        raise InputError(f"{name} holds no genotypes.")
+    return source, [[cell.strip() for cell in cells] for cells in fields.values()]
+
+
+def _raw(name: str, source: Source, fields: list[list[str]], names: list[str]) -> Table:
+    family, member, _, _, sex, phenotype = fields
+    matches = [_RAW_NAME.fullmatch(column) for column in names]
+    variants = Variants(
+        names,
+        allele=[match and match[1] for match in matches],
+        other=[match and match[2] for match in matches],
+    )
+    samples = Samples(name, member, family, sex, {"phenotype": phenotype})
+    return genotype_table(name, source, samples, variants)
+
+
+def _traw(name: str, source: Source, fields: list[list[str]], ids: list[str]) -> Table:
+    chromosome, names, _, position, counted, other = fields
+    parts = [_family_and_member(joined) for joined in ids]
+    samples = Samples(name, ids)
+    if all(family for family, _ in parts):
+        samples = Samples(name, [member for _, member in parts], [family for family, _ in parts])
+    variants = Variants(names, chromosome, position, counted, other)
+    table = genotype_table(name, source.T, samples, variants)
+    return replace(table, numbers=pd.RangeIndex(len(names)))
+
+
+def _family_and_member(joined: str) -> tuple[str, str]:
+    """From FID_IID. The family is empty where it is not clear which underscore parts them."""
+    half = joined[: len(joined) // 2]
+    if joined == f"{half}_{half}":
+        return half, half
+    family, _, member = joined.partition("_")
+    return (family, member) if member and ("_" not in member or family == "0") else ("", joined)

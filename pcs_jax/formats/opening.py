@@ -1,0 +1,108 @@
+"""From a path, or an object in memory, to a `Table`."""
+
+import os
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from pcs_jax.data.memory import from_object
+from pcs_jax.data.notes import Notes
+from pcs_jax.data.table import Table
+from pcs_jax.errors import InputError
+from pcs_jax.formats import (
+    annotated,
+    arrays,
+    expression,
+    genotype_text,
+    matrix_market,
+    pgen,
+    plink,
+    spreadsheets,
+    text,
+    vcf,
+)
+
+_CONTAINER = re.compile(r"(.+\.(?:h5|hdf5|zarr|npz)):(.+)", re.IGNORECASE)
+DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException)
+
+
+def open_table(value: Any, role: str, notes: Notes) -> Table:
+    if hasattr(value, "obs_names") and hasattr(value, "X"):
+        return annotated.from_anndata(value, role)
+    if not isinstance(value, str | os.PathLike):
+        return from_object(value, role)
+    inside = _CONTAINER.fullmatch(os.fspath(value))
+    path = Path(inside[1] if inside else value).expanduser()
+    if not path.exists():
+        message = f"There is no file {path} (given as {role}). Check the path."
+        if role != "X" and not path.suffix:
+            message += " To pick a column, use response or covariate."
+        raise InputError(message)
+    try:
+        return _read(path, inside[2] if inside else None, notes)
+    except MemoryError as error:  # Arrow's is also among the signs of damage
+        raise MemoryError(
+            f"There is not enough memory to read {path}. Save it as .npy, Zarr or HDF5, which are "
+            "streamed, or use a machine with more."
+        ) from error
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be opened: permission denied.") from error
+    except DAMAGE as error:
+        raise InputError(
+            f"{path} cannot be read ({error}). It may be truncated or damaged: copy it again."
+        ) from error
+
+
+def _read(path: Path, member: str | None, notes: Notes) -> Table:
+    suffix = path.suffix.lower()
+    inner_suffix = Path(re.sub(r"\.b?gz$", "", path.name.lower())).suffix
+    if path.is_dir():
+        return _read_folder(path, member)
+    if not path.is_file():
+        raise InputError(f"{path} is a pipe or device, which can be read only once. Save it first.")
+    if suffix == ".npy":
+        return arrays.read_npy(path)
+    if suffix == ".npz":
+        return arrays.read_npz(path, member)
+    if suffix in (".h5", ".hdf5"):
+        return arrays.read_hdf5(path, member)
+    if suffix == ".h5ad":
+        return annotated.read_h5ad(path)
+    if suffix in (".parquet", ".pq"):
+        return spreadsheets.read_parquet(path)
+    if suffix in (".xlsx", ".xlsm", ".xls", ".ods"):
+        return spreadsheets.read_workbook(path, notes)
+    if suffix == ".bed" and plink.is_plink(path):
+        return plink.read(path)
+    if suffix == ".pgen":
+        return pgen.read(path, notes)
+    if inner_suffix in (".vcf", ".bcf"):
+        return vcf.read(path, notes)
+    if inner_suffix == ".mtx":
+        return matrix_market.read(path)
+    if inner_suffix == ".012":
+        return text.decoded(path, notes, genotype_text.read_012)
+    return text.decoded(path, notes, lambda file: _read_text(file, notes))
+
+
+def _read_folder(path: Path, member: str | None) -> Table:
+    if matrix := matrix_market.find_in(path):
+        return matrix_market.read(matrix)
+    store = arrays.open_zarr(path)
+    if member is None and annotated.is_anndata(store):
+        return annotated.from_group(store, path.name)
+    return arrays.read_zarr(store, path, member)
+
+
+def _read_text(file: text.TextFile, notes: Notes) -> Table:
+    """Text says what it is in its first lines, whatever the file is called."""
+    if file.preview and file.preview[0].startswith("##fileformat=VCF"):
+        return vcf.read(file.path, notes)
+    for read in genotype_text.read_export, expression.read_geo, expression.read_gct:
+        if (table := read(file)) is not None:
+            return table
+    return text.read_delimited(file, notes)

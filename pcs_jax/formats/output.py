@@ -1,0 +1,86 @@
+"""Files that appear whole or not at all, and tables in the format that their name asks for."""
+
+import gzip
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import IO
+
+import pandas as pd
+
+from pcs_jax.errors import InputError
+from pcs_jax.formats.csv_text import to_bytes
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+
+
+def check_writable(path: str | os.PathLike) -> None:
+    folder = Path(path).parent
+    if not folder.is_dir():
+        raise InputError(f"Cannot write {path}: the folder {folder} does not exist. Create it.")
+    if Path(path).is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
+
+
+@contextmanager
+def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` only once it is complete and on disk."""
+    check_writable(path)
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
+        with open(target, "wb") as file:
+            yield file
+        return
+    partial = target.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        with open(partial, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        reason = error.strerror or str(error)
+        message = f"Cannot write {path}: {reason}. Any earlier file there is unchanged."
+        raise OSError(error.errno, message) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def table_format(path: str | os.PathLike) -> str:
+    suffix = Path(str(path).lower().removesuffix(".gz")).suffix
+    if suffix not in _DELIMITERS and not str(path).lower().endswith(".parquet"):
+        raise InputError(f"Cannot tell the format of {path}. End it in .csv, .tsv or .parquet.")
+    return suffix
+
+
+def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> None:
+    """Write consecutive pieces of one table as CSV, TSV or Parquet, by the file's ending."""
+    suffix = table_format(path)
+    with atomic_write(path) as file:
+        if suffix == ".parquet":
+            _write_parquet(frames, file)
+            return
+        zipped = str(path).lower().endswith(".gz")
+        with gzip.GzipFile("", "wb", fileobj=file) if zipped else nullcontext(file) as out:
+            for i, frame in enumerate(frames):
+                out.write(to_bytes(frame, _DELIMITERS[suffix], header=not i))
+
+
+def _write_parquet(frames: Iterable[pd.DataFrame], file: IO[bytes]) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    pieces = (
+        pa.Table.from_pandas(
+            frame.astype(dict.fromkeys(frame.columns[frame.dtypes == "object"], "string")),
+            preserve_index=False,
+        )
+        for frame in frames
+    )
+    first = next(pieces)
+    with pq.ParquetWriter(file, first.schema) as writer:
+        writer.write_table(first)
+        for piece in pieces:
+            writer.write_table(piece)

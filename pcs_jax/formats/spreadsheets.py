@@ -1,0 +1,59 @@
+"""Tables that arrive already split into cells: Parquet and workbooks."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pcs_jax.data import headers
+from pcs_jax.data.memory import from_frame
+from pcs_jax.data.notes import Notes, examples
+from pcs_jax.data.table import Table, is_default_index
+from pcs_jax.errors import InputError, import_extra
+from pcs_jax.formats import grid, layout
+from pcs_jax.formats.marks import find_marks
+
+
+def read_parquet(path: Path) -> Table:
+    import pyarrow.parquet as pq
+
+    frame = pq.ParquetFile(path).read().to_pandas().rename(columns=str)
+    if is_default_index(frame.index) and _starts_with_labels(frame):
+        frame = frame.iloc[:, 1:].set_axis(pd.Index(frame.iloc[:, 0]).astype(str))
+    return replace(from_frame(frame, path.name), orientation="unknown")
+
+
+def _starts_with_labels(frame: pd.DataFrame) -> bool:
+    if frame.shape[1] < 2 or headers.key(frame.columns[0]) in headers.CHROMOSOME:
+        return False
+    first = frame.iloc[:, 0]
+    distinct_words = first.dtype.kind == "O" and first.nunique() > len(first) / 2
+    return distinct_words or headers.key(first.name) in headers.LABEL
+
+
+def read_workbook(path: Path, notes: Notes) -> Table:
+    calamine = import_extra("python_calamine", "Excel files")
+    try:
+        book = calamine.CalamineWorkbook.from_path(str(path))
+        sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
+    except calamine.CalamineError as error:
+        raise InputError(f"{path} is not a readable workbook ({error}). Save it again.") from error
+    sheet = max(sheets, key=lambda sheet: sheet.height * sheet.width)
+    if others := [other.name for other in sheets if other.height and other is not sheet]:
+        notes.doubts.append(
+            f"Read only the largest sheet of {path.name}, {sheet.name!r}. To use "
+            f"{examples(others)}, save it as a file of its own."
+        )
+    rows = [[_text(cell) for cell in row] for row in sheet.to_python()]
+    preview = rows[: layout.PREVIEW_LINES]
+    shape = layout.detect(preview, path.name, find_marks(preview, "", path.name))
+    grid.note_layout(shape, path.name, notes)
+    table = grid.from_rows(enumerate(rows[shape.first :], shape.first + 1), shape, path.name)
+    return grid.without_totals(table, notes)
+
+
+def _text(cell: Any) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    return str(int(cell)) if cell.is_integer() else str(cell)

@@ -1,0 +1,39 @@
+"""The estimators' inputs as pandas objects, and y in the order of X."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data.notes import Notes
+from pcs_jax.data.table import is_default_index
+from pcs_jax.errors import InputError
+
+
+def as_pandas(value: Any) -> Any:
+    """Polars and Arrow objects become pandas ones, so that their names count alike."""
+    return value.to_pandas() if hasattr(value, "to_pandas") else value
+
+
+def in_row_order(values: Any, X: Any) -> Any:
+    """`values` by X's ids, if both have the same ones. A default index in X holds no ids."""
+    values = as_pandas(values)
+    if not (isinstance(values, pd.Series | pd.DataFrame) and isinstance(X, pd.DataFrame)):
+        return values
+    ids, theirs = X.index, values.index
+    if ids.equals(theirs) or len(ids) != len(theirs):
+        return values
+    comparable = ids.is_unique and theirs.is_unique and ids.nlevels == theirs.nlevels
+    at = theirs.get_indexer(ids) if comparable else np.full(len(ids), -1)
+    if (at >= 0).all() and not is_default_index(ids):
+        return values.iloc[at]
+    if ids.dtype.kind == theirs.dtype.kind == "O":
+        raise InputError("X and y have different sample ids. Give both the same samples.")
+    displaced = (at >= 0) & (at != np.arange(len(at)))
+    if (displaced.mean() > 0.5 and not is_default_index(theirs)) or (at >= 0).all():
+        doubt = (
+            "The rows of X and y were paired by position, although the index of y suggests "
+            "another order. To pair by index, pass y.loc[X.index]; if not, pass y.to_numpy()."
+        )
+        Notes(doubts=[doubt]).emit()
+    return values

@@ -1,0 +1,127 @@
+"""Signs in the values that they do not mean what they seem to."""
+
+import difflib
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data.notes import examples
+from pcs_jax.data.table import Table
+from pcs_jax.study.traits import Traits
+
+_USUAL_CODES = (-9, -99, -999, -9999)
+_FAR = 3  # standard deviations of the other values
+_SAMPLED_CELLS = 50_000  # of an X that is not text, so that looking costs a small study nothing
+_MOST_COMPARED_LABELS = 200
+_NEAR_COPY = 0.8  # difflib's ratio
+_FEWEST_GENES = 50
+_LARGEST_GENOTYPE = 4
+_UNEVEN = 1.5  # the ratio of depths at the 90th and 10th percentiles
+_BEYOND_CHANCE = 4  # times the variance that independent genes would give the depths
+_TRACKS_DEPTH = 0.9
+
+
+def trait_doubts(traits: Traits) -> list[str]:
+    doubts = lone_codes(traits.values, traits.names)
+    for j, labels in traits.labels.items():
+        sizes = np.zeros(len(labels), int)
+        present, sizes[present] = traits.classes(j)
+        if alike := _lookalikes(list(labels), sizes):
+            doubts.append(
+                f"In {str(traits.names[j])!r}, {examples(alike)} count as different classes. If "
+                "they are one, spell them alike."
+            )
+    return doubts
+
+
+def variable_doubts(x: Table, covariates: Traits) -> list[str]:
+    """From a sample of the variables; and from all, for a table that was read whole."""
+    source, (n, p) = x.source, x.shape
+    if (x.loci is not None and "allele" in x.loci) or getattr(source.store, "is_remote", False):
+        return []
+    width = min(p, max(_SAMPLED_CELLS // n, _FEWEST_GENES))
+    sample = source.read(0, width)
+    codes = source.read() if source.in_memory and x.orientation != "usual" else sample
+    doubts = [] if source.gap_code is not None else lone_codes(codes, x.column_names)
+    depth = _uneven_depth(sample) if width >= _FEWEST_GENES else None
+    if depth is not None and not _is_adjusted_for(depth, covariates):
+        doubts.append(
+            f"{x.name} looks like raw counts of uneven depth: some samples have "
+            f"{depth.max() / depth.min():.1f} times the reads of others, which moves every "
+            "variable at once. Normalise it first, to log counts per million say, or add the "
+            "log of each sample's total as a covariate."
+        )
+    return doubts
+
+
+def lone_codes(values: np.ndarray, names: pd.Index) -> list[str]:
+    if not values.size or values.dtype.kind not in "if":
+        return []
+    suspects = np.flatnonzero(np.isin(np.fmin.reduce(values), _USUAL_CODES))
+    found = {j: code for j in suspects[:1000] if (code := _lone_code(values[:, j])) is not None}
+    if not found:
+        return []
+    code = next(iter(found.values()))
+    return [
+        f"{code} stands far from the other values of {examples(names[list(found)])}. If it means "
+        f"a gap, say so with missing_code={code} (--missing-code={code})."
+    ]
+
+
+def _lone_code(column: np.ndarray) -> int | None:
+    coded = np.isin(column, _USUAL_CODES)
+    others = column[~coded & np.isfinite(column)].astype(np.float64)
+    code = int(column[coded].max())
+    if len(others) < 2:
+        return None
+    return code if others.min() >= 0 or others.min() - code > _FAR * others.std() else None
+
+
+def _lookalikes(labels: list[str], sizes: np.ndarray) -> list[str]:
+    """Those that differ only in case, spaces or form; or a lone one and what it nearly copies."""
+    plain = ["".join(unicodedata.normalize("NFKC", label).lower().split()) for label in labels]
+    alike = set(np.flatnonzero(pd.Index(plain).duplicated(keep=False)))
+    if len(labels) <= _MOST_COMPARED_LABELS:
+        for lone in np.flatnonzero(sizes == 1):
+            for usual in np.flatnonzero(sizes > 1):
+                if _is_near_copy(plain[lone], plain[usual]):
+                    alike |= {lone, usual}
+    return [labels[i] for i in sorted(alike)]
+
+
+def _is_near_copy(a: str, b: str) -> bool:
+    """day1 and day2 are not, and nor are male and female."""
+    if re.findall(r"-?\d+(?:\.\d+)?", a) != re.findall(r"-?\d+(?:\.\d+)?", b):
+        return False
+    letters = re.sub(r"[^\w+]", "", a)
+    if letters and letters == re.sub(r"[^\w+]", "", b):
+        return True
+    return abs(len(a) - len(b)) <= 1 and difflib.SequenceMatcher(None, a, b).ratio() >= _NEAR_COPY
+
+
+def _uneven_depth(sample: np.ndarray) -> np.ndarray | None:
+    """Each sample's relative depth, if these are counts and the depths differ beyond chance."""
+    first = sample[0].astype(np.float64)
+    if not (np.isfinite(first).all() and (first >= 0).all() and (first % 1 == 0).all()):
+        return None
+    counts = sample.astype(np.float64)
+    if not np.isfinite(counts).all() or (counts < 0).any() or (counts % 1).any():
+        return None
+    if counts.max() <= _LARGEST_GENOTYPE:
+        return None
+    counts = counts[:, counts.any(0)]
+    relative = counts / counts.mean(0)
+    depth = relative.mean(1)
+    low, high = np.quantile(depth, [0.1, 0.9])
+    by_chance = relative.var(0).mean() / relative.shape[1]
+    uneven = depth.min() > 0 and high > _UNEVEN * low and depth.var() > _BEYOND_CHANCE * by_chance
+    return depth if uneven else None
+
+
+def _is_adjusted_for(depth: np.ndarray, covariates: Traits) -> bool:
+    varying = covariates.values[:, np.ptp(covariates.values, axis=0) > 0]
+    return any(
+        abs(np.corrcoef(np.log(depth), column)[0, 1]) > _TRACKS_DEPTH for column in varying.T
+    )

@@ -1,0 +1,94 @@
+"""From what the user gave to tables with the same samples, and the account of how."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pcs_jax.data.codes import with_gaps
+from pcs_jax.data.notes import Notes, count, examples
+from pcs_jax.data.table import Table
+from pcs_jax.errors import InputError
+from pcs_jax.formats.opening import open_table
+from pcs_jax.study.inputs import BY_POSITION, Inputs, as_names
+from pcs_jax.study.labels import Hints, find_labels, named_labels
+from pcs_jax.study.pairing import Place, pair
+from pcs_jax.study.readings import Reading, find_readings, has_any
+from pcs_jax.study.roles import Holder
+
+
+def open_inputs(
+    given: dict[str, Any],
+    inputs: Inputs,
+    picked: Sequence[str],
+    variables: Sequence[str],
+    notes: Notes,
+) -> dict[str, list[Reading]]:
+    """For each role, the ways that its input can be read."""
+    tables = {role: open_table(value, role, notes) for role, value in given.items()}
+    hints = Hints(tuple(name.lower() for name in picked), tuple(as_names(inputs.sample_id)))
+    if tables["X"].orientation == "fixed" and len(tables) > 1:
+        hints = replace(hints, plink=tuple(find_labels(tables["X"], hints)))
+    readings = {}
+    for role, table in tables.items():
+        others = [other for other in tables.values() if other is not table]
+        samples_in = inputs.samples_in if role == "X" else None
+        readings[role] = find_readings(table, hints, samples_in, [*picked, *variables], others)
+    _check_sample_id(readings, hints.sample_id)
+    xs = readings["X"]
+    if len(tables) == 1 and len(xs) > 1 and has_any(xs[0].table, picked):
+        raise InputError(
+            f"{examples(picked)} names both a row and a column of {tables['X'].name}. Say where "
+            "the samples are with samples_in (--samples-in)."
+        )
+    return readings
+
+
+def place_inputs(readings: dict[str, list[Reading]], notes: Notes) -> tuple[dict[str, Holder], str]:
+    """Each input with the common samples, and the sentence that says how they were paired."""
+    said = len(notes.facts)
+    pairing = pair(readings, notes)
+    common = pairing.common
+    holders = {role: Holder.of(place, common) for role, place in pairing.places.items()}
+    notes.facts[said:said] = map(_account, pairing.places.values(), holders.values())
+    sentence = str(pairing)
+    if sentence:
+        notes.facts.append(sentence)
+    return holders, sentence
+
+
+def open_variables(inputs: Inputs, variables: Sequence[str], width: int, notes: Notes) -> Table:
+    """X alone. It holds some `variables`, either by themselves or among `width` in all."""
+    ways = []
+    for reading in open_inputs({"X": inputs.X}, inputs, [], variables, notes)["X"]:
+        place = Place(reading, reading.best_labels, np.arange(reading.n))
+        holder = Holder.of(place, place.rows)
+        ways.append(holder.table.without(holder.id_columns))
+    fitting = [table for table in ways if table.shape[1] in (width, len(variables))]
+    if len(fitting) > 1:
+        raise InputError(
+            f"The samples could be the rows or the columns of {ways[0].name}. Use --samples-in."
+        )
+    return with_gaps((fitting or ways)[0], as_names(inputs.missing_code))
+
+
+def _check_sample_id(readings: dict[str, list[Reading]], names: tuple[str, ...]) -> None:
+    tables = [reading.table for ways in readings.values() for reading in ways]
+    for name in names if names != (BY_POSITION,) else ():
+        if not any(named_labels(table, (name,)) for table in tables):
+            have = [ways[0].table for ways in readings.values()]
+            listed = "; ".join(f"{t.name} has {examples(t.column_names, 8)}" for t in have)
+            raise InputError(f"sample_id names {name!r}, but no input has that column: {listed}.")
+
+
+def _account(place: Place, holder: Holder) -> str:
+    table = place.reading.table
+    text = (
+        f"Read {table.name}: {count(table.shape[0], 'sample')} x {count(holder.width, 'variable')}"
+    )
+    if table.orientation == "unknown" or (table.flipped and table.orientation == "usual"):
+        text += f", samples in {'columns' if table.flipped else 'rows'}"
+    if place.reading.named_by is not None:
+        text += f", variables named by {place.reading.named_by!r}"
+    return text + "."

@@ -1,0 +1,190 @@
+"""The one place that decides which way round each input is, and which rows are which samples."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pcs_jax.data.notes import Notes, count, examples
+from pcs_jax.study import refusals
+from pcs_jax.study.labels import Labels, Rank
+from pcs_jax.study.links import Link, Side, contenders, find_links
+from pcs_jax.study.readings import Reading
+
+_FEWEST_SAMPLES = 3
+_CONVINCING = 0.9  # of the other side's ids, for a column that is probably data to be ids
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """How one input was read."""
+
+    reading: Reading
+    labels: Labels | None  # its sample ids
+    rows: np.ndarray  # for each sample of X, its row in this input, or -1
+    basis: str = ""  # what it was paired by, in words
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    places: dict[str, Place]  # by role, with X first
+
+    @property
+    def common(self) -> np.ndarray:
+        """The samples of X that every input has."""
+        return np.flatnonzero(np.all([place.rows >= 0 for place in self.places.values()], axis=0))
+
+    def __str__(self) -> str:
+        bases = {role: place.basis for role, place in self.places.items() if role != "X"}
+        if not bases:
+            return ""
+        first = next(iter(bases.values()))
+        others = [f"; the {role} by {basis}" for role, basis in bases.items() if basis != first]
+        return f"Paired {count(len(self.common), 'sample')} by {first}{''.join(others)}."
+
+
+def pair(readings: dict[str, list[Reading]], notes: Notes) -> Pairing:
+    """Each input in turn is paired with X, which gains its ids for those that follow."""
+    xs = [Side(reading) for reading in readings["X"]]
+    x_labels, places = None, dict[str, Place]()
+    for role in [role for role in readings if role != "X"]:
+        others = [Side(reading) for reading in readings[role]]
+        if link := _best_link(xs, others):
+            x, place = link.x, _by_ids(link, notes)
+            if x_labels is None and link.mine in x.reading.labels:
+                x_labels = link.mine
+        else:
+            x, place = _by_position(xs, others, list(places.values()), notes)
+        places[role] = place
+        lent = [labels.in_order(place.rows) for labels in _lendable(place)]
+        xs = [replace(x, lent=(*x.lent, *lent))]
+    x = xs[0]
+    own = Place(x.reading, x_labels or x.reading.best_labels, np.arange(x.n))
+    return Pairing({"X": own, **places})
+
+
+def _lendable(place: Place) -> list[Labels]:
+    labels = place.reading.labels
+    return [own for own in labels if own.rules_out_position or own is place.labels]
+
+
+def _best_link(xs: Sequence[Side], others: Sequence[Side]) -> Link | None:
+    def most(sides: tuple[Side, Side]) -> float:
+        return min(side.n for side in sides) / max(side.n for side in sides)
+
+    # The best share so far spares a look at a million variable names as though they were ids.
+    found, best = list[list[Link]](), 0.0
+    for sides in sorted(itertools.product(xs, others), key=most, reverse=True):
+        if most(sides) > best / 2 and (links := find_links(*sides)):
+            found.append(links)
+            best = max(best, *(link.share for link in links))
+    if not found:
+        return None
+    found = [links for links in found if max(link.share for link in links) > best / 2]
+    if len({links[0].x for links in found}) > 1:
+        raise refusals.either_orientation(xs[0], others[0])
+    link = _only_link(max(found, key=lambda links: max(link.share for link in links)))
+    return None if _is_an_accident(link, xs, others) else link
+
+
+def _only_link(links: list[Link]) -> Link:
+    most = max(links, key=lambda link: link.count)
+    sound = [link for link in links if link.is_one_to_one and link.count > most.count / 2]
+    if not sound:
+        raise refusals.repeated_ids(most)
+    best, *rivals = contenders([link for link in links if link.is_one_to_one])
+    for rival in rivals:
+        if not best.agrees_with(rival):
+            raise refusals.disagreement(best, rival)
+    for link in links:
+        if not link.is_one_to_one and link.rank > best.rank and not link.bears_out(best):
+            raise refusals.repeated_ids(link)
+    if best.coverage(Rank.FAINT) < _CONVINCING:
+        raise refusals.partial_evidence(best)
+    numbered = best.rank <= Rank.ROW_NUMBERS and best.x.n == best.other.n
+    if numbered and {best.mine.counts_from, best.theirs.counts_from} == {0, 1}:
+        raise refusals.shifted_numbers(best)
+    return best
+
+
+def _is_an_accident(link: Link, xs: Sequence[Side], others: Sequence[Side]) -> bool:
+    """Numbered variables can match numbered samples, while another orientation fits by size."""
+    weak = link.match.renamed is not None or link.count < _FEWEST_SAMPLES
+    if link.share == 1 or not (weak or link.theirs.text.str.isdigit().all()):
+        return False
+    for x, other in itertools.product(xs, others):
+        if x.n != other.n or (x, other) == (link.x, link.other):
+            continue
+        by_position = not (x.has_ids and other.has_ids)
+        if by_position and weak:
+            return True
+        if by_position or (link.rank <= Rank.ROW_NUMBERS and other is link.other):
+            raise refusals.either_orientation(x, other)
+    return False
+
+
+def _by_ids(link: Link, notes: Notes) -> Place:
+    rows = link.match.rows
+    absent = [
+        (link.x.name, link.mine.text[(rows < 0) & (link.mine.text != "")]),
+        (link.other.name, link.theirs.text.delete(rows[rows >= 0])),
+    ]
+    left = [f"{len(ids):,} only in {name} ({examples(ids)})" for name, ids in absent if len(ids)]
+    if left or (link.count < link.x.n and link.mine in link.x.reading.labels):
+        notes.doubts.append(
+            f"Using the {count(link.count, 'sample')} in common. "
+            f"Left out: {' and '.join(left) or 'those without an id'}."
+        )
+    if link.match.renamed:
+        notes.facts.append("Matched {!r} with {!r}, as R renames ids.".format(*link.match.renamed))
+    return Place(link.other.reading, link.theirs, rows, _basis(link))
+
+
+def _basis(link: Link) -> str:
+    mine, theirs = link.mine, link.theirs
+    if mine.title and theirs.title and mine.key != theirs.key:
+        return f"{theirs.title} in {link.other.name}, matched with {mine.title}"
+    if link.rank > Rank.ROW_NUMBERS:
+        return theirs.title or mine.title or "their ids"
+    title = theirs.title or mine.title
+    return f"{title}, matched with row numbers" if title else "row number"
+
+
+def _by_position(
+    xs: Sequence[Side], others: Sequence[Side], earlier: list[Place], notes: Notes
+) -> tuple[Side, Place]:
+    fitting = [
+        (x, other)
+        for x, other in itertools.product(xs, others)
+        if x.n == other.n and not (len(xs) > 1 and x.n == 1) and not (other.has_ids and x.has_ids)
+    ]
+    if not fitting:
+        raise refusals.mismatch(xs, others)
+    if len({x for x, _ in fitting}) > 1:
+        raise refusals.either_orientation(xs[0], others[0])
+    x, other = fitting[0]
+    suspects = _suspects(other, x) + ([] if earlier else _suspects(x, other))
+    if suspects:
+        notes.doubts.append(
+            f"{x.name} and {other.name} were paired by position, although {examples(suspects)} "
+            "could hold ids. If so, name it in sample_id (--sample-id)."
+        )
+    for place in earlier:
+        if not other.has_ids and (np.diff(place.rows[place.rows >= 0]) < 0).any():
+            notes.doubts.append(
+                f"{other.name} has no ids, and was taken to be in the order of {x.name}, which is "
+                f"not that of {place.reading.table.name}. If that is wrong, give it ids."
+            )
+    return x, Place(other.reading, other.reading.best_labels, np.arange(x.n), "position")
+
+
+def _suspects(side: Side, peer: Side) -> list[str]:
+    """Columns that position passes over, and which may be taken for data."""
+    if peer.has_ids:
+        return [labels.title for labels in side.reading.labels if labels.rank == Rank.FAINT]
+    return [
+        labels.title
+        for labels in side.reading.labels
+        if labels.may_be_data and labels.rank == Rank.POSSIBLE and labels.text.str.isdigit().all()
+    ]
