@@ -82,7 +82,7 @@ def from_frame(frame: pd.DataFrame, name: str) -> Table:
         rows=_flat(frame.index),
         columns=_flat(frame.columns),
         words=word_list(words),
-        texts=_id_texts(frame) if len(dtypes) > 1 or words else {},
+        texts=_id_texts(frame) if any(dtype.kind != "f" for dtype in dtypes) else {},
     )
 
 

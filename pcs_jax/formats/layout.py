@@ -156,7 +156,10 @@ def _top_line(rows: list[list[str]], lines: list[int], width: int) -> int:
 
     full = [i for i in lines if is_full(rows[i])]
     for i in full[:_MOST_TITLES]:  # a header that says what its first column is settles the matter
-        named = headers.key(rows[i][0]) in _CAPTIONS or (i == full[0] and not rows[i][0])
+        named = headers.key(rows[i][0]) in _CAPTIONS
+        if i == full[0] and not rows[i][0]:  # so does an empty corner, unless ids follow it
+            named = not (len(full) > 1 and headers.key(rows[full[1]][0]) in headers.SAMPLE)
+            named |= not all(map(str.isdigit, rows[i][1:width]))
         if named and filled_length(rows[i]) == width:
             return i
         if _is_data(rows[i], width):
@@ -187,10 +190,13 @@ def _is_header(top: list[str], body: list[list[str]]) -> bool:
     numeric = _numeric_fields(body)
     if headers.key(top[0]) in _CAPTIONS or any(_is_word(top[j]) for j in numeric):
         return True
+    numbers = [row[0] for row in body]
+    if not top[0] and numbers in ([str(i + start) for i in range(len(body))] for start in (0, 1)):
+        return True
     if not numeric:  # labels recur, and names do not
         return not any(cell == row[j] for row in body for j, cell in enumerate(top))
     labelled = 0 not in numeric and len(top) > 1
-    if (labelled and not top[0]) or any(headers.key(cell) in headers.SAMPLE for cell in top):
+    if (labelled and not top[0]) or any(headers.key(cell) in _CAPTIONS for cell in top):
         return True
     # Otherwise a header would be numbers: wavelengths, numbered samples, or 0, 1, 2, ...
     names = [top[j] for j in numeric if top[j] or j]
@@ -202,7 +208,18 @@ def _is_header(top: list[str], body: list[list[str]]) -> bool:
         (len(values) > 9 and _is_ordered(values) and not _is_ordered(below))
         or (fractional and bool(names) and names == [str(j) for j in range(len(names))])
         or (fractional and len(names) > 5 and all(map(str.isdigit, names)))
-        or (labelled and not re.search(r"\d", top[0]) and all(re.search(r"\d", r[0]) for r in body))
+        or any(_heads_names(top, body, j) for j in range(len(top)) if j not in numeric)
+    )
+
+
+def _heads_names(top: list[str], body: list[list[str]], j: int) -> bool:
+    """Whether the field has a plain word above names that are all numbered, as `gene` is above
+    `g1` and `g2`."""
+    if len(top) < 2 or re.search(r"\d", top[j]) or (j and not _is_word(top[j])):
+        return False
+    names = [row[j] for row in body]
+    return all(re.search(r"\d", name) for name in names) and (
+        j == 0 or len(set(names)) == len(names)
     )
 
 

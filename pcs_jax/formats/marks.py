@@ -9,6 +9,7 @@ PREVIEW_CELLS = 200  # of each line
 _NUMBER = re.compile(NUMBER, re.IGNORECASE)
 _GROUPED = re.compile(GROUPED)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a little over 1, or over 1000
+_UNUSUAL = re.compile(rf",|{SPACING}\d|\.\d{{3}}\.")  # anything but a lone decimal point
 _WHOLE = re.compile(r"[+-]?\d+")
 _MOST_DOUBTFUL = 10  # cells that one with a clear decimal mark can settle
 _OTHER = {".": ",", ",": "."}
@@ -16,15 +17,17 @@ _OTHER = {".": ",", ",": "."}
 
 def is_number(cell: str) -> bool:
     """With any marks."""
+    if _NUMBER.match(cell):
+        return True
     cell = cell.strip().replace("\u2212", "-")
     return bool(_NUMBER.match(cell.replace(",", ".")) or _GROUPED.match(cell))
 
 
 def find_marks(rows: list[list[str]], delimiter: str, name: str) -> Marks:
     body = [[cell.strip() for cell in row[:PREVIEW_CELLS]] for row in rows[1:]]
-    marked = [cell for row in body for cell in row if not cell.isalnum() and is_number(cell)]
-    if not marked:
+    if delimiter != ";" and not _UNUSUAL.search("\n".join(map("\n".join, body))):
         return Marks()
+    marked = [cell for row in body for cell in row if not cell.isalnum() and is_number(cell)]
     doubtful = [cell for cell in marked if _EITHER.fullmatch(cell)]
     sure = [cell for cell in marked if not _EITHER.fullmatch(cell)]
     grouped = [cell for cell in sure if _GROUPED.match(cell)]

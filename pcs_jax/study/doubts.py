@@ -57,7 +57,7 @@ def variable_doubts(x: Table, covariates: Traits) -> list[str]:
 
 
 def lone_codes(values: np.ndarray, names: pd.Index) -> list[str]:
-    if not values.size or values.dtype.kind not in "if":
+    if not values.size or values.dtype.kind not in "if" or values.min() > max(_USUAL_CODES):
         return []
     suspects = np.flatnonzero(np.isin(np.fmin.reduce(values), _USUAL_CODES))
     found = {j: code for j in suspects[:1000] if (code := _lone_code(values[:, j])) is not None}

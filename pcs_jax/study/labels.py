@@ -12,7 +12,8 @@ from pcs_jax.data.table import Table, is_default_index
 from pcs_jax.study.inputs import BY_POSITION
 
 FAMILY_AND_MEMBER = "FID and IID"
-_WIDEST_SCANNED = 100_000  # columns whose headers are all looked at
+# Tables up to this wide have every column looked at. A frame's types point out its id columns.
+_WIDEST_SCANNED = {"unknown": 100_000, "usual": 256}
 _ENDS = 32  # of a wider table, and the most columns whose values are looked at
 _WIDEST_SHEET = 8  # more columns than this of whole numbers are counts, and not a sample sheet
 _NEARLY_ALL = 0.9
@@ -70,7 +71,8 @@ class Hints:
 
 
 def find_labels(table: Table, hints: Hints) -> list[Labels]:
-    found = [*_of_rows(table), *_of_columns(table, hints)]
+    found = _of_columns(table, hints)
+    found = [*_of_rows(table, found), *found]
     if table.sheet is not None:
         found += [replace(labels, columns=()) for labels in _of_columns(table.sheet, hints)]
     if table.columns is None and table.orientation == "unknown":
@@ -116,7 +118,7 @@ def is_row_numbers(index: pd.Index) -> bool:
     return index.is_unique and index.astype(np.int64).min() <= len(index)
 
 
-def _of_rows(table: Table) -> list[Labels]:
+def _of_rows(table: Table, rivals: list[Labels]) -> list[Labels]:
     rows = table.rows
     if rows is None:
         return []
@@ -124,10 +126,17 @@ def _of_rows(table: Table) -> list[Labels]:
     labels = Labels(rows, Rank.CERTAIN, title)
     if is_default_index(rows):
         return [replace(labels, rank=Rank.DEFAULT_INDEX)]
-    # A header of numbers names the samples, unless it is the one that pandas makes up.
-    if is_row_numbers(rows) and (not table.flipped or (rows[0] == "0" and labels.counts_from == 0)):
+    if is_row_numbers(rows) and (not table.flipped or _is_made_up_header(labels, rivals)):
         return [replace(labels, rank=Rank.ROW_NUMBERS)]
     return [replace(labels, rank=_headed_rank(labels))]
+
+
+def _is_made_up_header(header: Labels, rivals: list[Labels]) -> bool:
+    """A header of numbers names the samples, unless it is pandas's own, or ids stand below it."""
+    if header.counts_from is None or not header.ids.astype(int).is_monotonic_increasing:
+        return False
+    has_rival = any(own.rank >= Rank.POSSIBLE or own.counts_from is not None for own in rivals)
+    return header.counts_from == 0 or has_rival
 
 
 def _headed_rank(labels: Labels) -> Rank:
@@ -153,15 +162,12 @@ def _of_columns(table: Table, hints: Hints) -> list[Labels]:
     only_data = (p == 1 and table.rows is None) or (p == 1 and is_default_index(table.row_names))
     if only_data or not _may_have_id_columns(table):
         return []
-    ends = np.union1d(np.arange(min(p, _ENDS)), np.arange(max(p - _ENDS, 0), p))
-    values = table.source.take(columns=ends).read_floats()
-    with np.errstate(invalid="ignore"):
-        whole = ((values % 1 == 0).sum(0) > _NEARLY_ALL * n) & ~(values % 1 > 0).any(0)
+    is_wide = p > _WIDEST_SCANNED[table.orientation]
+    scanned = np.r_[:_ENDS, p - _ENDS : p] if is_wide else np.arange(p)
     worded = np.flatnonzero(table.word_counts() > n / 2)
-    among_counts = p > _WIDEST_SHEET and whole.mean() > 0.5
-    numbers = ends[whole & (ends == 0)] if among_counts else ends[whole]
+    numbers, among_counts = _whole_number_columns(table, scanned)
     found = []
-    for j in sorted({*_headed(table, [*ends, *worded]), *worded[:_ENDS], *numbers}):
+    for j in sorted({*_headed(table, np.union1d(scanned, worded)), *worded[:_ENDS], *numbers}):
         name = str(table.column_names[j])
         labels = Labels(table.text(j), Rank.FAINT, name, (int(j),), may_be_data=True)
         if table.columns is None:
@@ -182,13 +188,28 @@ def _of_columns(table: Table, hints: Hints) -> list[Labels]:
     return found
 
 
-def _headed(table: Table, likely: list[int]) -> list[int]:
+def _whole_number_columns(table: Table, scanned: np.ndarray) -> tuple[list[int], bool]:
+    """Those that might be ids, and whether the table is one of counts. There, only those at the
+    ends might, and any with no digit in its header where nearly all have one."""
+    top = table.source.take(np.arange(min(table.shape[0], 3))).take(columns=scanned).read()
+    with np.errstate(invalid="ignore"):
+        whole = scanned[(top == top.round()).any(0) & ~(top % 1 > 0).any(0)]
+    among_counts = len(scanned) > _WIDEST_SHEET and len(whole) > len(scanned) / 2
+    if among_counts:
+        odd = np.zeros(len(whole), bool)
+        if table.columns is not None:
+            odd = ~np.asarray(table.columns[whole].astype(str).str.contains(r"\d"))
+        odd &= odd.sum() <= max(1, (1 - _NEARLY_ALL) * len(odd))
+        whole = whole[odd | np.isin(whole, [0, 1, table.shape[1] - 1])]
+    with np.errstate(invalid="ignore"):
+        return [j for j in whole[:_ENDS] if not (table.values(j) % 1 > 0).any()], among_counts
+
+
+def _headed(table: Table, scanned: np.ndarray) -> list[int]:
     if table.columns is None:
         return []
-    if table.shape[1] <= _WIDEST_SCANNED:
-        return headers.id_columns(table.columns)
-    likely = [*likely, *table.texts]
-    return [j for j in likely if headers.names_ids(table.columns[j])]
+    kept = [j for j in table.texts if headers.names_ids(table.columns[j])]
+    return [*scanned[headers.id_columns(table.columns[scanned])], *kept]
 
 
 def _is_headed_as_id(name: str, labels: Labels, has_words: bool) -> bool:

@@ -107,7 +107,10 @@ def _is_comparable(link: Link) -> bool:
         return False
     if link.rank > Rank.ROW_NUMBERS:
         return True
-    if link.x.has_certain_ids and link.other.has_certain_ids:
+    # Row numbers yield to their own table's ids, unless the other table has nothing better.
+    if link.x.has_certain_ids and (link.other.has_certain_ids or link.theirs.may_be_data):
+        return False
+    if link.other.has_certain_ids and link.mine.may_be_data:
         return False
     # A default index is only row numbers, unless the other side is indexed by numbers too.
     indexed = all(labels.ids.dtype.kind in "iu" for labels in (link.mine, link.theirs))

@@ -164,6 +164,8 @@ def _by_position(
     if len({x for x, _ in fitting}) > 1:
         raise refusals.either_orientation(xs[0], others[0])
     x, other = fitting[0]
+    if _differ_in_padding(x, other):
+        raise refusals.padding(x, other)
     suspects = _suspects(other, x) + ([] if earlier else _suspects(x, other))
     if suspects:
         notes.doubts.append(
@@ -177,6 +179,19 @@ def _by_position(
                 f"not that of {place.reading.table.name}. If that is wrong, give it ids."
             )
     return x, Place(other.reading, other.reading.best_labels, np.arange(x.n), "position")
+
+
+def _differ_in_padding(x: Side, other: Side) -> bool:
+    """Whether ids would match but for their leading zeros, which spreadsheets drop."""
+    for mine, theirs in itertools.product(x.labels, other.labels):
+        if (
+            max(mine.rank, theirs.rank) == Rank.CERTAIN
+            and min(mine.rank, theirs.rank) >= Rank.FAINT
+        ):
+            a, b = (set(labels.text.str.lstrip("0")) for labels in (mine, theirs))
+            if len(a & b) > _CONVINCING * x.n:
+                return True
+    return False
 
 
 def _suspects(side: Side, peer: Side) -> list[str]:

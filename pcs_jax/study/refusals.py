@@ -40,6 +40,13 @@ def shifted_numbers(link: Link) -> InputError:
     )
 
 
+def padding(x: Side, other: Side) -> InputError:
+    return InputError(
+        f"{x.name} and {other.name} seem to have the same ids, but for leading zeros. Spell them "
+        f"the same way in both; {_OR_POSITION}."
+    )
+
+
 def repeated_ids(link: Link) -> InputError:
     in_x, in_other = link.match.repeated
     name, ids = (link.other.name, in_other) if in_other else (link.x.name, in_x)

@@ -24,6 +24,13 @@ def test_version_1_files_still_open():
     assert list(pcs.load_model(VERSION_1 / "classifier.json").predict(new)) == ["high", "low"]
 
 
+def test_version_2_files_still_open():
+    """Fitted from PLINK files, on 1 + 2 rs1 - 3 rs3."""
+    model = pcs.load_model(VERSION_1.with_name("version_2") / "regressor.json")
+    assert_allclose(model.predict(pd.DataFrame({"rs3": [1, 0], "rs1": [2, 2]})), [2, 5])
+    assert model._panel.alleles == (("A", "G"), ("C", "T"))
+
+
 @pytest.mark.parametrize("classes", [False, True])
 def test_a_saved_model_predicts_and_extends_the_same(tmp_path, classes):
     x, y = study(n=50, q=3, planted=3)

@@ -21,7 +21,7 @@ def clean_study(rng):
     values = rng.normal(size=(n, p)).round(3) if rng.random() < 0.7 else rng.poisson(300, (n, p))
     x = pd.DataFrame(values, ids, [f"gène{j}" for j in range(p)])
     y = pd.DataFrame(
-        {"trait": rng.normal(size=n).round(4), "group": rng.choice(["a", "b"], n)}, ids
+        {"trait": rng.normal(size=n).round(8), "group": rng.choice(["a", "b"], n)}, ids
     )
     return x, y
 
