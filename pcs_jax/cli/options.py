@@ -53,6 +53,8 @@ def _defaults(path: Path, types: dict[str, Any]) -> dict[str, Any]:
         texts = [str(item) for item in (value if isinstance(value, list) else [value])]
         if types[name] in (Path, Path | None, list[Path]):
             texts = [str(path.parent / Path(text).expanduser()) for text in texts]
+        elif name in ("groups", "kinship") and (path.parent / texts[0]).is_file():
+            texts = [str(path.parent / texts[0])]  # otherwise it is a word
         defaults[name] = texts if many else texts[0]
     return defaults
 
@@ -80,6 +82,13 @@ SampleId = Annotated[
 ]
 MissingCode = Annotated[
     list[str] | None, typer.Option(help="A value that means a gap, such as -999. May be repeated.")
+]
+Groups = Annotated[
+    str | None,
+    typer.Option(help="The column, or a file, that gives each sample's subject or family."),
+]
+Kinship = Annotated[
+    str | None, typer.Option(help="A matrix from PLINK 2 or GEMMA; or estimate, to take it from X.")
 ]
 Device = Annotated[str | None, typer.Option(help="cpu or gpu. By default, what JAX finds.")]
 Delta = Annotated[int, typer.Option(help="Score by the delta-th strongest response.")]

@@ -1,15 +1,14 @@
 """`pcs screen`."""
 
-import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, progress_bar
-from pcs_jax.data.notes import count, printable
-from pcs_jax.errors import InputError, PCSWarning
+from pcs_jax.data.notes import Notes, count, printable
+from pcs_jax.errors import InputError
 
 
 def screen(
@@ -35,6 +34,8 @@ def screen(
     covariate: Annotated[
         list[str] | None, Option(help="A column to adjust for, by name. May be repeated.")
     ] = None,
+    groups: options.Groups = None,
+    kinship: options.Kinship = None,
     categorical: options.Categorical = None,
     samples_in: options.SamplesIn = None,
     sample_id: options.SampleId = None,
@@ -61,12 +62,16 @@ def screen(
     host_id: Annotated[int | None, Option(help="With --coordinator: this host, from 0.")] = None,
 ) -> None:
     """Find the variables of X that predict Y."""
+    arguments = dict(locals(), X=x, Y=y)
     from pcs_jax.engine import cluster
     from pcs_jax.engine.hosts import is_first
     from pcs_jax.formats.output import table_format, write_table
-    from pcs_jax.screening import graph, run
+    from pcs_jax.screening.graph import edges_beside
+    from pcs_jax.screening.run import screen_session
+    from pcs_jax.screening.session import open_session
 
-    check_outputs([output, report, edges], [x, y, covariates, config])
+    files = [Path(name) for name in (groups, kinship) if name]
+    check_outputs([output, report, edges], [x, y, covariates, config, *files])
     for table in filter(None, (output, edges)):
         table_format(table)
     if all_variables and output is None:
@@ -79,21 +84,16 @@ def screen(
         )
     if distributed or coordinator or hosts:
         cluster.join(coordinator, hosts, host_id)
-    shared: dict[str, Any] = {
-        "shrinkage": shrinkage, "covariates": covariates, "missing": missing, "response": response,
-        "covariate": covariate, "categorical": categorical, "samples_in": samples_in,
-        "device": device, "memory": memory, "search": search, "faiss_index": faiss_index,
-        "seed": seed, "sample_id": sample_id, "missing_code": missing_code,
-    }  # fmt: skip
-    with progress_bar() as progress:
-        result = run.screen(
-            x, y, delta, alpha=alpha, error_rate=error_rate, top_k=top_k, rank_by=rank_by,
-            statistic=statistic, permutations=permutations, progress=progress, **shared,
-        )  # fmt: skip
-    if edges is not None:
-        threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
-        with warnings.catch_warnings(action="ignore", category=PCSWarning):  # given just above
-            pairs = graph.edges(x, y, threshold=threshold, max_edges=max_edges, **shared)
+    notes = Notes()
+    with (
+        progress_bar() as progress,
+        open_session(arguments | {"progress": progress}, notes) as session,
+    ):
+        result = screen_session(session)
+        notes.emit()
+        if edges is not None:
+            threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
+            pairs = edges_beside(result, session, threshold, max_edges)
     writes = is_first()
     cluster.leave()
     if not writes:

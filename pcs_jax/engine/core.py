@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
+import jax
 import numpy as np
 
 from pcs_jax.data.source import Source
@@ -139,6 +140,23 @@ class Engine:
 
         return self._map(label, directions, (solver,), responses)
 
+    def each_values(self, use: Callable[[np.ndarray, slice], T]) -> Iterator[tuple[slice, T]]:
+        """For each of this host's blocks, in any order, `use` of its values and its columns.
+
+        The values are float64, with NaN for gaps. A column may have been shifted.
+        """
+
+        def work(x: Any, columns: slice) -> T:
+            stored = jax.device_get(x)[:, : columns.stop - columns.start]
+            values = _without_offset(stored).astype(np.float64)
+            if self.source.gap_code is not None:
+                values[stored == self.source.gap_code] = np.nan
+            return use(values, columns)
+
+        plan = make_plan(self.hardware, self.source, 0, np.float64)
+        each_block = resident.each_block if resident.is_resident(self.source) else stream
+        return each_block(self.source, plan, work)
+
     def _carefully(self, run: Callable[[], T]) -> T:
         """Run this host's part of a pass, again in float64 if need be. All hosts then widen."""
         with hosts.together():
@@ -220,6 +238,13 @@ class Engine:
             if self.progress is not None:
                 self.progress(label, done / self.source.shape[1])
             yield columns, result
+
+
+def _without_offset(values: np.ndarray) -> np.ndarray:
+    """64-bit integers may differ by less than float64 can tell."""
+    if values.dtype.kind in "iu" and values.dtype.itemsize == 8:
+        return (values - values.min(0)).astype(np.uint64)
+    return values
 
 
 def _sum(tallies: list[Tally]) -> Tally:

@@ -18,6 +18,7 @@ from pcs_jax.formats import (
     arrays,
     expression,
     genotype_text,
+    kinship,
     matrix_market,
     pgen,
     plink,
@@ -39,10 +40,14 @@ def open_table(value: Any, role: str, notes: Notes) -> Table:
     path = Path(inside[1] if inside else value).expanduser()
     if not path.exists():
         message = f"There is no file {path} (given as {role}). Check the path."
-        if role != "X" and not path.suffix:
+        if role == "kinship":
+            message += " To take it from X, give 'estimate'."
+        elif role != "X" and not path.suffix:
             message += " To pick a column, use response or covariate."
         raise InputError(message)
     try:
+        if role == "kinship" and (table := _read_kinship(path, notes)) is not None:
+            return table
         return _read(path, inside[2] if inside else None, notes)
     except MemoryError as error:  # Arrow's is also among the signs of damage
         raise MemoryError(
@@ -87,6 +92,15 @@ def _read(path: Path, member: str | None, notes: Notes) -> Table:
     if inner_suffix == ".012":
         return text.decoded(path, notes, genotype_text.read_012)
     return text.decoded(path, notes, lambda file: _read_text(file, notes))
+
+
+def _read_kinship(path: Path, notes: Notes) -> Table | None:
+    """None if it is an ordinary table or array."""
+    if kinship.is_plink_matrix(path):
+        return kinship.read_plink_matrix(path)
+    if path.suffix.lower() in (".txt", ".gz") and path.is_file():
+        return text.decoded(path, notes, kinship.read_bare_matrix)
+    return None
 
 
 def _read_folder(path: Path, member: str | None) -> Table:

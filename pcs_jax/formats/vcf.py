@@ -74,6 +74,10 @@ def _blocks(file: Any, n: int, seen: _Seen) -> Iterator[np.ndarray]:
     """Variants by samples."""
     rows: list[np.ndarray] = []
     for record in file:
+        if not record.FORMAT:  # cyvcf2 would crash on the alleles of so short a line
+            if record.CHROM.strip():
+                raise ValueError("a line has no genotypes")
+            continue
         alternatives = record.ALT or ["."]
         values = _dosages(record, len(alternatives))
         seen.with_dosages += values is not None

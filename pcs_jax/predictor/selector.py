@@ -8,8 +8,9 @@ from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pcs_jax.errors import InputError, check_choice, check_integer
+from pcs_jax.errors import check_choice, check_integer
 from pcs_jax.predictor.frames import as_pandas, in_row_order
+from pcs_jax.predictor.related import Related, draw_rows, split_off_groups
 from pcs_jax.screening.run import screen
 from pcs_jax.study.traits import spelled_alike
 
@@ -21,7 +22,8 @@ class PCSSelector(SelectorMixin, BaseEstimator):
 
     Args:
         k: How many variables to keep.
-        n_screen: Screen on only this many rows, drawn at random and stratified by class.
+        n_screen: Screen on only this many rows, drawn at random, stratified by class and in
+            whole groups.
         target: "numbers", "classes", or "auto", which takes text, categoricals and integers
             with at most 10 values for classes.
         seed: For the draw of rows.
@@ -57,20 +59,25 @@ class PCSSelector(SelectorMixin, BaseEstimator):
         self.seed = seed
         self.device = device
 
-    def fit(self, X: Any, y: Any, covariates: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
+    ) -> Self:
+        """`covariates`, `groups` and `kinship` are those of `screen`."""
         options = self.get_params()
         check_integer("k", k := options.pop("k"), 1)
         check_integer("seed", self.seed, 0)
         check_choice("target", target := options.pop("target"), ("auto", "numbers", "classes"))
         n_screen = options.pop("n_screen")
-        X, y = as_pandas(X), as_pandas(y)
+        (X, groups), y = split_off_groups(as_pandas(X), groups), as_pandas(y)
+        given = X
         labelled = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
         covariates = None if covariates is None else pd.DataFrame(in_row_order(covariates, X))
         X, y = validated(self, X, in_row_order(y, X))
+        related = Related.of(given, len(y), groups, kinship)
         if target == "auto":
             few = y.ndim == 1 and y.dtype.kind in "iu" and len(set(y)) <= _MOST_INTEGER_CLASSES
             labelled |= few and 2 * len(set(y)) <= len(y)
-        rows = self.screened_rows_ = _draw_rows(y, n_screen, self.seed)
+        rows = self.screened_rows_ = draw_rows(y, n_screen, self.seed, related.groups)
         if len(rows) < len(y):
             X, y = X[rows], y[rows]
         if target == "classes" or (target == "auto" and labelled):
@@ -79,7 +86,9 @@ class PCSSelector(SelectorMixin, BaseEstimator):
             X = pd.DataFrame(X, columns=self.feature_names_in_, copy=False)
         if covariates is not None:
             covariates = covariates.iloc[rows].reset_index(drop=True)
-        self.result_ = screen(X, y, top_k=k, covariates=covariates, **options)
+        self.result_ = screen(
+            X, y, top_k=k, covariates=covariates, **related.among(rows), **options
+        )
         return self
 
     def _get_support_mask(self) -> np.ndarray:
@@ -107,18 +116,3 @@ def validated(estimator: Any, X: Any, y: Any) -> tuple[Any, np.ndarray]:
         estimator, X, y, accept_sparse=["csc", "csr"], ensure_all_finite=False,
         ensure_min_samples=3, multi_output=True,
     )  # fmt: skip
-
-
-def _draw_rows(y: np.ndarray, n_screen: int | None, seed: int) -> np.ndarray:
-    """A random subset in which every class, if there are classes, keeps its share."""
-    if n_screen is None:
-        return np.arange(len(y))
-    check_integer("n_screen", n_screen, 3)
-    if n_screen > len(y):
-        raise InputError(f"n_screen = {n_screen}, but there are only {len(y)} samples. Lower it.")
-    order = np.random.default_rng(seed).permutation(len(y))
-    labels = pd.Series(y.reshape(len(y), -1)[order, 0])
-    if labels.nunique() <= n_screen // 2:
-        classes = labels.groupby(labels)
-        order = order[np.argsort(classes.cumcount() / classes.transform("size"), kind="stable")]
-    return np.sort(order[:n_screen])

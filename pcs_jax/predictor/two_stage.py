@@ -15,6 +15,7 @@ from pcs_jax.errors import InputError, bad_value
 from pcs_jax.predictor.frames import as_pandas, in_row_order
 from pcs_jax.predictor.linear import Linear
 from pcs_jax.predictor.panel import Panel
+from pcs_jax.predictor.related import Related, split_off_groups
 from pcs_jax.predictor.selector import PCSSelector, screening_tags, validated
 from pcs_jax.study.traits import spelled_alike
 
@@ -47,18 +48,26 @@ class TwoStage(BaseEstimator):
         self.seed = seed
         self.device = device
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Choose the panel, on `n_screen` rows if that is set, and fit on every row."""
-        X, y = as_pandas(X), as_pandas(y)
+    def fit(self, X: Any, y: Any, *, groups: Any = None, kinship: Any = None) -> Self:
+        """Choose the panel, on `n_screen` rows if that is set, and fit on every row.
+
+        `groups` and `kinship` are those of `screen`, and bear on the choice alone.
+        """
+        (X, groups), y = split_off_groups(as_pandas(X), groups), as_pandas(y)
+        given = X
         names, responses = getattr(X, "columns", None), _response_names(y)
         X, y = validated(self, X, in_row_order(y, X))
         y = self._targets(y)
+        related = Related.of(given, len(y), groups, kinship)
         options = self.get_params(deep=False)
         del options["estimator"]
         target = "classes" if is_classifier(self) else "numbers"
         named = hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray)
         self.selector_ = PCSSelector(target=target, **options).fit(
-            pd.DataFrame(X, columns=self.feature_names_in_, copy=False) if named else X, y
+            pd.DataFrame(X, columns=self.feature_names_in_, copy=False) if named else X,
+            y,
+            groups=related.groups,
+            kinship=related.kinship,
         )
         panel = Panel.of(self.selector_.get_support(indices=True), X.shape[1], names)
         return self._start(panel, responses)._fit_second_stage(self._panel_values(X), y)

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from pcs_jax.data.notes import examples
-from pcs_jax.screening.design import Design
+from pcs_jax.screening.design import Design, Tests, filled_scores
 from pcs_jax.screening.options import Options
+from pcs_jax.screening.responses import Responses
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.study.traits import Traits
 
@@ -15,23 +16,29 @@ _FALSE_ALARM = 1e-3  # how often each check may fire on independent Gaussian res
 _STRONG_SKEW = 1.2
 _RARE_CLASS = 0.4  # of an even share
 _MOST_FOR_PAIRS = 2000
+_FEWEST_FOR_SKEW = 7  # dimensions, for D'Agostino's test
 
 
-def pvalue_doubts(y: Traits, design: Design, options: Options) -> list[str]:
+def pvalue_doubts(y: Traits, design: Design, tests: Tests, options: Options) -> list[str]:
     if options.permutations:
         needed = math.ceil(1 / options.alpha - 1e-9) - 1
+        if options.permutations >= needed:
+            return []
         return [
             f"With {options.permutations} permutations no p-value can reach alpha = "
             f"{options.alpha:g}. Use at least {needed}; {max(999, 5 * needed + 4)} is better."
-        ] * (options.permutations < needed)
+        ]
     doubts = []
-    remedy = "permutations=999" + " with error_rate='fwer'" * (options.error_rate == "fdr")
-    if options.delta > 1 and _correlated(design.v):
+    remedy = "permutations=999"
+    if options.error_rate == "fdr":
+        remedy += " with error_rate='fwer'"
+    if options.delta > 1 and _correlated(filled_scores(design, tests.common)):
         doubts.append(
             "The responses are correlated, so with delta > 1 the p-values are too small. "
             f"Use {remedy}, or statistic='joint'."
         )
-    if len(lopsided := [*_unbalanced(y), *_skewed(y, design)]):
+    skewed = [name for responses in tests.sets for name in _skewed(y, design, responses)]
+    if lopsided := [*_unbalanced(y), *skewed]:
         doubts.append(
             f"Response {examples(lopsided)} is strongly skewed or unbalanced, so the p-values may "
             f"be too small, above all for rare genotypes and sparse counts. Use {remedy}."
@@ -56,21 +63,24 @@ def _unbalanced(y: Traits) -> list[str]:
     return [str(y.names[j]) for j, size in sizes.items() if size.min() < _RARE_CLASS * size.mean()]
 
 
-def _skewed(y: Traits, design: Design) -> list[str]:
+def _skewed(y: Traits, design: Design, responses: Responses) -> list[str]:
     """Numeric responses whose residuals have a strong skew, or an outlier, beyond chance."""
-    numeric = np.ones(len(design.responses), bool)
+    names, own_m = design.responses[responses.columns], responses.dimensions
+    judged = own_m >= _FEWEST_FOR_SKEW
     if y.labels:
-        numeric = design.responses.isin(y.names.delete(list(y.labels)))
-    (m, n), q = design.basis.shape, int(numeric.sum())
-    if m < 7 or not q:
+        judged &= names.isin(y.names.delete(list(y.labels)))
+    if not judged.any():
         return []
-    residuals = design.basis.T @ design.v[:, numeric]
-    skew = math.sqrt(n) * np.abs((residuals * residuals * residuals).sum(0))
+    (m, n), q = responses.basis.axes.shape, len(design.responses)
+    residuals, own_m = responses.residuals[:, judged], own_m[judged]
+    skew = np.sqrt(own_m + n - m) * np.abs((residuals * residuals * residuals).sum(0))
+    limits = {size: _chance_skew(size + 1, _FALSE_ALARM / q) for size in set(own_m.tolist())}
+    skewed = skew > np.maximum(_STRONG_SKEW, [limits[size] for size in own_m.tolist()])
     # A scaled residual is the h of a variable that marks one sample, so it has the same law.
-    reach = np.linalg.norm(design.basis, axis=0).clip(1e-6)[:, None]
-    outlier = np.abs(residuals / reach).max(0) > NullLaw(m, n * q).threshold(_FALSE_ALARM / 10)
-    limit = max(_STRONG_SKEW, _chance_skew(m + 1, _FALSE_ALARM / q))
-    return [str(design.responses[j]) for j in np.flatnonzero(numeric)[(skew > limit) | outlier]]
+    reach = np.linalg.norm(responses.basis.axes, axis=0).clip(1e-6)[:, None]
+    largest = np.abs(residuals / reach).max(0) * np.sqrt(own_m / m)
+    outlier = largest > NullLaw(m, n * q).threshold(_FALSE_ALARM / 10)
+    return [str(name) for name in names[judged][skewed | outlier]]
 
 
 def _chance_skew(n: int, level: float) -> float:

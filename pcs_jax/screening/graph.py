@@ -1,24 +1,25 @@
 """The bipartite graph of variables and responses."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pcs_jax.arguments import gather
 from pcs_jax.data.notes import Notes
 from pcs_jax.engine import hosts
-from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.errors import InputError, check_fraction, check_integer
-from pcs_jax.screening.design import make_design
-from pcs_jax.screening.loci import describe
-from pcs_jax.screening.options import check_search
-from pcs_jax.screening.placement import place
+from pcs_jax.screening import loci
+from pcs_jax.screening.clusters import cluster_doubts
+from pcs_jax.screening.result import ScreenResult
+from pcs_jax.screening.rows import Rows, each_rows
+from pcs_jax.screening.score import exact_scores
 from pcs_jax.screening.search import index_search
-from pcs_jax.screening.solve import Solution, first_pass, make_engine, named_faults, note_tally
-from pcs_jax.study.inputs import Codes, Inputs, Names
-from pcs_jax.study.load import load_study
+from pcs_jax.screening.session import Session, open_session
+from pcs_jax.screening.solve import Solution, note_tally
+from pcs_jax.study.inputs import Codes, Names
 
+_ROUNDING = 1e-4  # the most by which a score can fall short of its strongest edge
 MAX_EDGES = 10_000_000
 
 
@@ -29,6 +30,8 @@ def edges(
     threshold: float,
     shrinkage: float = 0.0,
     covariates: Any = None,
+    groups: Any = None,
+    kinship: Any = None,
     missing: str = "impute",
     max_edges: int = MAX_EDGES,
     response: Names = None,
@@ -49,48 +52,64 @@ def edges(
     those of `screen`. With `search="faiss"` a variable may be missed, but one that is listed has
     all its edges, and `attrs["hit_rate"]` is the share found of links right at the threshold.
     """
-    inputs, notes = gather(Inputs, locals()), Notes()
-    check_fraction("threshold", threshold)
-    check_fraction("shrinkage", shrinkage)
-    check_integer("max_edges", max_edges, 1)
-    check_integer("seed", seed, 0)
-    check_search(search, faiss_index)
-    inputs, hardware = place(inputs, device, memory)
-    study = load_study(inputs, notes)
-    with quiet_blas(study.n), named_faults(study.x):
-        design = make_design(study, notes)
-        hosts.check_same(
-            study.x.shape, threshold, shrinkage, study.y.values, study.covariates.values
-        )
-        engine = make_engine(study.x, design, hardware, missing=missing)
-        solution = first_pass(engine, design, shrinkage)
-        # The scoring pass finds, on the device, the few rows of H that are worth a look.
-        found = None
-        if search == "faiss":
-            found = index_search(solution, 1, lambda _: threshold, faiss_index, seed)
-        scores = found.scores if found else solution.score(design.v[None], 1)
-        note_tally(scores.tally, len(scores.rho), design, notes)
-        columns, degree, responses, h = _find(solution, scores.rho, threshold, max_edges)
+    arguments, notes = dict(locals()), Notes()
+    _check(threshold, max_edges)
+    with open_session(arguments, notes) as session:
+        table = _edges(session, threshold, max_edges)
     notes.emit()
+    return table
+
+
+def edges_beside(
+    result: ScreenResult, session: Session, threshold: float, max_edges: int
+) -> pd.DataFrame:
+    """The edges of a study that has just been screened, whose doubts have been told."""
+    _check(threshold, max_edges)
+    options = session.options
+    is_strongest = (options.delta, options.statistic, options.search) == (1, "degree", "exact")
+    quiet = replace(session, notes=Notes())
+    return _edges(quiet, threshold, max_edges, result.rho if is_strongest else None)
+
+
+def _check(threshold: float, max_edges: int) -> None:
+    check_fraction("threshold", threshold)
+    check_integer("max_edges", max_edges, 1)
+
+
+def _edges(
+    session: Session, threshold: float, max_edges: int, strongest: np.ndarray | None = None
+) -> pd.DataFrame:
+    """`strongest` is each variable's largest |h|, if a screen has found that already."""
+    solution, x, notes, found = session.solution, session.study.x, session.notes, None
+    options = replace(session.options, delta=1, statistic="degree", permutations=0)
+    if strongest is None:
+        # The scoring pass finds, on the device, the few rows of H that are worth a look.
+        found = index_search(solution, options, lambda _: threshold, notes)
+        scores = found.scores if found else exact_scores(solution, options)
+        note_tally(scores.tally, len(scores.rho), solution.design, notes)
+        notes.doubts += cluster_doubts(solution, x)
+        strongest = scores.rho
+    columns = np.flatnonzero(strongest > max(threshold - _ROUNDING, 0))
+    places, responses, h = _pairs(solution, columns, threshold, max_edges)
     table = pd.DataFrame(
         {
-            "variable": study.x.column_names[np.repeat(columns, degree)],
-            "response": design.responses[responses],
+            "variable": x.column_names[columns[places]],
+            "response": solution.design.responses[responses],
             "h": h,
-            "degree": np.repeat(degree, degree),
-            **describe(study.x.loci, np.repeat(columns, degree)),
+            "degree": np.bincount(places)[places],
+            **loci.describe(x.loci, columns[places]),
         }
     )
-    if search == "faiss":
+    if options.search == "faiss":
         table.attrs["hit_rate"] = found.hit_rate(threshold) if found else 1.0
     return table
 
 
-def _find(
-    solution: Solution, rho: np.ndarray, threshold: float, limit: int
-) -> tuple[np.ndarray, ...]:
-    """The connected columns with their degrees, then each edge's response and h."""
-    columns, sizes = np.flatnonzero(rho > max(threshold - 1e-5, 0)), []
+def _pairs(
+    solution: Solution, columns: np.ndarray, threshold: float, limit: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each edge's place among `columns`, its response and its h, in that order."""
+    sizes = []
 
     def check(found: int) -> None:
         if found > limit:
@@ -99,12 +118,14 @@ def _find(
                 "the threshold (pcs.threshold gives a significant one), or raise max_edges."
             )
 
-    def above(h: np.ndarray) -> tuple[np.ndarray, ...]:
-        linked = np.abs(h) > threshold
-        sizes.append(int(linked.sum()))
+    def above(rows: Rows) -> np.ndarray:
+        i, j = np.nonzero(np.abs(rows.h) > threshold)
+        sizes.append(len(i))
         check(sum(sizes))
-        return linked.sum(1), np.nonzero(linked)[1], h[linked]
+        return np.column_stack([rows.places[i], rows.responses.columns[j], rows.h[i, j]])
 
-    parts = [above(np.empty((0, 1))), *solution.rows_of_h(columns, above)]
-    check(hosts.stack(sum(sizes)).sum())
-    return columns, *(hosts.concatenate(np.concatenate(part)) for part in zip(*parts, strict=True))
+    own = np.vstack([np.empty((0, 3)), *each_rows(solution, columns, above)])
+    check(hosts.stack(len(own)).sum())
+    places, responses, h = hosts.concatenate(own).T
+    order = np.lexsort([responses, places])
+    return places[order].astype(int), responses[order].astype(int), h[order]

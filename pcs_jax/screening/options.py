@@ -7,18 +7,20 @@ from pcs_jax.errors import InputError, check_choice, check_fraction, check_integ
 
 @dataclass(frozen=True)
 class Options:
-    delta: int
-    shrinkage: float
-    alpha: float
-    error_rate: str
-    top_k: int | None
-    rank_by: str
-    statistic: str
-    permutations: int
-    seed: int
-    missing: str
-    search: str
-    faiss_index: str | None
+    """`screen` describes these."""
+
+    delta: int = 1
+    shrinkage: float = 0.0
+    alpha: float = 0.05
+    error_rate: str = "fwer"
+    top_k: int | None = None
+    rank_by: str = "rho"
+    statistic: str = "degree"
+    permutations: int = 0
+    seed: int = 0
+    missing: str = "impute"
+    search: str = "exact"
+    faiss_index: str | None = None
 
     def __post_init__(self) -> None:
         check_integer("delta", self.delta, 1)
@@ -31,25 +33,30 @@ class Options:
         check_choice("error_rate", self.error_rate, ("fwer", "fdr"))
         check_choice("rank_by", self.rank_by, ("rho", "weighted", "refined"))
         check_choice("statistic", self.statistic, ("degree", "joint"))
-        check_search(self.search, self.faiss_index)
+        check_choice("search", self.search, ("exact", "faiss"))
+        self._check_combination()
+
+    def _check_combination(self) -> None:
         joint, faiss = self.statistic == "joint", self.search == "faiss"
-        refusals = {
-            "statistic='joint' uses all the responses at once, so delta has no meaning for it. "
-            "Leave delta at 1.": joint and self.delta > 1,
-            "Permutations give family-wise p-values, which cannot be combined with "
-            "error_rate='fdr'. Drop one of the two.": self.permutations
-            and self.error_rate == "fdr",
-            "search='faiss' cannot be combined with permutations: a missed neighbour would lower "
-            "the bar for a discovery. Use search='exact'.": faiss and self.permutations,
-            "search='faiss' finds single responses, and statistic='joint' needs them all. "
-            "Use search='exact'.": faiss and joint,
-        }
-        for reason, applies in refusals.items():
-            if applies:
-                raise InputError(reason)
-
-
-def check_search(search: str, faiss_index: str | None) -> None:
-    check_choice("search", search, ("exact", "faiss"))
-    if faiss_index is not None and search != "faiss":
-        raise InputError("faiss_index has no effect without search='faiss'. Set that too.")
+        if self.faiss_index is not None and not faiss:
+            raise InputError("faiss_index has no effect without search='faiss'. Set that too.")
+        if joint and self.delta > 1:
+            raise InputError(
+                "statistic='joint' uses all the responses at once, so delta has no meaning for "
+                "it. Leave delta at 1."
+            )
+        if self.permutations and self.error_rate == "fdr":
+            raise InputError(
+                "Permutations give family-wise p-values, which cannot be combined with "
+                "error_rate='fdr'. Drop one of the two."
+            )
+        if faiss and self.permutations:
+            raise InputError(
+                "search='faiss' cannot be combined with permutations: a missed neighbour would "
+                "lower the bar for a discovery. Use search='exact'."
+            )
+        if faiss and joint:
+            raise InputError(
+                "search='faiss' finds single responses, and statistic='joint' needs them all. "
+                "Use search='exact'."
+            )

@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 
 from pcs_jax.engine.core import Engine
 from pcs_jax.kernels.solver import Solver, shrunk_gram
+from pcs_jax.screening.design import filled_scores
 from pcs_jax.screening.ranking import top
 from pcs_jax.screening.solve import Solution
 
@@ -23,9 +24,12 @@ _DEAD = 1e-16  # such a weight adds nothing to G but denormal numbers, which are
 
 def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarray:
     """Each variable's gamma, with mean 1 over the last working set and 0 outside it."""
-    engine, basis = solution.engine, solution.design.basis
+    engine, basis = solution.engine, solution.tests.common.matrix
     # Only lengths of V' a matter, so more responses than dimensions can be compressed.
-    v = np.asarray(np.linalg.qr(solution.design.v.T, mode="r")).T
+    v = np.asarray(
+        np.linalg.qr(filled_scores(solution.design, solution.tests.common).T, mode="r")
+    ).T
+    plain = solution.design.plain.matrix
     floor = max(WORKING_SET, 4 * k)
 
     def gain(over: Engine, gram: np.ndarray) -> np.ndarray:
@@ -55,8 +59,8 @@ def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarra
     for _ in range(_ROUNDS if len(usable) > floor else 0):
         picks = np.sort(top(k, usable, weights))
         # G with the picks at their weights, and everyone else's weight spread evenly.
-        rest = (weights.sum() - weights[picks].sum()) / len(basis)
-        gram = weighted_gram(engine.subset(picks), weights[picks]) + rest * basis.T @ basis
+        rest = (weights.sum() - weights[picks].sum()) / len(plain)
+        gram = weighted_gram(engine.subset(picks), weights[picks]) + rest * plain.T @ plain
         columns = np.union1d(picks, top(max(_READMITTED, 2 * k), usable, gain(engine, gram)))
         weights = iterate(columns, engine.subset(columns).loaded(), None)
         if np.array_equal(picks, np.sort(top(k, usable, weights))):

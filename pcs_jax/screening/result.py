@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,10 @@ import pandas as pd
 from pcs_jax.data.notes import printable
 from pcs_jax.formats.output import write_table
 from pcs_jax.screening import loci, summary
+from pcs_jax.screening.rows import Strongest
 from pcs_jax.screening.significance import PValues, Significance
 
 _ROWS_AT_A_TIME = 100_000
-
-
-class Strongest(NamedTuple):
-    """The strongest response of each variable that is selected or among the leaders."""
-
-    columns: np.ndarray  # rising
-    response: np.ndarray
-    h: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,6 +33,7 @@ class ScreenResult:
     variables: pd.Index
     responses: pd.Index
     n: int  # samples used
+    variance_share: np.ndarray | None  # with groups or kinship: for each response
     recall: float | None  # with search="faiss": the share of sampled scores that were exact
     hit_rate: float | None  # likewise: the share found of links just strong enough to be selected
     options: dict[str, Any]
@@ -53,6 +47,7 @@ class ScreenResult:
     _leaders_h: np.ndarray  # their rows of H
     _best: Strongest
     _loci: pd.DataFrame | None
+    _random_effect: str  # in words; empty if there is none
     _pairing: str  # the one of the notes that every summary gives
 
     @property
@@ -98,6 +93,7 @@ class ScreenResult:
 
     def _rows(self, columns: np.ndarray, **flags: np.ndarray) -> pd.DataFrame:
         pvalue, log10_pvalue = self._test.pvalues(columns)
+        described = self._strongest(columns)
         table = {
             "variable": self.variables.take(columns),
             "rho": self.rho[columns],
@@ -105,14 +101,17 @@ class ScreenResult:
             "log10_pvalue": log10_pvalue,
             **({} if self.qvalue is None else {"qvalue": self.qvalue[columns]}),
             "weight": self.weight[columns],
-            **self._strongest(columns),
+            "response": described.pop("response"),
+            "h": described.pop("h"),
         }
         if self.refined_weight is not None:
             table |= {"refined_weight": self.refined_weight[columns], "pvalue_of": "one-pass rho"}
-        return pd.DataFrame(table | flags | loci.describe(self._loci, columns), copy=False)
+        return pd.DataFrame(
+            table | flags | described | loci.describe(self._loci, columns), copy=False
+        )
 
     def _strongest(self, columns: np.ndarray) -> dict[str, Any]:
-        """The columns `response` and `h`, with gaps for the variables that were not described."""
+        """The columns about the strongest response, with gaps where that was not looked for."""
         best = self._best
         at = np.searchsorted(best.columns, columns).clip(max=len(best.columns) - 1)
         known = best.columns[at] == columns
@@ -122,7 +121,9 @@ class ScreenResult:
         else:
             names = self.responses[best.response].map(str).array
             response = names.take(np.where(known, at, -1), allow_fill=True)
-        return {"response": response, "h": np.where(known, best.h[at], np.nan)}
+        figures = {"h": best.h, "effect": best.effect, "se": best.se}
+        figures = {name: np.where(known, values[at], np.nan) for name, values in figures.items()}
+        return {"response": response, **figures}
 
     def _preview(self, rows: int) -> pd.DataFrame:
         """The head of the selection, or the best-ranked variables if it is empty, as text."""
@@ -138,6 +139,8 @@ class ScreenResult:
         shape = self.n, len(self.rho), len(self.responses)
         ran_on = f"{self.device} with the {self.kernels} kernels"
         lines = summary.verdict(shape, self.selected, self._test, ran_on)
+        if self._random_effect:
+            lines.append(self._random_effect)
         if self.hit_rate is None or self.recall is None:
             return lines
         if not self._indexed:

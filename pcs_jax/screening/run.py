@@ -5,26 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax.arguments import gather
 from pcs_jax.data.notes import Notes, count
-from pcs_jax.engine import hosts
-from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.engine.core import Progress
-from pcs_jax.engine.hardware import Hardware
-from pcs_jax.errors import InputError, check_delta
-from pcs_jax.screening import ranking, score
-from pcs_jax.screening.design import Design, make_design, span
+from pcs_jax.screening import ranking, summary
+from pcs_jax.screening.clusters import cluster_doubts
 from pcs_jax.screening.doubts import pvalue_doubts
-from pcs_jax.screening.options import Options
-from pcs_jax.screening.placement import place
 from pcs_jax.screening.refine import refined_weights
-from pcs_jax.screening.result import ScreenResult, Strongest
+from pcs_jax.screening.result import ScreenResult
+from pcs_jax.screening.rows import describe
+from pcs_jax.screening.score import exact_scores
 from pcs_jax.screening.search import deciding_level, index_search
+from pcs_jax.screening.session import Session, open_session
 from pcs_jax.screening.significance import Significance
-from pcs_jax.screening.solve import Solution, first_pass, make_engine, named_faults, note_tally
-from pcs_jax.stats.law import NullLaw
-from pcs_jax.study.inputs import Codes, Inputs, Names
-from pcs_jax.study.load import Study, load_study
+from pcs_jax.screening.solve import note_tally
+from pcs_jax.study.inputs import Codes, Names
 
 _LEADERS = 25  # variables that a result can show even when none is selected
 
@@ -41,6 +35,8 @@ def screen(
     rank_by: str = "rho",
     statistic: str = "degree",
     covariates: Any = None,
+    groups: Any = None,
+    kinship: Any = None,
     permutations: int = 0,
     seed: int = 0,
     missing: str = "impute",
@@ -70,6 +66,10 @@ def screen(
         rank_by: "rho", "weighted" (the paper's order) or "refined" (finds masked variables).
         statistic: "degree", or "joint" to pool the evidence of all responses.
         covariates: Numeric or categorical columns to adjust for, in any form that `Y` takes.
+        groups: A label for each sample, or a column's name: its subject, family or cage, which
+            gets a random effect.
+        kinship: The covariance of a random effect: a matrix, frame or file, or "estimate" to
+            take it from `X`.
         permutations: Take p-values from this many permutations instead of the analytic law.
         seed: For the permutations and the FAISS index.
         missing: "impute" fills gaps with means and warns; "error" names the first gap.
@@ -90,47 +90,32 @@ def screen(
     Raises:
         InputError: A `ValueError` that names the cause and the remedy.
     """
-    arguments = dict(locals())
-    options, inputs, notes = gather(Options, arguments), gather(Inputs, arguments), Notes()
-    record = inputs.record() | vars(options)
-    inputs, hardware = place(inputs, device, memory)
-    study = load_study(inputs, notes)
-    with quiet_blas(study.n), named_faults(study.x):
-        result = _screen(study, options, hardware, notes, progress, record)
+    arguments, notes = dict(locals()), Notes()
+    with open_session(arguments, notes) as session:
+        result = screen_session(session)
     notes.emit()
     return result
 
 
-def _screen(
-    study: Study,
-    options: Options,
-    hardware: Hardware,
-    notes: Notes,
-    progress: Progress | None,
-    record: dict[str, Any],
-) -> ScreenResult:
-    design = make_design(study, notes)
-    q, rank = _responses_and_rank(design, options)
-    notes.doubts += pvalue_doubts(study.y, design, options)
-    hosts.check_same(study.x.shape, options, study.y.values, study.covariates.values)
-    engine = make_engine(
-        study.x, design, hardware, missing=options.missing, rank=rank, progress=progress
+def screen_session(session: Session) -> ScreenResult:
+    study, solution, options, notes = (
+        session.study,
+        session.solution,
+        session.options,
+        session.notes,
     )
-    solution = first_pass(engine, design, options.shrinkage)
-
-    found = None
-    if options.search == "faiss":
-        planned = NullLaw(len(design.v), study.x.shape[1], q, options.delta)
-        level_of = partial(deciding_level, planned, options)
-        found = index_search(solution, options.delta, level_of, options.faiss_index, options.seed)
-    rho, weight, peaks, tally = found.scores if found else score.exact_scores(solution, options)
+    design, tests = solution.design, solution.tests
+    level_of = partial(deciding_level, session.law(study.x.shape[1]), options)
+    found = index_search(solution, options, level_of, notes)
+    rho, weight, peaks, tally = found.scores if found else exact_scores(solution, options)
+    notes.doubts += pvalue_doubts(study.y, design, tests, options)
     note_tally(tally, len(rho), design, notes)
+    notes.doubts += cluster_doubts(solution, study.x)
     if options.top_k is not None and options.top_k > tally.usable:
         notes.doubts.append(
             f"top_k is {options.top_k:,}, but X has {count(tally.usable, 'usable variable')}."
         )
     weight *= weight.dtype.type(tally.usable / weight.sum(dtype=np.float64))
-    law = NullLaw(len(design.v), tally.usable, q, options.delta, rank)
     refined = None
     if options.rank_by == "refined":
         refined = refined_weights(solution, weight > 0, options.top_k or _LEADERS)
@@ -138,12 +123,12 @@ def _screen(
     # An exact score can only be higher than an approximate one, and may bring others in with it.
     exact = found.exact if found else None
     while True:
-        test = Significance(rho, weight, law, peaks, options)
+        test = Significance(rho, weight, session.law(tally.usable), peaks, options)
         selected, leaders = _select(test, refined)
         shown = np.union1d(selected, leaders)
         if exact is None or not len(unsure := np.setdiff1d(shown, exact)):
             break
-        rho[unsure] = score.exact_scores(solution, options, unsure).rho
+        rho[unsure] = exact_scores(solution, options, unsure).rho
         exact = np.union1d(exact, unsure)
 
     recall, hit_rate = None, None
@@ -153,29 +138,32 @@ def _screen(
         notes.facts.append(f"Searched with the FAISS index {found.index.description}.")
     elif options.search == "faiss":
         recall, hit_rate = 1.0, 1.0
-    leaders_h, best = _describe(solution, shown, leaders)
+    leaders_h, best = describe(solution, shown, leaders)
     return ScreenResult(
-        selected=selected, rho=rho, weight=weight, refined_weight=refined,
-        variables=study.x.column_names, responses=design.responses, n=study.n, recall=recall,
-        hit_rate=hit_rate, _indexed=found is not None,
-        options=record, device=str(hardware), kernels=hardware.kernels, notes=tuple(notes.facts),
-        warnings=tuple(notes.doubts), _test=test, _leaders=leaders, _leaders_h=leaders_h,
-        _best=best, _loci=study.x.loci, _pairing=study.pairing,
-    )  # fmt: skip
-
-
-def _responses_and_rank(design: Design, options: Options) -> tuple[int, int]:
-    """How many responses the null law sees, and how many dimensions each spans."""
-    m, q = design.v.shape
-    check_delta(options.delta, q)
-    if options.statistic != "joint":
-        return q, 1
-    if (rank := span(design.v).shape[1]) == m:
-        raise InputError(
-            f"The {q} responses span all {m} dimensions that the samples leave, so every joint "
-            "score would be 1. Use fewer responses, or statistic='degree'."
-        )
-    return 1, rank
+        selected=selected,
+        rho=rho,
+        weight=weight,
+        refined_weight=refined,
+        variables=study.x.column_names,
+        responses=design.responses,
+        n=study.n,
+        variance_share=tests.shares,
+        recall=recall,
+        hit_rate=hit_rate,
+        options=session.record,
+        device=str(solution.engine.hardware),
+        kernels=solution.engine.hardware.kernels,
+        notes=tuple(notes.facts),
+        warnings=tuple(notes.doubts),
+        _test=test,
+        _indexed=found is not None,
+        _leaders=leaders,
+        _leaders_h=leaders_h,
+        _best=best,
+        _loci=study.x.loci,
+        _random_effect=summary.random_effect(design, tests.shares),
+        _pairing=study.pairing,
+    )
 
 
 def _select(test: Significance, refined: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -189,23 +177,3 @@ def _select(test: Significance, refined: np.ndarray | None) -> tuple[np.ndarray,
     selected = ranking.best_first(test.significant, *keys)
     leaders = dict.fromkeys([*selected[:_LEADERS], *best])
     return selected, np.array(list(leaders)[:_LEADERS])
-
-
-def _describe(
-    solution: Solution, shown: np.ndarray, leaders: np.ndarray
-) -> tuple[np.ndarray, Strongest]:
-    """The leaders' rows of H, and the strongest response of each variable that is shown."""
-    responses = solution.design.responses
-
-    def strongest(h: np.ndarray) -> np.ndarray:
-        j = np.abs(h).argmax(1)
-        return np.column_stack([j, h[np.arange(len(h)), j]])
-
-    def gathered(columns: np.ndarray, summarise: Any, width: int) -> np.ndarray:
-        parts = solution.rows_of_h(columns, summarise)
-        return hosts.concatenate(np.vstack([np.empty((0, width)), *parts]))
-
-    rising = np.sort(leaders)
-    h = gathered(rising, lambda rows: rows, len(responses))
-    best = strongest(h) if len(shown) == len(leaders) else gathered(shown, strongest, 2)
-    return h[np.searchsorted(rising, leaders)], Strongest(shown, best[:, 0].astype(int), best[:, 1])

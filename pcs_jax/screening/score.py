@@ -1,15 +1,21 @@
 """The second pass: exact scores, with any permutations."""
 
 import itertools
+from collections.abc import Iterator
+from functools import partial, reduce
 
 import numpy as np
 
+from pcs_jax.engine import hosts
 from pcs_jax.kernels.passes import RowScores
-from pcs_jax.screening.design import span
+from pcs_jax.screening.basis import span
 from pcs_jax.screening.options import Options
-from pcs_jax.screening.solve import Solution
+from pcs_jax.screening.responses import Responses
+from pcs_jax.screening.solve import Scorer, Solution
+from pcs_jax.stats.equivalence import equivalent
 
 _RESPONSES_IN_A_PASS = 1024  # permuted ones included, which is what bounds their memory
+_ROUNDING = 1e-5  # of the mean D: all that is left of a variable with no part between groups
 
 
 def exact_scores(
@@ -19,21 +25,95 @@ def exact_scores(
 
     `columns`, in rising order, limits them to a few variables.
     """
-    design, joint = solution.design, options.statistic == "joint"
-    sets = itertools.chain([design.v], design.permuted(options.seed, options.permutations))
-    m, q = span(design.v).shape if joint else design.v.shape
+    solution = solution if columns is None else solution.subset(columns)
+    sets = solution.tests.sets
+    return reduce(_best_of_both, (_score_set(solution, responses, options) for responses in sets))
+
+
+def _best_of_both(a: RowScores, b: RowScores) -> RowScores:
+    return RowScores(
+        np.maximum(a.rho, b.rho), a.norm + b.norm, np.maximum(a.peaks, b.peaks), a.tally
+    )
+
+
+def _score_set(solution: Solution, responses: Responses, options: Options) -> RowScores:
+    scorer, tests = solution.scorer(responses.basis), solution.tests
+    if responses.gaps is None:
+        scores = _score_complete(scorer, responses, options)
+        restate = partial(equivalent, m=responses.basis.m, common_m=tests.m)
+        scores = scores._replace(rho=restate(scores.rho), peaks=restate(scores.peaks))
+    else:
+        scores = _score_with_gaps(scorer, responses, options, tests.m)
+    if responses.basis.averaging is not None:
+        scores.rho[scores.norm < _ROUNDING * scores.norm.mean()] = 0
+    if len(tests.sets) > 1 and scores.norm.any():  # each response then counts alike in the weight
+        scores.norm[:] *= len(responses.columns) / scores.norm.mean()
+    return scores
+
+
+def _batches(responses: Responses, options: Options) -> Iterator[list[Responses]]:
+    """The responses and then their permutations, as many at a time as a pass can take."""
     total = 1 + options.permutations
-    batches = -(-total // max(1, _RESPONSES_IN_A_PASS // q))
-    peaks = []
-    for batch in range(batches):
-        stacked = np.zeros((-(-total // batches), m, q))
-        for slot, v in zip(stacked, sets, strict=False):
-            responses = span(v)[:, :q] if joint else v
-            slot[:, : responses.shape[1]] = responses
-        scores = solution.score(stacked, None if joint else options.delta, columns)
-        peaks.append(scores.peaks)
-        if not batch:
-            first = scores
+    passes = -(-total // max(1, _RESPONSES_IN_A_PASS // len(responses.columns)))
+    every = itertools.chain([responses], responses.permuted(options.seed, options.permutations))
+    for _ in range(passes):
+        yield list(itertools.islice(every, -(-total // passes)))
+
+
+def _score_complete(scorer: Scorer, responses: Responses, options: Options) -> RowScores:
+    joint = options.statistic == "joint"
+    m, q = span(responses.v).shape if joint else (responses.basis.m, len(responses.columns))
+    first, peaks, size = None, [], 0
+    for batch in _batches(responses, options):
+        size = max(size, len(batch))  # a last one of another size would be compiled anew
+        stacked = np.zeros((size, m, q))
+        for slot, shuffled in zip(stacked, batch, strict=False):
+            v = span(shuffled.v)[:, :q] if joint else shuffled.v
+            slot[:, : v.shape[1]] = v
+        scores = scorer.score(stacked, None if joint else options.delta)
+        first = first or scores
+        peaks.append(scores.peaks[: len(batch)])
+    assert first is not None
     if first.peaks[0] > 1:  # by rounding
         np.minimum(first.rho, 1, out=first.rho)
-    return first._replace(peaks=np.concatenate(peaks)[1:total])
+    return first._replace(peaks=np.concatenate(peaks)[1:])
+
+
+def _score_with_gaps(scorer: Scorer, responses: Responses, options: Options, m: int) -> RowScores:
+    """Each response shortens a direction in its own way, so the directions come to the host."""
+    checked = scorer.score(responses.v[None, :, :1], 1)
+    matrix, rho, peaks = responses.basis.axes.T @ scorer.solver.matrix, None, []
+    for batch in _batches(responses, options):
+
+        def score_block(directions: np.ndarray, batch: list[Responses] = batch) -> tuple:
+            scores = (_kth_largest(own, directions.T, options.delta, m) for own in batch)
+            first = next(scores)
+            return first, [first.max(), *(later.max() for later in scores)]
+
+        effort = len(batch) * len(responses.columns)
+        own_rho, own_peaks = np.zeros(scorer.engine.source.shape[1]), np.zeros(len(batch))
+        with hosts.together():
+            blocks = scorer.engine.each_direction(matrix, score_block, effort, "Scoring with gaps")
+            for columns, (block_rho, block_peaks) in blocks:
+                own_rho[columns] = block_rho
+                own_peaks = np.maximum(own_peaks, block_peaks)
+        rho = hosts.concatenate(own_rho) if rho is None else rho
+        peaks.append(hosts.stack(own_peaks).max(0))
+    assert rho is not None
+    return checked._replace(rho=rho.astype(checked.rho.dtype), peaks=np.concatenate(peaks)[1:])
+
+
+def _kth_largest(responses: Responses, directions: np.ndarray, k: int, m: int) -> np.ndarray:
+    """For each direction, the k-th largest |h|, stated for `m` dimensions."""
+
+    def largest(magnitudes: np.ndarray) -> np.ndarray:
+        if k == 1:
+            return magnitudes.max(0, keepdims=True)
+        return magnitudes if len(magnitudes) <= k else np.partition(magnitudes, -k, axis=0)[-k:]
+
+    leaders = []
+    for part in responses.parts:
+        pieces = part.correlations(responses.residuals, directions)
+        own = np.hstack([largest(np.abs(h, out=h)) for h in pieces])
+        leaders.append(equivalent(np.minimum(own, 1), part.m, m))
+    return largest(np.vstack(leaders)).min(0)

@@ -14,12 +14,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pcs_jax import forks
+from pcs_jax.data.notes import Notes
 from pcs_jax.engine import hosts
 from pcs_jax.engine.search.layout import Layout, Size, cheapest_layout
 from pcs_jax.engine.search.links import simulate_links
 from pcs_jax.kernels.passes import RowScores
 from pcs_jax.screening.options import Options
-from pcs_jax.screening.solve import Solution
+from pcs_jax.screening.solve import Scorer, Solution
 from pcs_jax.stats import rates
 from pcs_jax.stats.law import NullLaw
 
@@ -63,35 +64,51 @@ class Search:
 
 
 def index_search(
-    solution: Solution, delta: int, level_of: Level, description: str | None, seed: int
+    solution: Solution, options: Options, level_of: Level, notes: Notes
 ) -> Search | None:
-    """None if the exact search would be quicker, unless `description` names an index."""
-    (m, q), engine = solution.design.v.shape, solution.engine
+    """None if the exact search should run: because it was asked for, is quicker, or is needed."""
+    if options.search != "faiss":
+        return None
+    responses, *others = solution.tests.sets
+    if not others and responses.gaps is None:
+        return _search(solution.scorer(responses.basis), responses.v, options, level_of)
+    if options.faiss_index is not None:
+        notes.doubts.append(
+            "faiss_index was not used: responses with their own gaps or variance shares cannot "
+            "share an index."
+        )
+    return None
+
+
+def _search(scorer: Scorer, v: np.ndarray, options: Options, level_of: Level) -> Search | None:
+    """None if the exact search would be quicker, unless the options name an index."""
+    (m, q), engine = v.shape, scorer.engine
+    delta, description, seed = options.delta, options.faiss_index, options.seed
     size = Size(m, int(hosts.total(np.array(engine.source.shape[1]))), q)
     if description is None and not _could_win(size, engine.hardware.platform):
         return None
-    floor = solution.score(solution.design.v[None, :, : max(delta, _FLOOR_RESPONSES)], delta)
+    floor = scorer.score(v[None, :, : max(delta, _FLOOR_RESPONSES)], delta)
     if not floor.tally.usable:
         return None
     rng = np.random.default_rng(seed)
-    pilot = _pilot(solution, np.flatnonzero(floor.norm), delta, rng)
-    responses = np.ascontiguousarray(solution.design.v.T, engine.dtype)
+    pilot = _pilot(scorer, v, np.flatnonzero(floor.norm), delta, rng)
+    responses = np.ascontiguousarray(v.T, engine.dtype)
     if description is None:
         level = min(level_of(pilot.rho), 1)
         chance = float(NullLaw(m, size.p, q).quantile(_RESCORED))
         bar = min(level - _ROUNDING, max(chance, np.quantile(pilot.strongest, 1 - 2 * _RESCORED)))
-        tuned = _tuned(solution, size, responses, pilot, level, bar, seed)
+        tuned = _tuned(scorer, size, responses, pilot, level, bar, seed)
         if not hosts.stack(tuned is not None).all() or tuned is None:
             return None
         index, effort = tuned
     else:
         index, effort, bar = _faiss().from_description(responses, description, delta, seed), q, 1
 
-    strongest, rho = _sweep(solution, index, delta, min(effort, 1 << 16))
+    strongest, rho = _sweep(scorer, index, delta, min(effort, 1 << 16))
     rho = np.maximum(rho, floor.rho)
     exact = np.flatnonzero(strongest >= bar)
     if len(exact):
-        rho[exact] = solution.score(solution.design.v[None], delta, exact).rho
+        rho[exact] = scorer.score(v[None], delta, exact).rho
     recall = float(np.mean(rho[pilot.columns] > pilot.rho - _ROUNDING))
     scores = floor._replace(rho=np.minimum(rho, 1), peaks=np.empty(0))
     return Search(scores, exact, recall, index, bar, seed)
@@ -127,15 +144,16 @@ def _could_win(size: Size, platform: str) -> bool:
     )
 
 
-def _pilot(solution: Solution, usable: np.ndarray, delta: int, rng: np.random.Generator) -> Pilot:
+def _pilot(
+    scorer: Scorer, v: np.ndarray, usable: np.ndarray, delta: int, rng: np.random.Generator
+) -> Pilot:
     columns = np.sort(rng.choice(usable, min(_PILOT, len(usable)), replace=False))
-    v = solution.design.v[None]
-    rho = np.minimum(solution.score(v, delta, columns).rho, 1)
-    return Pilot(columns, rho, rho if delta == 1 else solution.score(v, 1, columns).rho)
+    rho = np.minimum(scorer.score(v[None], delta, columns).rho, 1)
+    return Pilot(columns, rho, rho if delta == 1 else scorer.score(v[None], 1, columns).rho)
 
 
 def _tuned(
-    solution: Solution,
+    scorer: Scorer,
     size: Size,
     responses: np.ndarray,
     pilot: Pilot,
@@ -146,7 +164,9 @@ def _tuned(
     """An index that finds links at `level`, and its cost in responses; or None if none pays."""
     rng = np.random.default_rng([seed, 0])
     links = simulate_links(responses, level, _PLANNING_LINKS, rng)
-    blocks = solution.each_direction(pilot.columns, lambda directions: directions)
+    with hosts.together():
+        found = scorer.engine.subset(pilot.columns).each_direction(scorer.solver.matrix, np.copy, 0)
+        blocks = [block for _, block in sorted(found, key=lambda block: block[0].start)]
     directions = hosts.concatenate(np.vstack([np.empty((0, size.m), np.float32), *blocks]))
     layout = cheapest_layout(size, responses, links, directions.astype(np.float32), seed)
     rescoring = np.mean(pilot.strongest >= bar) * size.exact_cost
@@ -176,13 +196,13 @@ def _hit_rate(index: "ResponseIndex", level: float, bar: float, rng: np.random.G
 
 
 def _sweep(
-    solution: Solution, index: "ResponseIndex", delta: int, effort: int
+    scorer: Scorer, index: "ResponseIndex", delta: int, effort: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For every variable, the strongest and the `delta`-th strongest link that is found."""
-    engine = solution.engine
+    engine = scorer.engine
     found = np.zeros((2, engine.source.shape[1]), engine.dtype)
     with hosts.together():
-        blocks = engine.each_direction(solution.solver.matrix, index.strengths, effort, "Searching")
+        blocks = engine.each_direction(scorer.solver.matrix, index.strengths, effort, "Searching")
         for columns, strengths in blocks:
             found[0, columns] = strengths[:, -1]
             if delta <= index.candidates:

@@ -1,12 +1,11 @@
 """The first pass, the precision that it needs, and the small matrices that it leads to."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
-from typing import Any, TypeVar
+from typing import Self
 
 import numpy as np
 
@@ -19,9 +18,11 @@ from pcs_jax.errors import InputError, bad_value
 from pcs_jax.kernels.normalize import Tally
 from pcs_jax.kernels.passes import RowScores
 from pcs_jax.kernels.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve
-from pcs_jax.screening.design import Design
-
-T = TypeVar("T")
+from pcs_jax.screening.basis import Basis
+from pcs_jax.screening.design import Design, Tests, make_tests
+from pcs_jax.screening.options import Options
+from pcs_jax.study.load import Study
+from pcs_jax.study.relatedness import is_estimate
 
 # Below this many multiply-adds, float64 costs about a millisecond.
 SMALL_WORK = 5e7
@@ -33,76 +34,106 @@ _SAMPLE_SHARE = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Scorer:
+    """The second pass in one basis."""
+
     engine: Engine
-    design: Design
-    gram: np.ndarray | None  # the first pass's sum; shrinkage 1 has no such pass
     solver: Solver
+    keeps_lengths: bool  # as B does at shrinkage 1, so that D is 1
 
     @cached_property
     def factor(self) -> np.ndarray | None:
-        return None if self.gram is None else self.solver.factor()
+        return None if self.keeps_lengths else self.solver.factor()
 
-    def score(self, v: np.ndarray, delta: int | None, columns: Any = None) -> RowScores:
+    def score(
+        self, v: np.ndarray, delta: int | None, columns: np.ndarray | None = None
+    ) -> RowScores:
         """Scores against sets of responses, (sets, m, q), for all or for some rising `columns`."""
         engine = self.engine if columns is None else self.engine.subset(columns)
         return engine.score(self.factor, self.solver.targets(v), delta)
 
-    def rows_of_h(self, columns: np.ndarray, summarise: Callable[[np.ndarray], Any]) -> list[Any]:
-        """`summarise` of consecutive rows of H for this host's share of the rising `columns`."""
-        v = self.design.v
-        step = max(1, 2_000_000 // v.shape[1])
 
-        def use(w: np.ndarray) -> list[Any]:
-            return [summarise(w[i : i + step] @ v) for i in range(0, len(w), step)]
+@dataclass(frozen=True, eq=False)
+class Solution:
+    engine: Engine
+    design: Design
+    tests: Tests
+    shrinkage: float
+    gram: np.ndarray | None  # the first pass's sum; shrinkage 1 needs no such pass
+    plain: Solver  # in the design's plain basis
 
-        return list(chain.from_iterable(self.each_direction(columns, use, v.shape[1])))
+    def subset(self, columns: np.ndarray) -> Self:
+        """Over these rising columns, with the G of all."""
+        return replace(self, engine=self.engine.subset(columns))
 
-    def each_direction(
-        self, columns: np.ndarray, use: Callable[[np.ndarray], T], responses: int = 0
-    ) -> list[T]:
-        """`use` of consecutive blocks of unit vectors G+ u / D. See `Engine.each_direction`."""
-        blocks = self.engine.subset(columns).each_direction(self.solver.matrix, use, responses)
-        with hosts.together():
-            return [part for _, part in sorted(blocks, key=lambda block: block[0].start)]
+    def scorer(self, basis: Basis) -> Scorer:
+        """Only the plain one is kept, since twenty of them could fill the memory."""
+        if basis is self.design.plain:
+            return Scorer(self.engine, self.plain, keeps_lengths=self.shrinkage == 1)
+        return Scorer(self.engine, _solver(self.gram, basis, self.shrinkage), keeps_lengths=False)
 
 
-def make_engine(
-    x: Table,
+def solve_study(
+    study: Study,
     design: Design,
+    options: Options,
     hardware: Hardware,
-    *,
-    missing: str,
-    rank: int = 1,
+    notes: Notes,
     progress: Progress | None = None,
+) -> Solution:
+    """Everything up to the second pass."""
+    estimated, split = is_estimate(study.kinship), options.delta == 1
+    given = None if isinstance(study.kinship, str) else study.kinship
+    summary = None if given is None else given.sum(0)
+    traits = study.y.values, study.covariates.values, study.groups
+    hosts.check_same(study.x.shape, options, *traits, estimated, summary)
+    # A fault in the responses should not have to wait for a pass.
+    tests = None if estimated else make_tests(design, given, split, notes)
+    engine = _make_engine(study.x, design, options, hardware, progress)
+    gram, solver = _first_pass(engine, design.plain, options.shrinkage)
+    if tests is None:
+        gram = engine.gram().lower if gram is None else gram
+        _check_usable(bool(gram.any()))
+        tests = make_tests(design, np.tril(gram) + np.tril(gram, -1).T, split, notes)
+    return Solution(engine, design, tests, options.shrinkage, gram, solver)
+
+
+def _make_engine(
+    x: Table, design: Design, options: Options, hardware: Hardware, progress: Progress | None
 ) -> Engine:
-    (n, p), (m, q) = x.shape, design.v.shape
-    small = n * p * (n + q) < SMALL_WORK or m - rank < _FEW_DIMENSIONS
-    return (
-        Engine(
-            source=x.source,
-            hardware=hardware,
-            covariates=design.covariates,
-            dtype=np.float64 if small else np.float32,
-            fill=missing == "impute",
-            progress=progress,
-        )
-        .own_share()
-        .on_devices()
+    (n, p), q = x.shape, len(design.responses)
+    m = design.fewest_units - design.plain.known.shape[1]
+    freedom = m - (q if options.statistic == "joint" else 1)
+    small = n * p * (n + q) < SMALL_WORK or freedom < _FEW_DIMENSIONS
+    engine = Engine(
+        source=x.source,
+        hardware=hardware,
+        covariates=design.covariates,
+        dtype=np.float64 if small else np.float32,
+        fill=options.missing == "impute",
+        progress=progress,
     )
+    return engine.own_share().on_devices()
 
 
-def first_pass(engine: Engine, design: Design, shrinkage: float) -> Solution:
+def _solver(gram: np.ndarray | None, basis: Basis, shrinkage: float) -> Solver:
+    matrix = basis.matrix
+    if gram is None or shrinkage == 1:
+        return Solver(matrix)
+    return solve(shrunk_gram(gram, matrix, shrinkage), matrix)
+
+
+def _first_pass(engine: Engine, basis: Basis, shrinkage: float) -> tuple[np.ndarray | None, Solver]:
     """Sum G and invert it, in float32 unless that would cost accuracy."""
     if shrinkage == 1:
-        return Solution(engine, design, None, Solver(design.basis))
-    if engine.dtype == np.float32 and _looks_ill_conditioned(engine, design.basis, shrinkage):
+        return None, _solver(None, basis, shrinkage)
+    if engine.dtype == np.float32 and _looks_ill_conditioned(engine, basis.matrix, shrinkage):
         engine.dtype = np.float64
     while True:
-        lower = engine.gram().lower
-        solver = solve(shrunk_gram(lower, design.basis, shrinkage), design.basis)
+        gram = engine.gram().lower
+        solver = _solver(gram, basis, shrinkage)
         if engine.dtype == np.float64 or solver.condition < FLOAT32_CONDITION:
-            return Solution(engine, design, lower, solver)
+            return gram, solver
         engine.dtype = np.float64
 
 
@@ -134,14 +165,18 @@ def named_faults(x: Table) -> Iterator[None]:
         raise bad_value(fault, "variable", x.column_names[variable], x.row_names[sample]) from None
 
 
-def note_tally(tally: Tally, p: int, design: Design, notes: Notes) -> None:
-    """Tell the user what a pass over all `p` variables filled in and set aside."""
-    if tally.gaps == p * design.basis.shape[1]:
-        raise InputError("X is empty: every value is missing. Check that X is right.")
-    if not tally.usable:
+def _check_usable(any_usable: bool) -> None:
+    if not any_usable:
         raise InputError(
             "Every variable is constant, or explained by the covariates. Check that X is right."
         )
+
+
+def note_tally(tally: Tally, p: int, design: Design, notes: Notes) -> None:
+    """Tell the user what a pass over all `p` variables filled in and set aside."""
+    if tally.gaps == p * len(design.y):
+        raise InputError("X is empty: every value is missing. Check that X is right.")
+    _check_usable(tally.usable > 0)
     if tally.gaps:
         notes.doubts.append(
             f"Filled {count(tally.gaps, 'missing value')} in {count(tally.gappy, 'variable')} of X "

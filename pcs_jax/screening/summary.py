@@ -5,12 +5,13 @@ import math
 import numpy as np
 import pandas as pd
 
-from pcs_jax.data.notes import count, printable
+from pcs_jax.data.notes import count, examples, printable
+from pcs_jax.screening.design import Design
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.significance import Significance
 
 ROWS = 10
-NO_INDEX = "No FAISS index would be quicker for this study, so the exact search ran."
+NO_INDEX = "No FAISS index would help this study, so the exact search ran."
 
 
 def verdict(
@@ -51,6 +52,21 @@ def verdict(
     return lines
 
 
+def random_effect(design: Design, shares: np.ndarray | None) -> str:
+    if shares is None:
+        return ""
+    source = "kinship" if design.groups is None else count(int(design.groups.max()) + 1, "group")
+    sentences, own = [], shares[~design.between]
+    if len(own):
+        low, high = f"{own.min():.0%}", f"{own.max():.0%}"
+        share = low if low == high else f"{low} to {high}"
+        sentences.append(f"Allowed for {source}, with a variance share of {share}.")
+    if design.between.any():
+        names = examples(design.responses[design.between])
+        sentences.append(f"Tested {names} between the {source}, being constant within each.")
+    return " ".join(sentences)
+
+
 def index_quality(hit_rate: float, recall: float, options: Options) -> str:
     level = "the threshold" if options.top_k is None else "the weakest score kept"
     return (
@@ -70,6 +86,10 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
         if name in table:
             text[name] = table[name].map("{:.3g}".format)
     text |= {"response": table["response"].map(short_name), "h": table["h"].map("{:+.4f}".format)}
+    text |= {
+        "effect": table["effect"].map("{:+.3g}".format),
+        "se": table["se"].map("{:.2g}".format),
+    }
     return pd.DataFrame(text)
 
 

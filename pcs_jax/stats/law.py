@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 
-def _log_betainc(a: float, b: float, log_x: np.ndarray) -> np.ndarray:
+def log_betainc(a: float, b: float, log_x: np.ndarray) -> np.ndarray:
     """Log of the regularised incomplete beta function, also where it would underflow."""
     x = np.exp(log_x)
     with np.errstate(divide="ignore"):
@@ -47,12 +47,12 @@ class NullLaw:
         """Log P(|h| > rho) for one pair."""
         rho = np.asarray(rho, np.float64)
         with np.errstate(divide="ignore"):
-            return _log_betainc(*self._beta, np.log1p(-rho) + np.log1p(rho))
+            return log_betainc(*self._beta, np.log1p(-rho) + np.log1p(rho))
 
     def log_tail(self, rho: Any) -> np.ndarray:
         """Log T: the chance that one variable scores above `rho`."""
         log_p0 = self.log_p0(rho)
-        return log_p0 if self.q == 1 else _log_betainc(self.delta, self.q - self.delta + 1, log_p0)
+        return log_p0 if self.q == 1 else log_betainc(self.delta, self.q - self.delta + 1, log_p0)
 
     def expected(self, rho: Any) -> np.ndarray:
         return self.p * np.exp(self.log_tail(rho))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax.errors import check_choice
+from pcs_jax.errors import InputError, check_choice
 
 Names = str | Sequence[str] | None
 Codes = float | str | Sequence[float | str] | None
@@ -22,6 +22,8 @@ class Inputs:
     X: Any
     Y: Any = None
     covariates: Any = None
+    groups: Any = None
+    kinship: Any = None
     response: Names = None
     covariate: Names = None
     categorical: Names = None
@@ -33,12 +35,17 @@ class Inputs:
     def __post_init__(self) -> None:
         check_choice("samples_in", self.samples_in, (None, "rows", "columns"))
         check_choice("missing", self.missing, ("impute", "error"))
+        if self.groups is not None and self.kinship is not None:
+            raise InputError(
+                "groups and kinship cannot be combined: there is one random effect. Give one, or "
+                "add the groups into the kinship matrix, as 1 for two samples of the same group."
+            )
 
     def record(self) -> dict[str, Any]:
         """Enough to repeat a run, with no reference to the data."""
         record = {field.name: getattr(self, field.name) for field in fields(self)}
         record = {key: value for key, value in record.items() if value is not None}
-        for key in record.keys() & {"X", "Y", "covariates"}:
+        for key in record.keys() & {"X", "Y", "covariates", "groups", "kinship"}:
             record[key] = str(record[key]) if is_path(record[key]) else type(record[key]).__name__
         for key in record.keys() & {"response", "covariate", "categorical", "missing_code"}:
             record[key] = as_names(record[key])

@@ -13,8 +13,9 @@ from pcs_jax.errors import InputError
 from pcs_jax.formats.opening import open_table
 from pcs_jax.study.inputs import BY_POSITION, Inputs, as_names
 from pcs_jax.study.labels import Hints, find_labels, named_labels
-from pcs_jax.study.pairing import Place, pair
+from pcs_jax.study.pairing import Pairing, Place
 from pcs_jax.study.readings import Reading, find_readings, has_any
+from pcs_jax.study.relatedness import as_group_table, as_square
 from pcs_jax.study.roles import Holder
 
 
@@ -27,7 +28,13 @@ def open_inputs(
 ) -> dict[str, list[Reading]]:
     """For each role, the ways that its input can be read."""
     tables = {role: open_table(value, role, notes) for role, value in given.items()}
-    hints = Hints(tuple(name.lower() for name in picked), tuple(as_names(inputs.sample_id)))
+    if "groups" in tables:
+        tables["groups"] = as_group_table(tables["groups"])
+    if "kinship" in tables:
+        tables["kinship"] = as_square(tables["kinship"])
+    hints = Hints(
+        tuple(name.lower() for name in [*picked, "groups"]), tuple(as_names(inputs.sample_id))
+    )
     if tables["X"].orientation == "fixed" and len(tables) > 1:
         hints = replace(hints, plink=tuple(find_labels(tables["X"], hints)))
     readings = {}
@@ -45,17 +52,16 @@ def open_inputs(
     return readings
 
 
-def place_inputs(readings: dict[str, list[Reading]], notes: Notes) -> tuple[dict[str, Holder], str]:
-    """Each input with the common samples, and the sentence that says how they were paired."""
-    said = len(notes.facts)
-    pairing = pair(readings, notes)
-    common = pairing.common
-    holders = {role: Holder.of(place, common) for role, place in pairing.places.items()}
-    notes.facts[said:said] = map(_account, pairing.places.values(), holders.values())
-    sentence = str(pairing)
-    if sentence:
+def hold_inputs(pairing: Pairing, notes: Notes) -> dict[str, Holder]:
+    """Each table of samples by variables, with the common samples. It notes how they were read."""
+    common, holders = pairing.common, {}
+    for role, place in pairing.places.items():
+        if role != "kinship":
+            holders[role] = Holder.of(place, common)
+            notes.facts.append(_account(place, holders[role]))
+    if sentence := str(pairing):
         notes.facts.append(sentence)
-    return holders, sentence
+    return holders
 
 
 def open_variables(inputs: Inputs, variables: Sequence[str], width: int, notes: Notes) -> Table:

@@ -32,8 +32,9 @@ class Pairing:
 
     @property
     def common(self) -> np.ndarray:
-        """The samples of X that every input has."""
-        return np.flatnonzero(np.all([place.rows >= 0 for place in self.places.values()], axis=0))
+        """The samples of X that every input has. A kinship must have them, and has no say."""
+        rows = [place.rows for role, place in self.places.items() if role != "kinship"]
+        return np.flatnonzero(np.min(rows, axis=0) >= 0)
 
     def __str__(self) -> str:
         bases = {role: place.basis for role, place in self.places.items() if role != "X"}
@@ -50,12 +51,13 @@ def pair(readings: dict[str, list[Reading]], notes: Notes) -> Pairing:
     x_labels, places = None, dict[str, Place]()
     for role in [role for role in readings if role != "X"]:
         others = [Side(reading) for reading in readings[role]]
+        own_notes = Notes(notes.facts) if role == "kinship" else notes  # it may hold others too
         if link := _best_link(xs, others):
-            x, place = link.x, _by_ids(link, notes)
+            x, place = link.x, _by_ids(link, own_notes)
             if x_labels is None and link.mine in x.reading.labels:
                 x_labels = link.mine
         else:
-            x, place = _by_position(xs, others, list(places.values()), notes)
+            x, place = _by_position(xs, others, list(places.values()), own_notes)
         places[role] = place
         lent = [labels.in_order(place.rows) for labels in _lendable(place)]
         xs = [replace(x, lent=(*x.lent, *lent))]

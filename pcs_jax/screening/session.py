@@ -1,0 +1,109 @@
+"""A study that is loaded and has had its first pass, ready for `screen` or `edges` or both."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pcs_jax.arguments import gather
+from pcs_jax.data.notes import Notes, count, examples
+from pcs_jax.engine.blas import quiet_blas
+from pcs_jax.engine.core import Progress
+from pcs_jax.errors import InputError, check_delta
+from pcs_jax.screening.basis import span
+from pcs_jax.screening.design import Design, make_design
+from pcs_jax.screening.options import Options
+from pcs_jax.screening.placement import place
+from pcs_jax.screening.solve import Solution, named_faults, solve_study
+from pcs_jax.stats.law import NullLaw
+from pcs_jax.study.inputs import Inputs
+from pcs_jax.study.load import Study, load_study
+
+
+@dataclass(frozen=True)
+class Where:
+    """How a run goes, as against what it finds. `screen` describes these."""
+
+    device: str | None = None
+    memory: int | str | None = None
+    progress: Progress | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Session:
+    study: Study
+    solution: Solution
+    options: Options
+    rank: int  # the dimensions that the responses span, for the joint statistic
+    notes: Notes
+    record: dict[str, Any]  # enough to repeat the run
+
+    def law(self, p: int) -> NullLaw:
+        joint = self.options.statistic == "joint"
+        q = 1 if joint else len(self.solution.design.responses)
+        return NullLaw(self.solution.tests.m, p, q, self.options.delta, self.rank)
+
+
+@contextmanager
+def open_session(arguments: Mapping[str, Any], notes: Notes) -> Iterator[Session]:
+    """`arguments` are those of `screen`, by name. Others are ignored."""
+    inputs, options = gather(Inputs, arguments), gather(Options, arguments)
+    where = gather(Where, arguments)
+    record = inputs.record() | vars(options)
+    inputs, hardware = place(inputs, where.device, where.memory)
+    study = load_study(inputs, notes)
+    if options.statistic == "joint":
+        study = _without_gaps(study, notes)
+    with quiet_blas(study.n), named_faults(study.x):
+        design = make_design(study)
+        _check_pooling(study, design, options)
+        if options.statistic == "joint" and np.isnan(design.y).any():
+            design = replace(design, y=np.nan_to_num(design.y))
+        solution = solve_study(study, design, options, hardware, notes, where.progress)
+        yield Session(study, solution, options, _rank(solution, options), notes, record)
+
+
+def _without_gaps(study: Study, notes: Notes) -> Study:
+    """The joint statistic needs every response of a sample."""
+    gaps = np.isnan(study.y.values)
+    complete = ~gaps.any(1)
+    if complete.all():
+        return study
+    if complete.sum() > gaps.shape[1] + study.covariates.values.shape[1] + 2:
+        notes.doubts.append(
+            f"Dropped {count(int((~complete).sum()), 'sample')} with a gap in Y, since the joint "
+            f"statistic needs every response: {examples(study.x.row_names[~complete])}."
+        )
+        return study.take(np.flatnonzero(complete))
+    notes.doubts.append(
+        f"Too few samples have every response, so {count(int(gaps.sum()), 'missing value')} in Y "
+        "took the response's mean. The p-values are too small if X has gaps in the same samples; "
+        "statistic='degree' allows for that."
+    )
+    return study
+
+
+def _check_pooling(study: Study, design: Design, options: Options) -> None:
+    check_delta(options.delta, len(design.responses))
+    pooled = options.delta > 1 or (options.statistic == "joint" and len(design.responses) > 1)
+    related = study.groups is not None or study.kinship is not None
+    if pooled and related and not design.between.all():
+        raise InputError(
+            "With groups or kinship each response has its own variance share, so they cannot be "
+            "pooled by delta > 1 or statistic='joint', unless all are constant within groups. "
+            "Leave those two at their defaults."
+        )
+
+
+def _rank(solution: Solution, options: Options) -> int:
+    if options.statistic != "joint":
+        return 1
+    v = solution.tests.sets[0].v
+    if (rank := span(v).shape[1]) == len(v):
+        raise InputError(
+            f"The {v.shape[1]} responses span all {len(v)} dimensions that the samples leave, so "
+            "every joint score would be 1. Use fewer responses, or statistic='degree'."
+        )
+    return rank

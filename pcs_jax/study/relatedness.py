@@ -1,0 +1,89 @@
+"""The inputs that say which samples are not independent: groups, and a kinship matrix."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data.cells import MISSING
+from pcs_jax.data.notes import count, examples
+from pcs_jax.data.source import Source
+from pcs_jax.data.table import Table, is_default_index
+from pcs_jax.errors import InputError
+from pcs_jax.study.traits import Traits, spelled_alike
+from pcs_jax.study.variables import refuse_words
+
+ESTIMATE = "estimate"  # as `kinship`
+_ASYMMETRY = 1e-4  # of the largest entry: the rounding of text
+
+
+def is_column_name(groups: Any) -> bool:
+    """As against labels, or a file of them."""
+    return isinstance(groups, str) and not (Path(groups).suffix and Path(groups).is_file())
+
+
+def is_estimate(kinship: Any) -> bool:
+    return isinstance(kinship, str) and kinship == ESTIMATE
+
+
+def as_group_table(table: Table) -> Table:
+    """A lone column holds the labels, even if it is headed like ids."""
+    return replace(table, columns=pd.Index(["groups"])) if table.shape[1] == 1 else table
+
+
+def as_groups(table: Table, codes: list[str]) -> Traits:
+    if table.shape[1] != 1:
+        raise InputError(
+            f"groups needs one label for each sample, and {table.name} has "
+            f"{count(table.shape[1], 'column')} besides any ids. Give one, or a column's name."
+        )
+    text = table.text(0)
+    gaps = text.str.strip().str.lower().isin(MISSING) | text.isin(codes)
+    numbers, labels = pd.factorize(spelled_alike(text.where(~gaps).to_numpy(object)))
+    return Traits(np.where(gaps, np.nan, numbers)[:, None], table.column_names, {0: labels})
+
+
+def as_square(table: Table) -> Table:
+    """A kinship matrix with its columns in the order of its rows, and any ids as row labels."""
+    n, p = table.shape
+    unlabelled = table.rows is None or is_default_index(table.rows)
+    if p == n + 1 and unlabelled and table.columns is not None:
+        table, unlabelled = replace(table.without([0]), rows=table.text(0)), False
+    if table.shape != (n, n):
+        raise InputError(
+            f"The kinship in {table.name} has {n:,} rows and {p:,} columns. It must be square: "
+            "write it with plink2 --make-rel square, or gemma -gk."
+        )
+    if table.words is not None:
+        refuse_words(table, table.words, "is not a number. Correct it.")
+    values, rows, columns = table.source.read_floats(), table.rows, table.columns
+    named = columns is not None and not is_default_index(columns)
+    if columns is not None and named and unlabelled:
+        rows = columns
+    elif rows is not None and columns is not None and named and columns.is_unique:
+        order = columns.astype(str).get_indexer(rows.astype(str))
+        values = values[:, order] if (order >= 0).all() else values
+    return Table(table.name, Source(values), rows, orientation="fixed", sheet=table.sheet)
+
+
+def kinship_among(table: Table, rows: np.ndarray, samples: pd.Index) -> np.ndarray:
+    """The matrix for the study's `samples`, which are its `rows`."""
+    if (rows < 0).any():
+        raise InputError(
+            f"The kinship in {table.name} lacks {count(int((rows < 0).sum()), 'sample')} "
+            f"({examples(samples[rows < 0])}). Compute it for all, or leave those out of Y."
+        )
+    matrix = table.source.read()[np.ix_(rows, rows)]
+    if not np.isfinite(matrix).all():
+        a, b = samples[np.argwhere(~np.isfinite(matrix))[0]]
+        raise InputError(f"The kinship in {table.name} has no value for {a} and {b}. Fill it in.")
+    difference = np.abs(matrix - matrix.T)
+    if difference.max() > _ASYMMETRY * np.abs(matrix).max():
+        a, b = samples[list(np.unravel_index(difference.argmax(), matrix.shape))]
+        raise InputError(
+            f"The kinship in {table.name} is not symmetric: its two values for {a} and {b} differ. "
+            "Check that its rows and columns list the samples in the same order."
+        )
+    return (matrix + matrix.T) / 2
