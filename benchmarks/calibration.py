@@ -11,6 +11,7 @@ from scipy import stats
 
 import pcs_jax as pcs
 from benchmarks.common import main, mean_and_error, real_set
+from benchmarks.dependence import cluster_warnings, related_nulls, related_power
 
 
 def _rate(alarms: int, studies: int) -> str:
@@ -131,4 +132,13 @@ def phase_transition(s: SimpleNamespace) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    main("calibration.toml", real_nulls, hard_nulls, false_discoveries, phase_transition)
+    main(
+        "calibration.toml",
+        real_nulls,
+        hard_nulls,
+        false_discoveries,
+        phase_transition,
+        related_nulls,
+        related_power,
+        cluster_warnings,
+    )

@@ -71,10 +71,14 @@ def race(calls: dict[str, Callable[[], Any]], repeats: int) -> pd.Series:
     return pd.DataFrame(rounds[1:]).median()
 
 
-def real_set(name: str) -> dict[str, np.ndarray]:
+def data_folder() -> Path:
     if "PCS_DATA" not in os.environ:
         sys.exit("Set PCS_DATA to the folder of real data. docs/architecture.md describes it.")
-    return dict(np.load(Path(os.environ["PCS_DATA"]) / "sets" / f"{name}.npz"))
+    return Path(os.environ["PCS_DATA"])
+
+
+def real_set(name: str) -> dict[str, np.ndarray]:
+    return dict(np.load(data_folder() / "sets" / f"{name}.npz"))
 
 
 def mean_and_error(values: Iterable[float]) -> str:

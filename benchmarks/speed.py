@@ -20,6 +20,7 @@ from sklearn.feature_selection import f_regression
 import pcs_jax as pcs
 from benchmarks import genotypes, processes
 from benchmarks.common import ROOT, main, race
+from benchmarks.gemma import against_gemma
 from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.kernels.native import library
 from pcs_jax.throughput import matmul_gflops, needed_operations, planted_study
@@ -108,6 +109,8 @@ def variations(s: SimpleNamespace) -> pd.DataFrame:
     x, y, _ = planted_study(s.n, s.p, s.q)
     rng, one = np.random.default_rng(0), y[:, :1].copy()
     gappy = np.where(rng.random(x.shape, np.float32) < 0.01, np.float32("nan"), x)
+    groups = np.arange(s.n) // 4
+    gappy_y = np.where(rng.random(y.shape) < 0.1, np.nan, y)
     single = {
         "plain": partial(ours, x, one),
         "ten covariates": partial(ours, x, one, covariates=rng.standard_normal((s.n, 10))),
@@ -115,10 +118,13 @@ def variations(s: SimpleNamespace) -> pd.DataFrame:
         "column-major": partial(ours, np.asfortranarray(x), one),
         "float64": partial(ours, x.astype("f8"), one),
         "int8": partial(ours, (20 * x).astype("i1"), one),
+        "`groups`": partial(ours, x, one + rng.normal(size=(s.n, 1))[groups], groups=groups),
+        '`kinship="estimate"`': partial(ours, x, one, kinship="estimate"),
     }
     multiple = {
         "plain": partial(ours, x, y),
         f"delta = {s.delta}": partial(ours, x, y, delta=s.delta),
+        "10% gaps in each response": partial(ours, x, gappy_y),
     }
     rows = []
     for q, calls in (1, single), (s.q, multiple):
@@ -237,6 +243,7 @@ if __name__ == "__main__":
         growth,
         kernels,
         plink,
+        against_gemma,
         writing,
         first_calls,
         start_up,

@@ -146,14 +146,13 @@ def test_frames_are_matched_by_index():
 def test_gaps_take_the_mean():
     x, y = study(q=3)
     x[:, 9] = 0.1
-    x[[3, 4, 0], [390, 390, 9]], x[:, 11], y[5, 1] = np.nan, np.nan, np.nan
+    x[[3, 4, 0], [390, 390, 9]], x[:, 11] = np.nan, np.nan
     with pytest.warns(pcs.PCSWarning) as caught:
         result = pcs.screen(x + 1e6, y)
     assert [str(w.message) for w in caught] == list(result.warnings)
-    assert "1 missing value in Y" in result.warnings[0]
-    assert "33 missing values in 3 variables" in result.warnings[1]
+    assert "33 missing values in 3 variables" in result.warnings[0]
     x[:, 9] = x[:, 11] = 0
-    x, y = (np.where(np.isnan(a), np.nanmean(a, 0), a) for a in (x, y))
+    x = np.where(np.isnan(x), np.nanmean(x, 0), x)
     assert_allclose(result.rho, reference.rho(x, y), atol=1e-5)
 
 
