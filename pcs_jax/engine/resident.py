@@ -37,7 +37,6 @@ class DeviceMatrix:
     shards: list[Shard]  # in the order of their variables
     shape: tuple[int, ...]
     axis: int = 1  # along which the variables run
-    is_remote = True  # so no one reads it just to have a look
     chunks = None  # marks a store that is read by slicing, as those of Zarr and HDF5 are
 
     @classmethod

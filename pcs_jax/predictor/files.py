@@ -53,7 +53,6 @@ def predict_file(model: TwoStage, inputs: Inputs) -> pd.DataFrame:
     """A row for each sample: its id, the predictions, and for classes their probabilities."""
     notes, panel = Notes(), model._panel
     x = _panel_frame(open_variables(inputs, panel.labels, panel.p, notes), panel, notes)
-    notes.doubts += lone_codes(x.to_numpy(), x.columns)
     notes.emit()
     x = pd.DataFrame(model._complete(x), x.index, x.columns)
     predictions = model.predict(x).reshape(len(x), -1)
@@ -94,6 +93,7 @@ def _panel_frame(table: Table, panel: Panel, notes: Notes) -> pd.DataFrame:
     chosen = numeric_only(table.take(columns=np.sort(at)), notes, drop_text=False)
     values = chosen.source.read_floats()[:, np.argsort(np.argsort(at))]
     frame = pd.DataFrame(values, table.row_names, panel.labels)
+    notes.doubts += lone_codes(values, frame.columns)
     alleles = alleles_of(table, at)
     if alleles and panel.alleles:
         return aligned(frame, alleles, panel.alleles, table.name, notes)

@@ -10,7 +10,8 @@ import numpy as np
 from pcs_jax.arguments import gather
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.engine.blas import quiet_blas
-from pcs_jax.engine.core import Progress
+from pcs_jax.engine.core import Engine, Progress
+from pcs_jax.engine.resident import is_resident
 from pcs_jax.errors import InputError, check_delta
 from pcs_jax.screening.basis import span
 from pcs_jax.screening.design import Design, make_design
@@ -18,6 +19,7 @@ from pcs_jax.screening.options import Options
 from pcs_jax.screening.placement import place
 from pcs_jax.screening.solve import Solution, named_faults, solve_study
 from pcs_jax.stats.law import NullLaw
+from pcs_jax.study.doubts import variable_doubts
 from pcs_jax.study.inputs import Inputs
 from pcs_jax.study.load import Study, load_study
 
@@ -62,7 +64,18 @@ def open_session(arguments: Mapping[str, Any], notes: Notes) -> Iterator[Session
         if options.statistic == "joint" and np.isnan(design.y).any():
             design = replace(design, y=np.nan_to_num(design.y))
         solution = solve_study(study, design, options, hardware, notes, where.progress)
+        notes.doubts += _own_variable_doubts(study, solution.engine)
         yield Session(study, solution, options, _rank(solution, options), notes, record)
+
+
+def _own_variable_doubts(study: Study, engine: Engine) -> list[str]:
+    """A host reads only its own columns, and none that lie on a device."""
+    x, width = study.x, engine.source.shape[1]
+    if is_resident(x.source):
+        return []
+    if width < x.shape[1]:
+        x = x.take(columns=engine.offset + np.arange(width))
+    return variable_doubts(x, study.covariates)
 
 
 def _without_gaps(study: Study, notes: Notes) -> Study:

@@ -39,7 +39,7 @@ def trait_doubts(traits: Traits) -> list[str]:
 def variable_doubts(x: Table, covariates: Traits) -> list[str]:
     """From a sample of the variables; and from all, for a table that was read whole."""
     source, (n, p) = x.source, x.shape
-    if (x.loci is not None and "allele" in x.loci) or getattr(source.store, "is_remote", False):
+    if not p or (x.loci is not None and "allele" in x.loci):
         return []
     width = min(p, max(_SAMPLED_CELLS // n, _FEWEST_GENES))
     sample = source.read(0, width)

@@ -107,6 +107,8 @@ def _is_comparable(link: Link) -> bool:
         return False
     if link.rank > Rank.ROW_NUMBERS:
         return True
+    if link.mine.rank == link.theirs.rank == Rank.DEFAULT_INDEX:
+        return False
     # Row numbers yield to their own table's ids, unless the other table has nothing better.
     if link.x.has_certain_ids and (link.other.has_certain_ids or link.theirs.may_be_data):
         return False

@@ -12,7 +12,7 @@ from pcs_jax.data.codes import with_gaps, with_plink_gaps
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError, bad_value
-from pcs_jax.study.doubts import trait_doubts, variable_doubts
+from pcs_jax.study.doubts import trait_doubts
 from pcs_jax.study.inputs import Inputs, as_names, is_path, is_same
 from pcs_jax.study.opening import hold_inputs, open_inputs
 from pcs_jax.study.pairing import pair
@@ -94,7 +94,6 @@ def load_study(inputs: Inputs, notes: Notes, variables: Sequence[str] = ()) -> S
     x = as_variables(x, notes, is_file=is_path(inputs.X))
     y, covariates, groups = (own.take(kept) for own in traits.values())
     notes.doubts += [doubt for own in (y, covariates, groups) for doubt in trait_doubts(own)]
-    notes.doubts += variable_doubts(x, covariates)
     kinship: np.ndarray | str | None = ESTIMATE if is_estimate(inputs.kinship) else None
     if place := pairing.places.get("kinship"):
         kinship = kinship_among(place.reading.table, place.rows[pairing.common[kept]], x.row_names)

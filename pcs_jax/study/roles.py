@@ -77,8 +77,9 @@ def pick(name: str, holders: dict[str, Holder], order: Sequence[str]) -> Pick:
         holder = holders[role]
         if found := _pick_from(holder, name, role):
             return found
-        if holder.table.columns is None and name.isdigit():
-            break  # the number means a column of this table, and not of the next
+        has_no_header = holder.table.columns is None and holder.table.orientation == "unknown"
+        if role == order[0] and has_no_header and name.isdigit():
+            break  # the number means a column of this file, and not of the next
     tables = [t for role in roles for t in (holders[role].table.sheet, holders[role].table) if t]
     have = "; ".join(f"{table.name} has {examples(table.column_names, 12)}" for table in tables)
     raise InputError(f"There is no column named {name!r}: {have}.")

@@ -49,7 +49,9 @@ def test_two_hosts_give_the_answer_of_one(two_hosts, tmp_path):
     with pytest.warns(pcs.PCSWarning):
         want = pcs.screen(x, y, top_k=30, rank_by="refined", permutations=19).to_frame()
     got = pd.read_csv(tmp_path / "out0.csv")
-    assert_allclose(got.iloc[:, :-1], want.iloc[:, :-1].astype(float), atol=1e-5)
+    assert_allclose(
+        *(table.drop(columns="pvalue_of").astype(float) for table in (got, want)), atol=1e-5
+    )
     assert not (tmp_path / "out1.csv").exists()
 
 

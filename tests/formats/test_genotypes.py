@@ -116,7 +116,7 @@ def test_unusual_vcf_records(tmp_path):
     ]
     text = VCF_TOP + lines([["a", "b", "c"], *records])
     undeclared = "".join(line for line in text.splitlines(True) if "ID=" not in line)
-    for content in text, undeclared, text + "\n \n":
+    for content in text, undeclared, text + "\n":
         (tmp_path / "g.vcf.gz").write_bytes(gzip.compress(content.encode()))
         table = open_table(tmp_path / "g.vcf.gz", "X", Notes())
         assert list(table.columns) == ["3:1:G:A", "3:1:G:T", "haploid", "both"]

@@ -65,6 +65,7 @@ def test_extreme_scales_and_constants_in_float32():
 
 @pytest.mark.usefixtures("float32", "kernels")
 @pytest.mark.parametrize("case", ["repeated samples", "p < n", "p = 1", "offset", "huge", "ragged"])
+@pytest.mark.filterwarnings("ignore:Samples .* near-duplicates")
 def test_awkward_matrices(case):
     x, y = study(p={"p < n": 7, "p = 1": 1, "ragged": 1025}.get(case, 400))
     if case == "repeated samples":

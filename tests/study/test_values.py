@@ -1,6 +1,7 @@
 """Codes for gaps, labels, and values that do not mean what they seem to."""
 
 import unicodedata
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,17 +10,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import pcs_jax as pcs
-from pcs_jax.data.notes import Notes
 from tests import reference
 from tests.study.common import SHEET, X, check, load
 
 nan = np.nan
 
 
-def doubts(*inputs, **options):
-    notes = Notes()
-    load(*inputs, notes=notes, **options)
-    return " ".join(notes.doubts)
+def doubts(x, y, covariates=None):
+    with warnings.catch_warnings(action="ignore", category=pcs.PCSWarning):
+        said = pcs.screen(x, y, covariates=covariates).warnings
+    return " ".join(doubt for doubt in said if "the p-values" not in doubt)
 
 
 def test_plink_codes_are_gaps_only_in_plink_files(save):
