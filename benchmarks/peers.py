@@ -61,6 +61,7 @@ PICKERS: dict[str, Picker] = {
     "paper": screened("weighted"),
     "one pass": screened("rho"),
     "refined": screened("refined"),
+    "predictive": screened("predictive"),
     "marginal": marginal,
     "lasso": lasso,
     "abess": abess,

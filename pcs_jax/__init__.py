@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from pcs_jax.kernels.api import Scores, h_matrix, scores, u_scores
     from pcs_jax.kernels.pvalue import log_pvalue
     from pcs_jax.predictor.budget import Allocation, allocate
+    from pcs_jax.predictor.evaluate import evaluate
+    from pcs_jax.predictor.evaluation import Evaluation
     from pcs_jax.predictor.model_file import load_model, save_model
     from pcs_jax.predictor.selector import PCSSelector
     from pcs_jax.predictor.two_stage import TwoStageClassifier, TwoStageRegressor
@@ -25,6 +27,8 @@ _MODULES = {
     "kernels.api": ["Scores", "h_matrix", "scores", "u_scores"],
     "kernels.pvalue": ["log_pvalue"],
     "predictor.budget": ["Allocation", "allocate"],
+    "predictor.evaluate": ["evaluate"],
+    "predictor.evaluation": ["Evaluation"],
     "predictor.model_file": ["load_model", "save_model"],
     "predictor.selector": ["PCSSelector"],
     "predictor.two_stage": ["TwoStageClassifier", "TwoStageRegressor"],
@@ -37,12 +41,36 @@ _MODULES = {
 }
 
 __all__ = [
-    "Allocation", "InputError", "PCSSelector", "PCSWarning", "Scores", "ScreenResult",
-    "TwoStageClassifier", "TwoStageRegressor", "__version__", "allocate", "critical_threshold",
-    "edges", "expected_discoveries", "h_matrix", "load_model", "log_pvalue", "plot_discoveries",
-    "plot_qq", "plot_responses", "plot_scores", "save_model", "scores", "screen", "threshold",
-    "u_scores", "write_report", "xi",
-]  # fmt: skip
+    "Allocation",
+    "Evaluation",
+    "InputError",
+    "PCSSelector",
+    "PCSWarning",
+    "Scores",
+    "ScreenResult",
+    "TwoStageClassifier",
+    "TwoStageRegressor",
+    "__version__",
+    "allocate",
+    "critical_threshold",
+    "edges",
+    "evaluate",
+    "expected_discoveries",
+    "h_matrix",
+    "load_model",
+    "log_pvalue",
+    "plot_discoveries",
+    "plot_qq",
+    "plot_responses",
+    "plot_scores",
+    "save_model",
+    "scores",
+    "screen",
+    "threshold",
+    "u_scores",
+    "write_report",
+    "xi",
+]
 
 
 def __getattr__(name: str) -> Any:

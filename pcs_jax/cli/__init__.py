@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from pcs_jax._version import __version__
-from pcs_jax.cli import bench, screen, two_stage
+from pcs_jax.cli import bench, evaluate, screen, two_stage
 from pcs_jax.cli.console import reported
 
 app = typer.Typer(
@@ -15,7 +15,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in screen.screen, two_stage.fit, two_stage.predict, two_stage.plan, bench.bench:
+for command in (
+    screen.screen,
+    evaluate.evaluate,
+    two_stage.fit,
+    two_stage.predict,
+    two_stage.plan,
+    bench.bench,
+):
     app.command()(reported(command))
 
 

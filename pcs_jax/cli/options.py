@@ -67,6 +67,24 @@ Config = Annotated[
         help="A TOML file of these options. Its paths are relative to it; flags override it.",
     ),
 ]
+X = Annotated[Path, typer.Argument(help="The variables.")]
+Y = Annotated[Path | None, typer.Argument(help="The responses, or a sample sheet.")]
+Report = Annotated[Path | None, typer.Option(help="Write a self-contained HTML page.")]
+Covariates = Annotated[Path | None, typer.Option(help="A file of covariates.")]
+Covariate = Annotated[
+    list[str] | None, typer.Option(help="A column to adjust for, by name. May be repeated.")
+]
+Missing = Annotated[str, typer.Option(help="impute or error.")]
+RankBy = Annotated[str, typer.Option(help="rho, weighted, refined, or predictive for a panel.")]
+UseScales = Annotated[
+    bool, typer.Option(help="Let the predictive ranking favour variables that vary more.")
+]
+Shrinkage = Annotated[float, typer.Option(help="From 0 (the paper) to 1 (Pearson).")]
+Statistic = Annotated[str, typer.Option(help="degree, or joint to pool the responses.")]
+Memory = Annotated[str | None, typer.Option(help="A budget for blocks in flight, as 500MB.")]
+Ridge = Annotated[
+    bool, typer.Option("--ridge", help="A ridge second stage, for a panel that is large for n.")
+]
 Response = Annotated[
     list[str] | None, typer.Option(help="A response column of Y or X, by name. May be repeated.")
 ]

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, progress_bar
@@ -12,15 +12,15 @@ from pcs_jax.errors import InputError
 
 
 def screen(
-    x: Annotated[Path, Argument(help="The variables.")],
-    y: Annotated[Path | None, Argument(help="The responses, or a sample sheet.")] = None,
+    x: options.X,
+    y: options.Y = None,
     output: Annotated[
         Path | None, Option("--output", "-o", help="Save the table: .csv, .tsv or .parquet.")
     ] = None,
     all_variables: Annotated[
         bool, Option("--all-variables", "--all", help="Save every variable, selected or not.")
     ] = False,
-    report: Annotated[Path | None, Option(help="Write a self-contained HTML page.")] = None,
+    report: options.Report = None,
     edges: Annotated[
         Path | None, Option(help="Save every strong pair of variable and response, with degrees.")
     ] = None,
@@ -30,30 +30,29 @@ def screen(
     max_edges: Annotated[int, Option(help="Refuse to list more edges than this.")] = 10_000_000,
     config: options.Config = None,
     response: options.Response = None,
-    covariates: Annotated[Path | None, Option(help="A file of covariates.")] = None,
-    covariate: Annotated[
-        list[str] | None, Option(help="A column to adjust for, by name. May be repeated.")
-    ] = None,
+    covariates: options.Covariates = None,
+    covariate: options.Covariate = None,
     groups: options.Groups = None,
     kinship: options.Kinship = None,
     categorical: options.Categorical = None,
     samples_in: options.SamplesIn = None,
     sample_id: options.SampleId = None,
     missing_code: options.MissingCode = None,
-    missing: Annotated[str, Option(help="impute or error.")] = "impute",
+    missing: options.Missing = "impute",
     alpha: options.Alpha = 0.05,
     error_rate: Annotated[str, Option(help="fwer or fdr.")] = "fwer",
     top_k: Annotated[int | None, Option(help="Keep this many, significant or not.")] = None,
-    rank_by: Annotated[str, Option(help="rho, weighted or refined.")] = "rho",
-    shrinkage: Annotated[float, Option(help="From 0 (the paper) to 1 (Pearson).")] = 0.0,
+    rank_by: options.RankBy = "rho",
+    use_scales: options.UseScales = True,
+    shrinkage: options.Shrinkage = 0.0,
     delta: options.Delta = 1,
-    statistic: Annotated[str, Option(help="degree, or joint to pool the responses.")] = "degree",
+    statistic: options.Statistic = "degree",
     permutations: Annotated[int, Option(help="Take p-values from this many permutations.")] = 0,
     seed: Annotated[int, Option(help="For permutations and FAISS.")] = 0,
     search: Annotated[str, Option(help="exact or faiss.")] = "exact",
     faiss_index: Annotated[str | None, Option(help="A FAISS factory string.")] = None,
     device: options.Device = None,
-    memory: Annotated[str | None, Option(help="A budget for blocks in flight, as 500MB.")] = None,
+    memory: options.Memory = None,
     distributed: Annotated[
         bool, Option("--distributed", help="Run as one of a scheduler's tasks, as under srun.")
     ] = False,
@@ -68,7 +67,7 @@ def screen(
     from pcs_jax.formats.output import table_format, write_table
     from pcs_jax.screening.graph import edges_beside
     from pcs_jax.screening.run import screen_session
-    from pcs_jax.screening.session import open_session
+    from pcs_jax.screening.session import open_session, prepare
 
     files = [Path(name) for name in (groups, kinship) if name]
     check_outputs([output, report, edges], [x, y, covariates, config, *files])
@@ -87,7 +86,7 @@ def screen(
     notes = Notes()
     with (
         progress_bar() as progress,
-        open_session(arguments | {"progress": progress}, notes) as session,
+        open_session(prepare(arguments | {"progress": progress}, notes), notes) as session,
     ):
         result = screen_session(session)
         notes.emit()

@@ -14,12 +14,13 @@ from pcs_jax.data.notes import count, printable
 
 
 def fit(
-    panel: Annotated[Path, Argument(help="The table that pcs screen --top-k wrote.")],
+    panel: Annotated[Path, Argument(help="From pcs evaluate --panel, or pcs screen --top-k.")],
     files: Annotated[
         list[Path],
         Argument(help="X1 Y1 X2 Y2 ...: a pair for each stage. Name a file twice if it is both."),
     ],
     output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
+    ridge: options.Ridge = False,
     response: options.Response = None,
     categorical: options.Categorical = None,
     samples_in: options.SamplesIn = None,
@@ -28,7 +29,7 @@ def fit(
     config: options.Config = None,
 ) -> None:
     """Fit a predictor on the panel, with the samples of every stage."""
-    from pcs_jax.predictor.files import fit_files
+    from pcs_jax.predictor.files import coefficients, fit_files
     from pcs_jax.predictor.model_file import save_model
     from pcs_jax.study.inputs import Inputs
 
@@ -38,13 +39,17 @@ def fit(
         gather(Inputs, arguments | {"X": x, "Y": y})
         for x, y in zip_longest(files[::2], files[1::2])
     ]
-    model, facts = fit_files(panel, stages)
+    model, facts = fit_files(panel, stages, ridge)
     save_model(model, output)
     kind = "logistic regression" if hasattr(model, "classes_") else "least squares"
-    print(*map(printable, facts), sep="\n")
+    table = coefficients(model).rename(index=printable, columns=printable)
     print(
-        f"Fitted {kind} on {count(model.k, 'variable')} and {count(model.n_samples_, 'sample')} "
-        f"from {count(len(stages), 'stage')}.\nWrote {output}."
+        *map(printable, facts),
+        f"Fitted {'a ridge' if ridge else kind} on {count(len(table) - 1, 'variable')} and "
+        f"{count(model.n_samples_, 'sample')} from {count(len(stages), 'stage')}.\n",
+        table.to_string(float_format="{:.5g}".format, max_cols=8),
+        f"Wrote {output}.",
+        sep="\n",
     )
 
 

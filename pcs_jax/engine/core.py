@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from pcs_jax.data.source import Source
-from pcs_jax.engine import hosts, resident
+from pcs_jax.engine import hosts, resident, spreads
 from pcs_jax.engine.devices import DevicePasses, Stager
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.plan import Plan, fits_on_devices, make_plan, spare_memory
@@ -153,6 +153,26 @@ class Engine:
                 values[stored == self.source.gap_code] = np.nan
             return use(values, columns)
 
+        return self._each_stored(work)
+
+    def directions(self, columns: np.ndarray, solver: np.ndarray) -> np.ndarray:
+        """The rows of G+ u / D for some rising `columns`, on every host."""
+        with hosts.together():
+            found = self.subset(columns).each_direction(solver, lambda rows: rows, 0)
+            blocks = [rows for _, rows in sorted(found, key=lambda block: block[0].start)]
+        return hosts.concatenate(np.vstack([np.empty((0, len(solver)), self.dtype), *blocks]))
+
+    def variances(self) -> np.ndarray:
+        """Of every variable, in its own units."""
+        own = np.empty(self.source.shape[1])
+        with hosts.together():
+            blocks = self._each_stored(lambda x, _: spreads.variances(x, self.source.gap_code))
+            for columns, block in self._reported("Measuring spreads", blocks):
+                own[columns] = block[: columns.stop - columns.start]
+        return hosts.concatenate(own)
+
+    def _each_stored(self, work: Callable[[Any, slice], T]) -> Iterator[tuple[slice, T]]:
+        """`work` on each block where it lies. One on a device may be padded."""
         plan = make_plan(self.hardware, self.source, 0, np.float64)
         each_block = resident.each_block if resident.is_resident(self.source) else stream
         return each_block(self.source, plan, work)

@@ -12,6 +12,7 @@ from pcs_jax.data.table import Table, distinct_names
 from pcs_jax.errors import InputError
 from pcs_jax.formats.panel import read_panel
 from pcs_jax.predictor.alleles import aligned, alleles_of
+from pcs_jax.predictor.linear import RIDGE
 from pcs_jax.predictor.panel import Panel, found
 from pcs_jax.predictor.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
 from pcs_jax.study.doubts import lone_codes
@@ -21,9 +22,13 @@ from pcs_jax.study.opening import open_variables
 from pcs_jax.study.traits import spelled_alike
 from pcs_jax.study.variables import numeric_only
 
+_SAMPLES_FOR_A_COEFFICIENT = 3  # with fewer, the fit's own error is over half of the noise
 
-def fit_files(panel_file: Path, stages: Sequence[Inputs]) -> tuple[TwoStage, list[str]]:
-    """The default second stage, fitted on every stage's files; and how those were read."""
+
+def fit_files(
+    panel_file: Path, stages: Sequence[Inputs], ridge: bool
+) -> tuple[TwoStage, list[str]]:
+    """The second stage, fitted on every stage's files; and how those were read."""
     notes = Notes()
     labels = read_panel(panel_file, notes)
     studies = [load_study(inputs, notes, labels) for inputs in stages]
@@ -36,13 +41,15 @@ def fit_files(panel_file: Path, stages: Sequence[Inputs]) -> tuple[TwoStage, lis
     targets = spelled_alike(y.to_numpy(str if has_classes else float)[complete])
     if has_classes and len(set(targets.flat)) < 2:
         raise InputError("Every sample has the same class, so there is nothing to predict.")
-    if complete.sum() <= len(labels) and not has_classes:
-        notes.doubts.append(
-            f"{count(int(complete.sum()), 'sample')} cannot determine {len(labels)} coefficients: "
-            "the fit is the minimum-norm one. Add samples, or use a smaller panel."
-        )
+    n, k = int(complete.sum()), len(labels)
+    if n < _SAMPLES_FOR_A_COEFFICIENT * k and not ridge:
+        doubt = f"A panel of {k} is too large for {count(n, 'sample')}, and will overfit. "
+        if not has_classes:
+            doubt += "Add --ridge. " if n > k else "The fit is the minimum-norm one: add --ridge. "
+        notes.doubts.append(doubt + "pcs evaluate suggests a size.")
     notes.emit()
-    model = (TwoStageClassifier if has_classes else TwoStageRegressor)(k=len(labels))
+    kind = TwoStageClassifier if has_classes else TwoStageRegressor
+    model = kind(k=k, estimator=RIDGE if ridge else None)
     model._start(panel, [str(name) for name in y.columns])
     values = model._panel_values(x[complete])
     model._fit_second_stage(values, targets[:, 0] if y.shape[1] == 1 else targets)
@@ -63,6 +70,15 @@ def predict_file(model: TwoStage, inputs: Inputs) -> pd.DataFrame:
         classes = [f"P({label})" for label in model.classes_]
         table.append(pd.DataFrame(model.predict_proba(x), columns=classes))
     return pd.concat(table, axis=1)
+
+
+def coefficients(model: TwoStage) -> pd.DataFrame:
+    """A row for the intercept and each variable, and a column for each response or class."""
+    values = np.vstack([np.atleast_1d(model.intercept_), np.atleast_2d(model.coef_).T])
+    names = model._responses
+    if isinstance(model, TwoStageClassifier):
+        names = [f"log odds of {label}" for label in model.classes_[-values.shape[1] :]]
+    return pd.DataFrame(values, ["(intercept)", *model._panel.labels], names)
 
 
 def _note_shared_samples(studies: list[Study], notes: Notes) -> None:

@@ -27,11 +27,10 @@ def save_model(model: TwoStage, path: str | os.PathLike) -> None:
     check_is_fitted(model)
     if not isinstance(model.estimator_, Linear):
         raise InputError(
-            "Only the default second stage can be stored as plain data. Fit with estimator=None, "
-            "or keep this model with your own tools."
+            "Only the built-in second stages can be stored as plain data. Fit with estimator=None "
+            "or 'ridge', or keep this model with your own tools."
         )
     options = model.get_params(deep=False)
-    del options["estimator"]
     content = {
         "kind": "classifier" if is_classifier(model) else "regressor",
         "options": options,

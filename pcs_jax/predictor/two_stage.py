@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone, is_classifier
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.errors import InputError, bad_value
 from pcs_jax.predictor.frames import as_pandas, in_row_order
-from pcs_jax.predictor.linear import Linear
+from pcs_jax.predictor.linear import check_estimator, column_means, fit_second_stage
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.predictor.related import Related, split_off_groups
-from pcs_jax.predictor.selector import PCSSelector, screening_tags, validated
+from pcs_jax.predictor.selector import PCSSelector, Training, screening_tags, validated
 from pcs_jax.study.traits import spelled_alike
 
 
@@ -25,13 +25,14 @@ class TwoStage(BaseEstimator):
 
     def __init__(
         self,
-        k: int = 10,
+        k: int | str = 10,
         n_screen: int | None = None,
         *,
         estimator: Any = None,
         delta: int = 1,
         shrinkage: float = 0.0,
         rank_by: str = "rho",
+        use_scales: bool = True,
         statistic: str = "degree",
         missing: str = "impute",
         seed: int = 0,
@@ -43,6 +44,7 @@ class TwoStage(BaseEstimator):
         self.delta = delta
         self.shrinkage = shrinkage
         self.rank_by = rank_by
+        self.use_scales = use_scales
         self.statistic = statistic
         self.missing = missing
         self.seed = seed
@@ -62,13 +64,12 @@ class TwoStage(BaseEstimator):
         options = self.get_params(deep=False)
         del options["estimator"]
         target = "classes" if is_classifier(self) else "numbers"
-        named = hasattr(self, "feature_names_in_") and isinstance(X, np.ndarray)
-        self.selector_ = PCSSelector(target=target, **options).fit(
-            pd.DataFrame(X, columns=self.feature_names_in_, copy=False) if named else X,
-            y,
-            groups=related.groups,
-            kinship=related.kinship,
-        )
+        check_estimator(self.estimator, classes=is_classifier(self))
+        self.selector_ = PCSSelector(target=target, **options)
+        for name in "n_features_in_", "feature_names_in_":
+            if hasattr(self, name):
+                setattr(self.selector_, name, getattr(self, name))
+        self.selector_._screen(Training(X, y, is_classifier(self), related), self.estimator)
         panel = Panel.of(self.selector_.get_support(indices=True), X.shape[1], names)
         return self._start(panel, responses)._fit_second_stage(self._panel_values(X), y)
 
@@ -140,13 +141,9 @@ class TwoStage(BaseEstimator):
         raise NotImplementedError
 
     def _fit_second_stage(self, x: np.ndarray, y: np.ndarray) -> Self:
-        seen = ~np.isnan(x)
-        fill = np.where(seen, x, 0).sum(0) / np.maximum(seen.sum(0), 1)
-        filled = np.where(seen, x, fill)
-        if self.estimator is None:
-            fitted = Linear.fit(filled, y, classes=is_classifier(self))
-        else:
-            fitted = clone(self.estimator).fit(filled, y)
+        fill = column_means(x)
+        filled = np.where(np.isnan(x), fill, x)
+        fitted = fit_second_stage(self.estimator, filled, y, classes=is_classifier(self))
         return self._keep(fitted, x, y, fill)
 
     def _keep(self, fitted: Any, x: np.ndarray, y: np.ndarray, fill: np.ndarray) -> Self:
@@ -179,9 +176,10 @@ class TwoStage(BaseEstimator):
 
 
 class TwoStageRegressor(RegressorMixin, TwoStage):
-    """A panel of `k` variables, then least squares (or `estimator`) for one or more responses.
+    """A panel of `k` variables, then least squares for one or more responses.
 
-    `n_screen` screens on only that many rows. The other options are those of `PCSSelector`.
+    `estimator` replaces it with "ridge", or with any scikit-learn regressor. The other options are
+    those of `PCSSelector`.
     """
 
     score = TwoStage.score  # and not the mixin's

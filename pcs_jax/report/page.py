@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from html import escape
 from importlib import metadata, resources
 from string import Template
+from typing import TYPE_CHECKING
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -18,31 +19,33 @@ from pcs_jax.formats.output import atomic_write
 from pcs_jax.report import plots
 from pcs_jax.screening.result import ScreenResult
 
+if TYPE_CHECKING:
+    from pcs_jax.predictor.evaluation import Evaluation
+
 _ROWS = 25
+_HALF, _FULL = 4.7, 9.6  # a plot's width, in inches
 
 
-def write_report(result: ScreenResult, path: str | os.PathLike) -> None:
+def write_report(result: "ScreenResult | Evaluation", path: str | os.PathLike) -> None:
     """Write the page. It has no scripts and loads nothing, so it can be mailed or archived."""
     scope, verdict, *remarks = result._verdict()
-    versions = {"pcs_jax": __version__, "Python": platform.python_version()}
-    versions |= {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
-    settings = {**result.options, "device": result.device, **versions}
-    heat_height = 2.2 + 0.18 * min(len(result.responses), 30)
-    shown = min(len(result.selected), _ROWS)
-    page = Template(resources.files(__package__).joinpath("page.html").read_text()).substitute(
-        scope=escape(f"{result._pairing} {scope}".strip()),
+    settings, notes = dict(result.options), list(result.notes)
+    if isinstance(result, ScreenResult):
+        title, body = "Screening report", _screen_body(result)
+        scope, notes = f"{result._pairing} {scope}".strip(), result._other_notes()
+        settings["device"] = result.device
+    else:
+        title, body = "Evaluation report", _evaluation_body(result)
+    settings |= {"pcs_jax": __version__, "Python": platform.python_version()}
+    settings |= {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+    page = _template("page.html").substitute(
+        title=title,
+        scope=escape(scope),
         verdict=escape(verdict),
         remarks=escape(" ".join(remarks)),
-        warnings=f'<ul class="warnings">{_items(result.warnings)}</ul>' * bool(result.warnings),
-        heading=f"Top {shown} of {len(result.selected):,} selected" if shown else "Best-ranked",
-        table=result._preview(_ROWS if shown else 10).to_html(index=False, border=0),
-        discoveries=_image(plots.plot_discoveries, result, 4.7, 3.4),
-        qq=_image(plots.plot_qq, result, 4.7, 3.4),
-        scores=_image(plots.plot_scores, result, 9.6, 2.9),
-        responses=_image(plots.plot_responses, result, 9.6, heat_height),
-        notes=_items(
-            [*result._other_notes(), *([] if result.warnings else ["There were no warnings."])]
-        ),
+        warnings=f'<ul class="warnings">{_items(result.warnings)}</ul>' if result.warnings else "",
+        body=body,
+        notes=_items(notes if result.warnings else [*notes, "There were no warnings."]),
         settings="".join(
             f"<div><dt>{escape(key)}</dt><dd>{escape(str(value))}</dd></div>"
             for key, value in settings.items()
@@ -53,11 +56,40 @@ def write_report(result: ScreenResult, path: str | os.PathLike) -> None:
         file.write(page.encode(errors="replace"))
 
 
+def _screen_body(result: ScreenResult) -> str:
+    heat_height = 2.2 + 0.18 * min(len(result.responses), 30)
+    shown = min(len(result.selected), _ROWS)
+    return _template("screen.html").substitute(
+        heading=f"Top {shown} of {len(result.selected):,} selected" if shown else "Best-ranked",
+        table=result._preview(_ROWS if shown else 10).to_html(index=False, border=0),
+        discoveries=_image(plots.plot_discoveries, result, _HALF, 3.4),
+        qq=_image(plots.plot_qq, result, _HALF, 3.4),
+        scores=_image(plots.plot_scores, result, _FULL, 2.9),
+        responses=_image(plots.plot_responses, result, _FULL, heat_height),
+    )
+
+
+def _evaluation_body(result: "Evaluation") -> str:
+    from pcs_jax.report import evaluation_plots  # it brings scikit-learn
+
+    return _template("evaluation.html").substitute(
+        k=result.k,
+        error=_image(evaluation_plots.plot_error, result, _FULL, 3.2),
+        predictions=_image(evaluation_plots.plot_predictions, result, _HALF, 4.4),
+        stability=_image(evaluation_plots.plot_stability, result, _HALF, 4.4),
+        table=result._preview().to_html(index=False, border=0),
+    )
+
+
+def _template(name: str) -> Template:
+    return Template(resources.files(__package__).joinpath(name).read_text("utf-8"))
+
+
 def _items(lines: Iterable[str]) -> str:
     return "".join(f"<li>{escape(line)}</li>" for line in lines)
 
 
-def _image(plot: Callable[..., object], result: ScreenResult, width: float, height: float) -> str:
+def _image(plot: Callable[..., object], result: object, width: float, height: float) -> str:
     """A plot as a data address. Its text stays text, so the browser's fonts draw any script."""
     out = io.BytesIO()
     style = {"svg.fonttype": "none", "svg.hashsalt": "pcs", "text.usetex": False}

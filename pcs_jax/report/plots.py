@@ -13,20 +13,20 @@ from scipy import special
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.summary import short_name
 
-_BLUE, _PALE, _GREY, _ORANGE = "#1f5fa8", "#9db9d9", "#6b7280", "#d9570f"
+BLUE, PALE, GREY, ORANGE = "#1f5fa8", "#9db9d9", "#6b7280", "#d9570f"
 _MOST_POINTS = 20_000
 _MOST_RESPONSES = 30
 
 
 def plot_discoveries(result: ScreenResult, ax: Axes | None = None) -> Axes:
     """How many variables score above each threshold, against how many would by chance."""
-    ax, law, rho = _axis(ax), result._test.law, _sorted_scores(result)
+    ax, law, rho = bare_axis(ax), result._test.law, _sorted_scores(result)
     critical = law.critical_threshold()
     end = min(1, 1.08 * max(rho[-1], critical, min(result.threshold, 1)))
     grid = np.linspace(0, end, 600)
     observed = len(rho) - np.searchsorted(rho, grid.astype(rho.dtype), side="right")
-    ax.step(grid, observed, color=_BLUE, where="post", label="observed")
-    ax.plot(grid, law.expected(grid), color=_GREY, ls="--", label="expected by chance")
+    ax.step(grid, observed, color=BLUE, where="post", label="observed")
+    ax.plot(grid, law.expected(grid), color=GREY, ls="--", label="expected by chance")
     ax.axvline(critical, color="black", ls=":", label=f"critical threshold {critical:.3f}")
     _mark_threshold(result, ax.axvline)
     ax.set(xlabel="threshold on rho", ylabel="variables above it", xlim=(0, end))
@@ -37,16 +37,16 @@ def plot_discoveries(result: ScreenResult, ax: Axes | None = None) -> Axes:
 
 def plot_qq(result: ScreenResult, ax: Axes | None = None) -> Axes:
     """Single-variable p-values of the analytic law against a uniform sample."""
-    ax, rho = _axis(ax), _sorted_scores(result)
+    ax, rho = bare_axis(ax), _sorted_scores(result)
     p = len(rho)
     ranks = np.unique(np.r_[1 : min(p, 300) + 1, np.geomspace(1, p, 600).round().astype(int)])
     expected = -np.log10(ranks / (p + 1))
     below_one = np.minimum(rho[-ranks].astype(np.float64), np.nextafter(1, 0))
     observed = -result._test.law.log_tail(below_one) / np.log(10)
     band = [-np.log10(special.betaincinv(ranks, p + 1 - ranks, side)) for side in (0.025, 0.975)]
-    ax.fill_between(expected, *band, color=_GREY, alpha=0.2, lw=0, label="95% band if independent")
-    ax.plot([0, expected[0]], [0, expected[0]], color=_GREY, ls="--")
-    ax.plot(expected, observed, ".", color=_BLUE, ms=5)
+    ax.fill_between(expected, *band, color=GREY, alpha=0.2, lw=0, label="95% band if independent")
+    ax.plot([0, expected[0]], [0, expected[0]], color=GREY, ls="--")
+    ax.plot(expected, observed, ".", color=BLUE, ms=5)
     ax.set(xlabel="expected -log10 p", ylabel="observed -log10 p")
     ax.legend(frameon=False, loc="upper left", fontsize="small")
     return ax
@@ -54,12 +54,12 @@ def plot_qq(result: ScreenResult, ax: Axes | None = None) -> Axes:
 
 def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
     """Each variable's score, by column, or by genomic position where X gives that."""
-    ax, rho = _axis(ax), result.rho
+    ax, rho = bare_axis(ax), result.rho
     x, odd = np.arange(len(rho), dtype=np.float64), np.zeros(len(rho), bool)
     ax.set(xlabel="variable (column of X)", ylabel="rho")
     if result._loci is not None and np.any(result._loci.get("position", 0) > 0):
         x, odd = _along_genome(result._loci, ax)
-    for shade, among in (_BLUE, ~odd), (_PALE, odd):
+    for shade, among in (BLUE, ~odd), (PALE, odd):
         if len(rho) <= _MOST_POINTS:
             ax.plot(x[among], rho[among], ".", color=shade, ms=3, rasterized=True)
             continue
@@ -68,7 +68,7 @@ def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
         np.maximum.at(best, (x[among] / width).astype(int), rho[among])
         ax.vlines(np.arange(1501) * width, 0, best, color=shade, lw=0.6, rasterized=True)
     if len(shown := result.selected[:2000]):
-        ax.plot(x[shown], rho[shown], ".", color=_ORANGE, ms=6, label="selected", rasterized=True)
+        ax.plot(x[shown], rho[shown], ".", color=ORANGE, ms=6, label="selected", rasterized=True)
     _mark_threshold(result, ax.axhline)
     ax.set_ylim(bottom=0)
     if ax.get_legend_handles_labels()[0]:
@@ -80,7 +80,7 @@ def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
 
 def plot_responses(result: ScreenResult, ax: Axes | None = None) -> Axes:
     """A heat map of h for the top selected variables, or the best-ranked if none is selected."""
-    ax, rows = _axis(ax), slice(len(result.selected) or 10)
+    ax, rows = bare_axis(ax), slice(len(result.selected) or 10)
     h, variables = result._leaders_h[rows], result.variables[result._leaders[rows]]
     shown = np.sort(np.argsort(-np.abs(h).max(0), kind="stable")[:_MOST_RESPONSES])
     limit = np.abs(h).max() or 1
@@ -96,7 +96,7 @@ def plot_responses(result: ScreenResult, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _axis(ax: Axes | None) -> Axes:
+def bare_axis(ax: Axes | None) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
@@ -111,9 +111,7 @@ def _sorted_scores(result: ScreenResult) -> np.ndarray:
 
 def _mark_threshold(result: ScreenResult, line: Any) -> None:
     if np.isfinite(result.threshold):
-        line(
-            result.threshold, color=_ORANGE, lw=1, label=f"significant from {result.threshold:.3f}"
-        )
+        line(result.threshold, color=ORANGE, lw=1, label=f"significant from {result.threshold:.3f}")
 
 
 def _along_genome(loci: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, np.ndarray]:

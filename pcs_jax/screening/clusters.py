@@ -21,8 +21,8 @@ _DUPLICATE, _CLOSE = 0.01, 0.2
 _CLOSE_CORRELATION = 0.9  # which a close pair needs too, to count as a near-duplicate
 
 _REMEDY = (
-    "If they are repeats or relatives, the p-values are too small: give groups (--groups), or "
-    "kinship='estimate' (--kinship estimate)."
+    "If they are repeats or relatives, p-values and held-out errors are too small: give groups "
+    "(--groups), or kinship='estimate' (--kinship estimate)."
 )
 
 

@@ -15,7 +15,7 @@ from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.rows import Rows, each_rows
 from pcs_jax.screening.score import exact_scores
 from pcs_jax.screening.search import index_search
-from pcs_jax.screening.session import Session, open_session
+from pcs_jax.screening.session import Session, open_session, prepare
 from pcs_jax.screening.solve import Solution, note_tally
 from pcs_jax.study.inputs import Codes, Names
 
@@ -54,7 +54,7 @@ def edges(
     """
     arguments, notes = dict(locals()), Notes()
     _check(threshold, max_edges)
-    with open_session(arguments, notes) as session:
+    with open_session(prepare(arguments, notes), notes) as session:
         table = _edges(session, threshold, max_edges)
     notes.emit()
     return table

@@ -15,6 +15,7 @@ class Options:
     error_rate: str = "fwer"
     top_k: int | None = None
     rank_by: str = "rho"
+    use_scales: bool = True
     statistic: str = "degree"
     permutations: int = 0
     seed: int = 0
@@ -31,7 +32,7 @@ class Options:
         check_fraction("shrinkage", self.shrinkage)
         check_fraction("alpha", self.alpha, closed=False)
         check_choice("error_rate", self.error_rate, ("fwer", "fdr"))
-        check_choice("rank_by", self.rank_by, ("rho", "weighted", "refined"))
+        check_choice("rank_by", self.rank_by, ("rho", "weighted", "refined", "predictive"))
         check_choice("statistic", self.statistic, ("degree", "joint"))
         check_choice("search", self.search, ("exact", "faiss"))
         self._check_combination()

@@ -10,12 +10,13 @@ from pcs_jax.engine.core import Progress
 from pcs_jax.screening import ranking, summary
 from pcs_jax.screening.clusters import cluster_doubts
 from pcs_jax.screening.doubts import pvalue_doubts
-from pcs_jax.screening.refine import refined_weights
+from pcs_jax.screening.options import Options
+from pcs_jax.screening.order import Order
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.rows import describe
 from pcs_jax.screening.score import exact_scores
 from pcs_jax.screening.search import deciding_level, index_search
-from pcs_jax.screening.session import Session, open_session
+from pcs_jax.screening.session import Job, Session, open_session, prepare
 from pcs_jax.screening.significance import Significance
 from pcs_jax.screening.solve import note_tally
 from pcs_jax.study.inputs import Codes, Names
@@ -33,6 +34,7 @@ def screen(
     error_rate: str = "fwer",
     top_k: int | None = None,
     rank_by: str = "rho",
+    use_scales: bool = True,
     statistic: str = "degree",
     covariates: Any = None,
     groups: Any = None,
@@ -63,7 +65,10 @@ def screen(
         alpha: The error rate to control.
         error_rate: "fwer" (family-wise) or "fdr" (false discovery rate).
         top_k: Select this many variables, significant or not.
-        rank_by: "rho", "weighted" (the paper's order) or "refined" (finds masked variables).
+        rank_by: "rho", "weighted" (the paper's order), "refined" (finds masked variables) or
+            "predictive" (the best panel for a predictor).
+        use_scales: Let the predictive ranking favour variables that vary more, if the data bear
+            that out. Nothing else depends on the variables' scales.
         statistic: "degree", or "joint" to pool the evidence of all responses.
         covariates: Numeric or categorical columns to adjust for, in any form that `Y` takes.
         groups: A label for each sample, or a column's name: its subject, family or cage, which
@@ -91,7 +96,7 @@ def screen(
         InputError: A `ValueError` that names the cause and the remedy.
     """
     arguments, notes = dict(locals()), Notes()
-    with open_session(arguments, notes) as session:
+    with open_session(prepare(arguments, notes), notes) as session:
         result = screen_session(session)
     notes.emit()
     return result
@@ -116,15 +121,14 @@ def screen_session(session: Session) -> ScreenResult:
             f"top_k is {options.top_k:,}, but X has {count(tally.usable, 'usable variable')}."
         )
     weight *= weight.dtype.type(tally.usable / weight.sum(dtype=np.float64))
-    refined = None
-    if options.rank_by == "refined":
-        refined = refined_weights(solution, weight > 0, options.top_k or _LEADERS)
+    order = Order.find(solution, options, weight > 0, options.top_k or _LEADERS)
+    notes.facts += order.remarks
 
     # An exact score can only be higher than an approximate one, and may bring others in with it.
     exact = found.exact if found else None
     while True:
         test = Significance(rho, weight, session.law(tally.usable), peaks, options)
-        selected, leaders = _select(test, refined)
+        selected, leaders = _select(test, order)
         shown = np.union1d(selected, leaders)
         if exact is None or not len(unsure := np.setdiff1d(shown, exact)):
             break
@@ -143,7 +147,7 @@ def screen_session(session: Session) -> ScreenResult:
         selected=selected,
         rho=rho,
         weight=weight,
-        refined_weight=refined,
+        refined_weight=order.lead if options.rank_by == "refined" else None,
         variables=study.x.column_names,
         responses=design.responses,
         n=study.n,
@@ -166,11 +170,22 @@ def screen_session(session: Session) -> ScreenResult:
     )
 
 
-def _select(test: Significance, refined: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def choose_panel(job: Job, notes: Notes) -> np.ndarray:
+    """The `top_k` best columns alone, best first."""
+    with open_session(job, notes) as session:
+        solution, k = session.solution, job.options.top_k or _LEADERS
+        rho, weight, _, tally = exact_scores(solution, job.options)
+        note_tally(tally, len(rho), solution.design, notes)
+        notes.doubts += cluster_doubts(solution, job.study.x)
+        order = Order.find(solution, job.options, weight > 0, k)
+    notes.facts += order.remarks
+    return ranking.top(k, weight, *order.keys(rho, weight))
+
+
+def _select(test: Significance, order: Order) -> tuple[np.ndarray, np.ndarray]:
     """The selection and the leaders, each best first."""
     options = test.options
-    keys = [test.rho * test.weight] if options.rank_by == "weighted" else [test.rho]
-    keys = keys if refined is None else [refined, *keys]
+    keys = order.keys(test.rho, test.weight)
     best = ranking.top(max(options.top_k or 0, _LEADERS), test.weight, *keys)
     if options.top_k is not None:
         return best[: options.top_k], best[:_LEADERS]

@@ -164,10 +164,7 @@ def _tuned(
     """An index that finds links at `level`, and its cost in responses; or None if none pays."""
     rng = np.random.default_rng([seed, 0])
     links = simulate_links(responses, level, _PLANNING_LINKS, rng)
-    with hosts.together():
-        found = scorer.engine.subset(pilot.columns).each_direction(scorer.solver.matrix, np.copy, 0)
-        blocks = [block for _, block in sorted(found, key=lambda block: block[0].start)]
-    directions = hosts.concatenate(np.vstack([np.empty((0, size.m), np.float32), *blocks]))
+    directions = scorer.engine.directions(pilot.columns, scorer.solver.matrix)
     layout = cheapest_layout(size, responses, links, directions.astype(np.float32), seed)
     rescoring = np.mean(pilot.strongest >= bar) * size.exact_cost
 

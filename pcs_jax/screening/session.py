@@ -11,6 +11,7 @@ from pcs_jax.arguments import gather
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.engine.core import Engine, Progress
+from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.resident import is_resident
 from pcs_jax.errors import InputError, check_delta
 from pcs_jax.screening.basis import span
@@ -24,13 +25,15 @@ from pcs_jax.study.inputs import Inputs
 from pcs_jax.study.load import Study, load_study
 
 
-@dataclass(frozen=True)
-class Where:
-    """How a run goes, as against what it finds. `screen` describes these."""
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A study that is loaded, and what to do with it."""
 
-    device: str | None = None
-    memory: int | str | None = None
-    progress: Progress | None = None
+    study: Study
+    options: Options
+    hardware: Hardware
+    progress: Progress | None
+    record: dict[str, Any]  # enough to repeat the run
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +51,17 @@ class Session:
         return NullLaw(self.solution.tests.m, p, q, self.options.delta, self.rank)
 
 
-@contextmanager
-def open_session(arguments: Mapping[str, Any], notes: Notes) -> Iterator[Session]:
+def prepare(arguments: Mapping[str, Any], notes: Notes) -> Job:
     """`arguments` are those of `screen`, by name. Others are ignored."""
     inputs, options = gather(Inputs, arguments), gather(Options, arguments)
-    where = gather(Where, arguments)
     record = inputs.record() | vars(options)
-    inputs, hardware = place(inputs, where.device, where.memory)
-    study = load_study(inputs, notes)
+    inputs, hardware = place(inputs, arguments["device"], arguments["memory"])
+    return Job(load_study(inputs, notes), options, hardware, arguments.get("progress"), record)
+
+
+@contextmanager
+def open_session(job: Job, notes: Notes) -> Iterator[Session]:
+    study, options = job.study, job.options
     if options.statistic == "joint":
         study = _without_gaps(study, notes)
     with quiet_blas(study.n), named_faults(study.x):
@@ -63,9 +69,9 @@ def open_session(arguments: Mapping[str, Any], notes: Notes) -> Iterator[Session
         _check_pooling(study, design, options)
         if options.statistic == "joint" and np.isnan(design.y).any():
             design = replace(design, y=np.nan_to_num(design.y))
-        solution = solve_study(study, design, options, hardware, notes, where.progress)
+        solution = solve_study(study, design, options, job.hardware, notes, job.progress)
         notes.doubts += _own_variable_doubts(study, solution.engine)
-        yield Session(study, solution, options, _rank(solution, options), notes, record)
+        yield Session(study, solution, options, _rank(solution, options), notes, job.record)
 
 
 def _own_variable_doubts(study: Study, engine: Engine) -> list[str]:

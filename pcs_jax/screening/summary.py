@@ -40,15 +40,17 @@ def verdict(
             f"{count(found, 'variable')} {'is' if found == 1 else 'are'} significant {level}."
         )
     else:
-        steps = "keep the best with top_k (--top-k)"
+        steps = "choose a panel with top_k and rank_by (--top-k 10 --rank-by predictive)"
         if options.shrinkage < 1:
             steps += (
                 f", or raise shrinkage (--shrinkage {0.5 if options.shrinkage < 0.5 else 1}), "
                 "which gains power when variables are correlated"
             )
         lines += [f"No variable is significant {level}.", f"The best-ranked follow. Next, {steps}."]
-    if options.rank_by == "refined":
-        lines.append("P-values belong to the one-pass score rho, not to the refined ranking.")
+    if options.rank_by in ("refined", "predictive"):
+        lines.append(
+            f"P-values belong to the one-pass score rho, not to the {options.rank_by} ranking."
+        )
     return lines
 
 

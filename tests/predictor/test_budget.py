@@ -1,8 +1,12 @@
 import math
+import warnings
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import pcs_jax as pcs
+from tests.reference import study
 
 
 def test_the_rule():
@@ -22,3 +26,23 @@ def test_budgets_that_are_too_small_are_explained():
     assert "1,809,670" in str(pcs.allocate(p=10_000, k=100, t=1000, budget=1e6))
     with pytest.raises(pcs.InputError, match="cost 100,000"):
         pcs.allocate(p=10_000, k=100, t=1000, budget=99_999)
+
+
+def test_a_smaller_first_stage_is_offered_with_its_power():
+    plan = pcs.allocate(p=12625, k=10, t=500, budget=1e6)
+    assert (plan.n_screen, plan.n_affordable) == (0, 78)
+    assert "78 samples" in str(plan)
+    x, noise = np.random.default_rng(0).standard_normal((2, 20_000, 78))
+    y = plan.detectable * x + np.sqrt(1 - plan.detectable**2) * noise
+    found = np.abs(stats.pearsonr(x, y, axis=1).statistic) > pcs.threshold(0.05, n=78, p=12625)
+    assert found.mean() == pytest.approx(0.8, abs=0.01)
+
+
+def test_screen_has_that_power():
+    plan, found = pcs.allocate(p=2000, k=1, t=40, budget=1e6), 0
+    for seed in range(150):
+        x, noise = study(n=40, p=2000, seed=seed)
+        y = plan.detectable * x[:, :1] + np.sqrt(1 - plan.detectable**2) * noise
+        with warnings.catch_warnings(action="ignore", category=pcs.PCSWarning):
+            found += 0 in pcs.screen(x, y).selected
+    assert found / 150 == pytest.approx(0.8, abs=0.1)

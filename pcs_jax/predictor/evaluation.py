@@ -1,0 +1,166 @@
+"""What cross-validation found: the held-out error for every size of panel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import roc_auc_score
+
+from pcs_jax.data.notes import count, examples, printable
+from pcs_jax.errors import InputError, check_integer
+
+# Standard errors by which the best error must be under 1. It is the best of many, and the folds
+# overlap, so the usual two would let noise through.
+_SKILL = 2.5
+_ROWS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Classes are indicators here, and their predictions are probabilities."""
+
+    observed: np.ndarray  # (n, q)
+    predicted: np.ndarray  # (repeats, max_k, n, q)
+    baseline: np.ndarray  # (repeats, n, q): the training mean
+    folds: np.ndarray  # (repeats, n)
+    panels: np.ndarray  # (fits, max_k): columns, in the order chosen
+    units: np.ndarray  # (n,): the independent unit of each sample, its group or itself
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Evaluation:
+    """The outcome of `evaluate`. `print` gives a summary, and `to_frame` the error for each k."""
+
+    variables: pd.Index
+    responses: pd.Index
+    classes: pd.Index | None  # if the response is class labels
+    samples: pd.Index
+    options: dict[str, Any]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _held_out: HeldOut
+    _order: np.ndarray  # the columns that all the samples choose
+
+    @property
+    def k(self) -> int:
+        """The suggested size: the smallest whose error is within a standard error of the least."""
+        errors, best = self._curve["error"], self._best
+        return int(self._curve["k"][errors <= best["error"] + best["se"]].iloc[0])
+
+    @property
+    def has_skill(self) -> bool:
+        """Whether some panel clearly beats the training mean."""
+        return bool(self._best["error"] + _SKILL * self._best["se"] < 1)
+
+    def to_frame(self) -> pd.DataFrame:
+        """For each k, the held-out squared error as a share of the training mean's, and its `se`.
+
+        For classes that is the Brier score, and there are `accuracy` and `auc` too.
+        """
+        return self._curve.copy()
+
+    def panel(self, k: int | None = None) -> pd.DataFrame:
+        """The variables that all the samples choose, and the share of folds that chose each."""
+        columns = self._order[: self._size(k)]
+        chosen = [(self._held_out.panels[:, : len(columns)] == j).any(1).mean() for j in columns]
+        return pd.DataFrame({"variable": self.variables[columns], "chosen": chosen})
+
+    def stability(self, k: int | None = None) -> pd.DataFrame:
+        """Every variable that was in some fold's panel, and the share of folds that chose it."""
+        panels = self._held_out.panels[:, : self._size(k)]
+        columns, counts = np.unique(panels, return_counts=True)
+        order = np.argsort(-counts, kind="stable")
+        shares = counts[order] / len(panels)
+        return pd.DataFrame({"variable": self.variables[columns[order]], "chosen": shares})
+
+    def predictions(self, k: int | None = None) -> pd.DataFrame:
+        """A row for each repeat, sample and response, predicted without the sample's fold."""
+        held, tables = self._held_out, []
+        for repeat, predicted in enumerate(held.predicted[:, self._size(k) - 1]):
+            rows = pd.DataFrame(
+                {"sample": self.samples, "repeat": repeat, "fold": held.folds[repeat]}
+            )
+            if self.classes is None:
+                for name, *values in zip(self.responses, held.observed.T, predicted.T, strict=True):
+                    tables.append(
+                        rows.assign(response=name, observed=values[0], predicted=values[1])
+                    )
+                continue
+            rows = rows.assign(
+                response=self.responses[0],
+                observed=self.classes[held.observed.argmax(1)],
+                predicted=self.classes[predicted.argmax(1)],
+            )
+            names = [f"P({label})" for label in self.classes]
+            tables.append(rows.join(pd.DataFrame(predicted, columns=names)))
+        return pd.concat(tables, ignore_index=True)
+
+    def _size(self, k: int | None) -> int:
+        if k is None:
+            return self.k
+        check_integer("k", k, 1)
+        if k > len(self._curve):
+            raise InputError(f"Panels were evaluated up to k = {len(self._curve)}. Raise max_k.")
+        return k
+
+    @property
+    def _best(self) -> pd.Series:
+        return self._curve.loc[self._curve["error"].idxmin()]
+
+    @cached_property
+    def _curve(self) -> pd.DataFrame:
+        held = self._held_out
+        losses = ((held.predicted - held.observed) ** 2).mean(0)
+        baseline = ((held.baseline - held.observed) ** 2).mean(0)
+        # Numeric responses count alike, whatever their units.
+        weights = 1 / baseline.sum(0) if self.classes is None else np.ones(baseline.shape[1])
+        loss, base = (
+            pd.DataFrame((a @ weights).T).groupby(held.units).sum() for a in (losses, baseline)
+        )
+        total, units = base[0].sum(), len(base)
+        error = loss.sum().to_numpy() / total
+        # The standard error of a ratio of two sums over independent units.
+        deviations = loss.to_numpy() - base.to_numpy() * error
+        se = np.sqrt((deviations**2).sum(0) * units / (units - 1)) / total
+        curve = pd.DataFrame({"k": np.arange(1, len(error) + 1), "error": error, "se": se})
+        if self.classes is None:
+            return curve
+        right = held.predicted.argmax(-1) == held.observed.argmax(-1)
+        areas = [[roc_auc_score(held.observed, one) for one in repeat] for repeat in held.predicted]
+        return curve.assign(accuracy=right.mean((0, 2)), auc=np.mean(areas, axis=0))
+
+    def _verdict(self) -> list[str]:
+        held, at = self._held_out, self._curve.loc[self.k - 1]
+        units = held.units.max() + 1
+        split = f", by {count(int(units), 'group')}" if units < len(held.units) else ""
+        scope = (
+            f"Cross-validated {count(len(self.samples), 'sample')} in {held.folds.max() + 1} folds"
+            f"{split}, {count(len(held.folds), 'time')}, choosing each fold's panel from "
+            f"{count(len(self.variables), 'variable')}."
+        )
+        guess = "the mean" if self.classes is None else "the classes' shares"
+        if not self.has_skill:
+            return [
+                scope,
+                f"No skill: no panel predicts clearly better than {guess}.",
+                f"The least error is {self._best['error']:.2f} ± {self._best['se']:.2f} of that "
+                f"guess's, at k = {self._best['k']:.0f}. Do not build on these data alone.",
+            ]
+        quality = f"Its held-out error is {at['error']:.3g} ± {at['se']:.2g} of that of {guess}"
+        if self.classes is not None:
+            quality += f", with accuracy {at['accuracy']:.0%} and AUC {at['auc']:.2f}"
+        names = examples(self.panel()["variable"].to_numpy(), 10)
+        return [scope, f"Suggested: a panel of {self.k}.", f"{quality}.", f"The panel is {names}."]
+
+    def _preview(self) -> pd.DataFrame:
+        """Some rows of the curve as text, with the suggested and the best among them."""
+        last = len(self._curve)
+        sizes = {*np.geomspace(1, last, _ROWS - 2).round(), self.k, self._best["k"]}
+        rows = self._curve[self._curve["k"].isin(sizes)]
+        return rows.drop(columns="k").map("{:.3f}".format).assign(k=rows["k"])[rows.columns]
+
+    def __repr__(self) -> str:
+        lines = map(printable, self._verdict())
+        return "\n".join([*lines, "", self._preview().to_string(index=False)])

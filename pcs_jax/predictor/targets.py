@@ -1,0 +1,42 @@
+"""Whether a response is numbers or classes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.errors import InputError
+from pcs_jax.study.traits import Traits
+
+TARGETS = ("auto", "numbers", "classes")
+_MOST_INTEGER_CLASSES = 10
+
+
+def are_class_numbers(y: Any) -> bool:
+    """Whether y is one column of a few different integers, each of which recurs on average."""
+    if not isinstance(y, np.ndarray | pd.Series | list) or np.ndim(y) != 1:
+        return False
+    values = np.asarray(y)
+    if values.dtype.kind not in "biu":
+        return False
+    return len(np.unique(values)) <= min(_MOST_INTEGER_CLASSES, len(values) / 2)
+
+
+def as_classes(y: Traits) -> Traits:
+    if y.labels:
+        return y
+    numbers, codes = np.unique(y.values[:, 0], return_inverse=True)
+    values = np.column_stack([codes, y.values[:, 1:]]).astype(float)
+    return replace(
+        y, values=values, labels={0: numbers.astype(int) if not (numbers % 1).any() else numbers}
+    )
+
+
+def has_classes(y: Traits) -> bool:
+    if y.labels and len(y.names) > 1:
+        raise InputError(
+            "A model predicts numbers, or one column of class labels. Pick the response with "
+            "response (--response)."
+        )
+    return bool(y.labels)

@@ -1,0 +1,77 @@
+"""The plots of an evaluation."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from pcs_jax.predictor.evaluation import Evaluation
+from pcs_jax.report.plots import BLUE, GREY, ORANGE, PALE, bare_axis
+from pcs_jax.screening.summary import short_name
+
+MOST_BARS = 25
+_PLAIN: dict[str, Any] = {"parse_math": False, "fontsize": "small"}
+
+
+def plot_error(evaluation: Evaluation, ax: Axes) -> None:
+    ax, curve = bare_axis(ax), evaluation.to_frame()
+    k, error, se = curve["k"], curve["error"], curve["se"]
+    ax.fill_between(k, error - se, error + se, color=PALE, alpha=0.5, lw=0)
+    ax.plot(k, error, ".-", color=BLUE, label="held out, ± a standard error")
+    ax.axhline(1, color=GREY, ls="--", label="no skill")
+    if evaluation.has_skill:
+        ax.axvline(evaluation.k, color=ORANGE, lw=1, label=f"suggested: {evaluation.k}")
+    # Least squares can be off by orders of magnitude as k nears the number of samples.
+    top = max(1.15, min((error + se).max(), 2 * max(error.min(), 1)))
+    ax.set(
+        xlabel="variables in the panel, k", ylabel="error, as a share of guessing", ylim=(0, top)
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
+
+
+def plot_predictions(evaluation: Evaluation, ax: Axes) -> None:
+    table = evaluation.predictions().query("repeat == 0")
+    if evaluation.classes is not None:
+        _confusion(table, evaluation.classes, ax)
+        return
+    ax, values, unit = bare_axis(ax), table[["observed", "predicted"]], ""
+    if len(evaluation.responses) > 1:
+        observed = table.groupby("response")["observed"]
+        values = values.sub(observed.transform("mean"), axis=0).div(
+            observed.transform("std"), axis=0
+        )
+        unit = ", standardised"
+    ax.axline((values["observed"].mean(),) * 2, slope=1, color=GREY, ls="--", lw=1)
+    ax.plot(*values.to_numpy().T, ".", color=BLUE, alpha=0.7, rasterized=len(values) > 2000)
+    ax.set(xlabel=f"observed{unit}", ylabel=f"predicted{unit}")
+    ax.set_aspect("equal", adjustable="datalim")
+
+
+def _confusion(table: pd.DataFrame, classes: pd.Index, ax: Axes) -> None:
+    counts = pd.crosstab(table["observed"], table["predicted"])
+    counts = counts.reindex(index=classes, columns=classes, fill_value=0).to_numpy()
+    shares = counts / counts.sum(1, keepdims=True)
+    ax.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1, ec="white")
+    for (row, column), number in np.ndenumerate(counts):
+        colour = "white" if shares[row, column] > 0.55 else "black"
+        ax.text(column + 0.5, row + 0.5, str(number), ha="center", va="center", color=colour)
+    names = [short_name(label, 16) for label in classes]
+    for axis in ax.xaxis, ax.yaxis:
+        axis.set_ticks(np.arange(len(names)) + 0.5, names, **_PLAIN)
+    ax.tick_params(length=0)
+    ax.tick_params("x", rotation=90 if len(names) > 4 else 0)
+    ax.invert_yaxis()
+    ax.set(xlabel="predicted", ylabel="observed")
+
+
+def plot_stability(evaluation: Evaluation, ax: Axes) -> None:
+    ax, table = bare_axis(ax), evaluation.stability()[:MOST_BARS]
+    colours = np.where(table["variable"].isin(evaluation.panel()["variable"]), BLUE, PALE)
+    ax.barh(np.arange(len(table)), table["chosen"], color=colours)
+    names = [short_name(name, 24) for name in table["variable"]]
+    ax.set_yticks(np.arange(len(table)), names, **_PLAIN)
+    ax.set(xlabel="folds that chose it", xlim=(0, 1), ylim=(max(len(table), 6) - 0.4, -0.6))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
