@@ -36,7 +36,9 @@ def main(config: str, *benchmarks: Benchmark) -> None:
     images.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", pcs.PCSWarning)
     for name in arguments.names or by_name:
-        table = markdown(by_name[name](SimpleNamespace(**settings[name], images=images)))
+        table = markdown(
+            by_name[name](SimpleNamespace(**settings.get(name, settings), images=images))
+        )
         print(f"\n{name}\n\n{table}", flush=True)
         for page in (ROOT / "docs").glob("*.md") if arguments.write else []:
             old = re.search(rf"(?s)<!-- {name} -->\n(.*?)<!-- end -->", text := page.read_text())

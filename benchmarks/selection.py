@@ -1,16 +1,14 @@
-"""Wrong picks among the top k, and the error of the predictors built on them, against the peers."""
+"""Wrong picks among the top k, against the peers."""
 
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import KFold
 
 from benchmarks.common import main, real_set, timed
 from benchmarks.peers import PICKERS, standardised, wrong_picks
 
-METHODS = ["one pass", "refined", "marginal", "lasso", "abess"]
+METHODS = ["one pass", "refined", "predictive", "marginal", "lasso", "abess"]
 
 
 def _plant(
@@ -61,42 +59,18 @@ def planted_picks(s: SimpleNamespace) -> pd.DataFrame:
 def refinement_speed(s: SimpleNamespace) -> pd.DataFrame:
     rng, rows = np.random.default_rng(s.seed), []
     x = rng.standard_normal((s.n, s.p), np.float32)
-    PICKERS["refined"](x, x[:, 0], s.k)
+    PICKERS["predictive"](x, x[:, 0], s.k)
     for _ in range(s.draws):
         truth = rng.choice(s.p, s.k, replace=False)
         y = x[:, truth] @ rng.standard_normal(s.k) + s.noise * rng.standard_normal(s.n)
-        for name in "one pass", "refined", "abess":
+        for name in "one pass", "refined", "predictive", "abess":
             seconds, picked = timed(lambda name=name, y=y: PICKERS[name](x, y, s.k))
             rows.append((name, seconds, wrong_picks(picked, truth)))
     table = pd.DataFrame(rows, columns=["method", "seconds", "wrong picks"])
     table = table.groupby("method", sort=False).agg({"seconds": "median", "wrong picks": "mean"})
-    table["time against refined"] = table["seconds"] / table.loc["refined", "seconds"]
+    table["times as fast as abess"] = table.loc["abess", "seconds"] / table["seconds"]
     return table.assign(draws=s.draws).reset_index()
 
 
-def real_prediction(s: SimpleNamespace) -> pd.DataFrame:
-    """Held-out squared error over that of the training mean. Screening is inside each fold."""
-    rows = []
-    for name in s.sets:
-        study = real_set(name)
-        x, y = study["X"].astype(np.float64), standardised(study["Y"])
-        for share in s.screened:
-            errors = dict.fromkeys(["mean", "paper", *METHODS], 0.0)
-            rng = np.random.default_rng(s.seed)
-            for repeat in range(s.repeats):
-                for train, test in KFold(s.folds, shuffle=True, random_state=repeat).split(x):
-                    first = rng.permutation(train)[: round(share * len(train))]
-                    errors["mean"] += np.sum((y[test] - y[train].mean(0)) ** 2)
-                    for method in "paper", *METHODS:
-                        panel = x[:, PICKERS[method](x[first], y[first], s.k)]
-                        fitted = LinearRegression().fit(panel[train], y[train])
-                        errors[method] += np.sum((y[test] - fitted.predict(panel[test])) ** 2)
-            baseline = errors.pop("mean")
-            rows.append(
-                {"set": name, "screened on": f"{share:.0%}", **pd.Series(errors) / baseline}
-            )
-    return pd.DataFrame(rows)
-
-
 if __name__ == "__main__":
-    main("selection.toml", simulated_picks, planted_picks, refinement_speed, real_prediction)
+    main("selection.toml", simulated_picks, planted_picks, refinement_speed)

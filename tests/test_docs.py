@@ -3,6 +3,7 @@
 import re
 import shlex
 from pathlib import Path
+from string import Template
 
 import pytest
 from typer.testing import CliRunner
@@ -24,7 +25,9 @@ def test_page(page, tmp_path, monkeypatch):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         # Blocks marked `text` show commands for files that only the reader has.
-        for line in re.findall(r"(?m)^pcs (.*)", code.replace("\\\n", "")) * (language == "sh"):
+        code = code.replace("\\\n", "") if language == "sh" else ""
+        files = dict(re.findall(r"\b([XY])=(\S+)", code))
+        for line in re.findall(r"(?m)^pcs (.*)", Template(code).safe_substitute(files)):
             result = CliRunner().invoke(app, shlex.split(line, comments=True))
             assert result.exit_code == 0, (line, result.output)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):

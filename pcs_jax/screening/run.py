@@ -10,7 +10,6 @@ from pcs_jax.engine.core import Progress
 from pcs_jax.screening import ranking, summary
 from pcs_jax.screening.clusters import cluster_doubts
 from pcs_jax.screening.doubts import pvalue_doubts
-from pcs_jax.screening.options import Options
 from pcs_jax.screening.order import Order
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.rows import describe

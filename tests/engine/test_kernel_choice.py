@@ -117,6 +117,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
 @pytest.mark.usefixtures("kernels")
+@pytest.mark.slow
 def test_a_forked_child_works_or_is_told_why_not():
     env = {**os.environ, "JAX_PLATFORMS": "cpu"}
     done = subprocess.run([sys.executable, "-c", FORKED], env=env, capture_output=True, text=True)

@@ -20,6 +20,7 @@ ISOLATED += ['hostname localhost && ip link set lo up && exec "$@"', "sh"]
 
 
 @pytest.mark.parametrize("check", ["embedded_kernels", "screening_on_devices"])
+@pytest.mark.slow
 def test_several_devices(check):
     command = [sys.executable, "-m", "tests.engine.several_devices", check]
     done = subprocess.run(command, env={**ENV, "JAX_NUM_CPU_DEVICES": "4"}, capture_output=True)
@@ -55,6 +56,7 @@ def test_two_hosts_give_the_answer_of_one(two_hosts, tmp_path):
     assert not (tmp_path / "out1.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_dead_host_fails_the_other(two_hosts, tmp_path):
     done = two_hosts(*study(p=3001), "death")
     assert "exit codes 1 -9" in done.stdout, done.stderr
@@ -62,6 +64,7 @@ def test_a_dead_host_fails_the_other(two_hosts, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["x.npy", "y.npy"]
 
 
+@pytest.mark.slow
 def test_sigterm_stops_a_host_cleanly(two_hosts):
     done = two_hosts(*study(p=3001), "sigterm")
     assert "exit codes 1 130" in done.stdout, done.stderr
@@ -75,6 +78,7 @@ def test_slurm_tasks_wait_for_one_that_loads_slowly(two_hosts, tmp_path):
     assert list(pd.read_csv(tmp_path / "out0.csv")["variable"]) == [0]
 
 
+@pytest.mark.slow
 def test_an_array_that_is_sharded_over_hosts(two_hosts, tmp_path):
     x, y = study(p=3000)
     done = two_hosts(x.astype("f4"), y, "sharded")

@@ -85,6 +85,7 @@ def test_top_k_and_edges_through_the_tuned_index():
 
 
 @pytest.mark.parametrize("parts", [None, 3000])
+@pytest.mark.slow
 def test_strong_links_are_found_among_thousands_of_samples(parts):
     responses = reference.u_scores(study(3001, 1, 8500 if parts is None else 700)[1]).T.astype("f4")
     links = simulate_links(responses, 0.9, 200, np.random.default_rng(0))
