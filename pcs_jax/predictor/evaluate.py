@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from pcs_jax.arguments import gather, taken_by
 from pcs_jax.data.notes import Notes, count, examples
@@ -129,13 +130,14 @@ def _evaluate(job: Job, protocol: Protocol, progress: Progress | None, notes: No
     values = study.x.source.take(columns=columns).read_floats()
     predicted = np.empty((protocol.repeats, max_k, *observed.shape))
     baseline = np.empty((protocol.repeats, *observed.shape))
-    for (repeat, test), panel in zip(tests, chosen, strict=True):
-        x = values[:, np.searchsorted(columns, panel)]
-        x = np.where(np.isnan(x), column_means(x[~test]), x)
-        baseline[repeat, test] = observed[~test].mean(0)
-        for k in range(1, max_k + 1):
-            fold = Fold(x[~test, :k], observed[~test], x[test, :k])
-            predicted[repeat, k - 1, test] = fold.predict(protocol.estimator, classes is not None)
+    with threadpool_limits(1):  # threads only slow so many small fits
+        for (repeat, test), panel in zip(tests, chosen, strict=True):
+            x = values[:, np.searchsorted(columns, panel)]
+            x = np.where(np.isnan(x), column_means(x[~test]), x)
+            baseline[repeat, test] = observed[~test].mean(0)
+            for k in range(1, max_k + 1):
+                fold = Fold(x[~test, :k], observed[~test], x[test, :k], classes is not None)
+                predicted[repeat, k - 1, test] = fold.predict(protocol.estimator)
     if progress is not None:
         progress("Cross-validating", 1.0)
     record = (
@@ -193,10 +195,11 @@ class Fold:
     x: np.ndarray
     y: np.ndarray  # numbers, or indicators of classes
     new_x: np.ndarray
+    classes: bool
 
-    def predict(self, estimator: Any, classes: bool) -> np.ndarray:
+    def predict(self, estimator: Any) -> np.ndarray:
         """Numbers, or the probability of every class."""
-        if not classes:
+        if not self.classes:
             y = self.y[:, 0] if self.y.shape[1] == 1 else self.y
             fitted = fit_second_stage(estimator, self.x, y, classes=False)
             return fitted.predict(self.new_x).reshape(len(self.new_x), -1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.metrics import roc_auc_score
+from scipy.stats import rankdata
 
 from pcs_jax.data.notes import count, examples, printable
 from pcs_jax.errors import InputError, check_integer
@@ -128,8 +128,11 @@ class Evaluation:
         if self.classes is None:
             return curve
         right = held.predicted.argmax(-1) == held.observed.argmax(-1)
-        areas = [[roc_auc_score(held.observed, one) for one in repeat] for repeat in held.predicted]
-        return curve.assign(accuracy=right.mean((0, 2)), auc=np.mean(areas, axis=0))
+        # Each class against the rest, by the ranks of its samples (Mann and Whitney).
+        inside = held.observed.sum(0)
+        ranks = (rankdata(held.predicted, axis=2) * held.observed).sum(2)
+        areas = (ranks - inside * (inside + 1) / 2) / (inside * (len(held.observed) - inside))
+        return curve.assign(accuracy=right.mean((0, 2)), auc=areas.mean((0, 2)))
 
     def _verdict(self) -> list[str]:
         held, at = self._held_out, self._curve.loc[self.k - 1]
@@ -140,19 +143,19 @@ class Evaluation:
             f"{split}, {count(len(held.folds), 'time')}, choosing each fold's panel from "
             f"{count(len(self.variables), 'variable')}."
         )
-        guess = "the mean" if self.classes is None else "the classes' shares"
         if not self.has_skill:
             return [
                 scope,
-                f"No skill: no panel predicts clearly better than {guess}.",
-                f"The least error is {self._best['error']:.2f} ± {self._best['se']:.2f} of that "
-                f"guess's, at k = {self._best['k']:.0f}. Do not build on these data alone.",
+                "No skill: no panel predicts clearly better than guessing.",
+                f"The least error is {self._best['error']:.2f} ± {self._best['se']:.2f}, at "
+                f"k = {self._best['k']:.0f}, where guessing is 1.",
+                "Do not rely on a panel from these data.",
             ]
-        quality = f"Its held-out error is {at['error']:.3g} ± {at['se']:.2g} of that of {guess}"
+        quality = f"Its held-out error is {at['error']:.3g} ± {at['se']:.2g}, where guessing is 1"
         if self.classes is not None:
-            quality += f", with accuracy {at['accuracy']:.0%} and AUC {at['auc']:.2f}"
+            quality += f". Its accuracy is {at['accuracy']:.0%}, and its AUC {at['auc']:.2f}"
         names = examples(self.panel()["variable"].to_numpy(), 10)
-        return [scope, f"Suggested: a panel of {self.k}.", f"{quality}.", f"The panel is {names}."]
+        return [scope, f"Suggested: a panel of {self.k}.", f"{quality}.", f"The panel: {names}"]
 
     def _preview(self) -> pd.DataFrame:
         """Some rows of the curve as text, with the suggested and the best among them."""

@@ -47,7 +47,8 @@ def plot_predictions(evaluation: Evaluation, ax: Axes) -> None:
     ax.axline((values["observed"].mean(),) * 2, slope=1, color=GREY, ls="--", lw=1)
     ax.plot(*values.to_numpy().T, ".", color=BLUE, alpha=0.7, rasterized=len(values) > 2000)
     ax.set(xlabel=f"observed{unit}", ylabel=f"predicted{unit}")
-    ax.set_aspect("equal", adjustable="datalim")
+    limits = [*ax.get_xlim(), *ax.get_ylim()]
+    ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
 
 
 def _confusion(table: pd.DataFrame, classes: pd.Index, ax: Axes) -> None:
