@@ -1,6 +1,7 @@
 """Matrix Market, alone or with the barcodes and features that 10x Genomics writes beside it."""
 
 import re
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -24,7 +25,8 @@ def read(path: Path) -> Table:
     from scipy.io import mmread
 
     try:
-        matrix = mmread(path)
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            matrix = mmread(path)  # either of SciPy's two sparse types will do
     except (ValueError, OverflowError) as error:
         raise InputError(
             f"{path} is truncated, or is not a Matrix Market file ({error}). Copy it again."

@@ -158,7 +158,7 @@ def test_a_vast_gzip_is_refused_before_it_is_held(read, monkeypatch):
     monkeypatch.setattr(grid, "parse_cells", lambda *_: pytest.fail("it was parsed"))
     for separator in ", ":
         with pytest.raises(pcs.InputError, match="more than 3,000,000 cells"):
-            read(gzip.compress(f"{separator.join('01234567')}\n".encode() * 500_000, 1))
+            read(gzip.compress(f"{separator.join('01234567')}\n".encode() * 5_000_000, 1))
 
 
 def test_a_lack_of_memory_is_not_called_damage(read, monkeypatch):
