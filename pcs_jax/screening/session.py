@@ -66,9 +66,9 @@ def open_session(job: Job, notes: Notes) -> Iterator[Session]:
         study = _without_gaps(study, notes)
     with quiet_blas(study.n), named_faults(study.x):
         design = make_design(study)
-        _check_pooling(study, design, options)
         if options.statistic == "joint" and np.isnan(design.y).any():
             design = replace(design, y=np.nan_to_num(design.y))
+        _check_pooling(study, design, options)
         solution = solve_study(study, design, options, job.hardware, notes, job.progress)
         notes.doubts += _own_variable_doubts(study, solution.engine)
         yield Session(study, solution, options, _rank(solution, options), notes, job.record)

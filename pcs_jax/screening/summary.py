@@ -89,8 +89,8 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
             text[name] = table[name].map("{:.3g}".format)
     text |= {"response": table["response"].map(short_name), "h": table["h"].map("{:+.4f}".format)}
     text |= {
-        "effect": table["effect"].map("{:+.3g}".format),
-        "se": table["se"].map("{:.2g}".format),
+        "effect": table["effect"].map("{:+.4g}".format),
+        "se": table["se"].map("{:.3g}".format),
     }
     return pd.DataFrame(text)
 
