@@ -18,7 +18,7 @@ _MOST_TO_FLATTEN = 500  # samples, since that takes an inverse
 _PARTNER = 6
 # Squared distances, as shares of the usual one to the nearest sample.
 _DUPLICATE, _CLOSE = 0.01, 0.2
-_CLOSE_CORRELATION = 0.9  # which a close pair needs too, to count as a near-duplicate
+_CLOSE_CORRELATION = 0.9  # which near-duplicates need too
 
 _REMEDY = (
     "If they are repeats or relatives, p-values and held-out errors are too small: give groups "
@@ -33,12 +33,16 @@ def cluster_doubts(solution: Solution, x: Table) -> list[str]:
     lower = _sampled_gram(solution) if solution.gram is None else solution.gram
     gram = np.tril(lower) + np.tril(lower, -1).T
     variables = np.trace(gram)  # each usable one adds 1
+    if (covariates := solution.design.covariates) is not None:
+        # Taking these out ties the samples together, so put back what independent ones would have.
+        gram += variables / solution.design.plain.m * covariates @ covariates.T
     if variables < _FEWEST_VARIABLES - 1 or np.diag(gram).min() < 1e-9 * variables / n:
-        return []
-    if solution.design.plain.m < n / 2:  # so many covariates tie the samples together themselves
         return []
     # Independent variables alone would spread the samples' correlations this much.
     least_spread = 1 / math.sqrt(variables)
+    lengths = np.sqrt(np.diag(gram))
+    if (np.tril(gram, -1) / lengths / lengths[:, None]).max() < (_PARTNER - 1) * least_spread:
+        return []
     closest, standing = _partners(gram, least_spread)
     if len(twins := _near_duplicates(gram, closest, standing)):
         return [f"Samples {examples(x.row_names[twins])} are near-duplicates in X. {_REMEDY}"]
@@ -81,6 +85,7 @@ def _near_duplicates(gram: np.ndarray, closest: np.ndarray, standing: np.ndarray
     np.fill_diagonal(distances, np.inf)
     nearest = distances.min(1)
     usual = np.median(nearest)
-    close = (nearest < _CLOSE * usual) & (closest > _CLOSE_CORRELATION) & (standing > _PARTNER - 1)
-    twins = np.flatnonzero(close | (nearest < _DUPLICATE * usual + 1e-6 * squares.mean()))
+    close = (nearest < _CLOSE * usual) & (standing > _PARTNER - 1)
+    same = nearest < _DUPLICATE * usual + 1e-6 * squares.mean()
+    twins = np.flatnonzero((close | same) & (closest > _CLOSE_CORRELATION))
     return twins[np.argsort(nearest[twins], kind="stable")]

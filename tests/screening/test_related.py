@@ -180,6 +180,12 @@ def test_the_estimators_screen_on_whole_groups():
 
 
 @pytest.mark.parametrize("shrinkage", [0, 1])
+def test_covariates_do_not_look_like_clusters(shrinkage):
+    x, y = reference.study(n=60, p=20_000, q=2)
+    assert not pcs.screen(x, y[:, 0], 1, shrinkage, covariates=np.exp(y[:, 1])).warnings
+
+
+@pytest.mark.parametrize("shrinkage", [0, 1])
 def test_near_duplicates_are_pointed_out_and_factors_are_not(shrinkage):
     x, y = reference.study(n=60)
     x += reference.study(n=60, p=4, seed=1)[0] @ reference.study(n=4, seed=2)[0]
