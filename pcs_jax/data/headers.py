@@ -26,6 +26,7 @@ VARIABLE = _keys(
 ROW_NUMBER = _keys("index level_0 rownames row_names unnamed:_0 unnamed:_0_1") | {""}
 # A first column under one of these labels its rows, whatever it holds.
 LABEL = (SAMPLE | VARIABLE | ROW_NUMBER | {"samples"}) - _keys("pid marker symbol")
+AXIS = _keys("wavelength wavelengths wavenumber wavenumbers nm mz m/z ppm frequency lambda")
 CHROMOSOME = _keys("chr chrom chromosome seqname seqnames")
 POSITION = _keys("pos position bp start")
 # These describe a variable. Where variables are in rows, they are not samples.
@@ -45,6 +46,10 @@ def key(name: object) -> str:
 
 def names_ids(name: object) -> bool:
     return key(name) in SAMPLE or re.search(_ID_ENDING, str(name).strip()) is not None
+
+
+def names_variables(name: object) -> bool:
+    return key(name) in VARIABLE or key(name).partition("_")[0] in AXIS
 
 
 def id_columns(names: pd.Index | list[str]) -> list[int]:

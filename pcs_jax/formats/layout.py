@@ -241,9 +241,11 @@ def _is_padded(cell: str) -> bool:
 
 
 def _could_hold_ids(header: list[str] | None, body: list[list[str]]) -> set[int]:
-    """Fields whose text must be kept: those headed as ids, a first one of distinct numbers, and
+    """Fields whose text must be kept: those headed as names, a first one of distinct numbers, and
     those with digits that a number would lose."""
     fields = set(headers.id_columns(header or []))
+    heads = enumerate((header or [])[:PREVIEW_CELLS])
+    fields.update(j for j, name in heads if headers.names_variables(name))
     if len(body[0]) > 1 and len({row[0] for row in body}) == len(body):
         fields.add(0)
     for row in body:

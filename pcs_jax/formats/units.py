@@ -21,10 +21,12 @@ def is_units(row: list[str], above: list[str]) -> bool:
         return False
     if headers.key(cells[0]) in _CAPTIONS:
         return not any(map(is_number, filled))
-    if any(map(is_number, filled)) or not any(cell.strip("-") for cell in filled):
+    if any(map(is_number, filled)):
         return False
     # Any words will do in a line that has no id under the ids' header.
     lacks_id = any(
         headers.names_ids(head) and not cell for head, cell in zip(above, cells, strict=False)
     )
-    return lacks_id or all(_UNIT.fullmatch(cell) for cell in filled)
+    # Dashes alone may be a first sample's gaps, unless that sample would have no id.
+    is_gaps = not any(cell.strip("-") for cell in filled) and len(filled) == len(cells)
+    return lacks_id or (not is_gaps and all(_UNIT.fullmatch(cell) for cell in filled))

@@ -45,7 +45,7 @@ def read(path: Path, notes: Notes) -> Table:
     except Exception as error:  # cyvcf2 raises nothing narrower
         raise InputError(
             f"{path} is not valid VCF or BCF after {count(len(seen.loci), 'variant')} ({error}). "
-            "It must be tab-separated UTF-8 and whole: check it with bcftools view."
+            "It must be whole, tab-separated UTF-8 with no blank lines: try bcftools view."
         ) from error
     if not seen.loci:
         raise InputError(f"{path.name} holds no variants.")

@@ -119,7 +119,7 @@ def _naming_column(
     """One that is headed as names; or else one of distinct words; or else a leading axis."""
     keys = keys | {j: headers.key(table.column_names[j]) for j in worded[:_FRONT]}
     for j, key in sorted(keys.items()):
-        if key in headers.VARIABLE and not _is_sample(table.column_names[j], others):
+        if headers.names_variables(key) and not _is_sample(table.column_names[j], others):
             return j
     for j in worded[:_FRONT]:
         is_coordinate = keys[j] in headers.CHROMOSOME | headers.POSITION | {"end", "strand"}

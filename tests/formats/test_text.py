@@ -52,6 +52,7 @@ SAVED = {
     "total row": CLEAN + "Total,4.5,7.25,15.03\n",
     "line break in quotes": CLEAN.replace("sample", '"sample\nid"'),
     "units": CLEAN.replace("\n007", "\n,mg/dL,kg,(a.u.)\n007"),
+    "no units": CLEAN.replace("\n007", "\n,-,-,-\n007"),
     "named units": CLEAN.replace("\n007", "\nUnits,furlongs,,stones\n007"),
     "qiime": "#" + CLEAN.replace("\n007", "\n#q2:types,numeric,numeric,numeric\n007"),
     "no last newline": CLEAN.strip(),

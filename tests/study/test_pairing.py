@@ -184,7 +184,8 @@ def test_a_single_table_needs_no_distinct_ids(save):
         ("gene", X.columns, 0, True),
         ("locus", X.columns, 3, False),
         ("probe_id", range(900, 909), 6, False),
-        ("Wavelength", np.linspace(920, 900, 9), 0, False),
+        ("Wavenumber (1/cm)", np.linspace(900, 920, 9), 6, False),
+        ("Shift", np.linspace(920, 900, 9), 0, False),
     ],
 )
 def test_variable_names_are_found_in_any_column(save, name, names, at, numbered):
