@@ -109,7 +109,7 @@ def make_tests(design: Design, kinship: np.ndarray | None, split: bool, notes: N
         shares[within] = effect.shares(design.y[:, within])
         for share in np.unique(shares[within]):
             add(effect.whitened(share), design.y, within & (shares == share))
-        common = effect.whitened(min(np.median(shares), random_effect.KINSHIP_SHARES[-1]))
+        common = effect.whitened(min(np.median(shares), random_effect.LARGEST_SHARE))
     _check(sets, design, notes)
     return Tests(sets, None if groups is None and kinship is None else shares, common)
 
@@ -120,10 +120,10 @@ def filled_scores(design: Design, basis: Basis) -> np.ndarray:
 
 
 def _random_effect(design: Design, kinship: np.ndarray | None) -> RandomEffect:
-    if kinship is not None:
-        return RandomEffect.of(kinship, design.plain, random_effect.KINSHIP_SHARES)
-    together = np.equal.outer(design.groups, design.groups)  # type: ignore[arg-type]
-    return RandomEffect.of(together.astype(float), design.plain, random_effect.GROUP_SHARES)
+    grid = random_effect.share_grid(int((~design.between).sum()), groups=kinship is None)
+    if kinship is None:
+        kinship = np.equal.outer(design.groups, design.groups).astype(float)  # type: ignore[arg-type]
+    return RandomEffect.of(kinship, design.plain, grid)
 
 
 def _check(sets: list[Responses], design: Design, notes: Notes) -> None:

@@ -25,7 +25,7 @@ class Order:
             return cls(options.rank_by)
         picks = predictive_picks(solution, usable, k, options.use_scales)
         lead = np.zeros(len(usable), np.float32)
-        lead[picks.columns] = np.arange(len(picks.columns), 0, -1)
+        lead[picks.columns] = 2 * np.arange(len(picks.columns), 0, -1)  # further apart than any rho
         return cls(options.rank_by, lead, picks.used_scales)
 
     @property
@@ -40,4 +40,6 @@ class Order:
     def keys(self, rho: np.ndarray, weight: np.ndarray) -> list[np.ndarray]:
         if self.rank_by == "weighted":
             return [rho * weight]
+        if self.rank_by == "predictive":
+            return [self.lead + rho]  # as one key, since a million ties are slow to break
         return [rho] if self.lead is None else [self.lead, rho]

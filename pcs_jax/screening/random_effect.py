@@ -10,12 +10,19 @@ from pcs_jax.screening.basis import NEGLIGIBLE, Basis, span
 from pcs_jax.screening.gaps import find_patterns
 from pcs_jax.screening.responses import FEWEST_DIMENSIONS
 
-# Responses whose shares fall on the same one of these are scored in one pass.
-KINSHIP_SHARES = np.r_[np.arange(20) / 20, 0.98]
-GROUP_SHARES = np.r_[KINSHIP_SHARES, 0.993, 0.998, 0.9995, 0.9999]  # for technical replicates
+LARGEST_SHARE = 0.98
+_REPLICATE_SHARES = (0.993, 0.998, 0.9995, 0.9999)  # groups may be technical replicates
+_FEW_RESPONSES = 5  # so many can each have a pass of their own
 # Of the mean eigenvalue. Rounding, and missing calls in an estimated kinship, take them below 0.
 _MOST_NEGATIVE = 0.05
 _VALUES_AT_A_TIME = 1 << 22
+
+
+def share_grid(responses: int, *, groups: bool) -> np.ndarray:
+    """The shares that are tried. Responses that get the same one are scored in one pass."""
+    steps = 100 if responses <= _FEW_RESPONSES else 20
+    grid = np.arange(steps) / steps
+    return np.r_[grid[grid < LARGEST_SHARE], LARGEST_SHARE, _REPLICATE_SHARES if groups else ()]
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from pcs_jax.screening.solve import Solution
 ITERATIONS = 40
 RIDGE = 1e-3
 WORKING_SET = 16_384
+_THINNING = 8  # until then, each step keeps one variable in this many
 _ROUNDS = 3
 _READMITTED = 2048
 _DEAD = 1e-16  # such a weight adds nothing to G but denormal numbers, which are slow
@@ -49,7 +50,8 @@ def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarra
             grown = gamma * gain(over, weighted_gram(over, gamma) if gram is None else gram)
             gamma, gram = grown / grown.mean() if grown.any() else gamma, None
             if len(columns) > floor:
-                kept = np.sort(top(max(floor, len(columns) // 4), usable[columns], gamma))
+                size = max(floor, len(columns) // _THINNING)
+                kept = np.sort(np.argpartition(gamma, -size)[-size:])
                 columns, gamma, over = columns[kept], gamma[kept], over.subset(kept).loaded()
         weights = np.zeros(len(usable))
         weights[columns] = gamma

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 import pcs_jax as pcs
-from pcs_jax.screening.random_effect import GROUP_SHARES
 from tests import reference
 from tests.cli.test_commands import run
 
@@ -31,7 +30,7 @@ def test_each_response_is_whitened_by_its_own_share(shrinkage):
     x, y = clustered()
     y[::7, 1] = np.nan
     result = pcs.screen(x, y, shrinkage=shrinkage, groups=GROUPS, top_k=4)
-    shares = [reference.restricted_share(TOGETHER, column, GROUP_SHARES) for column in y.T]
+    shares = [reference.restricted_share(TOGETHER, column, np.arange(99) / 100) for column in y.T]
     assert_array_equal(result.variance_share, shares)
     assert len(set(shares)) == 3
     h = []
