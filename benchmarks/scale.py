@@ -12,7 +12,7 @@ import pyarrow.csv
 import pcs_jax as pcs
 from benchmarks import processes
 from benchmarks.common import main, timed
-from pcs_jax.throughput import planted_study
+from pcs_jax.throughput.studies import planted_study
 
 
 def large_files(s: SimpleNamespace) -> pd.DataFrame:

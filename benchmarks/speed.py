@@ -23,7 +23,9 @@ from benchmarks.common import ROOT, main, race
 from benchmarks.gemma import against_gemma
 from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.kernels.native import library
-from pcs_jax.throughput import matmul_gflops, needed_operations, planted_study
+from pcs_jax.throughput.machine import matmul_gflops
+from pcs_jax.throughput.measure import needed_operations
+from pcs_jax.throughput.studies import planted_study
 
 
 def numpy_baseline(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -195,7 +197,7 @@ def writing(s: SimpleNamespace) -> pd.DataFrame:
 _TWO_CALLS = """
 import time
 from pcs_jax import screen
-from pcs_jax.throughput import planted_study
+from pcs_jax.throughput.studies import planted_study
 x, y, _ = planted_study({n}, {p}, 1)
 for _ in range(2):
     start = time.perf_counter()

@@ -15,7 +15,11 @@ genotypes = pd.DataFrame(rng.random((p, n), np.float32) * 2, copy=False)
 phenotypes = pd.DataFrame(rng.standard_normal((q, n), np.float32))
 for line in sys.stdin:
     trans.map_trans(
-        genotypes, phenotypes, pval_threshold=0.05 / p / q, maf_threshold=0, batch_size=int(line),
+        genotypes,
+        phenotypes,
+        pval_threshold=0.05 / p / q,
+        maf_threshold=0,
+        batch_size=int(line),
         verbose=False,
-    )  # fmt: skip
+    )
     print("finished", flush=True)

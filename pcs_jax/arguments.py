@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-def taken_by(function: Callable[..., object], arguments: Mapping[str, Any]) -> dict[str, Any]:
+def taken_by(function: Callable[..., object], arguments: Mapping[str, object]) -> dict[str, Any]:
     """Those of `arguments` that `function` has a parameter for."""
     return {name: arguments[name] for name in _parameters(function) if name in arguments}
 
 
-def gather(kind: Callable[..., T], arguments: Mapping[str, Any]) -> T:
+def gather(kind: Callable[..., T], arguments: Mapping[str, object]) -> T:
     """The dataclass `kind`, from those of `arguments` that are its fields."""
     return kind(**taken_by(kind, arguments))
 

@@ -4,8 +4,8 @@ import importlib
 import numbers
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
 
+MIN_SAMPLES = 3  # two always lie on a line
 MAX_SAMPLES = 10_000
 
 
@@ -22,29 +22,45 @@ def bad_value(fault: str, kind: str, name: object, sample: object) -> InputError
         "infinite": "Replace it with a number, or with NaN to treat it as missing.",
         "missing": "Fill it in, or use missing='impute'.",
     }[fault]
-    name, sample = (repr(v) if isinstance(v, str) else str(v) for v in (name, sample))
-    return InputError(f"The value of {kind} {name} in sample {sample} is {fault}. {remedy}")
+    return InputError(
+        f"The value of {kind} {_quoted(name)} in sample {_quoted(sample)} is {fault}. {remedy}"
+    )
 
 
-def check_integer(name: str, value: Any, least: int) -> None:
+def _quoted(name: object) -> str:
+    return repr(name) if isinstance(name, str) else str(name)
+
+
+def check_integer(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
 
 
-def check_fraction(name: str, value: Any, *, closed: bool = True) -> None:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and (0 <= value <= 1 if closed else 0 < value < 1)):
-        bounds = "from 0 to 1" if closed else "above 0 and below 1"
-        raise InputError(f"{name} must be a number {bounds}, not {value!r}.")
+def as_count(name: str, value: object, least: int = 1) -> int:
+    """A whole number, which may be written as a float such as 1e6."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return check_integer(name, value, least)
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str | None]) -> None:
+def check_fraction(name: str, value: object, *, closed: bool = True) -> None:
+    """A `closed` range includes 0 and 1."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if 0 < number < 1 or (closed and number in (0, 1)):
+            return
+    bounds = "from 0 to 1" if closed else "above 0 and below 1"
+    raise InputError(f"{name} must be a number {bounds}, not {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Sequence[str | None]) -> None:
     if not (isinstance(value, str | None) and value in choices):
         listed = ", ".join(repr(choice) for choice in choices if choice)
         raise InputError(f"{name} must be one of {listed}, not {value!r}.")
 
 
-def check_delta(delta: Any, q: int) -> None:
+def check_delta(delta: int, q: int) -> None:
     check_integer("delta", delta, 1)
     if delta > q:
         raise InputError(
@@ -54,8 +70,8 @@ def check_delta(delta: Any, q: int) -> None:
 
 
 def check_sample_count(n: int) -> None:
-    if n < 3:
-        raise InputError(f"Screening needs at least 3 samples, and there are {n}.")
+    if n < MIN_SAMPLES:
+        raise InputError(f"Screening needs at least {MIN_SAMPLES} samples, and there are {n}.")
     if n > MAX_SAMPLES:
         raise InputError(
             f"{n:,} samples is over the limit of {MAX_SAMPLES:,}: the method inverts an n x n "

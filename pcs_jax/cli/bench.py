@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
+from pcs_jax.arguments import gather
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, say
 
@@ -26,27 +27,32 @@ def bench(
     config: options.Config = None,
 ) -> None:
     """Measure throughput on simulated data, and check the answer against float64."""
+    arguments = dict(locals())
     from pcs_jax.formats.output import atomic_write
-    from pcs_jax.throughput import TOLERANCE, measure
+    from pcs_jax.throughput.check import TOLERANCE
+    from pcs_jax.throughput.measure import Trial, measure
 
     check_outputs([json], [config])
-    figures = measure(
-        n=n, p=p, q=q, delta=delta, dtype=dtype, repeats=repeats, seed=seed, device=device
-    )
-    failures = {
-        f"Wrong answer: rho is over {TOLERANCE:g} from float64.": not figures["correct"],
-        f"Below the floor of {min_rate:,.0f} variables a second.": figures["variables_per_second"]
-        < min_rate,
-        f"Below the floor of {min_gflops:g} GFLOP/s.": figures["gflops"] < min_gflops,
-    }
-    figures["passed"] = not any(failures.values())
+    figures = measure(gather(Trial, arguments))
+    failures = []
+    if not figures["correct"]:
+        failures.append(f"Wrong answer: rho is over {TOLERANCE:g} from float64.")
+    if figures["variables_per_second"] < min_rate:
+        failures.append(f"Below the floor of {min_rate:,.0f} variables a second.")
+    if figures["gflops"] < min_gflops:
+        failures.append(f"Below the floor of {min_gflops:g} GFLOP/s.")
+    figures["passed"] = not failures
     for name, value in figures.items():
-        if isinstance(value, float):
-            value = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-        print(f"{name.replace('_', ' '):31}{'-' if value is None else value}")
+        print(f"{name.replace('_', ' '):31}{_shown(value)}")
     if json is not None:
         with atomic_write(json) as file:
             file.write(dumps(figures, indent=2).encode() + b"\n")
-    for failure in filter(failures.get, failures):
+    for failure in failures:
         say("Failed", failure)
-    raise typer.Exit(0 if figures["passed"] else 1)
+    raise typer.Exit(1 if failures else 0)
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return "-" if value is None else str(value)

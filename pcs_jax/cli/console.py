@@ -9,13 +9,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import typer
 
 from pcs_jax.data.notes import printable
 from pcs_jax.errors import InputError, PCSWarning
 
+_MACHINE_FAILED, BAD_INPUT, _INTERRUPTED = 1, 2, 130  # exit codes
 _STREAM = "Stream X from .npy, Zarr or HDF5, or lower --memory."
 
 
@@ -27,7 +27,7 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
     """Turn warnings into plain lines, and expected failures into a message and an exit code."""
 
     @functools.wraps(command)
-    def run(**arguments: Any) -> None:
+    def run(**arguments: object) -> None:
         if threading.current_thread() is threading.main_thread():
             # A scheduler's SIGTERM should clear away partial files, as Ctrl-C does.
             signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -37,15 +37,19 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
                 warnings.showwarning = lambda message, *_, **__: say("Warning", message)
                 return command(**arguments)
         except InputError as error:
-            code, message = 2, str(error)
+            code, message = BAD_INPUT, str(error)
         except BrokenPipeError:
             raise
         except OSError as error:
-            code, message = 1, error.strerror or str(error)
+            code, message = _MACHINE_FAILED, error.strerror or str(error)
         except MemoryError as error:
-            code, message = 1, f"Out of memory. {error if error.__cause__ else _STREAM}"
+            has_own_advice = error.__cause__ is not None
+            code, message = (
+                _MACHINE_FAILED,
+                f"Out of memory. {error if has_own_advice else _STREAM}",
+            )
         except KeyboardInterrupt:
-            code, message = 130, "Interrupted. No partial file was left."
+            code, message = _INTERRUPTED, "Interrupted. No partial file was left."
         say("Error", message)
         if "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
             os._exit(code)  # an orderly exit would wait for hosts that are waiting for this one
@@ -65,6 +69,17 @@ def progress_bar() -> Iterator[Callable[[str, float], None] | None]:
     with Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Reading", total=None)
         yield lambda label, done: bar.update(task, description=label, completed=done, total=1)
+
+
+@contextmanager
+def summary_after_files(notes: list[str], result: object) -> Iterator[list[str]]:
+    """Print these, and any lines that are added, once the files are written. A closed pipe then
+    cannot cost the files, nor a full disk the summary."""
+    lines = [*map(printable, notes), str(result)]
+    try:
+        yield lines
+    finally:
+        print(*lines, sep="\n")
 
 
 def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:

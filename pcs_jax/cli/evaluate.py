@@ -7,8 +7,10 @@ from typer import Option
 
 from pcs_jax.arguments import taken_by
 from pcs_jax.cli import options
-from pcs_jax.cli.console import check_outputs, progress_bar
-from pcs_jax.data.notes import printable
+from pcs_jax.cli.console import check_outputs, progress_bar, summary_after_files
+from pcs_jax.predictor.protocol import RIDGE, Protocol
+from pcs_jax.screening.options import Options
+from pcs_jax.study.inputs import Inputs
 
 
 def evaluate(
@@ -24,16 +26,16 @@ def evaluate(
     ] = None,
     report: options.Report = None,
     config: options.Config = None,
-    max_k: Annotated[int, Option(help="The largest panel.")] = 30,
+    max_k: Annotated[int, Option(help="The largest panel.")] = Protocol.max_k,
     n_screen: Annotated[int | None, Option(help="Choose the panel on this many samples.")] = None,
-    folds: Annotated[int, Option(help="Parts to split the samples into.")] = 5,
-    repeats: Annotated[int, Option(help="Different splits to average.")] = 2,
+    folds: Annotated[int, Option(help="Parts to split the samples into.")] = Protocol.folds,
+    repeats: Annotated[int, Option(help="Different splits to average.")] = Protocol.repeats,
     ridge: options.Ridge = False,
     rank_by: options.RankBy = "predictive",
-    use_scales: options.UseScales = True,
-    shrinkage: options.Shrinkage = 0.0,
-    delta: options.Delta = 1,
-    statistic: options.Statistic = "degree",
+    use_scales: options.UseScales = Options.use_scales,
+    shrinkage: options.Shrinkage = Options.shrinkage,
+    delta: options.Delta = Options.delta,
+    statistic: options.Statistic = Options.statistic,
     response: options.Response = None,
     covariates: options.Covariates = None,
     covariate: options.Covariate = None,
@@ -43,38 +45,31 @@ def evaluate(
     samples_in: options.SamplesIn = None,
     sample_id: options.SampleId = None,
     missing_code: options.MissingCode = None,
-    missing: options.Missing = "impute",
-    seed: Annotated[int, Option(help="For the folds.")] = 0,
+    missing: options.Missing = Inputs.missing,
+    seed: Annotated[int, Option(help="For the folds.")] = Options.seed,
     device: options.Device = None,
     memory: options.Memory = None,
 ) -> None:
     """Cross-validate panels of every size: how many variables, and how good?"""
-    arguments = dict(locals(), X=x, Y=y, estimator="ridge" if ridge else None)
+    arguments = dict(locals(), X=x, Y=y, estimator=RIDGE if ridge else None)
     from pcs_jax.formats.output import table_format, write_table
     from pcs_jax.predictor.evaluate import evaluate
 
-    tables = {
-        "to_frame": output,
-        "panel": panel,
-        "predictions": predictions,
-        "stability": stability,
-    }
+    tables = [output, panel, predictions, stability]
     files = [Path(name) for name in (groups, kinship) if name]
-    check_outputs([*tables.values(), report], [x, y, covariates, config, *files])
-    for table in filter(None, tables.values()):
+    check_outputs([*tables, report], [x, y, covariates, config, *files])
+    for table in filter(None, tables):
         table_format(table)
     with progress_bar() as progress:
         curve = evaluate(**taken_by(evaluate, arguments), progress=progress)
-    written = []
-    try:  # files come first, so that a closed pipe cannot cost them
-        for method, path in tables.items():
+    makers = [curve.to_frame, curve.panel, curve.predictions, curve.stability]
+    with summary_after_files(curve._other_notes(), curve) as written:
+        for path, make in zip(tables, makers, strict=True):
             if path is not None:
-                write_table([getattr(curve, method)()], path)
+                write_table([make()], path)
                 written.append(f"Wrote {path}.")
         if report is not None:
             from pcs_jax.report.page import write_report
 
             write_report(curve, report)
             written.append(f"Wrote {report}.")
-    finally:
-        print(*map(printable, curve.notes), curve, *written, sep="\n")

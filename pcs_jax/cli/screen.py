@@ -6,9 +6,11 @@ from typing import Annotated
 from typer import Option
 
 from pcs_jax.cli import options
-from pcs_jax.cli.console import check_outputs, progress_bar
-from pcs_jax.data.notes import Notes, count, printable
+from pcs_jax.cli.console import check_outputs, progress_bar, summary_after_files
+from pcs_jax.data.notes import Notes, count
 from pcs_jax.errors import InputError
+from pcs_jax.screening.options import MAX_EDGES, Options
+from pcs_jax.study.inputs import Inputs
 
 
 def screen(
@@ -27,7 +29,7 @@ def screen(
     edge_threshold: Annotated[
         float | None, Option(help="The |h| that makes an edge. By default, the significant score.")
     ] = None,
-    max_edges: Annotated[int, Option(help="Refuse to list more edges than this.")] = 10_000_000,
+    max_edges: Annotated[int, Option(help="Refuse to list more edges than this.")] = MAX_EDGES,
     config: options.Config = None,
     response: options.Response = None,
     covariates: options.Covariates = None,
@@ -38,18 +40,20 @@ def screen(
     samples_in: options.SamplesIn = None,
     sample_id: options.SampleId = None,
     missing_code: options.MissingCode = None,
-    missing: options.Missing = "impute",
-    alpha: options.Alpha = 0.05,
-    error_rate: Annotated[str, Option(help="fwer or fdr.")] = "fwer",
+    missing: options.Missing = Inputs.missing,
+    alpha: options.Alpha = Options.alpha,
+    error_rate: Annotated[str, Option(help="fwer or fdr.")] = Options.error_rate,
     top_k: Annotated[int | None, Option(help="Keep this many, significant or not.")] = None,
-    rank_by: options.RankBy = "rho",
-    use_scales: options.UseScales = True,
-    shrinkage: options.Shrinkage = 0.0,
-    delta: options.Delta = 1,
-    statistic: options.Statistic = "degree",
-    permutations: Annotated[int, Option(help="Take p-values from this many permutations.")] = 0,
-    seed: Annotated[int, Option(help="For permutations and FAISS.")] = 0,
-    search: Annotated[str, Option(help="exact or faiss.")] = "exact",
+    rank_by: options.RankBy = Options.rank_by,
+    use_scales: options.UseScales = Options.use_scales,
+    shrinkage: options.Shrinkage = Options.shrinkage,
+    delta: options.Delta = Options.delta,
+    statistic: options.Statistic = Options.statistic,
+    permutations: Annotated[
+        int, Option(help="Take p-values from this many permutations.")
+    ] = Options.permutations,
+    seed: Annotated[int, Option(help="For permutations and FAISS.")] = Options.seed,
+    search: Annotated[str, Option(help="exact or faiss.")] = Options.search,
     faiss_index: Annotated[str | None, Option(help="A FAISS factory string.")] = None,
     device: options.Device = None,
     memory: options.Memory = None,
@@ -66,7 +70,7 @@ def screen(
     from pcs_jax.engine.hosts import is_first
     from pcs_jax.formats.output import table_format, write_table
     from pcs_jax.screening.graph import edges_beside
-    from pcs_jax.screening.run import screen_session
+    from pcs_jax.screening.selection import screen_session
     from pcs_jax.screening.session import open_session, prepare
 
     files = [Path(name) for name in (groups, kinship) if name]
@@ -84,21 +88,19 @@ def screen(
     if distributed or coordinator or hosts:
         cluster.join(coordinator, hosts, host_id)
     notes = Notes()
-    with (
-        progress_bar() as progress,
-        open_session(prepare(arguments | {"progress": progress}, notes), notes) as session,
-    ):
-        result = screen_session(session)
-        notes.emit()
-        if edges is not None:
-            threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
-            pairs = edges_beside(result, session, threshold, max_edges)
+    with progress_bar() as progress:
+        job = prepare(arguments | {"progress": progress}, notes)
+        with open_session(job, notes) as session:
+            result = screen_session(session)
+            notes.emit()
+            if edges is not None:
+                threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
+                pairs = edges_beside(result, session, threshold, max_edges)
     writes = is_first()
     cluster.leave()
     if not writes:
         return
-    written = []
-    try:  # files come first, so that a closed pipe cannot cost them
+    with summary_after_files(result._other_notes(), result) as written:
         if output is not None:
             result.save(output, all_variables)
             written.append(f"Wrote {output}.")
@@ -112,5 +114,3 @@ def screen(
 
             write_report(result, report)
             written.append(f"Wrote {report}.")
-    finally:
-        print(*map(printable, result._other_notes()), result, *written, sep="\n")

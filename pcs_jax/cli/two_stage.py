@@ -9,8 +9,10 @@ from typer import Argument, Option
 
 from pcs_jax.arguments import gather
 from pcs_jax.cli import options
-from pcs_jax.cli.console import check_outputs
-from pcs_jax.data.notes import count, printable
+from pcs_jax.cli.console import check_outputs, say
+from pcs_jax.data.notes import Notes, count, printable
+from pcs_jax.screening.options import Options
+from pcs_jax.study.inputs import Inputs
 
 
 def fit(
@@ -29,23 +31,25 @@ def fit(
     config: options.Config = None,
 ) -> None:
     """Fit a predictor on the panel, with the samples of every stage."""
+    arguments = dict(locals())
     from pcs_jax.predictor.files import coefficients, fit_files
     from pcs_jax.predictor.model_file import save_model
-    from pcs_jax.study.inputs import Inputs
 
     check_outputs([output], [panel, config, *files])
-    arguments = dict(locals())
     stages = [
         gather(Inputs, arguments | {"X": x, "Y": y})
         for x, y in zip_longest(files[::2], files[1::2])
     ]
-    model, facts = fit_files(panel, stages, ridge)
+    notes = Notes()
+    model = fit_files(panel, stages, ridge, notes)
     save_model(model, output)
-    kind = "logistic regression" if hasattr(model, "classes_") else "least squares"
+    kind = "a ridge" if ridge else "least squares"
+    if hasattr(model, "classes_"):
+        kind = "logistic regression"
     table = coefficients(model).rename(index=printable, columns=printable)
     print(
-        *map(printable, facts),
-        f"Fitted {'a ridge' if ridge else kind} on {count(len(table) - 1, 'variable')} and "
+        *map(printable, notes.facts),
+        f"Fitted {kind} on {count(len(table) - 1, 'variable')} and "
         f"{count(model.n_samples_, 'sample')} from {count(len(stages), 'stage')}.\n",
         table.to_string(float_format="{:.5g}".format, max_cols=8),
         f"Wrote {output}.",
@@ -65,17 +69,22 @@ def predict(
     config: options.Config = None,
 ) -> None:
     """Apply a model to new samples."""
+    arguments = dict(locals(), X=x)
     from pcs_jax.formats.csv_text import to_bytes
     from pcs_jax.formats.output import write_table
     from pcs_jax.predictor.files import predict_file
     from pcs_jax.predictor.model_file import load_model
-    from pcs_jax.study.inputs import Inputs
 
     check_outputs([output], [model, x, config])
-    table = predict_file(load_model(model), gather(Inputs, locals() | {"X": x}))
+    notes = Notes()
+    table = predict_file(load_model(model), gather(Inputs, arguments), notes)
+    for fact in notes.facts:
+        say("Note", fact)  # apart from the table, which may be piped
     if output is None:
         lines = to_bytes(table, ",").decode().removesuffix("\r\n").split("\r\n")
-        print(*(map(printable, lines) if sys.stdout.isatty() else lines), sep="\n")
+        if sys.stdout.isatty():
+            lines = [printable(line) for line in lines]
+        print(*lines, sep="\n")
     else:
         write_table([table], output)
         print(f"Wrote {count(len(table), 'prediction')} to {output}.")
@@ -88,7 +97,7 @@ def plan(
     budget: Annotated[float, Option(help="In assays of one variable in one sample.")],
     c: Annotated[float, Option("--c", "-c", help="The first stage has c log t samples.")] = 25,
     q: Annotated[int, Option("--q", "-q", help="Responses.")] = 1,
-    alpha: options.Alpha = 0.05,
+    alpha: options.Alpha = Options.alpha,
     config: options.Config = None,
 ) -> None:
     """Split a budget between the two stages."""

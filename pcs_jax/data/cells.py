@@ -1,7 +1,7 @@
 """Text cells to numbers, keeping every cell that is not one."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -38,17 +38,37 @@ class Marks(NamedTuple):
 
 
 PLAIN = Marks()
+Cells: TypeAlias = Sequence[str | None] | np.ndarray | pd.Index | pa.Array | pa.ChunkedArray
 
 
-def parse_cells(cells: Any, marks: Marks = PLAIN) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The values, NaN at gaps and words; then the positions of the words, and their text."""
-    cells = cells if isinstance(cells, pa.Array | pa.ChunkedArray) else pa.array(cells, pa.string())
+class Parsed(NamedTuple):
+    values: np.ndarray  # NaN at gaps and words
+    word_places: np.ndarray
+    words: np.ndarray
+
+
+class Words(NamedTuple):
+    """Cells of a table that are text."""
+
+    row: np.ndarray
+    column: np.ndarray | int
+    text: np.ndarray
+
+
+def as_arrow(cells: Cells) -> pa.Array | pa.ChunkedArray:
+    return cells if isinstance(cells, pa.Array | pa.ChunkedArray) else pa.array(cells, pa.string())
+
+
+def parse_cells(cells: Cells, marks: Marks = PLAIN) -> Parsed:
+    strings = as_arrow(cells)
     if marks.decimal == ".":
         try:
-            return to_floats(cells.cast(pa.float64())), np.empty(0, int), np.empty(0, object)
+            return Parsed(
+                to_floats(strings.cast(pa.float64())), np.empty(0, int), np.empty(0, object)
+            )
         except pa.ArrowInvalid:
             pass
-    text = pc.utf8_trim_whitespace(cells.fill_null(""))
+    text = pc.utf8_trim_whitespace(strings.fill_null(""))
     plain = pc.replace_substring(pc.utf8_lower(text), "\u2212", "-")
     missing = pc.is_in(plain, pa.array(MISSING))
     if marks.thousands is not None:
@@ -60,16 +80,16 @@ def parse_cells(cells: Any, marks: Marks = PLAIN) -> tuple[np.ndarray, np.ndarra
     numeric = pc.match_substring_regex(plain, NUMBER)
     values = to_floats(pc.if_else(numeric, plain, None).cast(pa.float64()))
     at = np.flatnonzero(~pc.or_(numeric, missing).to_numpy(zero_copy_only=False))
-    return values, at, text.take(at).to_numpy(zero_copy_only=False)
+    return Parsed(values, at, text.take(at).to_numpy(zero_copy_only=False))
 
 
-def to_floats(numbers: Any) -> np.ndarray:
+def to_floats(numbers: pa.Array | pa.ChunkedArray) -> np.ndarray:
     return numbers.to_numpy(zero_copy_only=False)
 
 
-def word_list(parts: Sequence[tuple[Any, Any, np.ndarray]]) -> pd.DataFrame | None:
-    """A frame of row, column and text, from pieces whose row or column may be one number."""
-    pieces = [np.broadcast_arrays(*part) for part in parts if len(part[2])]
+def word_list(parts: Sequence[Words]) -> pd.DataFrame | None:
+    """A frame of row, column and text; or None if there are no words."""
+    pieces = [np.broadcast_arrays(*part) for part in parts if len(part.text)]
     if not pieces:
         return None
     row, column, text = (np.concatenate(field) for field in zip(*pieces, strict=True))

@@ -45,12 +45,13 @@ def with_gaps(table: Table, codes: Sequence[str]) -> Table:
     """The table with a gap wherever it has one of these numbers or words."""
     if not codes:
         return table
-    numbers = parse_cells(list(codes))[0]
+    numbers = parse_cells(list(codes)).values
     numbers = numbers[~np.isnan(numbers)]
     source = Source(Recoded(table.source, numbers)) if len(numbers) else table.source
     words = table.words
     if words is not None:  # a class label may spell a number
-        coded = words["text"].isin(codes) | np.isin(parse_cells(list(words["text"]))[0], numbers)
+        spelled = parse_cells(list(words["text"])).values
+        coded = words["text"].isin(codes) | np.isin(spelled, numbers)
         words = None if coded.all() else words[~coded]
     return replace(table, source=source, words=words)
 
@@ -63,8 +64,9 @@ def with_plink_gaps(table: Table, *, phenotypes: bool) -> tuple[Table, int]:
     values = table.source.read_floats()
     coded = values == PLINK_CODE
     if phenotypes:
-        statuses = (np.isin(values, [0, 1, 2]) | coded | np.isnan(values)).all(0)
-        coded |= (values == 0) & statuses & (values == 1).any(0) & (values == 2).any(0)
+        has_only_statuses = (np.isin(values, [0, 1, 2]) | coded | np.isnan(values)).all(0)
+        has_both = (values == 1).any(0) & (values == 2).any(0)
+        coded |= (values == 0) & has_only_statuses & has_both
     values[coded] = np.nan
     found, words = int(coded.sum()), table.words
     if words is not None:

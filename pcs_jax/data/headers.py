@@ -69,3 +69,8 @@ def find(names: pd.Index, wanted: str) -> np.ndarray:
     plain = wanted.strip().lower()
     forms = [unicodedata.normalize(form, plain) for form in ("NFC", "NFD")]
     return np.flatnonzero(text.str.strip().str.lower().isin(forms))
+
+
+def is_named(index: pd.Index, wanted: str) -> bool:
+    """Whether `find` would take the index's own name for `wanted`."""
+    return index.name is not None and len(find(pd.Index([index.name]), wanted)) > 0

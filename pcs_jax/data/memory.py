@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from pcs_jax.data import headers
-from pcs_jax.data.cells import parse_cells, word_list
+from pcs_jax.data.cells import Parsed, Words, parse_cells, word_list
 from pcs_jax.data.source import Source, is_sparse
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
@@ -17,21 +17,31 @@ _MOST_CODED_CLASSES = 10
 
 
 def from_object(value: Any, name: str) -> Table:
+    if isinstance(value, Table):
+        return value
     if isinstance(value, pd.Series):
         return from_frame(value.to_frame(), name)
     if isinstance(value, pd.DataFrame):
         return from_frame(value, name)
     if isinstance(value, dict):
-        return _unindexed(pd.DataFrame(value), name, value.values())
+        table = from_frame(pd.DataFrame(value), name)
+        has_index = any(isinstance(column, pd.Series) for column in value.values())
+        return table if has_index else replace(table, rows=None)
     if isinstance(value, pd.api.extensions.ExtensionArray):
-        return replace(_unindexed(pd.DataFrame({0: value}), name), columns=None)
+        return _unlabelled(pd.DataFrame({0: value}), name)
     if hasattr(value, "to_pandas"):  # Arrow, Polars
         frame = pd.DataFrame(value.to_pandas())
-        return from_frame(frame, name) if any(frame.index.names) else _unindexed(frame, name)
+        table = from_frame(frame, name)
+        return table if any(frame.index.names) else replace(table, rows=None)
     if is_sparse(value):
         return from_store(value.reshape(value.shape[0], -1).tocsc(), name)
-    if hasattr(value, "chunks") and len(value.shape) == 2 and not hasattr(value, "compute"):
-        return from_store(value, name)  # Zarr, HDF5
+    is_dask = hasattr(value, "compute")
+    if hasattr(value, "chunks") and len(value.shape) == 2 and not is_dask:  # Zarr, HDF5
+        return from_store(value, name)
+    return _from_array_like(value, name)
+
+
+def _from_array_like(value: object, name: str) -> Table:
     try:
         array = np.asanyarray(value)
     except ValueError as error:
@@ -45,13 +55,17 @@ def from_object(value: Any, name: str) -> Table:
     if array.ndim == 2 and array.dtype.kind in "OSUT":
         # NumPy turns the NaN in a list of labels into the text "nan", which reads as a gap.
         frame = pd.DataFrame(array.astype(str) if array.dtype.kind == "S" else array)
-        return replace(_unindexed(frame.infer_objects(), name), columns=None)
+        return _unlabelled(frame.infer_objects(), name)
     return from_store(array, name)
 
 
-def _unindexed(frame: pd.DataFrame, name: str, parts: Any = ()) -> Table:
-    table = from_frame(frame, name)
-    return table if any(isinstance(p, pd.Series) for p in parts) else replace(table, rows=None)
+def _unlabelled(frame: pd.DataFrame, name: str) -> Table:
+    return replace(from_frame(frame, name), rows=None, columns=None)
+
+
+def samples_only(ids: pd.Index, name: str) -> Table:
+    """A table with no variables, for other inputs to be paired with."""
+    return Table(name, Source(np.empty((len(ids), 0))), rows=_flat(ids))
 
 
 def from_store(store: Any, name: str) -> Table:
@@ -76,7 +90,7 @@ def from_frame(frame: pd.DataFrame, name: str) -> Table:
         values[:, real] = frame.iloc[:, real].to_numpy(np.float64, na_value=np.nan)
         for j in np.flatnonzero(~real):
             values[:, j], at, text = _parse_column(frame.iloc[:, j])
-            words.append((at, j, text))
+            words.append(Words(at, int(j), text))
     return replace(
         from_store(values, name),
         rows=_flat(frame.index),
@@ -104,23 +118,29 @@ def _flat(index: pd.Index) -> pd.Index:
     return pd.Index([":".join(map(str, parts)) for parts in index])
 
 
-def _is_real(dtype: Any) -> bool:
+def _is_real(dtype: np.dtype | pd.api.extensions.ExtensionDtype) -> bool:
     return types.is_numeric_dtype(dtype) and not types.is_complex_dtype(dtype)
 
 
-def _parse_column(column: pd.Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _parse_column(column: pd.Series) -> Parsed:
     """Categoricals are labels, and so are strings that spell a few whole numbers."""
     if types.is_complex_dtype(column.dtype):
         raise InputError(f"Column {column.name!r} holds complex values. Use real numbers.")
     present = column.notna().to_numpy()
     text = np.where(present, column.astype(object).map(str).to_numpy(object), None)
-    values, at, words = parse_cells(text)
-    codes = np.unique(values[~np.isnan(values)])
-    coded = types.infer_dtype(column) == "string" and not len(at) and (codes == codes.round()).all()
+    parsed = parse_cells(text)
     if isinstance(column.dtype, pd.CategoricalDtype):
         at = np.flatnonzero(present)
-    elif coded and len(codes) <= min(_MOST_CODED_CLASSES, len(column) // 2):
-        at = np.flatnonzero(~np.isnan(values))
+    elif _spells_class_numbers(column, parsed):
+        at = np.flatnonzero(~np.isnan(parsed.values))
     else:
-        return values, at, words
-    return np.full(len(column), np.nan), at, text[at]
+        return parsed
+    return Parsed(np.full(len(column), np.nan), at, text[at])
+
+
+def _spells_class_numbers(column: pd.Series, parsed: Parsed) -> bool:
+    if types.infer_dtype(column) != "string" or len(parsed.words):
+        return False
+    codes = np.unique(parsed.values[~np.isnan(parsed.values)])
+    are_few = len(codes) <= min(_MOST_CODED_CLASSES, len(column) // 2)
+    return are_few and bool((codes == codes.round()).all())

@@ -1,10 +1,13 @@
 """What a run has to tell its user besides the numbers."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import islice
 
 from pcs_jax.errors import PCSWarning
+
+_LONGEST_EXAMPLE = 60  # characters
 
 
 @dataclass
@@ -18,15 +21,17 @@ class Notes:
             warnings.warn(doubt, PCSWarning, stacklevel=3)
 
 
-def examples(items: Any, most: int = 4) -> str:
-    shown = ", ".join(repr(str(item)[:60]) for item in items[:most])
-    return shown + (", ..." if len(items) > most else "")
+def examples(items: Collection[object], most: int = 4) -> str:
+    shown = [repr(str(item)[:_LONGEST_EXAMPLE]) for item in islice(items, most)]
+    if len(items) > most:
+        shown.append("...")
+    return ", ".join(shown)
 
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def printable(text: Any) -> str:
+def printable(text: object) -> str:
     """A user's text with control characters spelled out, so that it cannot drive a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

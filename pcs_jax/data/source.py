@@ -1,5 +1,6 @@
 """A matrix, wherever it lives, read a run of columns at a time."""
 
+import math
 import mmap
 import sys
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ _READ_BYTES = 8 << 20
 _SKIP_BYTES = 1 << 19  # a stretch that is not wanted is skipped, not read, from this size
 
 
-def is_sparse(value: Any) -> bool:
+def is_sparse(value: object) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
@@ -37,10 +38,10 @@ class Source:
 
     @property
     def shape(self) -> tuple[int, int]:
-        n, p = self.store.shape[::-1] if self.transposed else self.store.shape
+        n, p = self._turned(self.store.shape)
         return (
-            int(n) if self.rows is None else len(self.rows),
-            int(p) if self.columns is None else len(self.columns),
+            n if self.rows is None else len(self.rows),
+            p if self.columns is None else len(self.columns),
         )
 
     @property
@@ -63,15 +64,16 @@ class Source:
     @property
     def column_bytes(self) -> int:
         """What reading one column costs, counting rows that are then left out."""
-        return int(self.store.shape[self.transposed]) * self.dtype.itemsize
+        stored_rows, _ = self._turned(self.store.shape)
+        return stored_rows * self.dtype.itemsize
 
     @property
     def grain(self) -> int:
         """How many columns are worth reading at once: for a chunked store, whole chunks."""
         if self.in_memory:
             return 1
-        chunk = (getattr(self.store, "chunks", None) or (1, 1))[not self.transposed]
-        return int(chunk * max(1, _READ_BYTES // (chunk * self.column_bytes)))
+        _, chunk = self._turned(self._chunks or (1, 1))
+        return chunk * max(1, _READ_BYTES // (chunk * self.column_bytes))
 
     def spread(self, size: int, share: float) -> np.ndarray:
         """At least `size` columns from all over, reading about `share` of the store. If that
@@ -82,7 +84,7 @@ class Source:
         grain = min(grain, p)
         reads = min(size, max(1, int(share * p / grain)))
         starts = np.linspace(0, p // grain, reads, endpoint=False).astype(int) * grain
-        within = np.linspace(0, grain, -(-size // reads), endpoint=False).astype(int)
+        within = np.linspace(0, grain, math.ceil(size / reads), endpoint=False).astype(int)
         return np.unique(starts[:, None] + within)
 
     def take(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> "Source":
@@ -114,13 +116,7 @@ class Source:
             return self._own_rows(_take_columns(matrix, wanted))
         if is_sparse(self.store):
             return self._fetch(wanted)
-        ends = np.diff(wanted // (reach or self.grain)) > 0
-        if not getattr(self.store, "chunks", None):
-            ends |= np.diff(wanted) * self.column_bytes > _SKIP_BYTES
-        runs = np.split(wanted, np.flatnonzero(ends) + 1)
-        return np.hstack(
-            [self._fetch(slice(int(run[0]), int(run[-1]) + 1))[:, run - run[0]] for run in runs]
-        )
+        return self._gathered(wanted, reach or self.grain)
 
     def read_floats(self) -> np.ndarray:
         """The whole matrix in float64, with NaN for gaps."""
@@ -129,6 +125,26 @@ class Source:
         if self.gap_code is not None:
             floats[values == self.gap_code] = np.nan
         return floats
+
+    @property
+    def _chunks(self) -> tuple[int, int] | None:
+        return getattr(self.store, "chunks", None)
+
+    def _turned(self, sizes: tuple[int, int]) -> tuple[int, int]:
+        """Sizes along the store's two axes, as those along this view's rows and columns."""
+        down, across = map(int, sizes)
+        return (across, down) if self.transposed else (down, across)
+
+    def _gathered(self, wanted: np.ndarray, reach: int) -> np.ndarray:
+        """Scattered columns on disk, with one read for each run of neighbours."""
+        ends_a_run = np.diff(wanted // reach) > 0
+        if not self._chunks:
+            ends_a_run |= np.diff(wanted) * self.column_bytes > _SKIP_BYTES
+        parts = []
+        for run in np.split(wanted, np.flatnonzero(ends_a_run) + 1):
+            first, last = int(run[0]), int(run[-1])
+            parts.append(self._fetch(slice(first, last + 1))[:, run - first])
+        return np.hstack(parts)
 
     def _fetch(self, columns: slice | np.ndarray) -> np.ndarray:
         try:
@@ -155,7 +171,7 @@ def _take_columns(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return matrix.take(columns, axis=1) if matrix.flags.c_contiguous else matrix[:, columns]
 
 
-def _release_pages(mapped: Any) -> None:
+def _release_pages(mapped: object) -> None:
     """Mapped pages count as resident until they are dropped. They stay in the page cache."""
     while isinstance(mapped, np.ndarray):
         mapped = mapped.base

@@ -1,7 +1,8 @@
 """One input, with whatever labels came with it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,14 @@ class Table:
         return pd.RangeIndex(self.shape[1]) if self.columns is None else self.columns
 
     @property
+    def has_alleles(self) -> bool:
+        return self.loci is not None and "allele" in self.loci
+
+    @property
+    def is_headerless_text(self) -> bool:
+        return self.columns is None and self.orientation == "unknown"
+
+    @property
     def T(self) -> "Table":
         words = self.words
         if words is not None:
@@ -58,32 +67,38 @@ class Table:
 
     def take(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> "Table":
         """A subset. What had no names is named by its old position."""
-        table = self
-        if rows is not None and (source := table.source.take(rows)).rows is not table.source.rows:
-            table = replace(
-                table,
-                source=source,
-                rows=table.row_names[rows],
-                words=_renumber(table.words, "row", rows),
-                texts={j: text[rows] for j, text in table.texts.items()},
-                sheet=table.sheet and table.sheet.take(rows),
-            )
-        if columns is None:
-            return table
-        if (source := table.source.take(columns=columns)).columns is table.source.columns:
-            return table
-        kept = [j for j in table.texts if j in columns]
+        table = self if rows is None else self._take_rows(rows)
+        return table if columns is None else table._take_columns(columns)
+
+    def _take_rows(self, rows: np.ndarray) -> "Table":
+        source = self.source.take(rows)
+        if source.rows is self.source.rows:  # all of them, in order
+            return self
         return replace(
-            table,
+            self,
             source=source,
-            columns=table.column_names[columns],
-            words=_renumber(table.words, "column", columns),
-            texts={int(np.searchsorted(columns, j)): table.texts[j] for j in kept},
-            loci=None if table.loci is None else table.loci.iloc[columns],
-            numbers=None if table.numbers is None else table.numbers[columns],
+            rows=self.row_names[rows],
+            words=_renumber(self.words, "row", rows),
+            texts={j: text[rows] for j, text in self.texts.items()},
+            sheet=None if self.sheet is None else self.sheet.take(rows),
         )
 
-    def without(self, columns: Any) -> "Table":
+    def _take_columns(self, columns: np.ndarray) -> "Table":
+        source = self.source.take(columns=columns)
+        if source.columns is self.source.columns:
+            return self
+        kept = [j for j in self.texts if j in columns]
+        return replace(
+            self,
+            source=source,
+            columns=self.column_names[columns],
+            words=_renumber(self.words, "column", columns),
+            texts={int(np.searchsorted(columns, j)): self.texts[j] for j in kept},
+            loci=None if self.loci is None else self.loci.iloc[columns],
+            numbers=None if self.numbers is None else self.numbers[columns],
+        )
+
+    def without(self, columns: Collection[int]) -> "Table":
         if not len(columns):
             return self
         return self.take(columns=np.delete(np.arange(self.shape[1]), list(columns)))
@@ -111,21 +126,28 @@ class Table:
         real = ~self.words["text"].str.lower().isin(MISSING_AMONG_NUMBERS)
         return np.bincount(self.words["column"][real], minlength=self.shape[1])
 
+    def worded_columns(self) -> np.ndarray:
+        """Those in which most cells are words."""
+        return np.flatnonzero(self.word_counts() > self.shape[0] / 2)
+
     def cell(self, row: int, column: int) -> str:
         """Where a cell is, in the file's own terms."""
-        places = [
-            f"{index + 1}" if names is None else repr(str(names[index]))
-            for index, names in ((row, self.rows), (column, self.columns))
-        ]
-        down, across = reversed(places) if self.flipped else places
+        down, across = _place(self.rows, row), _place(self.columns, column)
+        if self.flipped:
+            down, across = across, down
         return f"row {down}, column {across} of {self.name}"
+
+
+def _place(names: pd.Index | None, index: int) -> str:
+    return str(index + 1) if names is None else repr(str(names[index]))
 
 
 def _renumber(words: pd.DataFrame | None, axis: str, kept: np.ndarray) -> pd.DataFrame | None:
     if words is None:
         return None
     positions = pd.Index(kept).get_indexer(words[axis])
-    return words.assign(**{axis: positions})[positions >= 0] if (positions >= 0).any() else None
+    stays = positions >= 0
+    return words.assign(**{axis: positions})[stays] if stays.any() else None
 
 
 def is_default_index(index: pd.Index) -> bool:

@@ -4,6 +4,7 @@ import ipaddress
 import os
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 
@@ -11,6 +12,13 @@ from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError
 
 HEARTBEAT_SECONDS = 30
+
+
+class Place(NamedTuple):
+    """A task's place on its node."""
+
+    rank: int
+    tasks: int
 
 
 def join(coordinator: str | None, host_count: int | None, host_id: int | None) -> None:
@@ -79,18 +87,18 @@ def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
     return list(range(visible * rank // tasks, visible * (rank + 1) // tasks))
 
 
-def _place_on_node(environment: Mapping[str, str]) -> tuple[int, int] | None:
-    """This task's rank among those on its node, and their number."""
+def _place_on_node(environment: Mapping[str, str]) -> Place | None:
     if "OMPI_COMM_WORLD_LOCAL_SIZE" in environment:
         rank, tasks = (environment[f"OMPI_COMM_WORLD_LOCAL_{name}"] for name in ("RANK", "SIZE"))
-        return int(rank), int(tasks)
+        return Place(int(rank), int(tasks))
     layout = environment.get("SLURM_STEP_TASKS_PER_NODE") or environment.get("SLURM_TASKS_PER_NODE")
     if layout is None or "SLURM_LOCALID" not in environment:
         return None
     # "4(x2),3" is four tasks on each of two nodes, and then three on one.
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", layout)
     by_node = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
-    return int(environment["SLURM_LOCALID"]), by_node[int(environment.get("SLURM_NODEID", 0))]
+    node = int(environment.get("SLURM_NODEID", 0))
+    return Place(int(environment["SLURM_LOCALID"]), by_node[node])
 
 
 def _sees_only_its_own(visible: int, environment: Mapping[str, str]) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from pcs_jax.data.source import staged_dtype
 from pcs_jax.kernels.passes import Block, Gram, Passes, RowScores
@@ -19,7 +20,7 @@ _score = jax.jit(Passes.score, static_argnums=0, static_argnames="delta")
 _project = jax.jit(Passes.project, static_argnums=0)
 
 
-def send(values: Any, device: Any) -> Array:
+def send(values: ArrayLike, device: jax.Device) -> Array:
     with jax.enable_x64(True):  # or JAX would narrow them; the setting is per thread
         return jax.device_put(values, device)
 
@@ -32,7 +33,7 @@ class DevicePasses:
     """
 
     passes: Passes
-    device: Any
+    device: jax.Device
 
     def hold(self, operand: np.ndarray) -> Array:
         """A small matrix, sent once for all the blocks."""
@@ -47,19 +48,22 @@ class DevicePasses:
     def score(
         self,
         block: Block,
-        factor: Any,
-        targets: Any,
+        factor: Array | None,
+        targets: Array,
         delta: int | None,
         out: tuple[np.ndarray, np.ndarray],
     ) -> RowScores:
-        scores, (rho, norm) = self._call(_score, block, factor, targets, delta=delta), out
-        rho[:], norm[:] = scores.rho[: len(rho)], scores.norm[: len(norm)]
+        """`out` receives rho and the norms."""
+        scores = self._call(_score, block, factor, targets, delta=delta)
+        rho, norm = out
+        rho[:] = scores.rho[: len(rho)]
+        norm[:] = scores.norm[: len(norm)]
         return scores._replace(rho=rho, norm=norm)
 
-    def project(self, block: Block, matrix: Any) -> np.ndarray:
+    def project(self, block: Block, matrix: Array) -> np.ndarray:
         return self._call(_project, block, matrix)
 
-    def _call(self, program: Callable[..., Any], *operands: Any, **static: Any) -> Any:
+    def _call(self, program: Callable[..., Any], *operands: object, **static: object) -> Any:
         with jax.enable_x64(True):
             return jax.device_get(program(self.passes, *operands, **static))
 
@@ -68,14 +72,17 @@ def padded(values: np.ndarray, width: int, out: np.ndarray | None = None) -> np.
     """A row-major copy in a type that devices have, with zeros up to `width`."""
     n, p = values.shape
     if out is None:
-        dtype = staged_dtype(values.dtype)
-        size = n * width * dtype.itemsize
-        raw = np.empty(size + _ALIGNMENT, np.uint8)
-        start = -raw.ctypes.data % _ALIGNMENT
-        out = raw[start : start + size].view(dtype).reshape(n, width)
+        out = _aligned(n * width, staged_dtype(values.dtype)).reshape(n, width)
     out[:, :p] = values
     out[:, p:] = 0
     return out
+
+
+def _aligned(length: int, dtype: np.dtype) -> np.ndarray:
+    size = length * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    to_next_boundary = -raw.ctypes.data % _ALIGNMENT
+    return raw[to_next_boundary : to_next_boundary + size].view(dtype)
 
 
 class Stager(threading.local):
@@ -83,6 +90,6 @@ class Stager(threading.local):
 
     buffer: np.ndarray | None = None
 
-    def send(self, values: np.ndarray, width: int, device: Any) -> Array:
+    def send(self, values: np.ndarray, width: int, device: jax.Device) -> Array:
         self.buffer = padded(values, width, self.buffer)
         return send(self.buffer, device)

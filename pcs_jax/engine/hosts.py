@@ -4,12 +4,12 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
+from numpy.typing import ArrayLike
 
 from pcs_jax.errors import InputError
 
@@ -30,7 +30,7 @@ def meet() -> None:
     stack(0)
 
 
-def stack(value: Any) -> np.ndarray:
+def stack(value: ArrayLike) -> np.ndarray:
     """Every host's value, along a new first axis."""
     mine = np.asarray(value)[None]
     if jax.process_count() == 1:
@@ -38,7 +38,8 @@ def stack(value: Any) -> np.ndarray:
     mesh = _one_device_each()
     try:
         with jax.enable_x64(True):
-            shape, parts = (mesh.size, *mine.shape[1:]), NamedSharding(mesh, P("hosts"))
+            shape = (mesh.size, *mine.shape[1:])
+            parts = NamedSharding(mesh, P("hosts"))
             local = [jax.device_put(mine, mesh.local_devices[0])]
             split = jax.make_array_from_single_device_arrays(shape, parts, local)
             whole = jax.jit(_same, out_shardings=NamedSharding(mesh, P()))(split)
@@ -70,8 +71,9 @@ def concatenate(part: np.ndarray) -> np.ndarray:
     if jax.process_count() == 1:
         return part
     lengths = stack(len(part))
-    padding = [(0, max(lengths.max(), 1) - len(part))] + [(0, 0)] * (part.ndim - 1)
-    parts = stack(np.pad(part, padding))
+    padded = np.zeros((max(lengths.max(), 1), *part.shape[1:]), part.dtype)
+    padded[: len(part)] = part
+    parts = stack(padded)
     return np.concatenate([rows[:length] for rows, length in zip(parts, lengths, strict=True)])
 
 
@@ -87,7 +89,7 @@ def together() -> Iterator[None]:
         raise InputError(f"Host {failed.argmax()} found a fault in its columns. See its log.")
 
 
-def check_same(*parts: Any) -> None:
+def check_same(*parts: object) -> None:
     """Refuse to go on unless every host has the same small values and tables."""
     if jax.process_count() > 1:
         text = repr([np.asarray(part).tolist() for part in parts])

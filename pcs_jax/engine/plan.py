@@ -5,13 +5,15 @@ No size depends on the number of threads, so neither does the rounding of any su
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from pcs_jax.data.source import Source, staged_dtype
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.errors import InputError
+from pcs_jax.kernels.linalg import DType
 from pcs_jax.kernels.passes import Tiling
 
 DEFAULT_MEMORY = 512 << 20
@@ -20,12 +22,15 @@ _SMALLEST_TILE = 16
 _SMALLEST_CLASS = 64  # columns; fewer are not worth a device, or a compilation, of their own
 
 _CPU_BLOCK_VALUES = 3 << 20  # large enough that the cost of a call does not count
+_LEAST_ASPECT = 4  # columns for each row, or a block would spend its time on its n x n sum
 _MOST_PRODUCTS = 2e10  # in a CPU's block, so that it ends soon enough for Ctrl-C to feel prompt
 _LEAST_PRODUCTS = 5e7  # in a native block, so that it is worth handing to a thread
 _NATIVE_BLOCKS = 32  # wanted in a pass, so that many cores have work
 _GRAM_BYTES = 2 << 30  # for the threads' own n x n sums
 _GPU_BLOCK_BYTES = 256 << 20
 _UNKNOWN_GPU_BYTES = 4 << 30
+_GPU_SHARES = 16  # of a GPU's memory: a tile's temporaries and a block may each take one
+_GPU_BUDGETS = 8  # default budgets that the host needs to keep such blocks in flight
 
 
 @dataclass(frozen=True)
@@ -36,45 +41,77 @@ class Plan:
     slab: int  # columns in a read
     workers: int
 
+    def device_for(self, columns: slice, devices: tuple[jax.Device, ...]) -> jax.Device:
+        """The devices take the blocks in turn."""
+        return devices[columns.start // self.block % len(devices)]
 
-def make_plan(hardware: Hardware, source: Source, responses: int, dtype: Any) -> Plan:
+
+class ColumnBytes(NamedTuple):
+    """What one column costs a worker."""
+
+    working: int  # in a tile's temporaries
+    staged: int  # in a block on its way to the kernels
+    read: int  # in the worker's slab, and in the one that is read ahead
+
+    @property
+    def in_block(self) -> int:
+        return self.staged + self.read
+
+    @property
+    def in_tile(self) -> int:
+        return self.in_block + self.working
+
+
+def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) -> Plan:
     """Sizes for a pass that multiplies each column by `responses` more rows than G has."""
-    n, p = source.shape
+    (n, p), itemsize = source.shape, np.dtype(dtype).itemsize
     tile, chunk = Tiling.default(hardware.platform)
-    # Bytes for each column: of a tile's temporaries, of a staged block, and of a read.
-    working = (4 * n + 2 * min(responses, chunk)) * np.dtype(dtype).itemsize
-    staged = n * staged_dtype(source.dtype).itemsize
-    read = 0 if source.is_view else source.column_bytes
+    cost = ColumnBytes(
+        working=(4 * n + 2 * min(responses, chunk)) * itemsize,  # four copies of z, and two of h
+        staged=n * staged_dtype(source.dtype).itemsize,
+        read=0 if source.is_view else 2 * source.column_bytes,
+    )
+
+    # The widest tile and block that suit the processor,
     if hardware.platform == "cpu":
         widest = _widest_on_cpu(n, responses)
     else:
-        room = (hardware.device_memory or _UNKNOWN_GPU_BYTES) // 16
-        tile = min(tile, _floor_power_of_2(room // working))
-        widest = min(_GPU_BLOCK_BYTES, room) // staged
+        room = (hardware.device_memory or _UNKNOWN_GPU_BYTES) // _GPU_SHARES
+        tile = min(tile, _floor_power_of_2(room // cost.working))
+        widest = min(_GPU_BLOCK_BYTES, room) // cost.staged
 
-    # A worker holds a tile's temporaries, a staged block, its slab, and one read ahead.
-    cost = staged + 2 * read
-    budget = hardware.memory or DEFAULT_MEMORY * (1 if hardware.platform == "cpu" else 8)
-    least = _SMALLEST_TILE * (cost + working)
-    if hardware.memory is not None and hardware.memory < least:
-        raise InputError(
-            f"A memory budget of {hardware.memory:,} bytes cannot hold one tile of this study. "
-            f"Allow at least {least:,}."
-        )
+    # and that a worker's share of the budget can hold.
+    least = _SMALLEST_TILE * cost.in_tile
+    budget = _budget(hardware, least)
     share = max(budget // _SHARES, least)
-    tile = min(tile, _floor_power_of_2(share // (cost + working)))
-    share -= tile * working
-    widest = max(1, min(widest, share // cost) // tile) * tile
+    tile = min(tile, _floor_power_of_2(share // cost.in_tile))
+    share -= tile * cost.working
+    tiles_in_block = max(1, min(widest, share // cost.in_block) // tile)
+    widest = tiles_in_block * tile
+
     if hardware.native:
         width = block = _native_block(n, p, responses, widest, tile)
     else:
         block = max(_level_block(p, widest, len(hardware.devices)), min(_SMALLEST_CLASS, widest))
         width = min(size_class(block), widest)
-    slab = max(block, min(source.grain, (share - width * staged) // max(2 * read, 1)))
-    affordable = budget // (tile * working + width * staged + 2 * slab * read)
-    sums = max(2, _GRAM_BYTES // (2 * n * n * np.dtype(dtype).itemsize))
-    workers = max(1, min(hardware.workers, affordable, sums))
+    share -= width * cost.staged
+    slab = max(block, min(source.grain, share // max(cost.read, 1)))
+
+    affordable = budget // (tile * cost.working + width * cost.staged + slab * cost.read)
+    with_room_for_sums = max(2, _GRAM_BYTES // (2 * n * n * itemsize))
+    workers = max(1, min(hardware.workers, affordable, with_room_for_sums))
     return Plan(Tiling(tile, chunk), block, width, slab, workers)
+
+
+def _budget(hardware: Hardware, least: int) -> int:
+    if hardware.memory is None:
+        return DEFAULT_MEMORY if hardware.platform == "cpu" else _GPU_BUDGETS * DEFAULT_MEMORY
+    if hardware.memory < least:
+        raise InputError(
+            f"A memory budget of {hardware.memory:,} bytes cannot hold one tile of this study. "
+            f"Allow at least {least:,}."
+        )
+    return hardware.memory
 
 
 def fits_on_devices(hardware: Hardware, source: Source, plan: Plan) -> bool:
@@ -101,15 +138,15 @@ def size_class(columns: int) -> int:
 
 
 def _widest_on_cpu(n: int, responses: int) -> int:
-    # A block much narrower than n would spend its time on its n x n sum.
-    return int(min(max(_CPU_BLOCK_VALUES // n, 4 * n), _MOST_PRODUCTS // (n * (n + responses))))
+    wanted = max(_CPU_BLOCK_VALUES // n, _LEAST_ASPECT * n)
+    return int(min(wanted, _MOST_PRODUCTS // (n * (n + responses))))
 
 
 def _native_block(n: int, p: int, responses: int, widest: int, tile: int) -> int:
-    wanted = int(max(p // _NATIVE_BLOCKS, _LEAST_PRODUCTS // (n * (n + responses)), 4 * n))
-    widest = min(wanted, widest)
+    worth_a_thread = int(_LEAST_PRODUCTS // (n * (n + responses)))
+    widest = min(widest, max(p // _NATIVE_BLOCKS, worth_a_thread, _LEAST_ASPECT * n))
     # An even number of blocks keeps two threads level, and matters less to more.
-    block = p if p <= widest else _level_block(p, widest, 2)
+    block = p if p <= widest else _level_block(p, widest, takers=2)
     return math.ceil(max(block, 1) / tile) * tile
 
 
@@ -120,4 +157,4 @@ def _level_block(p: int, widest: int, takers: int) -> int:
 
 
 def _floor_power_of_2(number: int) -> int:
-    return 1 << max(number.bit_length() - 1, 0)
+    return 2 ** math.floor(math.log2(max(number, 1)))

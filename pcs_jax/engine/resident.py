@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -44,17 +44,18 @@ class DeviceMatrix:
         """This host's part of `x`. Nothing moves, unless the samples are split between devices."""
         holders = defaultdict(list)
         for piece in x.addressable_shards:
-            holders[piece.index[axis].indices(x.shape[axis])[:2]].append(piece)
-        shards = []
-        for (start, stop), pieces in sorted(holders.items()):
-            # Devices that hold the same variables share them out.
-            cuts = [start + (stop - start) * i // len(pieces) for i in range(len(pieces) + 1)]
-            for piece, mine in zip(pieces, map(range, cuts, cuts[1:]), strict=True):
-                if piece.data.shape[1 - axis] == x.shape[1 - axis]:
-                    shards.append(Shard(piece.data, mine, start))
+            start, stop, _ = piece.index[axis].indices(x.shape[axis])
+            holders[range(start, stop)].append(piece)
+        n, shards = x.shape[1 - axis], []
+        for held in sorted(holders, key=lambda variables: variables.start):
+            pieces = holders[held]  # these share out the variables that they all hold
+            for i, piece in enumerate(pieces):
+                within = range(len(held) * i // len(pieces), len(held) * (i + 1) // len(pieces))
+                mine = held[within.start : within.stop]
+                if piece.data.shape[1 - axis] == n:
+                    shards.append(Shard(piece.data, mine, held.start))
                 elif mine:
-                    within = range(mine.start - start, mine.stop - start)
-                    whole = _all_samples(pieces, within, piece.device, x.shape[1 - axis], axis)
+                    whole = _all_samples(pieces, within, piece.device, n, axis)
                     shards.append(Shard(whole, mine, mine.start))
         return cls([shard for shard in shards if shard.variables], x.shape, axis)
 
@@ -63,30 +64,35 @@ class DeviceMatrix:
         return self.shards[0].array.dtype
 
     @property
-    def devices(self) -> tuple[Any, ...]:
+    def devices(self) -> tuple[jax.Device, ...]:
         return tuple(dict.fromkeys(shard.array.device for shard in self.shards))
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
-        wanted, parts = range(self.shape[self.axis])[index[self.axis]], []
+        wanted = range(self.shape[self.axis])[index[self.axis]]
+        parts = []
         for array, held, origin in self.shards:
             start, stop = max(wanted.start, held.start), min(wanted.stop, held.stop)
             if start < stop:
                 with jax.enable_x64(True):
-                    part = jax.lax.slice_in_dim(array, start - origin, stop - origin, 1, self.axis)
+                    part = jax.lax.slice_in_dim(
+                        array, start - origin, stop - origin, axis=self.axis
+                    )
                 parts.append(jax.device_get(part))
         if sum(part.shape[self.axis] for part in parts) < len(wanted):
             raise InputError("A column picked from X is on another host. Give it as Y instead.")
         return np.concatenate(parts, self.axis)
 
 
-def _all_samples(pieces: list[Any], within: range, device: Any, n: int, axis: int) -> Array:
+def _all_samples(
+    pieces: list[jax.Shard], within: range, device: jax.Device, n: int, axis: int
+) -> Array:
     """Some variables of pieces that each hold part of their samples, put together on `device`."""
     by_sample = {piece.index[1 - axis].start or 0: piece.data for piece in pieces}
     if sum(data.shape[1 - axis] for data in by_sample.values()) < n:
         raise InputError("The samples of X are split between hosts. Shard it by variable instead.")
     with jax.enable_x64(True):
         parts = [
-            send(jax.lax.slice_in_dim(data, within.start, within.stop, 1, axis), device)
+            send(jax.lax.slice_in_dim(data, within.start, within.stop, axis=axis), device)
             for _, data in sorted(by_sample.items())
         ]
         return jnp.concatenate(parts, 1 - axis)
@@ -104,20 +110,21 @@ def own_columns(source: Source) -> range | None:
     held = sum(len(shard.variables) for shard in matrix.shards)
     if held == matrix.shape[matrix.axis]:
         return None
-    starts, stops, counts = hosts.stack(
-        [matrix.shards[0].variables.start, matrix.shards[-1].variables.stop, held]
-    ).T
+    first, last = matrix.shards[0].variables, matrix.shards[-1].variables
+    starts, stops, counts = hosts.stack([first.start, last.stop, held]).T
     if (stops - starts != counts).any() or (starts[1:] != stops[:-1]).any():
         raise InputError("Shard X so that each host has one run of its variables, in host order.")
     shares = [columns for _, columns in _shares(source)]
     return range(shares[0].start, shares[-1].stop)
 
 
-def upload(source: Source, plan: Plan, devices: tuple[Any, ...]) -> Iterator[tuple[slice, Shard]]:
-    """Send a source from the host. The devices take its blocks in turn."""
+def upload(
+    source: Source, plan: Plan, devices: tuple[jax.Device, ...]
+) -> Iterator[tuple[slice, Shard]]:
+    """Send a source from the host."""
 
     def place(values: np.ndarray, columns: slice) -> Shard:
-        device = devices[columns.start // plan.block % len(devices)]
+        device = plan.device_for(columns, devices)
         array = send(padded(values, plan.width), device).block_until_ready()
         return Shard(array, range(columns.start, columns.stop), columns.start)
 
@@ -139,7 +146,7 @@ def each_block(
             block = slice(start, min(start + plan.width, columns.stop))
             queues[shard.array.device].append(partial(process, shard, block))
     tasks = [task for turn in zip_longest(*queues.values()) for task in turn if task]
-    return in_order(tasks, plan.workers, 2 * plan.workers)
+    return in_order(tasks, plan.workers, ahead=2 * plan.workers)
 
 
 def _shares(source: Source) -> Iterator[tuple[Shard, slice]]:
@@ -152,26 +159,31 @@ def _shares(source: Source) -> Iterator[tuple[Shard, slice]]:
 
 def _block(source: Source, shard: Shard, columns: slice, width: int) -> Array:
     """The source's `columns`, all in `shard`, as samples by variables with zeros up to `width`."""
-    array, axis, count = shard.array, source.store.axis, columns.stop - columns.start
+    array, axis = shard.array, source.store.axis
     place = partial(send, device=array.device)
     rows = None if source.rows is None else place(source.rows)
-    wanted = np.r_[columns] if source.columns is None else source.columns[columns]
-    at = wanted - shard.origin
+    if source.columns is None:
+        at = np.arange(columns.start, columns.stop) - shard.origin
+    else:
+        at = source.columns[columns] - shard.origin
+    is_one_run = at[-1] - at[0] == len(at) - 1
     with jax.enable_x64(True):
-        if at[-1] - at[0] == count - 1 and at[0] + width <= array.shape[axis]:
-            return _cut(array, place(at[0]), place(np.int64(count)), rows, width, axis)
-        beyond = np.full(width - count, array.shape[axis])
+        if is_one_run and at[0] + width <= array.shape[axis]:
+            return _cut(array, place(at[0]), place(np.int64(len(at))), rows, width, axis)
+        beyond = np.full(width - len(at), array.shape[axis])  # these gather zeros
         return _gather(array, place(np.concatenate([at, beyond])), rows, axis)
 
 
-@partial(jax.jit, static_argnums=(4, 5))
-def _cut(array: Array, start: Array, count: Array, rows: Any, width: int, axis: int) -> Array:
+@partial(jax.jit, static_argnames=("width", "axis"))
+def _cut(
+    array: Array, start: Array, count: Array, rows: Array | None, width: int, axis: int
+) -> Array:
     block = _samples_in_rows(jax.lax.dynamic_slice_in_dim(array, start, width, axis), rows, axis)
     return jnp.where(jnp.arange(width) < count, block, jnp.zeros_like(block))
 
 
-@partial(jax.jit, static_argnums=3)
-def _gather(array: Array, at: Array, rows: Any, axis: int) -> Array:
+@partial(jax.jit, static_argnames="axis")
+def _gather(array: Array, at: Array, rows: Array | None, axis: int) -> Array:
     return _samples_in_rows(jnp.take(array, at, axis, mode="fill", fill_value=0), rows, axis)
 
 

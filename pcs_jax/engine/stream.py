@@ -49,19 +49,22 @@ def stream(
         return columns, work(values, columns)
 
     if p <= plan.block:
-        yield from [process(read(0)[1], 0)] if p else []
+        if p:
+            yield process(source.read(reach=plan.slab), 0)
         return
 
     starts = range(0, p, plan.slab)
     if source.is_view:
         slabs = (read(start) for start in starts)
     else:
-        slabs = in_order((partial(read, start) for start in starts), plan.workers, plan.workers)
+        reads = (partial(read, start) for start in starts)
+        slabs = in_order(reads, plan.workers, ahead=plan.workers)
     blocks = (
         partial(process, slab[:, offset : offset + plan.block], start + offset)
         for start, slab in slabs
         for offset in range(0, slab.shape[1], plan.block)
     )
+    # Blocks that wait their turn keep their slabs alive, so only a view may queue many.
+    waiting = plan.workers + 1 if source.is_view else 1
     with closing(slabs):
-        # Blocks that wait their turn keep their slabs alive, so only a view may queue many.
-        yield from in_order(blocks, plan.workers, plan.workers * (2 if source.is_view else 1) + 1)
+        yield from in_order(blocks, plan.workers, ahead=plan.workers + waiting)

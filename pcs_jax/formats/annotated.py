@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import pandas as pd
@@ -54,7 +55,7 @@ def _table(x: Any, obs: pd.DataFrame, variables: pd.Index, name: str) -> Table:
     return replace(table, rows=obs.index, columns=variables, orientation="fixed", sheet=sheet)
 
 
-def _frame(group: Any, key: str, io: Any) -> pd.DataFrame:
+def _frame(group: Any, key: str, io: ModuleType) -> pd.DataFrame:
     if not hasattr(group[key], "dtype"):
         return io.read_elem(group[key])
     # Before anndata 0.7, a frame was an array of records, and its categories were kept in `uns`.

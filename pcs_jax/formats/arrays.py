@@ -25,17 +25,20 @@ class NpyFile:
         self.shape, self.dtype, self.strides = layout.shape, layout.dtype, layout.strides
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
-        order = slice(None, None, -1 if self.strides[0] < self.strides[1] else 1)
-        lines, within = [range(size)[s] for size, s in zip(self.shape, index, strict=True)][order]
-        length = self.shape[order][1]
+        rows, columns = (range(size)[part] for size, part in zip(self.shape, index, strict=True))
+        if self.strides[0] < self.strides[1]:  # the file's lines are the columns
+            return self._read(columns, rows, self.shape[0]).T
+        return self._read(rows, columns, self.shape[1])
+
+    def _read(self, lines: range, within: range, line_length: int) -> np.ndarray:
         out = np.empty((len(lines), len(within)), self.dtype)
+        runs = out.reshape(1, -1) if len(within) == line_length else out  # whole lines are one
         with open(self.path, "rb") as file:
-            for i, line in enumerate(out.reshape(1, -1) if len(within) == length else out):
-                first = (lines.start + i) * length + within.start
-                file.seek(self.offset + first * self.dtype.itemsize)
-                if file.readinto(line.view(np.uint8).data) != line.nbytes:
+            for line, run in enumerate(runs, lines.start):
+                file.seek(self.offset + (line * line_length + within.start) * self.dtype.itemsize)
+                if file.readinto(run.view(np.uint8).data) != run.nbytes:
                     raise OSError(f"{self.path} ends early")
-        return out.T if order.step < 0 else out
+        return out
 
 
 def read_npy(path: Path) -> Table:
@@ -82,8 +85,9 @@ def read_zarr(store: Any, path: Path, member: str | None) -> Table:
 def read_hdf5(path: Path, member: str | None) -> Table:
     h5py = import_extra("h5py", "HDF5")
     file = h5py.File(path, "r")
-    names: list[str] = []
-    file.visititems(lambda name, node: names.append(name) if hasattr(node, "dtype") else None)
+    every: list[str] = []
+    file.visit(every.append)
+    names = [name for name in every if hasattr(file[name], "dtype")]
     return _stored(file[_member(path, member, names)], path)
 
 

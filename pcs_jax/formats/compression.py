@@ -39,7 +39,8 @@ class _Unzipped(io.RawIOBase):
         self._path, self._width, self._size = path, width, path.stat().st_size
         self._packed = open(path, "rb")  # noqa: SIM115
         self._file = gzip.GzipFile(fileobj=self._packed)
-        self._lines, self._counted = 0, not width
+        self._lines = 0
+        self._watching = width > 0
 
     def readable(self) -> bool:
         return True
@@ -47,7 +48,7 @@ class _Unzipped(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         start = self._packed.tell()
         chunk = self._file.read(min(len(buffer), _CHUNK))
-        if not self._counted:
+        if self._watching:
             lines, position = _count_lines(chunk), self._packed.tell()
             self._lines += lines
             to_come = lines * (self._size - position) / max(position - start, 1)
@@ -66,7 +67,7 @@ class _Unzipped(io.RawIOBase):
             while chunk := file.read(_CHUNK):
                 lines += _count_lines(chunk)
                 check_size(lines * self._width, self._path.name)
-        self._counted = True
+        self._watching = False
 
 
 def _count_lines(chunk: bytes) -> int:

@@ -3,7 +3,6 @@
 import re
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -60,7 +59,8 @@ def _floats(numbers: pa.Array) -> pa.Array:
 def _strings(column: pd.Series) -> pa.Array:
     cells = column.to_numpy(object)
     if pd.api.types.infer_dtype(cells) not in ("string", "empty"):
-        cells = np.where(pd.isna(cells), None, [str(cell) for cell in cells])  # type: ignore[call-overload]
+        gaps = pd.isna(cells)
+        cells = [None if gap else str(cell) for cell, gap in zip(cells, gaps, strict=True)]
     return pa.array(cells, pa.string(), from_pandas=True)
 
 

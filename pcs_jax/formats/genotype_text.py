@@ -1,7 +1,7 @@
 """Allele counts as text: PLINK's .raw and .traw, and vcftools' .012."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,51 +13,59 @@ from pcs_jax.data.cells import parse_cells
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
-from pcs_jax.formats import grid, text
+from pcs_jax.formats import grid
 from pcs_jax.formats.compression import check_size
+from pcs_jax.formats.delimiters import find_delimiter, split
 from pcs_jax.formats.genotypes import Samples, Variants, compact, genotype_table
-from pcs_jax.formats.layout import Layout, filled_length
+from pcs_jax.formats.layout import Layout
+from pcs_jax.formats.lines import filled_length, trimmed
 from pcs_jax.formats.marks import find_marks
 from pcs_jax.formats.text import TextFile
+from pcs_jax.formats.top_line import MOST_TITLES
 
 _RAW = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
 _TRAW = ["chr", "snp", "(c)m", "pos", "counted", "alt"]
-_RAW_NAME = re.compile(r".*_(?!HET$)([^_(]+)(?:\(/(.+)\))?")  # rs7_A, or rs7_A(/G)
+_DESCRIBED = 6  # fields before the counts, in both
+_HEAD_CHARACTERS = 200  # enough to hold their names
+# rs7_A, or rs7_A(/G)
+_RAW_NAME = re.compile(r".*_(?!HET$)(?P<counted>[^_(]+)(?:\(/(?P<other>.+)\))?")
 _VCFTOOLS_GAP = -1
 
 
 def read_export(file: TextFile) -> Table | None:
     """A .raw or .traw file, or None if the header is not theirs."""
-    for top, line in enumerate(file.preview[:20]):
-        heads = [headers.key(cell) for cell in re.split(r'[\s,;|"]+', line[:200].strip('" '))]
-        if heads[:6] in (_RAW, _TRAW):
-            delimiter = text.find_delimiter(file.preview[top:])
-            rows = list(text.split(file.preview[top:], delimiter))
-            header = [cell.strip() for cell in rows[0][: filled_length(rows[0])]]
-            marks = find_marks(rows, delimiter, file.path.name)
-            shape = Layout(top + 1, len(header), header, has_labels=True, marks=marks)
-            source, fields = _read_counts(file, delimiter, shape, len(_RAW))
-            build = _raw if heads[:6] == _RAW else _traw
-            return build(file.path.name, source, fields, header[len(_RAW) :])
+    for top, line in enumerate(file.preview[:MOST_TITLES]):
+        cells = re.split(r'[\s,;|"]+', line[:_HEAD_CHARACTERS].strip('" '))
+        heads = [headers.key(cell) for cell in cells[:_DESCRIBED]]
+        if heads in (_RAW, _TRAW):
+            return _read_export(file, top, _raw if heads == _RAW else _traw)
     return None
 
 
+def _read_export(file: TextFile, top: int, build: Callable[..., Table]) -> Table:
+    name, delimiter = file.path.name, find_delimiter(file.preview[top:])
+    rows = list(split(file.preview[top:], delimiter))
+    header, marks = trimmed(rows[0]), find_marks(rows, delimiter, name)
+    shape = Layout(top + 1, len(header), header, has_labels=True, marks=marks)
+    source, fields = _read_counts(file, delimiter, shape, _DESCRIBED)
+    return build(name, source, fields, header[_DESCRIBED:])
+
+
 def read_012(file: TextFile) -> Table:
-    name, delimiter = file.path.name, text.find_delimiter(file.preview)
-    width = filled_length(next(text.split(file.preview, delimiter), []))
-    source, (numbers,) = _read_counts(
-        file, delimiter, Layout(0, width, None, has_labels=True), 1, _VCFTOOLS_GAP
-    )
+    name, delimiter = file.path.name, find_delimiter(file.preview)
+    width = filled_length(next(split(file.preview, delimiter), []))
+    shape = Layout(first=0, width=width, header=None, has_labels=True)
+    source, [numbers] = _read_counts(file, delimiter, shape, described=1, gap=_VCFTOOLS_GAP)
     if not all(map(str.isdigit, numbers)) or len(set(numbers)) < len(numbers):
         raise InputError(
             f"The lines of {name} do not begin with row numbers, as those of a .012 file do. If "
             "it is a plain table, end its name in .txt and give missing_code=-1."
         )
     variants = Variants(None)
-    if positions := _companion(file.path, ".pos", source.shape[1], 2):
+    if positions := _companion(file.path, ".pos", lines=source.shape[1], fields=2):
         chromosome, position = zip(*positions, strict=True)
         variants = Variants([":".join(locus) for locus in positions], chromosome, position)
-    ids = _companion(file.path, ".indv", source.shape[0], 1)
+    ids = _companion(file.path, ".indv", lines=source.shape[0], fields=1)
     table = genotype_table(name, source, Samples(name, [id_ for (id_,) in ids]), variants)
     return table if ids else replace(table, rows=None)
 
@@ -105,8 +113,8 @@ def _raw(name: str, source: Source, fields: list[list[str]], names: list[str]) -
     matches = [_RAW_NAME.fullmatch(column) for column in names]
     variants = Variants(
         names,
-        allele=[match and match[1] for match in matches],
-        other=[match and match[2] for match in matches],
+        allele=[match["counted"] if match else None for match in matches],
+        other=[match["other"] if match else None for match in matches],
     )
     samples = Samples(name, member, family, sex, {"phenotype": phenotype})
     return genotype_table(name, source, samples, variants)
@@ -129,4 +137,6 @@ def _family_and_member(joined: str) -> tuple[str, str]:
     if joined == f"{half}_{half}":
         return half, half
     family, _, member = joined.partition("_")
-    return (family, member) if member and ("_" not in member or family == "0") else ("", joined)
+    if member and ("_" not in member or family == "0"):
+        return family, member
+    return "", joined

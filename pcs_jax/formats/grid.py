@@ -2,20 +2,21 @@
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pcs_jax.data.cells import parse_cells, to_floats, word_list
+from pcs_jax.data.cells import Words, parse_cells, to_floats, word_list
 from pcs_jax.data.notes import Notes
 from pcs_jax.data.source import Source
-from pcs_jax.data.table import Table
+from pcs_jax.data.table import Table, distinct_names
 from pcs_jax.errors import InputError
 from pcs_jax.formats.compression import check_size
-from pcs_jax.formats.layout import Layout, filled_length, is_comment
+from pcs_jax.formats.layout import Layout
+from pcs_jax.formats.lines import filled_length, is_comment
 
 NumberedRows = Iterable[tuple[int, list[str]]]
 
@@ -46,13 +47,13 @@ def from_columns(columns: pa.Table, layout: Layout, name: str) -> Table:
     """From Arrow's typed columns."""
     values = np.empty((layout.width - layout.first_value, len(columns)))
 
-    def fill(j: int) -> tuple[np.ndarray, int, np.ndarray]:
+    def fill(j: int) -> Words:
         column = columns[j + layout.first_value]
         if column.type == pa.string():
             values[j], at, text = parse_cells(column, layout.marks)
-            return at, j, text
+            return Words(at, j, text)
         np.concatenate([to_floats(chunk) for chunk in column.chunks], out=values[j])
-        return np.empty(0), j, np.empty(0)
+        return Words(np.empty(0), j, np.empty(0))
 
     with ThreadPoolExecutor(pa.cpu_count()) as pool:
         words = list(pool.map(fill, range(len(values))))
@@ -68,13 +69,22 @@ def from_rows(rows: NumberedRows, layout: Layout, name: str) -> Table:
     for cells in batches(rows, layout, name, texts, layout.first_value):
         values, at, text = parse_cells(cells, layout.marks)
         blocks.append(values.reshape(-1, width))
-        words.append((done + at // width, at % width, text))
+        words.append(Words(done + at // width, at % width, text))
         done += len(blocks[-1])
         check_size(done * width, name)
     if not done:
         raise InputError(f"{name} has a header and no rows of data.")
     arrays = {field: pa.array(cells, pa.string()) for field, cells in texts.items()}
     return _table(np.concatenate(blocks), word_list(words), arrays, layout, name)
+
+
+def sample_sheet(rows: list[list[str]], samples: list[str], name: str) -> Table | None:
+    """From lines that each hold a property's name and then its value for every sample."""
+    if not rows:
+        return None
+    shape = Layout(first=0, width=len(samples) + 1, header=["", *samples], has_labels=True)
+    sheet = from_rows(enumerate(rows, 1), shape, f"the sample notes of {name}").T
+    return replace(sheet, columns=distinct_names(sheet.column_names))
 
 
 def batches(
@@ -91,10 +101,11 @@ def batches(
         if is_comment(row) and filled < layout.width:
             continue
         if filled > layout.width or len(row) < layout.width:
+            found = filled if filled > layout.width else len(row)
             raise InputError(
-                f"Line {line:,} of {name} has {max(filled, min(len(row), layout.width))} fields "
-                f"where the table has {layout.width}. The file may be truncated, or a name or a "
-                "thousands mark may hold the separator: mend that line."
+                f"Line {line:,} of {name} has {found} fields where the table has {layout.width}. "
+                "The file may be truncated, or a name or a thousands mark may hold the separator: "
+                "mend that line."
             )
         for field, text in texts.items():
             text.append(row[field])
@@ -106,21 +117,35 @@ def batches(
 
 
 def _table(
-    values: np.ndarray, words: pd.DataFrame | None, texts: dict[int, Any], layout: Layout, name: str
+    values: np.ndarray,
+    words: pd.DataFrame | None,
+    fields: dict[int, pa.Array],
+    layout: Layout,
+    name: str,
 ) -> Table:
-    cells = {
-        field - layout.first_value: pd.Index(
-            pc.utf8_trim_whitespace(text).to_pandas(deduplicate_objects=False)
-        ).rename(None)
-        for field, text in texts.items()
-    }
-    rows = cells.pop(-1, None)
-    columns = None
-    if layout.header is not None:
-        columns = pd.Index(layout.header[layout.first_value :])
-        rows = None if rows is None else rows.rename(layout.header[0])
-    table = Table(name, Source(values), rows, columns, "unknown", words, cells)
-    # A column with neither a name nor a value is a spacer.
-    unnamed = np.flatnonzero([] if columns is None else columns == "")
-    worded = set() if words is None or not len(unnamed) else set(words["column"])
-    return table.without([j for j in unnamed if j not in worded and np.isnan(values[:, j]).all()])
+    """`fields` are those that were kept as text."""
+    texts = {field: _as_index(cells) for field, cells in fields.items()}
+    rows = texts.pop(0) if layout.has_labels else None
+    texts = {field - layout.first_value: text for field, text in texts.items()}
+    table = Table(name, Source(values), rows, orientation="unknown", words=words, texts=texts)
+    if layout.header is None:
+        return table
+    if rows is not None:
+        rows = rows.rename(layout.header[0])
+    table = replace(table, rows=rows, columns=pd.Index(layout.header[layout.first_value :]))
+    return table.without(_spacers(table))
+
+
+def _as_index(cells: pa.Array) -> pd.Index:
+    return pd.Index(pc.utf8_trim_whitespace(cells).to_pandas(deduplicate_objects=False)).rename(
+        None
+    )
+
+
+def _spacers(table: Table) -> list[int]:
+    """The columns with neither a name nor a value."""
+    unnamed = np.flatnonzero(table.column_names == "").tolist()
+    if unnamed and table.words is not None:
+        worded = set(table.words["column"])
+        unnamed = [j for j in unnamed if j not in worded]
+    return [j for j in unnamed if np.isnan(table.values(j)).all()]

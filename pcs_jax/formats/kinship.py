@@ -15,19 +15,21 @@ from pcs_jax.errors import InputError
 from pcs_jax.formats.genotypes import Samples, Variants, genotype_table
 from pcs_jax.formats.text import TextFile
 
-_PLINK_ENDING = re.compile(r"(.*\.(rel|king|grm))(\.bin|\.gz|\.zst)?", re.IGNORECASE)
+_PLINK_ENDING = re.compile(
+    r"(?P<stem>.*\.(?P<kind>rel|king|grm))(?P<packing>\.bin|\.gz|\.zst)?", re.IGNORECASE
+)
 _KING_DIAGONAL = 0.5  # its triangle leaves this out
 
 
-def is_plink_matrix(path: Path) -> bool:
-    return _PLINK_ENDING.fullmatch(path.name) is not None
-
-
-def read_plink_matrix(path: Path) -> Table:
-    """A .rel, .king or .grm file in any of its shapes, with the ids in the .id file beside it."""
-    stem, kind, packing = _PLINK_ENDING.fullmatch(path.name).groups()  # type: ignore[union-attr]
+def read_plink_matrix(path: Path) -> Table | None:
+    """A .rel, .king or .grm file in any of its shapes, with the ids in the .id file beside it; or
+    None if it has another ending."""
+    ending = _PLINK_ENDING.fullmatch(path.name)
+    if ending is None:
+        return None
+    stem, kind = ending["stem"], ending["kind"]
     samples = _read_ids(path.with_name(f"{stem}.id"))
-    if packing == ".bin":
+    if ending["packing"] == ".bin":
         if samples is None:
             raise InputError(f"{path} needs {stem}.id in the same folder.")
         values = _binary_values(path, len(samples.members), kind)
@@ -90,11 +92,12 @@ def _text_values(path: Path, kind: str) -> np.ndarray:
 
 
 def _binary_values(path: Path, n: int, kind: str) -> np.ndarray:
-    doubles = path.stat().st_size in (8 * n * n, 8 * _triangle(n, kind))
-    return np.fromfile(path, "<f8" if doubles else "<f4").astype(np.float64)
+    are_doubles = path.stat().st_size / np.dtype("<f8").itemsize in (n * n, _triangle(n, kind))
+    return np.fromfile(path, "<f8" if are_doubles else "<f4").astype(np.float64)
 
 
 def _size(path: Path, values: int, kind: str) -> int:
+    # From the side of a square with so many values to that of a triangle, and a little to spare.
     near = range(max(math.isqrt(values) - 1, 1), math.isqrt(2 * values) + 3)
     sizes = [n for n in near if values in (n * n, _triangle(n, kind))]
     if len(sizes) != 1:

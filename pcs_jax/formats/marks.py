@@ -35,7 +35,8 @@ def find_marks(rows: list[list[str]], delimiter: str, name: str) -> Marks:
     decimal = "," if votes.count(",") > votes.count(".") else "."
     # One mistyped cell must not turn all the others' decimals into thousands.
     against = sum(_OTHER[decimal] in cell for cell in doubtful)
-    if not votes or (not grouped and against > _MOST_DOUBTFUL * len(votes)):
+    is_outvoted = not grouped and against > _MOST_DOUBTFUL * len(votes)
+    if not votes or is_outvoted:
         decimal = _unproven_decimal(body, doubtful, delimiter, name)
     if any(re.search(SPACING, cell) for cell in grouped):
         return Marks(decimal, SPACING)
@@ -50,7 +51,8 @@ def _decimal_mark(number: str) -> str | None:
     marks = [character for character in number if character in _OTHER]
     if not marks:
         return None
-    return _OTHER[marks[-1]] if marks.count(marks[-1]) > 1 else marks[-1]
+    last = marks[-1]
+    return last if marks.count(last) == 1 else _OTHER[last]
 
 
 def _unproven_decimal(body: list[list[str]], doubtful: list[str], delimiter: str, name: str) -> str:
@@ -70,7 +72,8 @@ def _unproven_decimal(body: list[list[str]], doubtful: list[str], delimiter: str
 
 
 def _counts_in_thousands(body: list[list[str]], mark: str, beside_small: bool = False) -> bool:
-    """Whether some column has numbers like 1,234, and otherwise only whole ones."""
+    """Whether some column has numbers like 1,234, and otherwise only whole ones; with
+    `beside_small`, at least one of those."""
     columns = {j for row in body for j, cell in enumerate(row) if mark in cell}
     for j in columns:
         numbers = [row[j] for row in body if j < len(row) and is_number(row[j])]

@@ -31,25 +31,24 @@ def read(path: Path) -> Table:
         raise InputError(
             f"{path} is truncated, or is not a Matrix Market file ({error}). Copy it again."
         ) from error
-    if matrix.dtype.kind in "if" and np.array_equal(_stored(matrix), _stored(matrix).astype("f4")):
+    stored = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    if stored.dtype.kind in "if" and np.array_equal(stored, stored.astype(np.float32)):
         matrix = matrix.astype(np.float32)
     barcodes, features = _labels(path, "barcodes"), _labels(path, "features", "genes")
     if barcodes is None and features is None:
         return from_object(matrix, path.name)
-    for labels, size, what in zip(
-        (features, barcodes), matrix.shape, ("features", "barcodes"), strict=True
-    ):
-        if labels is not None and len(labels) != size:
-            raise InputError(
-                f"{path.name} has {size:,} {what}, but the file beside it lists {len(labels):,}. "
-                "It must be features by barcodes, and those files must have no header."
-            )
+    _check_count(path, "features", features, matrix.shape[0])
+    _check_count(path, "barcodes", barcodes, matrix.shape[1])
     table = from_object(matrix.T, path.name)
     return replace(table, rows=barcodes, columns=features, orientation="fixed")
 
 
-def _stored(matrix: np.ndarray) -> np.ndarray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.data
+def _check_count(path: Path, kind: str, labels: pd.Index | None, size: int) -> None:
+    if labels is not None and len(labels) != size:
+        raise InputError(
+            f"{path.name} has {size:,} {kind}, but the file beside it lists {len(labels):,}. "
+            "It must be features by barcodes, and those files must have no header."
+        )
 
 
 def _labels(path: Path, *kinds: str) -> pd.Index | None:

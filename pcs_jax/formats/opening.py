@@ -5,7 +5,6 @@ import re
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
@@ -16,8 +15,10 @@ from pcs_jax.errors import InputError
 from pcs_jax.formats import (
     annotated,
     arrays,
-    expression,
+    delimited,
+    gct,
     genotype_text,
+    geo,
     kinship,
     matrix_market,
     pgen,
@@ -27,17 +28,17 @@ from pcs_jax.formats import (
     vcf,
 )
 
-_CONTAINER = re.compile(r"(.+\.(?:h5|hdf5|zarr|npz)):(.+)", re.IGNORECASE)
+_CONTAINER = re.compile(r"(?P<file>.+\.(?:h5|hdf5|zarr|npz)):(?P<member>.+)", re.IGNORECASE)
 DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException)
 
 
-def open_table(value: Any, role: str, notes: Notes) -> Table:
+def open_table(value: object, role: str, notes: Notes) -> Table:
     if hasattr(value, "obs_names") and hasattr(value, "X"):
         return annotated.from_anndata(value, role)
     if not isinstance(value, str | os.PathLike):
         return from_object(value, role)
     inside = _CONTAINER.fullmatch(os.fspath(value))
-    path = Path(inside[1] if inside else value).expanduser()
+    path = Path(inside["file"] if inside else value).expanduser()
     if not path.exists():
         message = f"There is no file {path} (given as {role}). Check the path."
         if role == "kinship":
@@ -48,7 +49,7 @@ def open_table(value: Any, role: str, notes: Notes) -> Table:
     try:
         if role == "kinship" and (table := _read_kinship(path, notes)) is not None:
             return table
-        return _read(path, inside[2] if inside else None, notes)
+        return _read(path, inside["member"] if inside else None, notes)
     except MemoryError as error:  # Arrow's is also among the signs of damage
         raise MemoryError(
             f"There is not enough memory to read {path}. Save it as .npy, Zarr or HDF5, which are "
@@ -96,8 +97,8 @@ def _read(path: Path, member: str | None, notes: Notes) -> Table:
 
 def _read_kinship(path: Path, notes: Notes) -> Table | None:
     """None if it is an ordinary table or array."""
-    if kinship.is_plink_matrix(path):
-        return kinship.read_plink_matrix(path)
+    if (table := kinship.read_plink_matrix(path)) is not None:
+        return table
     if path.suffix.lower() in (".txt", ".gz") and path.is_file():
         return text.decoded(path, notes, kinship.read_bare_matrix)
     return None
@@ -116,7 +117,7 @@ def _read_text(file: text.TextFile, notes: Notes) -> Table:
     """Text says what it is in its first lines, whatever the file is called."""
     if file.preview and file.preview[0].startswith("##fileformat=VCF"):
         return vcf.read(file.path, notes)
-    for read in genotype_text.read_export, expression.read_geo, expression.read_gct:
+    for read in genotype_text.read_export, geo.read, gct.read:
         if (table := read(file)) is not None:
             return table
-    return text.read_delimited(file, notes)
+    return delimited.read(file, notes)

@@ -63,22 +63,22 @@ def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> None
             _write_parquet(frames, file)
             return
         zipped = str(path).lower().endswith(".gz")
-        with gzip.GzipFile("", "wb", fileobj=file) if zipped else nullcontext(file) as out:
+        stream = gzip.GzipFile("", "wb", fileobj=file) if zipped else nullcontext(file)
+        with stream as out:
             for i, frame in enumerate(frames):
-                out.write(to_bytes(frame, _DELIMITERS[suffix], header=not i))
+                out.write(to_bytes(frame, _DELIMITERS[suffix], header=i == 0))
 
 
 def _write_parquet(frames: Iterable[pd.DataFrame], file: IO[bytes]) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    pieces = (
-        pa.Table.from_pandas(
-            frame.astype(dict.fromkeys(frame.columns[frame.dtypes == "object"], "string")),
-            preserve_index=False,
-        )
-        for frame in frames
-    )
+    def as_arrow(frame: pd.DataFrame) -> pa.Table:
+        texts = frame.columns[frame.dtypes == "object"]  # so that every piece has the same types
+        typed = frame.astype(dict.fromkeys(texts, "string"))
+        return pa.Table.from_pandas(typed, preserve_index=False)
+
+    pieces = map(as_arrow, frames)
     first = next(pieces)
     with pq.ParquetWriter(file, first.schema) as writer:
         writer.write_table(first)

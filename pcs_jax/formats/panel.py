@@ -9,7 +9,9 @@ from pcs_jax.data.notes import Notes
 from pcs_jax.errors import InputError
 from pcs_jax.formats import text
 from pcs_jax.formats.csv_text import unescape
+from pcs_jax.formats.lines import Row
 from pcs_jax.formats.opening import DAMAGE
+from pcs_jax.formats.top_line import MOST_TITLES
 
 
 def read_panel(path: Path, notes: Notes) -> list[str]:
@@ -22,22 +24,34 @@ def read_panel(path: Path, notes: Notes) -> list[str]:
             rows = text.decoded(path, notes, _rows)
     except (*DAMAGE, csv.Error) as error:
         raise InputError(f"Cannot read the panel {path}: {error}") from error
-    heads = [[cell.strip().lower() for cell in row] for row in rows[:20]]
-    top = next((i for i, head in enumerate(heads) if "variable" in head), None)
-    if top is not None:
-        at, rows = heads[top].index("variable"), rows[top + 1 :]
-        if "selected" in heads[top]:
-            flag = heads[top].index("selected")
-            rows = [row for row in rows if "".join(row[flag : flag + 1]).strip().lower() == "true"]
-    elif any(any(row[1:]) for row in rows):
-        raise InputError(f"{path} has no column 'variable'. Write a panel with pcs screen --top-k.")
-    cells = ("".join(row[at : at + 1] if top is not None else row) for row in rows)
-    if not (names := [cell for cell in cells if cell.strip()]):
+    names = [name for name in _names(rows, path) if name.strip()]
+    if not names:
         raise InputError(f"The panel {path} is empty. Screen with --top-k to choose one.")
     return list(dict.fromkeys(names))
 
 
-def _rows(file: text.TextFile) -> list[list[str]]:
-    head = next((line for line in file.preview[:20] if "variable" in line.lower()), "")
-    delimiter = next((d for d in "\t;,|" if d in head), "\t")
+def _rows(file: text.TextFile) -> list[Row]:
+    head = next((line for line in file.preview[:MOST_TITLES] if "variable" in line.lower()), "")
+    delimiter = next((mark for mark in "\t;,|" if mark in head), "\t")
     return [list(map(unescape, row)) for row in csv.reader(file.lines(), delimiter=delimiter)]
+
+
+def _names(rows: list[Row], path: Path) -> list[str]:
+    for top, row in enumerate(rows[:MOST_TITLES]):
+        header = [cell.strip().lower() for cell in row]
+        if "variable" in header:
+            return _selected_variables(header, rows[top + 1 :])
+    if any(any(row[1:]) for row in rows):
+        raise InputError(f"{path} has no column 'variable'. Write a panel with pcs screen --top-k.")
+    return [_cell(row, 0) for row in rows]
+
+
+def _selected_variables(header: Row, body: list[Row]) -> list[str]:
+    if "selected" in header:  # a table of all the variables
+        flag = header.index("selected")
+        body = [row for row in body if _cell(row, flag).strip().lower() == "true"]
+    return [_cell(row, header.index("variable")) for row in body]
+
+
+def _cell(row: Row, field: int) -> str:
+    return row[field] if field < len(row) else ""

@@ -16,9 +16,10 @@ from pcs_jax.formats.genotypes import NO_CALL, Samples, Variants, genotype_table
 
 _MAGIC = b"\x6c\x1b"
 _HEADER_BYTES = 3  # the last says whether a line is a variant (1) or a sample (0)
-# A byte packs four calls, lowest bits first. This holds the four int8 counts of each as one word.
-_CODES = np.arange(256)[:, None] >> np.array([0, 2, 4, 6]) & 3
-_COUNTS = np.array([2, NO_CALL, 1, 0], np.int8)[_CODES].view(np.uint32).ravel()
+# A byte packs four calls, lowest bits first. Its four int8 counts are looked up as one word.
+_COUNT_OF_CODE = np.array([2, NO_CALL, 1, 0], np.int8)
+_CODES_OF_BYTE = (np.arange(256)[:, None] >> np.array([0, 2, 4, 6])) & 0b11
+_COUNTS_OF_BYTE = _COUNT_OF_CODE[_CODES_OF_BYTE].view(np.uint32).ravel()
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class BedFile:
             if file.readinto(packed.data) != packed.nbytes:
                 raise OSError(f"{self.path} ends early")
         wanted = packed[:, calls.start // 4 : math.ceil(calls.stop / 4)]
-        return _COUNTS[wanted].view(np.int8)[:, calls.start % 4 :][:, : len(calls)]
+        counts, first = _COUNTS_OF_BYTE[wanted].view(np.int8), calls.start % 4
+        return counts[:, first : first + len(calls)]
 
 
 def is_plink(path: Path) -> bool:
@@ -51,7 +53,8 @@ def is_plink(path: Path) -> bool:
 
 def read(path: Path) -> Table:
     samples, variants = read_fam(companion(path, ".fam")), read_bim(companion(path, ".bim"))
-    n, p = len(samples.members), len(variants.position)
+    assert variants.names is not None
+    n, p = len(samples.members), len(variants.names)
     with open(path, "rb") as file:
         by_variant = not file.read(_HEADER_BYTES).endswith(b"\0")
     bed = BedFile(path, (p, n) if by_variant else (n, p))

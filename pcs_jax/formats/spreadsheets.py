@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -53,7 +52,7 @@ def read_workbook(path: Path, notes: Notes) -> Table:
     return grid.without_totals(table, notes)
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if not isinstance(cell, float):
         return str(cell)
     return str(int(cell)) if cell.is_integer() else str(cell)

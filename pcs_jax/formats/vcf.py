@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from pcs_jax.data.notes import Notes, count
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError, import_extra
 from pcs_jax.formats.genotypes import Samples, Variants, compact, genotype_table
+from pcs_jax.formats.lines import fitted
 
 _BLOCK_VALUES = 1 << 20
 _NOT_CALLED, _NO_COPY = -1, -2  # in cyvcf2's calls; the second pads a lower ploidy
@@ -20,11 +21,21 @@ _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000
 _LOG_OFF = 0
 
 
+class _Locus(NamedTuple):
+    """One entry of `Variants`."""
+
+    name: str
+    chromosome: str
+    position: str
+    allele: str
+    other: str
+
+
 @dataclass
 class _Seen:
     """What the records said, besides their values."""
 
-    loci: list[tuple[str, str, str, str, str]] = field(default_factory=list)  # as in `Variants`
+    loci: list[_Locus] = field(default_factory=list)
     with_dosages: int = 0
     split: int = 0
 
@@ -80,14 +91,18 @@ def _blocks(file: Any, n: int, seen: _Seen) -> Iterator[np.ndarray]:
             continue
         alternatives = record.ALT or ["."]
         values = _dosages(record, len(alternatives))
-        seen.with_dosages += values is not None
-        seen.split += len(alternatives) > 1
-        rows.extend(_calls(record, n, len(alternatives)) if values is None else values)
+        if values is None:
+            rows.extend(_calls(record, n, len(alternatives)))
+        else:
+            rows.extend(values)
+            seen.with_dosages += 1
+        if len(alternatives) > 1:
+            seen.split += 1
         for allele in alternatives:
             name = record.ID or f"{record.CHROM}:{record.POS}:{record.REF}:{allele}"
             if record.ID and len(alternatives) > 1:
                 name += f"_{allele}"
-            seen.loci.append((name, record.CHROM, str(record.POS), allele, record.REF))
+            seen.loci.append(_Locus(name, record.CHROM, str(record.POS), allele, record.REF))
         if len(rows) * n >= _BLOCK_VALUES:
             yield np.array(rows, np.float32)
             rows = []
@@ -100,13 +115,17 @@ def _dosages(record: Any, alternatives: int) -> np.ndarray | None:
     if values is None:
         return None
     if values.dtype.kind in "SU":  # the header does not declare the field
-        cells = [(cell.split(",") + ["."] * alternatives)[:alternatives] for cell in values]
-        values = np.array([[c if c.strip(".") else "nan" for c in row] for row in cells], float)
+        values = np.array([_parse_dosages(cell, alternatives) for cell in values])
     if values.shape[1] != alternatives:
         return None
     with np.errstate(invalid="ignore"):  # a gap is a signalling NaN, or a large negative integer
         values = np.where(values >= 0, values, np.nan)
     return None if np.isnan(values).all() else values.T
+
+
+def _parse_dosages(cell: str, alternatives: int) -> list[float]:
+    parts = fitted(cell.split(","), alternatives)
+    return [float(part) if part.strip(".") else np.nan for part in parts]
 
 
 def _calls(record: Any, n: int, alternatives: int) -> list[np.ndarray]:

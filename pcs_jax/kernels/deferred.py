@@ -4,12 +4,13 @@ By then the platform is known, so the call can choose its kernels. And no transf
 to narrow a float64 again, so it can use that precision inside a float32 program.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jax.core import AbstractValue
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
@@ -37,12 +38,14 @@ def _run(*operands: Array, function: Deferrable) -> list[Array]:
 
 
 @_deferred.def_abstract_eval
-def _shapes(*avals: Any, function: Deferrable) -> list[Any]:
+def _shapes(*avals: AbstractValue, function: Deferrable) -> list[AbstractValue]:
     with jax.enable_x64(True):
-        return jax.make_jaxpr(partial(function, Target("other", True)))(*avals).out_avals
+        return jax.make_jaxpr(partial(function, Target("other", exported=True)))(*avals).out_avals
 
 
-def _batch(axis: Any, operands: Any, dims: Any, *, function: Deferrable) -> tuple[Any, Any]:
+def _batch(
+    axis: Any, operands: Sequence[Array], dims: Sequence[int | None], *, function: Deferrable
+) -> tuple[list[Array], Sequence[int | None]]:
     def batched(target: Target, *operands: Array) -> tuple[Array, ...]:
         each = partial(function, target)
         return jax.vmap(each, tuple(dims), axis_name=axis.name, axis_size=axis.size)(*operands)

@@ -1,6 +1,7 @@
 """Small pieces of linear algebra that every kernel shares."""
 
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 Matrix = TypeVar("Matrix", jax.Array, np.ndarray)
+# In a record that both the JAX and the native passes fill: a JAX array, or NumPy's counterpart.
+EitherArray: TypeAlias = Any
+DType = np.dtype | type
+
+
+def namespace(matrix: Matrix) -> ModuleType:
+    """NumPy or `jax.numpy`, so that one formula serves on the host and under a trace."""
+    return matrix.__array_namespace__()
+
+
+def mirrored(lower: Matrix) -> Matrix:
+    """The symmetric matrix that has this lower triangle."""
+    xp = namespace(lower)
+    return xp.where(xp.tri(len(lower), dtype=bool), lower, lower.T)
 
 
 def dot(a: Matrix, b: Matrix) -> Matrix:
@@ -27,7 +42,11 @@ def safe_sqrt(squares: Array) -> Array:
     return squares * safe_rsqrt(squares)
 
 
-def helmert(n: int, dtype: Any) -> Float[Array, "m n"]:
+def helmert(n: int, dtype: DType) -> Float[Array, "m n"]:
     """Orthonormal rows that span the complement of the intercept."""
-    k, j = jnp.arange(1, n, dtype=dtype)[:, None], jnp.arange(n, dtype=dtype)
-    return jnp.where(j < k, 1, jnp.where(j == k, -k, 0)) / jnp.sqrt(k * (k + 1))
+    k = jnp.arange(1, n, dtype=dtype)[:, None]
+    j = jnp.arange(n, dtype=dtype)
+    contrasts = jnp.where(
+        j < k, 1, jnp.where(j == k, -k, 0)
+    )  # the first k samples against the next
+    return contrasts / jnp.sqrt(k * (k + 1))

@@ -1,26 +1,30 @@
 """Columns to unit vectors orthogonal to the intercept and the covariates."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Real
 
-from pcs_jax.kernels.linalg import dot, safe_rsqrt
+from pcs_jax.kernels.linalg import DType, EitherArray, dot, safe_rsqrt
 
 # With less of its variance than this left by the covariates, a variable needs float64.
 FLOAT32_RESIDUAL = 1e-3
+_ARITHMETIC_NOISE = 1e-20  # the share of its variance that float64 can leave of an explained one
+_HEADROOM = 1e4  # over the smallest normal float, so that a scale and its inverse are both normal
 
 
 class Tally(NamedTuple):
     """What a pass saw: counts for each column, or their sums."""
 
-    usable: Any
-    fragile: Any  # the covariates leave little of it
-    broken: Any  # it holds an infinity or an unfilled gap, or overflows the arithmetic
-    gaps: Any  # missing values
-    gappy: Any  # it has some
+    usable: EitherArray
+    fragile: EitherArray  # the covariates leave little of it
+    broken: EitherArray  # it holds an infinity or an unfilled gap, or overflows the arithmetic
+    gaps: EitherArray  # missing values
+    gappy: EitherArray  # it has some
 
 
 class Units(NamedTuple):
@@ -29,7 +33,7 @@ class Units(NamedTuple):
 
 
 @cache
-def rounding(dtype: Any) -> float:
+def rounding(dtype: np.dtype) -> float:
     """The relative precision of stored values. Integers are exact."""
     if not jnp.issubdtype(dtype, jnp.floating):
         return 0.0
@@ -38,7 +42,7 @@ def rounding(dtype: Any) -> float:
 
 def standardize(
     x: Real[Array, "n t"],
-    dtype: Any,
+    dtype: DType,
     covariates: Float[Array, "n c"] | None = None,
     gaps: Bool[Array, "n t"] | None = None,
 ) -> Units:
@@ -47,7 +51,7 @@ def standardize(
     Values marked in `gaps` take their column's mean.
     """
 
-    def seen(values: Array, otherwise: Any) -> Array:
+    def seen(values: Array, otherwise: ArrayLike) -> Array:
         return values if gaps is None else jnp.where(gaps, otherwise, values)
 
     error = 2 * rounding(x.dtype)
@@ -59,7 +63,7 @@ def standardize(
     # Subtracting the maximum is exact for a constant column, and removes a large offset before
     # the values are narrowed. Dividing by the range keeps their squares from overflowing.
     high, low = jax.lax.stop_gradient((seen(x, -jnp.inf).max(0), seen(x, jnp.inf).min(0)))
-    tiny = float(jnp.finfo(x.dtype).tiny) * 1e4
+    tiny = float(jnp.finfo(x.dtype).tiny) * _HEADROOM
     scale = 1 / jnp.clip(high - low, tiny, 1 / tiny)
     d = seen((x - high) * scale, 0).astype(dtype)
     missing = jnp.zeros(x.shape[1], dtype) if gaps is None else gaps.astype(dtype).sum(0)
@@ -72,7 +76,8 @@ def standardize(
         fragile = left < FLOAT32_RESIDUAL * squares
         # What remains of a variable that the covariates explain is the rounding of its values.
         size = jnp.maximum(high, -low).clip(0) * scale
-        noise = len(x) * (error * size) ** 2 + 1e-20 * squares
+        noise = len(x) * (error * size) ** 2 + _ARITHMETIC_NOISE * squares
         squares = jnp.where(fragile & (left <= noise), 0, left)
-    tally = Tally(squares > 0, fragile, ~jnp.isfinite(squares), missing, missing > 0)
+    broken = ~jnp.isfinite(squares)
+    tally = Tally(squares > 0, fragile, broken, gaps=missing, gappy=missing > 0)
     return Units(d * safe_rsqrt(squares), tally)

@@ -4,30 +4,30 @@
 sample space: the basis B is folded into the small matrices that they are given.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pcs_jax.kernels.linalg import dot, safe_rsqrt, safe_sqrt
+from pcs_jax.kernels.linalg import DType, EitherArray, dot, safe_rsqrt, safe_sqrt
 from pcs_jax.kernels.normalize import Tally, Units, standardize
 
 
 class Block(NamedTuple):
-    x: Any  # (n, p)
-    covariates: Any = None  # (n, c): orthonormal, and orthogonal to the intercept
-    gamma: Any = None  # (p,): each variable's weight in G
+    x: EitherArray  # (n, p)
+    covariates: EitherArray = None  # (n, c): orthonormal, and orthogonal to the intercept
+    gamma: EitherArray = None  # (p,): each variable's weight in G
 
 
 @dataclass(frozen=True)
 class Reading:
     """How stored values become unit columns z."""
 
-    dtype: Any  # of the arithmetic
+    dtype: DType  # of the arithmetic
     fill: bool = False  # a gap takes its column's mean; otherwise it breaks the column
     gap_code: int | None = None  # marks a gap in integer data
 
@@ -43,14 +43,14 @@ class Tiling(NamedTuple):
 
 
 class Gram(NamedTuple):
-    lower: Any  # (n, n): the sum of gamma z z'. Only its lower triangle may be read.
+    lower: EitherArray  # (n, n): the sum of gamma z z'. Only its lower triangle may be read.
     tally: Tally
 
 
 class RowScores(NamedTuple):
-    rho: Any  # (p,), against the first set of targets
-    norm: Any  # (p,), the length of `factor @ z`; 0 for an unusable variable
-    peaks: Any  # (sets,), the largest score against each set of targets
+    rho: EitherArray  # (p,), against the first set of targets
+    norm: EitherArray  # (p,), the length of `factor @ z`; 0 for an unusable variable
+    peaks: EitherArray  # (sets,), the largest score against each set of targets
     tally: Tally
 
 
@@ -85,6 +85,7 @@ class Passes:
         A variable's score is its `delta`-th largest |h|, or the length of h if `delta` is None.
         The native passes need an upper triangular factor.
         """
+        # A chunk is cut down to its best delta rows, so it should have several times as many.
         chunks = _chunked(targets, max(self.tiling.chunk, 4 * (delta or 1)))
 
         def step(peaks: Array, z: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -100,22 +101,26 @@ class Passes:
 
     def project(self, block: Block, matrix: Float[Array, "m n"]) -> Float[Array, "m p"]:
         """`matrix @ z` for every column."""
-        return self._scan(lambda _, z, gamma: (None, dot(matrix, z)), None, block)[1]
+        _, products, _ = self._scan(lambda _, z, gamma: (None, dot(matrix, z)), None, block)
+        return products
 
     def _scan(self, step: Step, start: Any, block: Block) -> tuple[Any, Any, Tally]:
         """`lax.scan` over tiles. Outputs are joined along their last axis, the variables."""
         p, dtype = block.x.shape[1], self.reading.dtype
         width = min(self.tiling.tile, p)
-        tiles = -(-p // width)
+        tiles = math.ceil(p / width)
 
         def visit(carry: Any, i: Array) -> tuple[Any, tuple[Any, Array]]:
             # The last tile slides back to fit, and its repeated columns do not count.
             first = jnp.minimum(i * width, p - width)
             new = first + jnp.arange(width) >= i * width
-            cut = partial(
-                jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=width, axis=-1
-            )
-            gamma = new.astype(dtype) if block.gamma is None else new * cut(block.gamma)
+
+            def cut(array: Array) -> Array:
+                return jax.lax.dynamic_slice_in_dim(array, first, width, axis=-1)
+
+            gamma = new.astype(dtype)
+            if block.gamma is not None:
+                gamma *= cut(block.gamma)
             z, tally = self._units(cut(block.x), block.covariates)
             counts = jnp.where(new, jnp.stack(tally), 0).astype("int32").sum(1, dtype="int32")
             carry, outputs = step(carry, z, gamma)
@@ -139,7 +144,7 @@ class Passes:
         return standardize(x, dtype, covariates, jnp.isnan(x) if may_fill else None)
 
 
-def _zeros(block: Block, shape: tuple[int, ...], dtype: Any) -> Array:
+def _zeros(block: Block, shape: tuple[int, ...], dtype: DType) -> Array:
     """Zeros that vary across devices as the block does, which a loop in `shard_map` requires."""
     return jnp.broadcast_to(jnp.zeros_like(block.x[0, 0], dtype), shape)
 
@@ -147,8 +152,8 @@ def _zeros(block: Block, shape: tuple[int, ...], dtype: Any) -> Array:
 def _chunked(targets: Float[Array, "sets q n"], most: int) -> Float[Array, "chunks sets rows n"]:
     """The targets in equal chunks of at most `most` responses, padded with zeros."""
     sets, q, n = targets.shape
-    chunks = -(-q // most)
-    rows = -(-q // chunks)
+    chunks = math.ceil(q / most)
+    rows = math.ceil(q / chunks)
     padded = jnp.pad(targets, ((0, 0), (0, chunks * rows - q), (0, 0)))
     return padded.reshape(sets, chunks, rows, n).swapaxes(0, 1)
 

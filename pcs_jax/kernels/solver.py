@@ -3,39 +3,44 @@
 This is the one route between the passes. `screen` takes it in NumPy and `scores` under a trace.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
+from jax import Array
+from jax.typing import ArrayLike
 
-from pcs_jax.kernels.linalg import Matrix, dot
+from pcs_jax.kernels.linalg import EitherArray, Matrix, dot, mirrored, namespace
 
 # The float32 error in h is about 6e-9 cond(G). Past this, both passes need float64.
 FLOAT32_CONDITION = 2e3
 _POWER_STEPS = 4  # enough to tell the size of a condition number
+_QR_BLOCK = 32  # LAPACK's usual one
+_REGULAR = 0.1  # of the condition number at which directions are dropped, since it is an estimate
 
 
 class Solver(NamedTuple):
-    matrix: Any  # (m, n): G_s+ B up to scale, which takes a unit column to its direction
-    condition: Any = None  # of G_s, roughly; infinite if it is singular
+    matrix: EitherArray  # (m, n): G_s+ B up to scale, which takes a unit column to its direction
+    condition: Array | float = 1.0  # of G_s, roughly; infinite if it is singular
 
     def targets(self, v: Matrix) -> Matrix:
         """Rows whose products with a unit column are D h, for the responses `v`, (..., m, q)."""
         return dot(v.mT, self.matrix)
 
-    def factor(self) -> Any:
+    def factor(self) -> EitherArray:
         """An upper triangular matrix that gives the same lengths D with half the products."""
         if isinstance(self.matrix, np.ndarray):  # LAPACK's recursive form, the fastest for large n
-            return np.triu(scipy.linalg.lapack.dgeqrt(min(32, len(self.matrix)), self.matrix)[0])
+            packed, _, _ = scipy.linalg.lapack.dgeqrt(min(_QR_BLOCK, len(self.matrix)), self.matrix)
+            return np.triu(packed)
         return jax.numpy.linalg.qr(self.matrix, mode="r")
 
 
-def shrunk_gram(lower: Matrix, basis: Matrix, shrinkage: Any) -> Matrix:
+def shrunk_gram(lower: Matrix, basis: Matrix, shrinkage: ArrayLike) -> Matrix:
     """G_s with a mean eigenvalue of 1, from the lower triangle that the first pass sums."""
-    xp: Any = lower.__array_namespace__()
-    gram = dot(dot(basis, xp.where(xp.tri(len(lower), dtype=bool), lower, lower.T)), basis.T)
+    xp = namespace(lower)
+    gram = dot(dot(basis, mirrored(lower)), basis.T)
     mean = xp.trace(gram) / len(gram)
     scale = (1 - shrinkage) / xp.where(mean == 0, 1, mean)
     return scale * gram + shrinkage * xp.eye(len(gram), dtype=gram.dtype)
@@ -45,7 +50,7 @@ def solve(gram: Matrix, basis: Matrix) -> Solver:
     """By one Cholesky factorisation, unless G_s is singular or nearly so."""
     matrix = _cholesky_solve(gram, basis)
     condition = _spectral_norm(gram) * _spectral_norm(matrix)
-    regular = condition < 0.1 / _negligible(gram)  # false for NaN
+    regular = condition < _REGULAR / _negligible(gram)  # false for NaN
     if isinstance(gram, np.ndarray):
         return Solver(matrix, condition) if regular else solve_any(gram, basis)
     return jax.lax.cond(regular, lambda: Solver(matrix, condition), lambda: solve_any(gram, basis))
@@ -53,7 +58,7 @@ def solve(gram: Matrix, basis: Matrix) -> Solver:
 
 def solve_any(gram: Matrix, basis: Matrix) -> Solver:
     """By the pseudo-inverse, which is slower, but exists and has a derivative for every G_s."""
-    xp: Any = gram.__array_namespace__()
+    xp = namespace(gram)
     inverse = xp.linalg.pinv(gram, rtol=_negligible(gram), hermitian=True)
     return Solver(dot(inverse, basis), xp.full_like(gram[0, 0], xp.inf))
 
@@ -71,9 +76,9 @@ def _cholesky_solve(gram: Matrix, right: Matrix) -> Matrix:
     return np.full_like(right, np.nan) if failed else solution
 
 
-def _spectral_norm(matrix: Matrix) -> Any:
+def _spectral_norm(matrix: Matrix) -> Array | float:
     """By power iteration from the longest row, so never too high."""
-    xp: Any = matrix.__array_namespace__()
+    xp = namespace(matrix)
     squares = (matrix * matrix).sum(1)
     longest = xp.sqrt(squares.max())
     scaled = matrix / xp.where(longest == 0, 1, longest)  # keeps its powers in range
@@ -81,4 +86,4 @@ def _spectral_norm(matrix: Matrix) -> Any:
     for _ in range(_POWER_STEPS):
         previous, vector = vector, dot(dot(scaled, vector), scaled)
     growth = (vector * vector).sum() / xp.maximum((previous * previous).sum(), 1)
-    return longest * growth**0.25
+    return longest * growth**0.25  # a step applies the matrix twice, and these are squared lengths

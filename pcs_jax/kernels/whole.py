@@ -4,10 +4,10 @@ Values come from the fastest kernels, in float64 where G is ill conditioned. Der
 from the JAX kernels, in the precision of the input.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,13 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from pcs_jax.kernels.deferred import Target, deferred
-from pcs_jax.kernels.linalg import dot, helmert, safe_rsqrt
+from pcs_jax.kernels.linalg import DType, dot, helmert, safe_rsqrt
 from pcs_jax.kernels.native import xla
 from pcs_jax.kernels.passes import Block, Passes, Reading, Tiling
 from pcs_jax.kernels.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve, solve_any
+
+TracedPasses = Passes | xla.XlaPasses
+Tangents = Sequence[Array | SymbolicZero]
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Answer(NamedTuple):
     solver: Array  # (m, n), on the same scale
 
 
-def total(value: Any, axis_name: Hashable) -> Any:
+def total(value: Array, axis_name: Hashable) -> Array:
     return value if axis_name is None else jax.lax.psum(value, axis_name)
 
 
@@ -51,13 +54,13 @@ def _fastest(request: Request, target: Target, x: Array, v: Array, shrinkage: Ar
     native = native and xla.can_run(request.kernels, x.dtype)
     widest = v.dtype if target.platform == "other" else jnp.float64  # a TPU has no float64
 
-    def first_pass(dtype: Any) -> Solver:
+    def first_pass(dtype: DType) -> Solver:
         passes = xla.XlaPasses(request.kernels, dtype) if native else _jax(target.platform, dtype)
         return _solver(request, passes, x, shrinkage.astype(widest), solve)
 
-    def second_pass(solver: Solver, dtype: Any) -> Answer:
+    def second_pass(solver: Solver, dtype: DType) -> Answer:
         if native and request.delta is not None:
-            passes: Any = xla.XlaPasses(request.kernels, dtype)
+            passes: TracedPasses = xla.XlaPasses(request.kernels, dtype)
             factor = solver.factor()
         else:
             passes, factor = _jax(target.platform, dtype), solver.matrix
@@ -81,12 +84,16 @@ def _defined(request: Request, x: Array, v: Array, shrinkage: Array) -> Answer:
     return _answer(request, passes, x, v, solver, solver.matrix)
 
 
-def _jax(platform: str, dtype: Any) -> Passes:
+def _jax(platform: str, dtype: DType) -> Passes:
     return Passes(Reading(dtype), Tiling.default(platform))
 
 
 def _solver(
-    request: Request, passes: Any, x: Array, shrinkage: Array, invert: Callable[..., Solver]
+    request: Request,
+    passes: TracedPasses,
+    x: Array,
+    shrinkage: Array,
+    invert: Callable[..., Solver],
 ) -> Solver:
     """The small matrices take the type of `shrinkage`."""
     basis = helmert(len(x), shrinkage.dtype)
@@ -97,9 +104,10 @@ def _solver(
 
 
 def _answer(
-    request: Request, passes: Any, x: Array, v: Array, solver: Solver, factor: Array
+    request: Request, passes: TracedPasses, x: Array, v: Array, solver: Solver, factor: Array
 ) -> Answer:
     if request.delta is None:
+        assert isinstance(passes, Passes)  # the native ones give scores alone
         w = passes.project(Block(x), factor)
         squares = (w * w).sum(0)
         inverse = safe_rsqrt(squares)
@@ -110,11 +118,14 @@ def _answer(
 
 
 @partial(answer.defjvp, symbolic_zeros=True)
-def _answer_jvp(request: Request, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
+def _answer_jvp(
+    request: Request, primals: Sequence[Array], tangents: Tangents
+) -> tuple[Answer, Answer]:
     x, v, _ = primals
     found = answer(request, *primals)
-    moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-    if request.delta is None or moving != [False, True, False]:
+    x_fixed, v_fixed, shrinkage_fixed = (isinstance(t, SymbolicZero) for t in tangents)
+    only_v_moves = x_fixed and shrinkage_fixed and not v_fixed
+    if request.delta is None or not only_v_moves:
         return found, _partial_jvp(partial(_defined, request), primals, tangents)
 
     # Only the responses move, so G and D stay, and the derivative needs neither again.
@@ -124,11 +135,13 @@ def _answer_jvp(request: Request, primals: Any, tangents: Any) -> tuple[Answer, 
         rho = passes.score(Block(x), None, targets, request.delta).rho
         return rho / jnp.where(found.norm == 0, 1, found.norm)
 
-    change = jax.jvp(score, (v,), (tangents[1],))[1]
+    _, change = jax.jvp(score, (v,), (tangents[1],))
     return found, Answer(change, jnp.zeros_like(found.norm), jnp.zeros_like(found.solver))
 
 
-def _partial_jvp(function: Callable[..., Answer], primals: Any, tangents: Any) -> Answer:
+def _partial_jvp(
+    function: Callable[..., Answer], primals: Sequence[Array], tangents: Tangents
+) -> Answer:
     """The tangent of `function`, holding fixed the arguments whose tangents are zero."""
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
@@ -136,7 +149,8 @@ def _partial_jvp(function: Callable[..., Answer], primals: Any, tangents: Any) -
         moved = dict(zip(moving, values, strict=True))
         return function(*(moved.get(i, primal) for i, primal in enumerate(primals)))
 
-    return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])[1]
+    _, change = jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
+    return change
 
 
 @custom_vmap

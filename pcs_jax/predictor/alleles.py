@@ -28,7 +28,7 @@ class Alleles(NamedTuple):
 
 
 def alleles_of(table: Table, columns: np.ndarray) -> tuple[Alleles, ...] | None:
-    if table.loci is None or "allele" not in table.loci:
+    if table.loci is None or not table.has_alleles:
         return None
 
     def known(allele: object) -> str | None:
@@ -39,11 +39,11 @@ def alleles_of(table: Table, columns: np.ndarray) -> tuple[Alleles, ...] | None:
 
 
 def aligned(
-    counts: pd.DataFrame, have: Sequence[Alleles], want: Sequence[Alleles], name: str, notes: Notes
-) -> pd.DataFrame:
-    """`counts`, from the file `name`, as counts of the wanted alleles."""
+    counts: np.ndarray, have: Sequence[Alleles], want: dict[str, Alleles], name: str, notes: Notes
+) -> np.ndarray:
+    """`counts`, from the file `name`, as counts of the allele that is wanted of each variant."""
     swapped, on_either_strand = [], []
-    for variant, theirs, mine in zip(counts.columns, have, want, strict=True):
+    for theirs, (variant, mine) in zip(have, want.items(), strict=True):
         if mine.could_be(theirs):
             continue
         if not mine.could_be(Alleles(theirs.other, theirs.counted)):
@@ -56,7 +56,8 @@ def aligned(
             on_either_strand.append(variant)
     if not swapped:
         return counts
-    if (counts[swapped] > _COPIES).any(axis=None):
+    is_swapped = np.isin(list(want), swapped)
+    if (counts[:, is_swapped] > _COPIES).any():
         raise InputError(
             f"{name} counts the other allele of {examples(swapped)}, and is not diploid. Export "
             "it with the model's alleles."
@@ -68,4 +69,4 @@ def aligned(
     if on_either_strand:
         doubt += f" That is wrong for {examples(on_either_strand)} if the strands differ."
     notes.doubts.append(doubt)
-    return counts.assign(**{variant: _COPIES - counts[variant] for variant in swapped})
+    return np.where(is_swapped, _COPIES - counts, counts)

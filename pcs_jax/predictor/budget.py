@@ -3,14 +3,13 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
-from pcs_jax.errors import InputError, check_integer
+from pcs_jax.errors import MIN_SAMPLES, InputError, as_count
 from pcs_jax.stats.power import detectable_correlation
 from pcs_jax.stats.theory import threshold
 
 _POWER = 0.8
-_FEWEST = 3  # samples that can be screened
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,16 @@ class Allocation:
         return self.explanation
 
 
+class _Design(NamedTuple):
+    p: int
+    k: int
+    t: int
+
+    def cost(self, n: float) -> float:
+        """With `n` samples in the first stage."""
+        return n * (self.p - self.k) + self.k * self.t
+
+
 def allocate(
     *, p: int, k: int, t: int, budget: float, c: float = 25, q: int = 1, alpha: float = 0.05
 ) -> Allocation:
@@ -37,7 +46,38 @@ def allocate(
     `p` variables are screened for a panel of `k`. `q` and `alpha` only affect `threshold` and
     `detectable`.
     """
-    p, k, t = (_count(name, value) for name, value in (("p", p), ("k", k), ("t", t)))
+    design = _Design(as_count("p", p), as_count("k", k), as_count("t", t))
+    _check(design, budget, c)
+    p, k, t = design
+    most = t if budget >= design.cost(t) else int((budget - design.cost(0)) // (p - k))
+    detectable = None
+    if most >= MIN_SAMPLES:
+        detectable = detectable_correlation(alpha, _POWER, n=most, p=p, q=q)
+
+    wanted = min(c * math.log(t), t)
+    if design.cost(wanted) > budget:
+        n, rho = 0, None
+        verdict = (
+            f"The paper's rule wants {wanted:.0f} samples in the first stage, at a cost of "
+            f"{math.ceil(design.cost(wanted)):,}. With {budget:,.0f}, it skips that stage."
+        )
+    else:
+        n = min(round(wanted), most)
+        rho = threshold(alpha, n=n, p=p, q=q) if n >= MIN_SAMPLES else None
+        verdict = f"{_plan(design, n)}\n{_reach(rho, alpha)}"
+    return Allocation(
+        n_screen=n,
+        cost=int(design.cost(n)),
+        full_cost=p * t,
+        threshold=rho,
+        explanation=f"{verdict}\n{_offer(most, detectable)}",
+        n_affordable=most,
+        detectable=detectable,
+    )
+
+
+def _check(design: _Design, budget: float, c: float) -> None:
+    p, k, t = design
     for name, value in ("budget", budget), ("c", c):
         if not (isinstance(value, numbers.Real) and float(value) > 0):
             raise InputError(f"{name} must be a positive number, not {value!r}.")
@@ -48,44 +88,30 @@ def allocate(
             f"A budget of {budget:,.0f} cannot pay even for the panel: {k:,} variables in {t:,} "
             f"samples cost {k * t:,}. Raise the budget, or lower k or t."
         )
-    wanted = min(c * math.log(t), t)
-    needed = wanted * (p - k) + k * t
-    most = t if budget >= p * t else int((budget - k * t) // (p - k))
-    detectable = (
-        detectable_correlation(alpha, _POWER, n=most, p=p, q=q) if most >= _FEWEST else None
-    )
-    offer = f"The budget cannot pay for the {_FEWEST} samples that any first stage needs."
-    if detectable is not None:
-        offer = (
-            f"The largest first stage that the budget can pay for is {most:,} samples. It would "
-            f"detect a true correlation of {detectable:.3f} with {_POWER:.0%} power."
-        )
-    if needed > budget:
-        text = (
-            f"The paper's rule wants {wanted:.0f} samples in the first stage, at a cost of "
-            f"{math.ceil(needed):,}. With {budget:,.0f}, it skips that stage.\n{offer}"
-        )
-        return Allocation(0, k * t, p * t, None, text, most, detectable)
-    n = round(wanted)
-    if n * (p - k) + k * t > budget:
-        n -= 1
-    cost = n * p + (t - n) * k
-    rho, reach = None, f"Fewer than {_FEWEST} samples cannot be screened: raise t or c."
-    if n >= _FEWEST:
-        rho = threshold(alpha, n=n, p=p, q=q)
-        reach = (
-            f"The first stage would call a correlation of {rho:.3f} or more significant "
-            f"(family-wise {100 * alpha:g}%)."
-        )
-    text = (
+
+
+def _plan(design: _Design, n: int) -> str:
+    p, k, t = design
+    cost = design.cost(n)
+    return (
         f"Assay all {p:,} variables in {n:,} samples, then the panel of {k:,} in {t - n:,} more.\n"
-        f"That costs {cost:,} assays: {cost / (p * t):.1%} of the {p * t:,} for everything.\n"
-        f"{reach}\n{offer}"
+        f"That costs {cost:,} assays: {cost / (p * t):.1%} of the {p * t:,} for everything."
     )
-    return Allocation(n, cost, p * t, rho, text, most, detectable)
 
 
-def _count(name: str, value: Any) -> int:
-    value = int(value) if isinstance(value, float) and value.is_integer() else value
-    check_integer(name, value, 1)
-    return int(value)
+def _reach(rho: float | None, alpha: float) -> str:
+    if rho is None:
+        return f"Fewer than {MIN_SAMPLES} samples cannot be screened: raise t or c."
+    return (
+        f"The first stage would call a correlation of {rho:.3f} or more significant "
+        f"(family-wise {100 * alpha:g}%)."
+    )
+
+
+def _offer(most: int, detectable: float | None) -> str:
+    if detectable is None:
+        return f"The budget cannot pay for the {MIN_SAMPLES} samples that any first stage needs."
+    return (
+        f"The largest first stage that the budget can pay for is {most:,} samples. It would "
+        f"detect a true correlation of {detectable:.3f} with {_POWER:.0%} power."
+    )

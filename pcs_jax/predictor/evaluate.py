@@ -1,65 +1,39 @@
-"""`evaluate`: cross-validation of the whole procedure, with the choice inside each fold."""
+"""`evaluate`, from the inputs to the result."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from threadpoolctl import threadpool_limits
-
 from pcs_jax.arguments import gather, taken_by
-from pcs_jax.data.notes import Notes, count, examples
-from pcs_jax.errors import InputError, check_choice, check_integer
-from pcs_jax.predictor.evaluation import Evaluation, HeldOut
-from pcs_jax.predictor.linear import check_estimator, column_means, fit_second_stage
-from pcs_jax.predictor.related import draw_rows
-from pcs_jax.predictor.targets import TARGETS, are_class_numbers, as_classes, has_classes
-from pcs_jax.screening.run import choose_panel
-from pcs_jax.screening.session import Job, Progress, prepare
-from pcs_jax.study.inputs import Codes, Names
-from pcs_jax.study.load import Study
-
-_FEWEST_TO_TRAIN = 3
-
-
-@dataclass(frozen=True)
-class Protocol:
-    """`evaluate` describes these."""
-
-    max_k: int
-    n_screen: int | None
-    folds: int
-    repeats: int
-    estimator: Any
-    target: str
-
-    def __post_init__(self) -> None:
-        check_integer("max_k", self.max_k, 1)
-        check_integer("folds", self.folds, 2)
-        check_integer("repeats", self.repeats, 1)
-        check_choice("target", self.target, TARGETS)
+from pcs_jax.data.notes import Notes
+from pcs_jax.predictor.cross_validation import cross_validate
+from pcs_jax.predictor.evaluation import Evaluation
+from pcs_jax.predictor.protocol import Protocol
+from pcs_jax.predictor.targets import are_class_numbers, as_classes, class_labels
+from pcs_jax.screening.options import Options
+from pcs_jax.screening.session import Progress, prepare
+from pcs_jax.study.inputs import Codes, Inputs, Names
 
 
 def evaluate(
     X: Any,
     Y: Any = None,
-    max_k: int = 30,
+    max_k: int = Protocol.max_k,
     n_screen: int | None = None,
     groups: Any = None,
     rank_by: str = "predictive",
     *,
-    folds: int = 5,
-    repeats: int = 2,
-    estimator: Any = None,
-    target: str = "auto",
-    use_scales: bool = True,
-    delta: int = 1,
-    shrinkage: float = 0.0,
-    statistic: str = "degree",
+    folds: int = Protocol.folds,
+    repeats: int = Protocol.repeats,
+    estimator: object = None,
+    target: str = Protocol.target,
+    use_scales: bool = Options.use_scales,
+    delta: int = Options.delta,
+    shrinkage: float = Options.shrinkage,
+    statistic: str = Options.statistic,
     covariates: Any = None,
     kinship: Any = None,
-    seed: int = 0,
-    missing: str = "impute",
+    seed: int = Options.seed,
+    missing: str = Inputs.missing,
     response: Names = None,
     covariate: Names = None,
     categorical: Names = None,
@@ -90,121 +64,28 @@ def evaluate(
     arguments, notes = dict(locals(), top_k=max_k), Notes()
     protocol = gather(Protocol, arguments)
     job = prepare(arguments, notes)
-    study = _complete(job.study, notes)
-    if target == "classes" or (target == "auto" and are_class_numbers(Y)):
+    study = job.study.with_every_response("cross-validation", notes)
+    preface = [study.pairing] if study.pairing else []
+    if target == "classes":
         study = replace(study, y=as_classes(study.y))
-    evaluation = _evaluate(replace(job, study=study, progress=None), protocol, progress, notes)
+    elif target == "auto" and are_class_numbers(Y):
+        study = replace(study, y=as_classes(study.y))
+        preface.append(
+            f"Took the {len(study.y.classes(0))} different integers of Y for classes. If they are "
+            "amounts, give target='numbers'."
+        )
+        notes.facts.append(preface[-1])
+    held_out, order = cross_validate(replace(job, study=study), protocol, notes)
     notes.emit()
-    return evaluation
-
-
-def _complete(study: Study, notes: Notes) -> Study:
-    complete = ~np.isnan(study.y.values).any(1)
-    if not complete.all():
-        notes.doubts.append(f"Dropped {count(int((~complete).sum()), 'sample')} with a gap in Y.")
-    return study.take(np.flatnonzero(complete))
-
-
-def _evaluate(job: Job, protocol: Protocol, progress: Progress | None, notes: Notes) -> Evaluation:
-    study, rng = job.study, np.random.default_rng(job.options.seed)
-    classes, observed = None, study.y.values
-    if has_classes(study.y):
-        present = study.y.classes(0)[0]
-        classes, observed = pd.Index(study.y.labels[0][present]), 1.0 * (observed == present)
-    check_estimator(protocol.estimator, classes=classes is not None)
-    units = np.arange(study.n) if study.groups is None else study.groups
-    strata = observed.argmax(1) if classes is not None else np.zeros(study.n, int)
-    folds = np.array([_folds(units, strata, protocol.folds, rng) for _ in range(protocol.repeats)])
-    tests = [(repeat, own == fold) for repeat, own in enumerate(folds) for fold in np.unique(own)]
-
-    order = _choose(job, np.arange(study.n), protocol.n_screen, 0, notes)
-    panels = []
-    for done, (_, test) in enumerate(tests, 1):
-        if progress is not None:
-            progress("Cross-validating", done / (len(tests) + 1))
-        panels.append(_choose_in_fold(job, np.flatnonzero(~test), protocol.n_screen, done))
-    max_k = min(map(len, [order, *panels]))
-    chosen = np.array([panel[:max_k] for panel in panels])
-
-    columns = np.unique(chosen)
-    values = study.x.source.take(columns=columns).read_floats()
-    predicted = np.empty((protocol.repeats, max_k, *observed.shape))
-    baseline = np.empty((protocol.repeats, *observed.shape))
-    with threadpool_limits(1):  # threads only slow so many small fits
-        for (repeat, test), panel in zip(tests, chosen, strict=True):
-            x = values[:, np.searchsorted(columns, panel)]
-            x = np.where(np.isnan(x), column_means(x[~test]), x)
-            baseline[repeat, test] = observed[~test].mean(0)
-            for k in range(1, max_k + 1):
-                fold = Fold(x[~test, :k], observed[~test], x[test, :k], classes is not None)
-                predicted[repeat, k - 1, test] = fold.predict(protocol.estimator)
-    if progress is not None:
-        progress("Cross-validating", 1.0)
-    record = (
-        job.record | vars(protocol) | {"estimator": protocol.estimator and str(protocol.estimator)}
-    )
     return Evaluation(
         variables=study.x.column_names,
         responses=study.y.names,
-        classes=classes,
+        classes=class_labels(study.y),
         samples=study.x.row_names,
-        options=taken_by(evaluate, record),
+        options=taken_by(evaluate, job.record | protocol.record()),
         notes=tuple(notes.facts),
         warnings=tuple(notes.doubts),
-        _held_out=HeldOut(observed, predicted, baseline, folds, chosen, units),
-        _order=order[:max_k],
+        _preface=tuple(preface),
+        _held_out=held_out,
+        _order=order,
     )
-
-
-def _folds(
-    units: np.ndarray, strata: np.ndarray, folds: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Each sample's fold. The units are shuffled, sorted by their commonest class, and dealt."""
-    size = units.max() + 1 if len(units) else 0
-    if size - np.ceil(size / folds) < _FEWEST_TO_TRAIN:
-        raise InputError(
-            f"{size} independent samples or groups are too few for {folds} folds: each must leave "
-            f"{_FEWEST_TO_TRAIN} to train on. Add samples."
-        )
-    counts = np.zeros((size, strata.max() + 1))
-    np.add.at(counts, (units, strata), 1)
-    dealt = np.lexsort([rng.permutation(size), counts.argmax(1)])
-    return (np.argsort(dealt) % folds)[units]
-
-
-def _choose(
-    job: Job, rows: np.ndarray, n_screen: int | None, draw: int, notes: Notes
-) -> np.ndarray:
-    study = job.study.take(rows)
-    drawn = draw_rows(study.y.values, n_screen, job.options.seed + draw, study.groups)
-    return choose_panel(replace(job, study=study.take(drawn)), notes)
-
-
-def _choose_in_fold(job: Job, train: np.ndarray, n_screen: int | None, draw: int) -> np.ndarray:
-    try:
-        return _choose(job, train, n_screen and min(n_screen, len(train)), draw, Notes())
-    except InputError as error:
-        raise InputError(
-            f"A fold's training samples ({examples(job.study.x.row_names[train])}) cannot be "
-            f"screened, so use more folds, or more samples of the rarest class. {error}"
-        ) from error
-
-
-@dataclass(frozen=True, eq=False)
-class Fold:
-    x: np.ndarray
-    y: np.ndarray  # numbers, or indicators of classes
-    new_x: np.ndarray
-    classes: bool
-
-    def predict(self, estimator: Any) -> np.ndarray:
-        """Numbers, or the probability of every class."""
-        if not self.classes:
-            y = self.y[:, 0] if self.y.shape[1] == 1 else self.y
-            fitted = fit_second_stage(estimator, self.x, y, classes=False)
-            return fitted.predict(self.new_x).reshape(len(self.new_x), -1)
-        fitted = fit_second_stage(estimator, self.x, self.y.argmax(1), classes=True)
-        every = np.eye(self.y.shape[1])
-        if not hasattr(fitted, "predict_proba"):
-            return every[fitted.predict(self.new_x)]
-        return fitted.predict_proba(self.new_x) @ every[fitted.classes_]

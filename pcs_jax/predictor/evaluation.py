@@ -6,27 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from pcs_jax.data.notes import count, examples, printable
 from pcs_jax.errors import InputError, check_integer
+from pcs_jax.predictor.held_out import HeldOut
 
 # Standard errors by which the best error must be under 1. It is the best of many, and the folds
 # overlap, so the usual two would let noise through.
 _SKILL = 2.5
-_ROWS = 12
-
-
-@dataclass(frozen=True, eq=False)
-class HeldOut:
-    """Classes are indicators here, and their predictions are probabilities."""
-
-    observed: np.ndarray  # (n, q)
-    predicted: np.ndarray  # (repeats, max_k, n, q)
-    baseline: np.ndarray  # (repeats, n, q): the training mean
-    folds: np.ndarray  # (repeats, n)
-    panels: np.ndarray  # (fits, max_k): columns, in the order chosen
-    units: np.ndarray  # (n,): the independent unit of each sample, its group or itself
+_SPACED_ROWS = 10  # of the curve, in the summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,6 +28,7 @@ class Evaluation:
     options: dict[str, Any]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    _preface: tuple[str, ...]  # those of the notes that every summary gives
     _held_out: HeldOut
     _order: np.ndarray  # the columns that all the samples choose
 
@@ -83,10 +72,12 @@ class Evaluation:
                 {"sample": self.samples, "repeat": repeat, "fold": held.folds[repeat]}
             )
             if self.classes is None:
-                for name, *values in zip(self.responses, held.observed.T, predicted.T, strict=True):
-                    tables.append(
-                        rows.assign(response=name, observed=values[0], predicted=values[1])
+                tables += [
+                    rows.assign(
+                        response=name, observed=held.observed[:, j], predicted=predicted[:, j]
                     )
+                    for j, name in enumerate(self.responses)
+                ]
                 continue
             rows = rows.assign(
                 response=self.responses[0],
@@ -111,28 +102,11 @@ class Evaluation:
 
     @cached_property
     def _curve(self) -> pd.DataFrame:
-        held = self._held_out
-        losses = ((held.predicted - held.observed) ** 2).mean(0)
-        baseline = ((held.baseline - held.observed) ** 2).mean(0)
-        # Numeric responses count alike, whatever their units.
-        weights = 1 / baseline.sum(0) if self.classes is None else np.ones(baseline.shape[1])
-        loss, base = (
-            pd.DataFrame((a @ weights).T).groupby(held.units).sum() for a in (losses, baseline)
-        )
-        total, units = base[0].sum(), len(base)
-        error = loss.sum().to_numpy() / total
-        # The standard error of a ratio of two sums over independent units.
-        deviations = loss.to_numpy() - base.to_numpy() * error
-        se = np.sqrt((deviations**2).sum(0) * units / (units - 1)) / total
-        curve = pd.DataFrame({"k": np.arange(1, len(error) + 1), "error": error, "se": se})
-        if self.classes is None:
-            return curve
-        right = held.predicted.argmax(-1) == held.observed.argmax(-1)
-        # Each class against the rest, by the ranks of its samples (Mann and Whitney).
-        inside = held.observed.sum(0)
-        ranks = (rankdata(held.predicted, axis=2) * held.observed).sum(2)
-        areas = (ranks - inside * (inside + 1) / 2) / (inside * (len(held.observed) - inside))
-        return curve.assign(accuracy=right.mean((0, 2)), auc=areas.mean((0, 2)))
+        return self._held_out.curve(classes=self.classes is not None)
+
+    def _other_notes(self) -> list[str]:
+        """Those that the summary does not give."""
+        return [note for note in self.notes if note not in self._preface]
 
     def _verdict(self) -> list[str]:
         held, at = self._held_out, self._curve.loc[self.k - 1]
@@ -160,10 +134,10 @@ class Evaluation:
     def _preview(self) -> pd.DataFrame:
         """Some rows of the curve as text, with the suggested and the best among them."""
         last = len(self._curve)
-        sizes = {*np.geomspace(1, last, _ROWS - 2).round(), self.k, self._best["k"]}
+        sizes = {*np.geomspace(1, last, _SPACED_ROWS).round(), self.k, self._best["k"]}
         rows = self._curve[self._curve["k"].isin(sizes)]
-        return rows.drop(columns="k").map("{:.3f}".format).assign(k=rows["k"])[rows.columns]
+        return rows.set_index("k").map("{:.3f}".format).reset_index()
 
     def __repr__(self) -> str:
-        lines = map(printable, self._verdict())
+        lines = map(printable, [*self._preface, *self._verdict()])
         return "\n".join([*lines, "", self._preview().to_string(index=False)])

@@ -1,4 +1,4 @@
-"""The estimators' inputs as pandas objects, and y in the order of X."""
+"""The estimators' inputs as pandas objects, with y, groups and kinship in the order of X."""
 
 from typing import Any
 
@@ -8,6 +8,8 @@ import pandas as pd
 from pcs_jax.data.notes import Notes
 from pcs_jax.data.table import is_default_index
 from pcs_jax.errors import InputError
+from pcs_jax.study.load import load_relatedness
+from pcs_jax.study.relatedness import Relatedness
 
 
 def as_pandas(value: Any) -> Any:
@@ -15,7 +17,7 @@ def as_pandas(value: Any) -> Any:
     return value.to_pandas() if hasattr(value, "to_pandas") else value
 
 
-def in_row_order(values: Any, X: Any) -> Any:
+def in_row_order(values: Any, X: object) -> Any:
     """`values` by X's ids, if both have the same ones. A default index in X holds no ids."""
     values = as_pandas(values)
     if not (isinstance(values, pd.Series | pd.DataFrame) and isinstance(X, pd.DataFrame)):
@@ -30,10 +32,30 @@ def in_row_order(values: Any, X: Any) -> Any:
     if ids.dtype.kind == theirs.dtype.kind == "O":
         raise InputError("X and y have different sample ids. Give both the same samples.")
     displaced = (at >= 0) & (at != np.arange(len(at)))
-    if (displaced.mean() > 0.5 and not is_default_index(theirs)) or (at >= 0).all():
+    is_mostly_displaced = displaced.mean() > 0.5 and not is_default_index(theirs)
+    if is_mostly_displaced or (at >= 0).all():
         doubt = (
             "The rows of X and y were paired by position, although the index of y suggests "
             "another order. To pair by index, pass y.loc[X.index]; if not, pass y.to_numpy()."
         )
         Notes(doubts=[doubt]).emit()
     return values
+
+
+def split_off_groups(X: Any, groups: object) -> tuple[Any, object]:
+    """X and the labels, where `groups` names a column or an index level of X."""
+    if isinstance(groups, str) and isinstance(X, pd.DataFrame):
+        if groups in X.columns:
+            return X.drop(columns=groups), X[groups].to_numpy()
+        if groups in X.index.names:
+            return X, X.index.get_level_values(groups).to_numpy()
+    return X, groups
+
+
+def relatedness(X: object, n: int, groups: object, kinship: object) -> Relatedness:
+    """Of the `n` rows of X. Groups are paired with them as y is."""
+    labels = in_row_order(groups, X)
+    if isinstance(labels, pd.Series | pd.DataFrame):
+        labels = labels.to_numpy()
+    samples = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n)
+    return load_relatedness(samples, labels, kinship)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from dataclasses import asdict
 from pathlib import Path
@@ -19,7 +20,10 @@ from pcs_jax.predictor.panel import Panel
 from pcs_jax.predictor.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
 
 FORMAT, VERSION = "pcs_jax model", 2
-_KINDS = {"regressor": TwoStageRegressor, "classifier": TwoStageClassifier}
+_KINDS: dict[str, type[TwoStageRegressor | TwoStageClassifier]] = {
+    "regressor": TwoStageRegressor,
+    "classifier": TwoStageClassifier,
+}
 
 
 def save_model(model: TwoStage, path: str | os.PathLike) -> None:
@@ -30,19 +34,19 @@ def save_model(model: TwoStage, path: str | os.PathLike) -> None:
             "Only the built-in second stages can be stored as plain data. Fit with estimator=None "
             "or 'ridge', or keep this model with your own tools."
         )
-    options = model.get_params(deep=False)
     content = {
         "kind": "classifier" if is_classifier(model) else "regressor",
-        "options": options,
+        "options": model.get_params(deep=False),
         "panel": asdict(model._panel),
         "responses": model._responses,
         "classes": model.estimator_.classes_,
         "coef": model.coef_,
         "intercept": model.intercept_,
         "fill": model._fill,
-        "x": np.where(np.isnan(model._x), None, model._x),  # type: ignore[call-overload]
+        "x": [[None if math.isnan(value) else value for value in row] for row in model._x.tolist()],
         "y": model._y,
     }
+    # The checksum is of what a reader will get back.
     content = json.loads(json.dumps(content, default=lambda array: array.tolist(), allow_nan=False))
     stored = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), "model": content}
     with atomic_write(path) as file:
@@ -73,19 +77,26 @@ def load_model(path: str | os.PathLike) -> TwoStageRegressor | TwoStageClassifie
         ) from error
 
 
-def _digest(content: Any) -> str:
+def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _rebuild(content: dict[str, Any]) -> Any:
-    panel, classes = content["panel"], content["classes"]
-    coef, intercept, fill, x = (
-        np.array(content[k], float) for k in ("coef", "intercept", "fill", "x")
-    )
-    names = None if panel["names"] is None else tuple(panel["names"])
+def _rebuild(content: dict[str, Any]) -> TwoStageRegressor | TwoStageClassifier:
+    def floats(key: str) -> np.ndarray:
+        return np.array(content[key], float)
+
     model = _KINDS[content["kind"]](**content["options"])
-    alleles = panel.get("alleles")  # version 1 has none
-    alleles = None if alleles is None else tuple(Alleles(*pair) for pair in alleles)
-    model._start(Panel(tuple(panel["columns"]), panel["p"], names, alleles), content["responses"])
-    fitted = Linear(coef, intercept, None if classes is None else np.array(classes))
-    return model._keep(fitted, x, np.array(content["y"]), fill)
+    model._start(_rebuild_panel(content["panel"]), content["responses"])
+    classes = None if content["classes"] is None else np.array(content["classes"])
+    fitted = Linear(floats("coef"), floats("intercept"), classes)
+    return model._keep(fitted, floats("x"), np.array(content["y"]), floats("fill"))
+
+
+def _rebuild_panel(stored: dict[str, Any]) -> Panel:
+    names, alleles = stored["names"], stored.get("alleles")  # version 1 has no alleles
+    return Panel(
+        columns=tuple(stored["columns"]),
+        p=stored["p"],
+        names=None if names is None else tuple(names),
+        alleles=None if alleles is None else tuple(Alleles(*pair) for pair in alleles),
+    )

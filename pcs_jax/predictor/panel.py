@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_array
 
-from pcs_jax.data.notes import examples
+from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.source import is_sparse
 from pcs_jax.data.table import distinct_names
-from pcs_jax.errors import InputError
+from pcs_jax.errors import InputError, bad_value
 from pcs_jax.predictor.alleles import Alleles
 from pcs_jax.predictor.frames import as_pandas
 
@@ -23,20 +23,22 @@ class Panel:
     alleles: tuple[Alleles, ...] | None = None  # if they count alleles
 
     @classmethod
-    def of(cls, columns: Any, p: int, names: Any) -> "Panel":
+    def of(cls, columns: np.ndarray, p: int, names: pd.Index | None) -> "Panel":
         """From chosen `columns` in any order, and the `names`, if any, of all `p` variables."""
         columns, names = np.sort(columns), _text(names)
-        return cls(tuple(columns.tolist()), p, None if names is None else tuple(names[columns]))
+        own_names = None if names is None else tuple(names[columns])
+        return cls(tuple(columns.tolist()), p, own_names)
 
     @property
     def labels(self) -> list[str]:
         return list(self.names or map(str, self.columns))
 
-    def locate(self, names: Any, width: int, owner: str) -> np.ndarray:
+    def locate(self, names: pd.Index | None, width: int, owner: str) -> np.ndarray:
         """The panel's positions in a table: by name if possible, and otherwise by its width."""
         if (names := _text(names)) is not None:
             at = names.get_indexer(self.labels)
-            if self.names is not None or ((at >= 0).all() and width != self.p):
+            is_headed_by_numbers = (at >= 0).all() and width != self.p  # as its labels are
+            if self.names is not None or is_headed_by_numbers:
                 return found(at, self.labels)
         if width not in (self.p, len(self.columns)):
             raise InputError(
@@ -56,6 +58,19 @@ class Panel:
         X = X.toarray() if is_sparse(X) else X
         return check_array(X, dtype=np.float64, ensure_all_finite=False)
 
+    def check(self, x: np.ndarray, samples: pd.Index, missing: str) -> None:
+        """Refuse an infinity among its values, and refuse or warn of gaps."""
+        gaps, bad = np.isnan(x), np.isinf(x)
+        if missing == "error":
+            bad |= gaps
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            fault = "missing" if gaps[row, column] else "infinite"
+            raise bad_value(fault, "variable", self.labels[column], samples[row])
+        if gaps.any():
+            filled = count(int(gaps.sum()), "missing value")
+            Notes(doubts=[f"Filled {filled} in the panel with the training mean."]).emit()
+
 
 def found(at: np.ndarray, labels: list[str]) -> np.ndarray:
     if absent := [label for label, position in zip(labels, at, strict=True) if position < 0]:
@@ -63,7 +78,7 @@ def found(at: np.ndarray, labels: list[str]) -> np.ndarray:
     return at
 
 
-def _text(names: Any) -> pd.Index | None:
+def _text(names: pd.Index | None) -> pd.Index | None:
     if names is None or (isinstance(names, pd.RangeIndex) and not names.start):
         return None
     return distinct_names(pd.Index(names).astype(str))

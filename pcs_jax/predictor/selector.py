@@ -1,21 +1,26 @@
 """The first stage, as a scikit-learn feature selector."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from pcs_jax.errors import check_choice, check_integer
+from pcs_jax.predictor.base import ScreeningEstimator
 from pcs_jax.predictor.evaluate import evaluate
-from pcs_jax.predictor.frames import as_pandas, in_row_order
-from pcs_jax.predictor.related import Related, draw_rows, split_off_groups
-from pcs_jax.predictor.targets import TARGETS, are_class_numbers
+from pcs_jax.predictor.frames import as_pandas, in_row_order, relatedness, split_off_groups
+from pcs_jax.predictor.protocol import TARGETS, Protocol
+from pcs_jax.predictor.splits import draw_rows
+from pcs_jax.predictor.targets import are_class_numbers
 from pcs_jax.screening.run import screen
+from pcs_jax.study.relatedness import Relatedness
 from pcs_jax.study.traits import spelled_alike
+
+DEFAULT_K = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,26 +30,30 @@ class Training:
     X: Any
     y: np.ndarray
     classes: bool
-    related: Related
+    related: Relatedness
     covariates: pd.DataFrame | None = None
 
     def arguments(self, rows: np.ndarray, names: np.ndarray | None) -> dict[str, Any]:
         """Some of the rows, as arguments of `screen`."""
-        X, y = (self.X, self.y) if len(rows) == len(self.y) else (self.X[rows], self.y[rows])
+        X, y = self.X, self.y
+        if len(rows) < len(y):
+            X, y = X[rows], y[rows]
         if names is not None and isinstance(X, np.ndarray):
             X = pd.DataFrame(X, columns=names, copy=False)
-        covariates = self.covariates
+        covariates, related = self.covariates, self.related.take(rows)
+        if covariates is not None:
+            covariates = covariates.iloc[rows].reset_index(drop=True)
         return {
             "X": X,
             "Y": pd.Categorical(spelled_alike(y)) if self.classes else y,
-            "covariates": None
-            if covariates is None
-            else covariates.iloc[rows].reset_index(drop=True),
-            **self.related.among(rows),
+            "covariates": covariates,
+            "groups": related.groups,
+            "kinship": related.kinship,
         }
 
 
-class PCSSelector(SelectorMixin, BaseEstimator):
+@dataclass(eq=False, repr=False)
+class PCSSelector(SelectorMixin, ScreeningEstimator):
     """Keep the `k` variables that Predictive Correlation Screening ranks best.
 
     Args:
@@ -62,53 +71,31 @@ class PCSSelector(SelectorMixin, BaseEstimator):
         evaluation_: With k="auto", the `Evaluation`.
     """
 
-    def __init__(
-        self,
-        k: int | str = 10,
-        *,
-        n_screen: int | None = None,
-        target: str = "auto",
-        delta: int = 1,
-        shrinkage: float = 0.0,
-        rank_by: str = "rho",
-        use_scales: bool = True,
-        statistic: str = "degree",
-        missing: str = "impute",
-        seed: int = 0,
-        device: str | None = None,
-    ) -> None:
-        self.k = k
-        self.n_screen = n_screen
-        self.target = target
-        self.delta = delta
-        self.shrinkage = shrinkage
-        self.rank_by = rank_by
-        self.use_scales = use_scales
-        self.statistic = statistic
-        self.missing = missing
-        self.seed = seed
-        self.device = device
+    k: int | str = DEFAULT_K
+    _: KW_ONLY
+    n_screen: int | None = None
+    target: str = Protocol.target
 
     def fit(
         self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
     ) -> Self:
         """`covariates`, `groups` and `kinship` are those of `screen`."""
-        (X, groups), y = split_off_groups(as_pandas(X), groups), as_pandas(y)
+        X, groups = split_off_groups(as_pandas(X), groups)
+        y = as_pandas(y)
         is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
         if covariates is not None:
             covariates = pd.DataFrame(in_row_order(covariates, X)).reset_index(drop=True)
-        values, y = validated(self, X, in_row_order(y, X))
+        values, y = self._validated(X, in_row_order(y, X))
         check_choice("target", self.target, TARGETS)
         classes = self.target == "classes"
         if self.target == "auto":
             classes = is_categorical or are_class_numbers(y)
-        related = Related.of(X, len(y), groups, kinship)
+        related = relatedness(X, len(y), groups, kinship)
         return self._screen(Training(values, y, classes, related, covariates))
 
-    def _screen(self, data: Training, estimator: Any = None) -> Self:
+    def _screen(self, data: Training, estimator: object = None) -> Self:
         """`estimator` is the second stage for which k="auto" chooses."""
-        options = self.get_params()
-        k, n_screen, _ = (options.pop(name) for name in ("k", "n_screen", "target"))
+        options, k, n_screen = self._screening_options(), self.k, self.n_screen
         check_integer("seed", self.seed, 0)
         names = getattr(self, "feature_names_in_", None)
         if isinstance(k, str) and k == "auto":
@@ -120,7 +107,7 @@ class PCSSelector(SelectorMixin, BaseEstimator):
                 target="classes" if data.classes else "numbers",
             )
             k = self.evaluation_.k
-        check_integer("k", k, 1)
+        k = check_integer("k", k, 1)
         self.screened_rows_ = draw_rows(data.y, n_screen, self.seed, data.related.groups)
         self.result_ = screen(**data.arguments(self.screened_rows_, names), top_k=k, **options)
         return self
@@ -132,26 +119,7 @@ class PCSSelector(SelectorMixin, BaseEstimator):
             chosen = pd.Index(self.feature_names_in_).get_indexer(self.result_.variables[chosen])
         return np.isin(np.arange(self.n_features_in_), chosen)
 
-    def __sklearn_tags__(self) -> Any:
-        tags = screening_tags(super().__sklearn_tags__(), self.missing)
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def screening_tags(tags: Any, missing: str) -> Any:
-    tags.target_tags.required = tags.input_tags.sparse = True
-    tags.input_tags.allow_nan = missing == "impute"
-    return tags
-
-
-def validated(estimator: Any, X: Any, y: Any) -> tuple[Any, np.ndarray]:
-    """scikit-learn's checks, less its scan of X: `screen` finds bad values, and names them."""
-    return validate_data(
-        estimator,
-        X,
-        y,
-        accept_sparse=["csc", "csr"],
-        ensure_all_finite=False,
-        ensure_min_samples=3,
-        multi_output=True,
-    )

@@ -1,7 +1,6 @@
 """Whether a response is numbers or classes."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,11 +8,10 @@ import pandas as pd
 from pcs_jax.errors import InputError
 from pcs_jax.study.traits import Traits
 
-TARGETS = ("auto", "numbers", "classes")
 _MOST_INTEGER_CLASSES = 10
 
 
-def are_class_numbers(y: Any) -> bool:
+def are_class_numbers(y: object) -> bool:
     """Whether y is one column of a few different integers, each of which recurs on average."""
     if not isinstance(y, np.ndarray | pd.Series | list) or np.ndim(y) != 1:
         return False
@@ -28,9 +26,8 @@ def as_classes(y: Traits) -> Traits:
         return y
     numbers, codes = np.unique(y.values[:, 0], return_inverse=True)
     values = np.column_stack([codes, y.values[:, 1:]]).astype(float)
-    return replace(
-        y, values=values, labels={0: numbers.astype(int) if not (numbers % 1).any() else numbers}
-    )
+    are_whole = (numbers % 1 == 0).all()
+    return replace(y, values=values, labels={0: numbers.astype(int) if are_whole else numbers})
 
 
 def has_classes(y: Traits) -> bool:
@@ -40,3 +37,8 @@ def has_classes(y: Traits) -> bool:
             "response (--response)."
         )
     return bool(y.labels)
+
+
+def class_labels(y: Traits) -> pd.Index | None:
+    """Those that some sample has; or None for numbers."""
+    return pd.Index(y.labels[0][y.classes(0)]) if has_classes(y) else None

@@ -1,18 +1,15 @@
 """The plots of an evaluation."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pcs_jax.predictor.evaluation import Evaluation
-from pcs_jax.report.plots import BLUE, GREY, ORANGE, PALE, bare_axis
-from pcs_jax.screening.summary import short_name
+from pcs_jax.report.plots import BLUE, GREY, ORANGE, PALE, bare_axis, name_ticks
 
 MOST_BARS = 25
-_PLAIN: dict[str, Any] = {"parse_math": False, "fontsize": "small"}
+_MOST_VECTOR_POINTS = 2000
 
 
 def plot_error(evaluation: Evaluation, ax: Axes) -> None:
@@ -40,12 +37,18 @@ def plot_predictions(evaluation: Evaluation, ax: Axes) -> None:
     ax, values, unit = bare_axis(ax), table[["observed", "predicted"]], ""
     if len(evaluation.responses) > 1:
         observed = table.groupby("response")["observed"]
-        values = values.sub(observed.transform("mean"), axis=0).div(
-            observed.transform("std"), axis=0
-        )
+        mean, spread = observed.transform("mean"), observed.transform("std")
+        values = values.sub(mean, axis=0).div(spread, axis=0)
         unit = ", standardised"
-    ax.axline((values["observed"].mean(),) * 2, slope=1, color=GREY, ls="--", lw=1)
-    ax.plot(*values.to_numpy().T, ".", color=BLUE, alpha=0.7, rasterized=len(values) > 2000)
+    middle = values["observed"].mean()
+    ax.axline((middle, middle), slope=1, color=GREY, ls="--", lw=1)
+    ax.plot(
+        *values.to_numpy().T,
+        ".",
+        color=BLUE,
+        alpha=0.7,
+        rasterized=len(values) > _MOST_VECTOR_POINTS,
+    )
     ax.set(xlabel=f"observed{unit}", ylabel=f"predicted{unit}")
     limits = [*ax.get_xlim(), *ax.get_ylim()]
     ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
@@ -59,11 +62,10 @@ def _confusion(table: pd.DataFrame, classes: pd.Index, ax: Axes) -> None:
     for (row, column), number in np.ndenumerate(counts):
         colour = "white" if shares[row, column] > 0.55 else "black"
         ax.text(column + 0.5, row + 0.5, str(number), ha="center", va="center", color=colour)
-    names = [short_name(label, 16) for label in classes]
     for axis in ax.xaxis, ax.yaxis:
-        axis.set_ticks(np.arange(len(names)) + 0.5, names, **_PLAIN)
+        name_ticks(axis, np.arange(len(classes)) + 0.5, classes, longest=16)
     ax.tick_params(length=0)
-    ax.tick_params("x", rotation=90 if len(names) > 4 else 0)
+    ax.tick_params("x", rotation=90 if len(classes) > 4 else 0)
     ax.invert_yaxis()
     ax.set(xlabel="predicted", ylabel="observed")
 
@@ -72,7 +74,6 @@ def plot_stability(evaluation: Evaluation, ax: Axes) -> None:
     ax, table = bare_axis(ax), evaluation.stability()[:MOST_BARS]
     colours = np.where(table["variable"].isin(evaluation.panel()["variable"]), BLUE, PALE)
     ax.barh(np.arange(len(table)), table["chosen"], color=colours)
-    names = [short_name(name, 24) for name in table["variable"]]
-    ax.set_yticks(np.arange(len(table)), names, **_PLAIN)
+    name_ticks(ax.yaxis, np.arange(len(table)), table["variable"])
     ax.set(xlabel="folds that chose it", xlim=(0, 1), ylim=(max(len(table), 6) - 0.4, -0.6))
     ax.xaxis.set_major_formatter(PercentFormatter(1))

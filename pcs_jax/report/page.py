@@ -29,10 +29,11 @@ _HALF, _FULL = 4.7, 9.6  # a plot's width, in inches
 def write_report(result: "ScreenResult | Evaluation", path: str | os.PathLike) -> None:
     """Write the page. It has no scripts and loads nothing, so it can be mailed or archived."""
     scope, verdict, *remarks = result._verdict()
-    settings, notes = dict(result.options), list(result.notes)
+    settings, notes = dict(result.options), result._other_notes()
+    if not result.warnings:
+        notes.append("There were no warnings.")
     if isinstance(result, ScreenResult):
         title, body = "Screening report", _screen_body(result)
-        scope, notes = f"{result._pairing} {scope}".strip(), result._other_notes()
         settings["device"] = result.device
     else:
         title, body = "Evaluation report", _evaluation_body(result)
@@ -40,12 +41,12 @@ def write_report(result: "ScreenResult | Evaluation", path: str | os.PathLike) -
     settings |= {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
     page = _template("page.html").substitute(
         title=title,
-        scope=escape(scope),
+        scope=escape(" ".join([*result._preface, scope])),
         verdict=escape(verdict),
         remarks=escape(" ".join(remarks)),
         warnings=f'<ul class="warnings">{_items(result.warnings)}</ul>' if result.warnings else "",
         body=body,
-        notes=_items(notes if result.warnings else [*notes, "There were no warnings."]),
+        notes=_items(notes),
         settings="".join(
             f"<div><dt>{escape(key)}</dt><dd>{escape(str(value))}</dd></div>"
             for key, value in settings.items()
@@ -57,15 +58,16 @@ def write_report(result: "ScreenResult | Evaluation", path: str | os.PathLike) -
 
 
 def _screen_body(result: ScreenResult) -> str:
-    heat_height = 2.2 + 0.18 * min(len(result.responses), 30)
+    # In inches: room for the variables' names, and a row for each response.
+    heat_height = 2.2 + 0.18 * min(len(result.responses), plots.MOST_RESPONSES)
     shown = min(len(result.selected), _ROWS)
     return _template("screen.html").substitute(
         heading=f"Top {shown} of {len(result.selected):,} selected" if shown else "Best-ranked",
-        table=result._preview(_ROWS if shown else 10).to_html(index=False, border=0),
-        discoveries=_image(plots.plot_discoveries, result, _HALF, 3.4),
-        qq=_image(plots.plot_qq, result, _HALF, 3.4),
-        scores=_image(plots.plot_scores, result, _FULL, 2.9),
-        responses=_image(plots.plot_responses, result, _FULL, heat_height),
+        table=result._preview(_ROWS if shown else plots.BEST_RANKED).to_html(index=False, border=0),
+        discoveries=_image(plots.plot_discoveries, result, _HALF, height=3.4),
+        qq=_image(plots.plot_qq, result, _HALF, height=3.4),
+        scores=_image(plots.plot_scores, result, _FULL, height=2.9),
+        responses=_image(plots.plot_responses, result, _FULL, height=heat_height),
     )
 
 
@@ -74,9 +76,9 @@ def _evaluation_body(result: "Evaluation") -> str:
 
     return _template("evaluation.html").substitute(
         k=result.k,
-        error=_image(evaluation_plots.plot_error, result, _FULL, 3.2),
-        predictions=_image(evaluation_plots.plot_predictions, result, _HALF, 4.4),
-        stability=_image(evaluation_plots.plot_stability, result, _HALF, 4.4),
+        error=_image(evaluation_plots.plot_error, result, _FULL, height=3.2),
+        predictions=_image(evaluation_plots.plot_predictions, result, _HALF, height=4.4),
+        stability=_image(evaluation_plots.plot_stability, result, _HALF, height=4.4),
         table=result._preview().to_html(index=False, border=0),
     )
 

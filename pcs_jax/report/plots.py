@@ -3,19 +3,25 @@
 None draws more than a few thousand marks, whatever p is.
 """
 
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from scipy import special
 
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.summary import short_name
 
 BLUE, PALE, GREY, ORANGE = "#1f5fa8", "#9db9d9", "#6b7280", "#d9570f"
+MOST_RESPONSES = 30
+BEST_RANKED = 10  # variables to show when none is selected
 _MOST_POINTS = 20_000
-_MOST_RESPONSES = 30
+_MOST_MARKED = 2000  # of the selected
+_BARS = 1500  # about one for each pixel
+_CURVE_POINTS = 600
+_EVERY_RANK_UP_TO = 300
 
 
 def plot_discoveries(result: ScreenResult, ax: Axes | None = None) -> Axes:
@@ -23,7 +29,7 @@ def plot_discoveries(result: ScreenResult, ax: Axes | None = None) -> Axes:
     ax, law, rho = bare_axis(ax), result._test.law, _sorted_scores(result)
     critical = law.critical_threshold()
     end = min(1, 1.08 * max(rho[-1], critical, min(result.threshold, 1)))
-    grid = np.linspace(0, end, 600)
+    grid = np.linspace(0, end, _CURVE_POINTS)
     observed = len(rho) - np.searchsorted(rho, grid.astype(rho.dtype), side="right")
     ax.step(grid, observed, color=BLUE, where="post", label="observed")
     ax.plot(grid, law.expected(grid), color=GREY, ls="--", label="expected by chance")
@@ -39,7 +45,8 @@ def plot_qq(result: ScreenResult, ax: Axes | None = None) -> Axes:
     """Single-variable p-values of the analytic law against a uniform sample."""
     ax, rho = bare_axis(ax), _sorted_scores(result)
     p = len(rho)
-    ranks = np.unique(np.r_[1 : min(p, 300) + 1, np.geomspace(1, p, 600).round().astype(int)])
+    spaced = np.geomspace(1, p, _CURVE_POINTS).round().astype(int)
+    ranks = np.union1d(np.arange(1, min(p, _EVERY_RANK_UP_TO) + 1), spaced)
     expected = -np.log10(ranks / (p + 1))
     below_one = np.minimum(rho[-ranks].astype(np.float64), np.nextafter(1, 0))
     observed = -result._test.law.log_tail(below_one) / np.log(10)
@@ -64,10 +71,10 @@ def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
             ax.plot(x[among], rho[among], ".", color=shade, ms=3, rasterized=True)
             continue
         # Too many to draw: a bar reaches the best score in each narrow stretch.
-        width, best = x.max() / 1500, np.zeros(1501, rho.dtype)
+        width, best = x.max() / _BARS, np.zeros(_BARS + 1, rho.dtype)
         np.maximum.at(best, (x[among] / width).astype(int), rho[among])
-        ax.vlines(np.arange(1501) * width, 0, best, color=shade, lw=0.6, rasterized=True)
-    if len(shown := result.selected[:2000]):
+        ax.vlines(np.arange(len(best)) * width, 0, best, color=shade, lw=0.6, rasterized=True)
+    if len(shown := result.selected[:_MOST_MARKED]):
         ax.plot(x[shown], rho[shown], ".", color=ORANGE, ms=6, label="selected", rasterized=True)
     _mark_threshold(result, ax.axhline)
     ax.set_ylim(bottom=0)
@@ -80,14 +87,13 @@ def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
 
 def plot_responses(result: ScreenResult, ax: Axes | None = None) -> Axes:
     """A heat map of h for the top selected variables, or the best-ranked if none is selected."""
-    ax, rows = bare_axis(ax), slice(len(result.selected) or 10)
+    ax, rows = bare_axis(ax), slice(len(result.selected) or BEST_RANKED)
     h, variables = result._leaders_h[rows], result.variables[result._leaders[rows]]
-    shown = np.sort(np.argsort(-np.abs(h).max(0), kind="stable")[:_MOST_RESPONSES])
+    shown = np.sort(np.argsort(-np.abs(h).max(0), kind="stable")[:MOST_RESPONSES])
     limit = np.abs(h).max() or 1
     cells = ax.pcolormesh(h[:, shown].T, cmap="RdBu_r", vmin=-limit, vmax=limit, ec="white", lw=0.5)
-    plain: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": "small"}
     for axis, names in (ax.xaxis, variables), (ax.yaxis, result.responses[shown]):
-        axis.set_ticks(np.arange(len(names)) + 0.5, [short_name(n, 24) for n in names], **plain)
+        name_ticks(axis, np.arange(len(names)) + 0.5, names)
     ax.tick_params(length=0)
     ax.tick_params("x", rotation=90)
     ax.invert_yaxis()
@@ -105,11 +111,17 @@ def bare_axis(ax: Axes | None) -> Axes:
     return ax
 
 
+def name_ticks(axis: Axis, places: np.ndarray, names: Iterable[object], longest: int = 24) -> None:
+    """Label them with a user's names, which are never read as mathematics."""
+    labels = [short_name(name, longest) for name in names]
+    axis.set_ticks(places, labels, parse_math=False, usetex=False, fontsize="small")
+
+
 def _sorted_scores(result: ScreenResult) -> np.ndarray:
     return np.sort(result.rho[result.weight > 0])
 
 
-def _mark_threshold(result: ScreenResult, line: Any) -> None:
+def _mark_threshold(result: ScreenResult, line: Callable[..., object]) -> None:
     if np.isfinite(result.threshold):
         line(result.threshold, color=ORANGE, lw=1, label=f"significant from {result.threshold:.3f}")
 
@@ -120,8 +132,7 @@ def _along_genome(loci: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, np.ndarray]
     position = loci["position"].fillna(0).clip(lower=0).to_numpy(float)
     lengths = pd.Series(position).groupby(codes).max().to_numpy() + 1
     starts = np.cumsum(lengths) - lengths
-    wide = lengths > lengths.sum() / 100
-    labels = [short_name(name, 8) for name in names[wide]]
-    ax.set_xticks((starts + lengths / 2)[wide], labels, parse_math=False, fontsize="small")
+    wide = lengths > lengths.sum() / 100  # enough to be labelled
+    name_ticks(ax.xaxis, (starts + lengths / 2)[wide], names[wide], longest=8)
     ax.set_xlabel("position by chromosome")
     return starts[codes] + position, codes % 2 == 1

@@ -1,6 +1,7 @@
 """The coordinates in which a null response is white noise."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +20,7 @@ class Basis:
     @classmethod
     def beside(cls, known: np.ndarray, averaging: np.ndarray | None = None) -> "Basis":
         """What the independent columns `known` leave."""
-        square = np.linalg.qr(known, mode="complete")[0]
+        square = np.linalg.qr(known, mode="complete").Q
         rank = known.shape[1]
         return cls(square[:, rank:].T, square[:, :rank], averaging=averaging)
 
@@ -53,11 +54,13 @@ def unit(columns: np.ndarray, negligible: float = NEGLIGIBLE) -> np.ndarray:
     return columns / np.where(lengths > negligible, lengths, np.inf)
 
 
-def centre(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Columns with mean 0 and length 1, gaps at the mean; and the lengths that they had.
+class Centred(NamedTuple):
+    columns: np.ndarray  # with mean 0 and length 1, and gaps at the mean
+    lengths: np.ndarray  # that they had
 
-    A constant column is exactly zero, and no scale overflows.
-    """
+
+def centre(values: np.ndarray) -> Centred:
+    """A constant column becomes exactly zero, and no scale overflows."""
     seen = ~np.isnan(values)
     shifted = np.where(seen, values - np.fmax.reduce(values), 0)
     ranges = np.where(shifted.any(0), -shifted.min(0), 1)
@@ -65,4 +68,9 @@ def centre(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centred = (shifted - shifted.sum(0) / np.maximum(seen.sum(0), 1)) * seen
     lengths = np.linalg.norm(centred, axis=0)
     with np.errstate(over="ignore"):
-        return centred / np.where(lengths > 0, lengths, 1), lengths * ranges
+        return Centred(centred / np.where(lengths > 0, lengths, 1), lengths * ranges)
+
+
+def compressed(v: np.ndarray) -> np.ndarray:
+    """(m, q) responses rotated into at most m, for where only lengths across them matter."""
+    return np.asarray(np.linalg.qr(v.T, mode="r")).T

@@ -1,12 +1,14 @@
 """Signs in X that its samples are not independent: near-duplicates, and tight clusters."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pcs_jax.data.notes import examples
 from pcs_jax.data.table import Table
 from pcs_jax.engine import hosts
+from pcs_jax.kernels.linalg import mirrored
 from pcs_jax.screening.solve import Solution
 
 _FEWEST_SAMPLES, _FEWEST_VARIABLES = 12, 50
@@ -19,6 +21,12 @@ _PARTNER = 6
 # Squared distances, as shares of the usual one to the nearest sample.
 _DUPLICATE, _CLOSE = 0.01, 0.2
 _CLOSE_CORRELATION = 0.9  # which near-duplicates need too
+_CLUSTERED_QUANTILE = 0.75  # so that a quarter of the samples must have partners
+_FLATTENED_SPREAD = 0.6  # of the least one, which is what flattening leaves of it
+_DEVIATIONS_IN_A_MAD = 1.4826  # for a Gaussian
+_LARGEST_CORRELATION = 0.9999  # so that Fisher's transform is finite
+_EMPTY_SAMPLE = 1e-9  # of the mean squared length
+_ROUNDING = 1e-6  # likewise
 
 _REMEDY = (
     "If they are repeats or relatives, p-values and held-out errors are too small: give groups "
@@ -26,31 +34,36 @@ _REMEDY = (
 )
 
 
+class Partners(NamedTuple):
+    correlation: np.ndarray  # each sample's highest with another
+    standing: np.ndarray  # how many robust deviations that is above the usual
+
+
 def cluster_doubts(solution: Solution, x: Table) -> list[str]:
     n, p = x.shape
     if solution.tests.shares is not None or n < _FEWEST_SAMPLES or p < _FEWEST_VARIABLES:
         return []
     lower = _sampled_gram(solution) if solution.gram is None else solution.gram
-    gram = np.tril(lower) + np.tril(lower, -1).T
+    gram = mirrored(lower)
     variables = np.trace(gram)  # each usable one adds 1
     if (covariates := solution.design.covariates) is not None:
         # Taking these out ties the samples together, so put back what independent ones would have.
         gram += variables / solution.design.plain.m * covariates @ covariates.T
-    if variables < _FEWEST_VARIABLES - 1 or np.diag(gram).min() < 1e-9 * variables / n:
+    if variables < _FEWEST_VARIABLES - 1 or np.diag(gram).min() < _EMPTY_SAMPLE * variables / n:
         return []
     # Independent variables alone would spread the samples' correlations this much.
     least_spread = 1 / math.sqrt(variables)
-    lengths = np.sqrt(np.diag(gram))
-    if (np.tril(gram, -1) / lengths / lengths[:, None]).max() < (_PARTNER - 1) * least_spread:
+    if np.tril(_correlations(gram), -1).max() < (_PARTNER - 1) * least_spread:
         return []
-    closest, standing = _partners(gram, least_spread)
-    if len(twins := _near_duplicates(gram, closest, standing)):
+    partners = _partners(gram, least_spread)
+    if len(twins := _near_duplicates(gram, partners)):
         return [f"Samples {examples(x.row_names[twins])} are near-duplicates in X. {_REMEDY}"]
-    clustered = np.quantile(standing, 0.75) > _PARTNER
+    clustered = np.quantile(partners.standing, _CLUSTERED_QUANTILE) > _PARTNER
     if not clustered and n <= _MOST_TO_FLATTEN:
         # Strong factors can hide clusters. This brings all large eigenvalues near to 1.
         flattened = np.eye(n) - np.linalg.inv(np.eye(n) + gram * (n / variables))
-        clustered = np.median(_partners(flattened, 0.6 * least_spread)[1]) > _PARTNER
+        partners = _partners(flattened, _FLATTENED_SPREAD * least_spread)
+        clustered = np.median(partners.standing) > _PARTNER
     return [f"The samples of X fall into tight clusters. {_REMEDY}"] if clustered else []
 
 
@@ -63,29 +76,32 @@ def _sampled_gram(solution: Solution) -> np.ndarray:
     return engine.subset(hosts.concatenate(engine.offset + columns)).gram().lower
 
 
-def _partners(gram: np.ndarray, least_spread: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's highest correlation with another, and how far that stands out."""
+def _correlations(gram: np.ndarray) -> np.ndarray:
     lengths = np.sqrt(np.diag(gram))
-    correlations = gram / lengths / lengths[:, None]
+    return gram / lengths / lengths[:, None]
+
+
+def _partners(gram: np.ndarray, least_spread: float) -> Partners:
+    correlations = _correlations(gram)
     usual = _fisher(correlations[:: math.ceil(len(gram) / _ROWS_FOR_THE_SPREAD)])
     centre = np.median(usual)
-    spread = 1.4826 * np.median(np.abs(usual - centre))  # a Gaussian's deviation
+    spread = _DEVIATIONS_IN_A_MAD * np.median(np.abs(usual - centre))
     np.fill_diagonal(correlations, -1)
     closest = correlations.max(1)
-    return closest, (_fisher(closest) - centre) / max(spread, least_spread)
+    return Partners(closest, (_fisher(closest) - centre) / max(spread, least_spread))
 
 
 def _fisher(correlations: np.ndarray) -> np.ndarray:
-    return np.arctanh(correlations.clip(-0.9999, 0.9999))
+    return np.arctanh(correlations.clip(-_LARGEST_CORRELATION, _LARGEST_CORRELATION))
 
 
-def _near_duplicates(gram: np.ndarray, closest: np.ndarray, standing: np.ndarray) -> np.ndarray:
+def _near_duplicates(gram: np.ndarray, partners: Partners) -> np.ndarray:
     squares = np.diag(gram)
     distances = squares + squares[:, None] - 2 * gram
     np.fill_diagonal(distances, np.inf)
     nearest = distances.min(1)
     usual = np.median(nearest)
-    close = (nearest < _CLOSE * usual) & (standing > _PARTNER - 1)
-    same = nearest < _DUPLICATE * usual + 1e-6 * squares.mean()
-    twins = np.flatnonzero((close | same) & (closest > _CLOSE_CORRELATION))
+    close = (nearest < _CLOSE * usual) & (partners.standing > _PARTNER - 1)
+    same = nearest < _DUPLICATE * usual + _ROUNDING * squares.mean()
+    twins = np.flatnonzero((close | same) & (partners.correlation > _CLOSE_CORRELATION))
     return twins[np.argsort(nearest[twins], kind="stable")]

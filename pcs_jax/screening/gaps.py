@@ -14,6 +14,7 @@ import numpy as np
 from pcs_jax.screening.basis import NEGLIGIBLE, Basis
 
 _VALUES_AT_A_TIME = 1 << 18  # so that the products stay in the cache
+_FEWEST_AT_A_TIME = 64  # directions, for those products to be efficient
 _FLOAT32_REMAINDER = 1e-2  # with less of a direction's square left, cancellation needs float64
 
 
@@ -25,8 +26,10 @@ class Patterns(NamedTuple):
 def find_patterns(gaps: np.ndarray) -> Patterns:
     """The distinct columns of (units, k) `gaps`."""
     places: dict[bytes, int] = {}
-    of_response = np.array([places.setdefault(row.tobytes(), len(places)) for row in gaps.T.copy()])
-    return Patterns(gaps.T[np.unique(of_response, return_index=True)[1]], of_response)
+    rows = np.ascontiguousarray(gaps.T)
+    of_response = np.array([places.setdefault(row.tobytes(), len(places)) for row in rows])
+    _, firsts = np.unique(of_response, return_index=True)
+    return Patterns(rows[firsts], of_response)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +56,12 @@ class Restriction:
         own = np.ascontiguousarray(residuals[:, self.responses].T)
         operands = own, self.seen, self.removed
         narrow = [operand.astype(directions.dtype) for operand in operands]
-        step = max(64, _VALUES_AT_A_TIME // (len(own) + self.removed[:, :, 0].size))
+        step = max(_FEWEST_AT_A_TIME, _VALUES_AT_A_TIME // (len(own) + self.removed[:, :, 0].size))
         for start in range(0, directions.shape[1], step):
             some = directions[:, start : start + step]
             h, least = self._correlations(some, *narrow)
             if some.dtype == np.float32 and (coarse := least < _FLOAT32_REMAINDER).any():
-                h[:, coarse] = self._correlations(some[:, coarse].astype(float), *operands)[0]
+                h[:, coarse], _ = self._correlations(some[:, coarse].astype(float), *operands)
             yield h
 
     def _correlations(
@@ -92,15 +95,23 @@ def restrictions(basis: Basis, gaps: np.ndarray) -> list[Restriction]:
     return found
 
 
-def _removal(basis: Basis, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`seen`, `removed` and m for patterns that have equally many gaps."""
+class Removal(NamedTuple):
+    """For each of some patterns, the fields of a `Restriction`."""
+
+    seen: np.ndarray
+    removed: np.ndarray
+    m: np.ndarray
+
+
+def _removal(basis: Basis, gaps: np.ndarray) -> Removal:
+    """For patterns that have equally many gaps, by masking or by dummies, whichever is cheaper."""
     count = int(gaps[0].sum())
     if basis.scale is None and count > basis.known.shape[1]:
         removed, rank = _orthonormal_rows(basis.known * ~gaps[:, :, None])
-        return (~gaps).astype(float), removed, gaps.shape[1] - count - rank
+        return Removal((~gaps).astype(float), removed, gaps.shape[1] - count - rank)
     places = np.nonzero(gaps)[1].reshape(len(gaps), count)
     dummies, rank = _orthonormal_rows(basis.of_units.T[places].mT)
-    return np.ones(gaps.shape), dummies @ basis.axes, basis.m - rank
+    return Removal(np.ones(gaps.shape), dummies @ basis.axes, basis.m - rank)
 
 
 def _orthonormal_rows(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

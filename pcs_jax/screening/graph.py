@@ -1,7 +1,7 @@
 """The bipartite graph of variables and responses."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,17 @@ from pcs_jax.data.notes import Notes
 from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError, check_fraction, check_integer
 from pcs_jax.screening import loci
-from pcs_jax.screening.clusters import cluster_doubts
+from pcs_jax.screening.options import MAX_EDGES, Options
 from pcs_jax.screening.result import ScreenResult
-from pcs_jax.screening.rows import Rows, each_rows
+from pcs_jax.screening.rows import Rows, each_rows, over_hosts
 from pcs_jax.screening.score import exact_scores
 from pcs_jax.screening.search import index_search
+from pcs_jax.screening.selection import note_findings
 from pcs_jax.screening.session import Session, open_session, prepare
-from pcs_jax.screening.solve import Solution, note_tally
-from pcs_jax.study.inputs import Codes, Names
+from pcs_jax.screening.solve import Solution
+from pcs_jax.study.inputs import Codes, Inputs, Names
 
 _ROUNDING = 1e-4  # the most by which a score can fall short of its strongest edge
-MAX_EDGES = 10_000_000
 
 
 def edges(
@@ -28,11 +28,11 @@ def edges(
     Y: Any = None,
     *,
     threshold: float,
-    shrinkage: float = 0.0,
+    shrinkage: float = Options.shrinkage,
     covariates: Any = None,
     groups: Any = None,
     kinship: Any = None,
-    missing: str = "impute",
+    missing: str = Inputs.missing,
     max_edges: int = MAX_EDGES,
     response: Names = None,
     covariate: Names = None,
@@ -42,9 +42,9 @@ def edges(
     missing_code: Codes = None,
     device: str | None = None,
     memory: int | str | None = None,
-    search: str = "exact",
+    search: str = Options.search,
     faiss_index: str | None = None,
-    seed: int = 0,
+    seed: int = Options.seed,
 ) -> pd.DataFrame:
     """Every pair with |h| above `threshold`: variable, response, h and the variable's degree.
 
@@ -66,7 +66,7 @@ def edges_beside(
     """The edges of a study that has just been screened, whose doubts have been told."""
     _check(threshold, max_edges)
     options = session.options
-    is_strongest = (options.delta, options.statistic, options.search) == (1, "degree", "exact")
+    is_strongest = options.delta == 1 and not options.is_joint and options.search == "exact"
     quiet = replace(session, notes=Notes())
     return _edges(quiet, threshold, max_edges, result.rho if is_strongest else None)
 
@@ -80,14 +80,13 @@ def _edges(
     session: Session, threshold: float, max_edges: int, strongest: np.ndarray | None = None
 ) -> pd.DataFrame:
     """`strongest` is each variable's largest |h|, if a screen has found that already."""
-    solution, x, notes, found = session.solution, session.study.x, session.notes, None
+    solution, x, found = session.solution, session.study.x, None
     options = replace(session.options, delta=1, statistic="degree", permutations=0)
     if strongest is None:
         # The scoring pass finds, on the device, the few rows of H that are worth a look.
-        found = index_search(solution, options, lambda _: threshold, notes)
+        found = index_search(solution, options, lambda _: threshold, session.notes)
         scores = found.scores if found else exact_scores(solution, options)
-        note_tally(scores.tally, len(scores.rho), solution.design, notes)
-        notes.doubts += cluster_doubts(solution, x)
+        note_findings(session, scores)
         strongest = scores.rho
     columns = np.flatnonzero(strongest > max(threshold - _ROUNDING, 0))
     places, responses, h = _pairs(solution, columns, threshold, max_edges)
@@ -105,10 +104,14 @@ def _edges(
     return table
 
 
-def _pairs(
-    solution: Solution, columns: np.ndarray, threshold: float, limit: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each edge's place among `columns`, its response and its h, in that order."""
+class Pairs(NamedTuple):
+    places: np.ndarray  # of the variables, among the columns that were looked at
+    responses: np.ndarray
+    h: np.ndarray
+
+
+def _pairs(solution: Solution, columns: np.ndarray, threshold: float, limit: int) -> Pairs:
+    """Sorted by variable, and then by response."""
     sizes = []
 
     def check(found: int) -> None:
@@ -124,8 +127,8 @@ def _pairs(
         check(sum(sizes))
         return np.column_stack([rows.places[i], rows.responses.columns[j], rows.h[i, j]])
 
-    own = np.vstack([np.empty((0, 3)), *each_rows(solution, columns, above)])
-    check(hosts.stack(len(own)).sum())
-    places, responses, h = hosts.concatenate(own).T
+    own = list(each_rows(solution, columns, above))
+    check(hosts.stack(sum(sizes)).sum())
+    places, responses, h = over_hosts(own, width=3)
     order = np.lexsort([responses, places])
-    return places[order].astype(int), responses[order].astype(int), h[order]
+    return Pairs(places[order].astype(int), responses[order].astype(int), h[order])

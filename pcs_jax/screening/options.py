@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 from pcs_jax.errors import InputError, check_choice, check_fraction, check_integer
 
+MAX_EDGES = 10_000_000
+
 
 @dataclass(frozen=True)
 class Options:
-    """`screen` describes these."""
+    """Every signature and flag takes its default from here. `screen` describes them."""
 
     delta: int = 1
     shrinkage: float = 0.0
@@ -19,7 +21,6 @@ class Options:
     statistic: str = "degree"
     permutations: int = 0
     seed: int = 0
-    missing: str = "impute"
     search: str = "exact"
     faiss_index: str | None = None
 
@@ -37,8 +38,12 @@ class Options:
         check_choice("search", self.search, ("exact", "faiss"))
         self._check_combination()
 
+    @property
+    def is_joint(self) -> bool:
+        return self.statistic == "joint"
+
     def _check_combination(self) -> None:
-        joint, faiss = self.statistic == "joint", self.search == "faiss"
+        joint, faiss = self.is_joint, self.search == "faiss"
         if self.faiss_index is not None and not faiss:
             raise InputError("faiss_index has no effect without search='faiss'. Set that too.")
         if joint and self.delta > 1:

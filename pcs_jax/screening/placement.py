@@ -14,15 +14,20 @@ from pcs_jax.study.inputs import Inputs
 def place(inputs: Inputs, device: str | None, memory: int | str | None) -> tuple[Inputs, Hardware]:
     """The inputs with X as it should be read, and the hardware. A JAX array stays on its devices,
     unless `device` names another kind."""
-    x = inputs.X
-    stays = isinstance(x, jax.Array) and x.ndim == 2 and x.size > 0
-    if stays and device in (None, next(iter(x.devices())).platform):
-        x = DeviceMatrix.of(x, axis=0 if inputs.samples_in == "columns" else 1)
-        hardware = find_hardware(memory=memory, devices=x.devices)
-        if hardware.native and x.shards[0].array.shape == x.shape:
-            x = np.asarray(x.shards[0].array)  # a view
+    if _stays_on_its_devices(inputs.X, device):
+        matrix = DeviceMatrix.of(inputs.X, axis=0 if inputs.samples_in == "columns" else 1)
+        hardware = find_hardware(memory=memory, devices=matrix.devices)
+        first = matrix.shards[0].array
+        can_be_viewed = hardware.native and first.shape == matrix.shape
+        x = np.asarray(first) if can_be_viewed else matrix
         inputs = replace(inputs, X=x, Y=x if inputs.Y is inputs.X else inputs.Y)
     else:
         hardware = find_hardware(device, memory)
     hosts.meet()
     return inputs, hardware
+
+
+def _stays_on_its_devices(x: object, device: str | None) -> bool:
+    if not isinstance(x, jax.Array) or x.ndim != 2 or not x.size:
+        return False
+    return device is None or device == next(iter(x.devices())).platform

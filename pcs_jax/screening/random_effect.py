@@ -13,6 +13,8 @@ from pcs_jax.screening.responses import FEWEST_DIMENSIONS
 LARGEST_SHARE = 0.98
 _REPLICATE_SHARES = (0.993, 0.998, 0.9995, 0.9999)  # groups may be technical replicates
 _FEW_RESPONSES = 5  # so many can each have a pass of their own
+_FINE_STEPS, _COARSE_STEPS = 100, 20
+_DEVIANCE_DECIMALS = 8  # beyond these, it is rounding
 # Of the mean eigenvalue. Rounding, and missing calls in an estimated kinship, take them below 0.
 _MOST_NEGATIVE = 0.05
 _VALUES_AT_A_TIME = 1 << 22
@@ -20,9 +22,17 @@ _VALUES_AT_A_TIME = 1 << 22
 
 def share_grid(responses: int, *, groups: bool) -> np.ndarray:
     """The shares that are tried. Responses that get the same one are scored in one pass."""
-    steps = 100 if responses <= _FEW_RESPONSES else 20
-    grid = np.arange(steps) / steps
-    return np.r_[grid[grid < LARGEST_SHARE], LARGEST_SHARE, _REPLICATE_SHARES if groups else ()]
+    steps = _FINE_STEPS if responses <= _FEW_RESPONSES else _COARSE_STEPS
+    even = np.arange(steps) / steps
+    shares = [*even[even < LARGEST_SHARE], LARGEST_SHARE]
+    if groups:
+        shares += _REPLICATE_SHARES
+    return np.array(shares)
+
+
+def same_group(groups: np.ndarray) -> np.ndarray:
+    """The covariance of the groups' effect."""
+    return np.equal.outer(groups, groups).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +77,7 @@ class RandomEffect:
                 for grid in np.array_split(self.grid, pieces)
             ]
             # Where the likelihood is flat, rounding must not choose: the smallest share wins.
-            shares[own] = self.grid[np.vstack(deviances).round(8).argmin(0)]
+            shares[own] = self.grid[np.vstack(deviances).round(_DEVIANCE_DECIMALS).argmin(0)]
         return shares
 
     def _deviance(self, grid: np.ndarray, c: np.ndarray, dummies: np.ndarray) -> np.ndarray:
@@ -76,7 +86,7 @@ class RandomEffect:
         weighted = dummies.T * precision[:, None, :]
         information, pull = weighted @ dummies, weighted @ c
         squares = precision @ (c * c) - (pull * np.linalg.solve(information, pull)).sum(1)
-        determinants = np.linalg.slogdet(information)[1] - np.log(precision).sum(1)
+        determinants = np.linalg.slogdet(information).logabsdet - np.log(precision).sum(1)
         m = len(c) - dummies.shape[1]
         return m * np.log(squares.clip(NEGLIGIBLE**4)) + determinants[:, None]
 
@@ -90,7 +100,8 @@ def group_values(values: np.ndarray, groups: np.ndarray) -> GroupValues:
     """`groups` numbers them from 0, and `values` are columns of length 1."""
     order = np.argsort(groups, kind="stable")
     starts = np.searchsorted(groups[order], np.arange(groups.max() + 1))
-    high, low = (pick.reduceat(values[order], starts) for pick in (np.fmax, np.fmin))
+    high = np.fmax.reduceat(values[order], starts)
+    low = np.fmin.reduceat(values[order], starts)
     return GroupValues(np.fmax.reduce(high - low) <= NEGLIGIBLE**2, high)
 
 

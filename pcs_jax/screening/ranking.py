@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_SAMPLED_FOR_A_PICK = 1000
+
 
 def best_first(columns: np.ndarray, *keys: np.ndarray) -> np.ndarray:
     """`columns` by falling keys, the first key first. What is still tied goes by position."""
@@ -12,7 +14,7 @@ def top(k: int, usable: np.ndarray, *keys: np.ndarray) -> np.ndarray:
     """The best `k` of the columns where `usable` is not 0, without sorting the rest."""
     key = keys[0]
     # The k-th largest of a thinned copy is a cheap floor for the k-th largest of all.
-    thinned = key[:: max(1, len(key) // (1000 * k))]
+    thinned = key[:: max(1, len(key) // (_SAMPLED_FOR_A_PICK * k))]
     floor = np.partition(thinned, -k)[-k] if k < len(thinned) else -np.inf
     columns = np.flatnonzero(key >= floor)
     columns = columns[usable[columns] != 0]

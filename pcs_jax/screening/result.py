@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcs_jax.data.notes import printable
+from pcs_jax.data.notes import count, printable
 from pcs_jax.formats.output import write_table
 from pcs_jax.screening import loci, summary
 from pcs_jax.screening.rows import Strongest
@@ -48,7 +48,7 @@ class ScreenResult:
     _best: Strongest
     _loci: pd.DataFrame | None
     _random_effect: str  # in words; empty if there is none
-    _pairing: str  # the one of the notes that every summary gives
+    _preface: tuple[str, ...]  # those of the notes that every summary gives
 
     @property
     def threshold(self) -> float:
@@ -78,7 +78,8 @@ class ScreenResult:
         """Write `to_frame` as .csv, .tsv or .parquet. The file appears whole or not at all."""
 
         def pieces() -> Iterator[pd.DataFrame]:
-            for start in range(0, p := len(self.rho), _ROWS_AT_A_TIME):
+            p = len(self.rho)
+            for start in range(0, p, _ROWS_AT_A_TIME):
                 yield self._all_rows(start, min(start + _ROWS_AT_A_TIME, p))
 
         write_table(pieces() if all_variables else [self.to_frame()], path)
@@ -91,27 +92,29 @@ class ScreenResult:
         columns = np.arange(start, stop)
         return self._rows(columns, selected=np.isin(columns, self.selected))
 
-    def _rows(self, columns: np.ndarray, **flags: np.ndarray) -> pd.DataFrame:
-        pvalue, log10_pvalue = self._test.pvalues(columns)
-        described = self._strongest(columns)
-        table = {
+    def _rows(self, columns: np.ndarray, selected: np.ndarray | None = None) -> pd.DataFrame:
+        """The order of the columns is part of the saved table's format."""
+        pvalues, strongest = self._test.pvalues(columns), self._strongest(columns)
+        table: dict[str, object] = {
             "variable": self.variables.take(columns),
             "rho": self.rho[columns],
-            "pvalue": pvalue,
-            "log10_pvalue": log10_pvalue,
-            **({} if self.qvalue is None else {"qvalue": self.qvalue[columns]}),
-            "weight": self.weight[columns],
-            "response": described.pop("response"),
-            "h": described.pop("h"),
+            "pvalue": pvalues.plain,
+            "log10_pvalue": pvalues.log10,
         }
+        if self.qvalue is not None:
+            table["qvalue"] = self.qvalue[columns]
+        table["weight"] = self.weight[columns]
+        table |= {"response": strongest.response, "h": strongest.h}
         if self.refined_weight is not None:
             table |= {"refined_weight": self.refined_weight[columns], "pvalue_of": "one-pass rho"}
-        return pd.DataFrame(
-            table | flags | described | loci.describe(self._loci, columns), copy=False
-        )
+        if selected is not None:
+            table["selected"] = selected
+        table |= {"effect": strongest.effect, "se": strongest.se}
+        table |= loci.describe(self._loci, columns)
+        return pd.DataFrame(table, copy=False)
 
-    def _strongest(self, columns: np.ndarray) -> dict[str, Any]:
-        """The columns about the strongest response, with gaps where that was not looked for."""
+    def _strongest(self, columns: np.ndarray) -> Strongest:
+        """With the responses by name, and gaps for the variables that were not described."""
         best = self._best
         at = np.searchsorted(best.columns, columns).clip(max=len(best.columns) - 1)
         known = best.columns[at] == columns
@@ -121,24 +124,25 @@ class ScreenResult:
         else:
             names = self.responses[best.response].map(str).array
             response = names.take(np.where(known, at, -1), allow_fill=True)
-        figures = {"h": best.h, "effect": best.effect, "se": best.se}
-        figures = {name: np.where(known, values[at], np.nan) for name, values in figures.items()}
-        return {"response": response, **figures}
+        h, effect, se = (np.where(known, own[at], np.nan) for own in (best.h, best.effect, best.se))
+        return Strongest(columns, response, h, effect, se)
 
     def _preview(self, rows: int) -> pd.DataFrame:
         """The head of the selection, or the best-ranked variables if it is empty, as text."""
-        return summary.formatted(
-            self._rows((self.selected if len(self.selected) else self._leaders)[:rows])
-        )
+        columns = self.selected if len(self.selected) else self._leaders
+        return summary.formatted(self._rows(columns[:rows]))
 
     def _other_notes(self) -> list[str]:
         """Those that the summary does not give."""
-        return [note for note in self.notes if note != self._pairing]
+        return [note for note in self.notes if note not in self._preface]
 
     def _verdict(self) -> list[str]:
-        shape = self.n, len(self.rho), len(self.responses)
-        ran_on = f"{self.device} with the {self.kernels} kernels"
-        lines = summary.verdict(shape, self.selected, self._test, ran_on)
+        lines = [
+            f"Screened {count(len(self.rho), 'variable')} against "
+            f"{count(len(self.responses), 'response')} in {count(self.n, 'sample')}, "
+            f"on {self.device} with the {self.kernels} kernels.",
+            *summary.verdict(self.selected, self._test),
+        ]
         if self._random_effect:
             lines.append(self._random_effect)
         if self.hit_rate is None or self.recall is None:
@@ -149,15 +153,22 @@ class ScreenResult:
 
     def __repr__(self) -> str:
         more = len(self.selected) - summary.ROWS
-        lines = [printable(self._pairing)] if self._pairing else []
-        lines += [*self._verdict(), "", self._preview(summary.ROWS).to_string(index=False)]
+        lines = [
+            *map(printable, self._preface),
+            *self._verdict(),
+            "",
+            self._preview(summary.ROWS).to_string(index=False),
+        ]
         if more > 0:
             lines.append(f"... and {more:,} more")
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        lines = [printable(self._pairing)] if self._pairing else []
-        lines += [*self._verdict(), *(f"Warning: {warning}" for warning in self.warnings)]
+        lines = [
+            *map(printable, self._preface),
+            *self._verdict(),
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
         text = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
         table = self._preview(summary.ROWS).to_html(index=False, border=0)
         return f'<div class="tex2jax_ignore mathjax_ignore">{text}{table}</div>'

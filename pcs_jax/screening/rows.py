@@ -1,6 +1,6 @@
 """Rows of H for a few variables, and their effects, in float64 from the variables' own values."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -46,6 +46,11 @@ def each_rows(solution: Solution, columns: np.ndarray, use: Callable[[Rows], T])
             yield from _each_rows_of_set(few, responses, use)
 
 
+def over_hosts(parts: Iterable[np.ndarray], width: int) -> np.ndarray:
+    """Every host's tables of `width` columns, end to end. It unpacks into those columns."""
+    return hosts.concatenate(np.vstack([np.empty((0, width)), *parts])).T
+
+
 def _each_rows_of_set(few: Solution, responses: Responses, use: Callable[[Rows], T]) -> Iterator[T]:
     basis, m = responses.basis, few.tests.m
     solver, whitening = few.scorer(basis).solver.matrix, basis.matrix
@@ -54,7 +59,7 @@ def _each_rows_of_set(few: Solution, responses: Responses, use: Callable[[Rows],
     def rows(values: np.ndarray, first: int) -> Rows:
         z, lengths = centre(values)
         x = basis.axes.T @ (whitening @ z)
-        directions = basis.axes.T @ unit(solver @ z, 0)
+        directions = basis.axes.T @ unit(solver @ z, negligible=0)
         if basis.averaging is not None:
             directions[:, np.linalg.norm(x, axis=0) < NEGLIGIBLE] = 0
         if responses.gaps is None:
@@ -87,15 +92,15 @@ def describe(
         leaders_h[np.ix_(row_of[rows.places[leading]], rows.responses.columns)] = rows.h[leading]
         best = np.abs(rows.h).argmax(1)
         h = rows.h[np.arange(len(best)), best]
-        return np.column_stack([rows.places, rows.responses.columns[best], h, *_slopes(rows, best)])
+        effect, se = _slopes(rows, best)
+        return np.column_stack([rows.places, rows.responses.columns[best], h, effect, se])
 
-    found = hosts.concatenate(np.vstack([np.empty((0, 5)), *each_rows(solution, shown, summarise)]))
-    places, responses, h = found[:, :3].T
+    places, responses, h, effect, se = over_hosts(each_rows(solution, shown, summarise), width=5)
+    # Each set of responses has offered its strongest. A tie goes to the earlier response.
     order = np.lexsort([responses, -np.abs(h), places])
-    _, response, h, effect, se = found[
-        order[np.searchsorted(places[order], np.arange(len(shown)))]
-    ].T
-    return hosts.total(leaders_h), Strongest(shown, response.astype(int), h, effect, se)
+    best = order[np.searchsorted(places[order], np.arange(len(shown)))]
+    strongest = Strongest(shown, responses[best].astype(int), h[best], effect[best], se[best])
+    return hosts.total(leaders_h), strongest
 
 
 def _slopes(rows: Rows, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,47 +1,35 @@
 """`screen`, from the inputs to the result."""
 
-from functools import partial
 from typing import Any
 
-import numpy as np
-
-from pcs_jax.data.notes import Notes, count
+from pcs_jax.data.notes import Notes
 from pcs_jax.engine.core import Progress
-from pcs_jax.screening import ranking, summary
-from pcs_jax.screening.clusters import cluster_doubts
-from pcs_jax.screening.doubts import pvalue_doubts
-from pcs_jax.screening.order import Order
+from pcs_jax.screening.options import Options
 from pcs_jax.screening.result import ScreenResult
-from pcs_jax.screening.rows import describe
-from pcs_jax.screening.score import exact_scores
-from pcs_jax.screening.search import deciding_level, index_search
-from pcs_jax.screening.session import Job, Session, open_session, prepare
-from pcs_jax.screening.significance import Significance
-from pcs_jax.screening.solve import note_tally
-from pcs_jax.study.inputs import Codes, Names
-
-_LEADERS = 25  # variables that a result can show even when none is selected
+from pcs_jax.screening.selection import screen_session
+from pcs_jax.screening.session import open_session, prepare
+from pcs_jax.study.inputs import Codes, Inputs, Names
 
 
 def screen(
     X: Any,
     Y: Any = None,
-    delta: int = 1,
-    shrinkage: float = 0.0,
+    delta: int = Options.delta,
+    shrinkage: float = Options.shrinkage,
     *,
-    alpha: float = 0.05,
-    error_rate: str = "fwer",
+    alpha: float = Options.alpha,
+    error_rate: str = Options.error_rate,
     top_k: int | None = None,
-    rank_by: str = "rho",
-    use_scales: bool = True,
-    statistic: str = "degree",
+    rank_by: str = Options.rank_by,
+    use_scales: bool = Options.use_scales,
+    statistic: str = Options.statistic,
     covariates: Any = None,
     groups: Any = None,
     kinship: Any = None,
-    permutations: int = 0,
-    seed: int = 0,
-    missing: str = "impute",
-    search: str = "exact",
+    permutations: int = Options.permutations,
+    seed: int = Options.seed,
+    missing: str = Inputs.missing,
+    search: str = Options.search,
     faiss_index: str | None = None,
     response: Names = None,
     covariate: Names = None,
@@ -99,95 +87,3 @@ def screen(
         result = screen_session(session)
     notes.emit()
     return result
-
-
-def screen_session(session: Session) -> ScreenResult:
-    study, solution, options, notes = (
-        session.study,
-        session.solution,
-        session.options,
-        session.notes,
-    )
-    design, tests = solution.design, solution.tests
-    level_of = partial(deciding_level, session.law(study.x.shape[1]), options)
-    found = index_search(solution, options, level_of, notes)
-    rho, weight, peaks, tally = found.scores if found else exact_scores(solution, options)
-    notes.doubts += pvalue_doubts(study.y, design, tests, options)
-    note_tally(tally, len(rho), design, notes)
-    notes.doubts += cluster_doubts(solution, study.x)
-    if options.top_k is not None and options.top_k > tally.usable:
-        notes.doubts.append(
-            f"top_k is {options.top_k:,}, but X has {count(tally.usable, 'usable variable')}."
-        )
-    weight *= weight.dtype.type(tally.usable / weight.sum(dtype=np.float64))
-    order = Order.find(solution, options, weight > 0, options.top_k or _LEADERS)
-    notes.facts += order.remarks
-
-    # An exact score can only be higher than an approximate one, and may bring others in with it.
-    exact = found.exact if found else None
-    while True:
-        test = Significance(rho, weight, session.law(tally.usable), peaks, options)
-        selected, leaders = _select(test, order)
-        shown = np.union1d(selected, leaders)
-        if exact is None or not len(unsure := np.setdiff1d(shown, exact)):
-            break
-        rho[unsure] = exact_scores(solution, options, unsure).rho
-        exact = np.union1d(exact, unsure)
-
-    recall, hit_rate = None, None
-    if found:
-        level = test.threshold if options.top_k is None else float(rho[selected].min())
-        recall, hit_rate = found.recall, found.hit_rate(level)
-        notes.facts.append(f"Searched with the FAISS index {found.index.description}.")
-    elif options.search == "faiss":
-        recall, hit_rate = 1.0, 1.0
-    leaders_h, best = describe(solution, shown, leaders)
-    return ScreenResult(
-        selected=selected,
-        rho=rho,
-        weight=weight,
-        refined_weight=order.lead if options.rank_by == "refined" else None,
-        variables=study.x.column_names,
-        responses=design.responses,
-        n=study.n,
-        variance_share=tests.shares,
-        recall=recall,
-        hit_rate=hit_rate,
-        options=session.record,
-        device=str(solution.engine.hardware),
-        kernels=solution.engine.hardware.kernels,
-        notes=tuple(notes.facts),
-        warnings=tuple(notes.doubts),
-        _test=test,
-        _indexed=found is not None,
-        _leaders=leaders,
-        _leaders_h=leaders_h,
-        _best=best,
-        _loci=study.x.loci,
-        _random_effect=summary.random_effect(design, tests.shares),
-        _pairing=study.pairing,
-    )
-
-
-def choose_panel(job: Job, notes: Notes) -> np.ndarray:
-    """The `top_k` best columns alone, best first."""
-    with open_session(job, notes) as session:
-        solution, k = session.solution, job.options.top_k or _LEADERS
-        rho, weight, _, tally = exact_scores(solution, job.options)
-        note_tally(tally, len(rho), solution.design, notes)
-        notes.doubts += cluster_doubts(solution, job.study.x)
-        order = Order.find(solution, job.options, weight > 0, k)
-    notes.facts += order.remarks
-    return ranking.top(k, weight, *order.keys(rho, weight))
-
-
-def _select(test: Significance, order: Order) -> tuple[np.ndarray, np.ndarray]:
-    """The selection and the leaders, each best first."""
-    options = test.options
-    keys = order.keys(test.rho, test.weight)
-    best = ranking.top(max(options.top_k or 0, _LEADERS), test.weight, *keys)
-    if options.top_k is not None:
-        return best[: options.top_k], best[:_LEADERS]
-    selected = ranking.best_first(test.significant, *keys)
-    leaders = dict.fromkeys([*selected[:_LEADERS], *best])
-    return selected, np.array(list(leaders)[:_LEADERS])

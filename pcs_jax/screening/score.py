@@ -1,6 +1,7 @@
 """The second pass: exact scores, with any permutations."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from functools import partial, reduce
 
@@ -31,9 +32,8 @@ def exact_scores(
 
 
 def _best_of_both(a: RowScores, b: RowScores) -> RowScores:
-    return RowScores(
-        np.maximum(a.rho, b.rho), a.norm + b.norm, np.maximum(a.peaks, b.peaks), a.tally
-    )
+    rho, peaks = np.maximum(a.rho, b.rho), np.maximum(a.peaks, b.peaks)
+    return RowScores(rho, a.norm + b.norm, peaks, a.tally)
 
 
 def _score_set(solution: Solution, responses: Responses, options: Options) -> RowScores:
@@ -54,53 +54,59 @@ def _score_set(solution: Solution, responses: Responses, options: Options) -> Ro
 def _batches(responses: Responses, options: Options) -> Iterator[list[Responses]]:
     """The responses and then their permutations, as many at a time as a pass can take."""
     total = 1 + options.permutations
-    passes = -(-total // max(1, _RESPONSES_IN_A_PASS // len(responses.columns)))
+    passes = math.ceil(total / max(1, _RESPONSES_IN_A_PASS // len(responses.columns)))
     every = itertools.chain([responses], responses.permuted(options.seed, options.permutations))
     for _ in range(passes):
-        yield list(itertools.islice(every, -(-total // passes)))
+        yield list(itertools.islice(every, math.ceil(total / passes)))
 
 
 def _score_complete(scorer: Scorer, responses: Responses, options: Options) -> RowScores:
-    joint = options.statistic == "joint"
-    m, q = span(responses.v).shape if joint else (responses.basis.m, len(responses.columns))
-    first, peaks, size = None, [], 0
-    for batch in _batches(responses, options):
-        size = max(size, len(batch))  # a last one of another size would be compiled anew
-        stacked = np.zeros((size, m, q))
-        for slot, shuffled in zip(stacked, batch, strict=False):
-            v = span(shuffled.v)[:, :q] if joint else shuffled.v
+    q = span(responses.v).shape[1] if options.is_joint else len(responses.columns)
+    delta = None if options.is_joint else options.delta
+
+    def score_batch(batch: list[Responses], slots: int) -> RowScores:
+        stacked = np.zeros((slots, responses.basis.m, q))
+        for slot, own in zip(stacked, batch, strict=False):
+            v = span(own.v)[:, :q] if options.is_joint else own.v
             slot[:, : v.shape[1]] = v
-        scores = scorer.score(stacked, None if joint else options.delta)
-        first = first or scores
-        peaks.append(scores.peaks[: len(batch)])
-    assert first is not None
-    if first.peaks[0] > 1:  # by rounding
-        np.minimum(first.rho, 1, out=first.rho)
-    return first._replace(peaks=np.concatenate(peaks)[1:])
+        return scorer.score(stacked, delta)
+
+    batches = _batches(responses, options)
+    first = next(batches)
+    slots = len(first)  # a last batch of another size would be compiled anew
+    scores = score_batch(first, slots)
+    if scores.peaks[0] > 1:  # by rounding
+        np.minimum(scores.rho, 1, out=scores.rho)
+    later = [score_batch(batch, slots).peaks[: len(batch)] for batch in batches]
+    return scores._replace(peaks=np.concatenate([scores.peaks[1:], *later]))
 
 
 def _score_with_gaps(scorer: Scorer, responses: Responses, options: Options, m: int) -> RowScores:
     """Each response shortens a direction in its own way, so the directions come to the host."""
-    checked = scorer.score(responses.v[None, :, :1], 1)
-    matrix, rho, peaks = responses.basis.axes.T @ scorer.solver.matrix, None, []
-    for batch in _batches(responses, options):
+    checked = scorer.score(responses.v[None, :, :1], delta=1)  # for the weights and the tally
+    engine, matrix = scorer.engine, responses.basis.axes.T @ scorer.solver.matrix
 
-        def score_block(directions: np.ndarray, batch: list[Responses] = batch) -> tuple:
+    def score_batch(batch: list[Responses]) -> RowScores:
+        def score_block(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The scores against the first of the batch, and the peak of each."""
             scores = (_kth_largest(own, directions.T, options.delta, m) for own in batch)
             first = next(scores)
-            return first, [first.max(), *(later.max() for later in scores)]
+            return first, np.array([first.max(), *(later.max() for later in scores)])
 
+        rho, peaks = np.zeros(engine.source.shape[1]), np.zeros(len(batch))
         effort = len(batch) * len(responses.columns)
-        own_rho, own_peaks = np.zeros(scorer.engine.source.shape[1]), np.zeros(len(batch))
         with hosts.together():
-            blocks = scorer.engine.each_direction(matrix, score_block, effort, "Scoring with gaps")
+            blocks = engine.each_direction(matrix, score_block, effort, "Scoring with gaps")
             for columns, (block_rho, block_peaks) in blocks:
-                own_rho[columns] = block_rho
-                own_peaks = np.maximum(own_peaks, block_peaks)
-        rho = hosts.concatenate(own_rho) if rho is None else rho
-        peaks.append(hosts.stack(own_peaks).max(0))
-    assert rho is not None
-    return checked._replace(rho=rho.astype(checked.rho.dtype), peaks=np.concatenate(peaks)[1:])
+                rho[columns] = block_rho
+                peaks = np.maximum(peaks, block_peaks)
+        return checked._replace(rho=rho, peaks=hosts.stack(peaks).max(0))
+
+    batches = _batches(responses, options)
+    scores = score_batch(next(batches))
+    rho = hosts.concatenate(scores.rho).astype(checked.rho.dtype)
+    later = [score_batch(batch).peaks for batch in batches]
+    return scores._replace(rho=rho, peaks=np.concatenate([scores.peaks[1:], *later]))
 
 
 def _kth_largest(responses: Responses, directions: np.ndarray, k: int, m: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcs_jax.arguments import gather
-from pcs_jax.data.notes import Notes, count, examples
+from pcs_jax.data.notes import Notes, count
 from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.engine.core import Engine, Progress
 from pcs_jax.engine.hardware import Hardware
@@ -18,6 +18,7 @@ from pcs_jax.screening.basis import span
 from pcs_jax.screening.design import Design, make_design
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.placement import place
+from pcs_jax.screening.responses import FEWEST_DIMENSIONS
 from pcs_jax.screening.solve import Solution, named_faults, solve_study
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.study.doubts import variable_doubts
@@ -38,16 +39,15 @@ class Job:
 
 @dataclass(frozen=True, eq=False)
 class Session:
-    study: Study
+    study: Study  # the job's, less any samples that its statistic cannot use
     solution: Solution
     options: Options
     rank: int  # the dimensions that the responses span, for the joint statistic
     notes: Notes
-    record: dict[str, Any]  # enough to repeat the run
+    record: dict[str, Any]  # the job's
 
     def law(self, p: int) -> NullLaw:
-        joint = self.options.statistic == "joint"
-        q = 1 if joint else len(self.solution.design.responses)
+        q = 1 if self.options.is_joint else len(self.solution.design.responses)
         return NullLaw(self.solution.tests.m, p, q, self.options.delta, self.rank)
 
 
@@ -62,11 +62,11 @@ def prepare(arguments: Mapping[str, Any], notes: Notes) -> Job:
 @contextmanager
 def open_session(job: Job, notes: Notes) -> Iterator[Session]:
     study, options = job.study, job.options
-    if options.statistic == "joint":
+    if options.is_joint:
         study = _without_gaps(study, notes)
     with quiet_blas(study.n), named_faults(study.x):
         design = make_design(study)
-        if options.statistic == "joint" and np.isnan(design.y).any():
+        if options.is_joint and np.isnan(design.y).any():
             design = replace(design, y=np.nan_to_num(design.y))
         _check_pooling(study, design, options)
         solution = solve_study(study, design, options, job.hardware, notes, job.progress)
@@ -88,14 +88,10 @@ def _without_gaps(study: Study, notes: Notes) -> Study:
     """The joint statistic needs every response of a sample."""
     gaps = np.isnan(study.y.values)
     complete = ~gaps.any(1)
-    if complete.all():
-        return study
-    if complete.sum() > gaps.shape[1] + study.covariates.values.shape[1] + 2:
-        notes.doubts.append(
-            f"Dropped {count(int((~complete).sum()), 'sample')} with a gap in Y, since the joint "
-            f"statistic needs every response: {examples(study.x.row_names[~complete])}."
-        )
-        return study.take(np.flatnonzero(complete))
+    # The responses, the covariates and the mean each take a dimension, and some must be left.
+    needed = gaps.shape[1] + len(study.covariates.names) + 1 + FEWEST_DIMENSIONS
+    if complete.all() or complete.sum() >= needed:
+        return study.with_every_response("the joint statistic", notes)
     notes.doubts.append(
         f"Too few samples have every response, so {count(int(gaps.sum()), 'missing value')} in Y "
         "took the response's mean. The p-values are too small if X has gaps in the same samples; "
@@ -106,9 +102,8 @@ def _without_gaps(study: Study, notes: Notes) -> Study:
 
 def _check_pooling(study: Study, design: Design, options: Options) -> None:
     check_delta(options.delta, len(design.responses))
-    pooled = options.delta > 1 or (options.statistic == "joint" and len(design.responses) > 1)
-    related = study.groups is not None or study.kinship is not None
-    if pooled and related and not design.between.all():
+    pooled = options.delta > 1 or (options.is_joint and len(design.responses) > 1)
+    if pooled and study.related.is_given and not design.between.all():
         raise InputError(
             "With groups or kinship each response has its own variance share, so they cannot be "
             "pooled by delta > 1 or statistic='joint', unless all are constant within groups. "
@@ -117,7 +112,7 @@ def _check_pooling(study: Study, design: Design, options: Options) -> None:
 
 
 def _rank(solution: Solution, options: Options) -> int:
-    if options.statistic != "joint":
+    if not options.is_joint:
         return 1
     v = solution.tests.sets[0].v
     if (rank := span(v).shape[1]) == len(v):

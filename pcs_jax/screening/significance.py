@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pcs_jax.screening.options import Options
 from pcs_jax.stats import rates
 from pcs_jax.stats.law import NullLaw
+
+_ROUNDING = 1e-6  # scores so near the threshold are decided by their p-values
 
 
 class PValues(NamedTuple):
@@ -26,7 +28,7 @@ class Significance:
     peaks: np.ndarray  # the largest score under each permutation
     options: Options
 
-    def pvalues(self, columns: Any) -> PValues:
+    def pvalues(self, columns: np.ndarray | slice) -> PValues:
         rho = self.rho[columns].astype(np.float64)
         if self.options.permutations:
             plain = rates.permutation_pvalues(rho, self.peaks)
@@ -57,5 +59,5 @@ class Significance:
         """The significant columns, in rising order."""
         if self.qvalue is not None:
             return np.flatnonzero(self.qvalue <= self.options.alpha)
-        near = np.flatnonzero(self.rho >= self.threshold * (1 - 1e-6))
+        near = np.flatnonzero(self.rho >= self.threshold * (1 - _ROUNDING))
         return near[self.pvalues(near).plain <= self.options.alpha]

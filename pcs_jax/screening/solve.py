@@ -15,11 +15,13 @@ from pcs_jax.engine import hosts
 from pcs_jax.engine.core import BadValue, Engine, Progress
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.errors import InputError, bad_value
+from pcs_jax.kernels.linalg import mirrored
 from pcs_jax.kernels.normalize import Tally
 from pcs_jax.kernels.passes import RowScores
 from pcs_jax.kernels.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve
 from pcs_jax.screening.basis import Basis
-from pcs_jax.screening.design import Design, Tests, make_tests
+from pcs_jax.screening.design import Design
+from pcs_jax.screening.hypotheses import Tests, make_tests
 from pcs_jax.screening.options import Options
 from pcs_jax.study.load import Study
 from pcs_jax.study.relatedness import is_estimate
@@ -82,35 +84,43 @@ def solve_study(
     progress: Progress | None = None,
 ) -> Solution:
     """Everything up to the second pass."""
-    estimated, split = is_estimate(study.kinship), options.delta == 1
-    given = None if isinstance(study.kinship, str) else study.kinship
-    summary = None if given is None else given.sum(0)
-    traits = study.y.values, study.covariates.values, study.groups
-    hosts.check_same(study.x.shape, options, *traits, estimated, summary)
-    # A fault in the responses should not have to wait for a pass.
-    tests = None if estimated else make_tests(design, given, split, notes)
-    engine = _make_engine(study.x, design, options, hardware, progress)
+    kinship, split = study.related.kinship, options.delta == 1
+    given = kinship if isinstance(kinship, np.ndarray) else None
+    _check_hosts_agree(study, options)
+    tests = None
+    if not is_estimate(kinship):  # a fault in the responses should not have to wait for a pass
+        tests = make_tests(design, given, notes, split=split)
+    engine = _make_engine(study, design, options, hardware, progress)
     gram, solver = _first_pass(engine, design.plain, options.shrinkage)
     if tests is None:
         gram = engine.gram().lower if gram is None else gram
         _check_usable(bool(gram.any()))
-        tests = make_tests(design, np.tril(gram) + np.tril(gram, -1).T, split, notes)
+        tests = make_tests(design, mirrored(gram), notes, split=split)
     return Solution(engine, design, tests, options.shrinkage, gram, solver)
 
 
+def _check_hosts_agree(study: Study, options: Options) -> None:
+    groups, kinship = study.related.groups, study.related.kinship
+    if isinstance(kinship, np.ndarray):
+        kinship = kinship.sum(0)  # the whole of it would be slow to compare
+    traits = study.y.values, study.covariates.values
+    hosts.check_same(study.x.shape, study.fill, options, *traits, groups, kinship)
+
+
 def _make_engine(
-    x: Table, design: Design, options: Options, hardware: Hardware, progress: Progress | None
+    study: Study, design: Design, options: Options, hardware: Hardware, progress: Progress | None
 ) -> Engine:
-    (n, p), q = x.shape, len(design.responses)
+    n, p = study.x.shape
+    q = len(design.responses)
     m = design.fewest_units - design.plain.known.shape[1]
-    freedom = m - (q if options.statistic == "joint" else 1)
+    freedom = m - (q if options.is_joint else 1)
     small = n * p * (n + q) < SMALL_WORK or freedom < _FEW_DIMENSIONS
     engine = Engine(
-        source=x.source,
+        source=study.x.source,
         hardware=hardware,
         covariates=design.covariates,
         dtype=np.float64 if small else np.float32,
-        fill=options.missing == "impute",
+        fill=study.fill,
         progress=progress,
     )
     return engine.own_share().on_devices()
@@ -148,7 +158,7 @@ def _looks_ill_conditioned(engine: Engine, basis: np.ndarray, shrinkage: float) 
         lower = sample.gram().lower
     except InputError:
         return False  # the whole pass will name the first bad value, and not just one of them
-    values = np.linalg.eigvalsh(shrunk_gram(lower, basis, 0))
+    values = np.linalg.eigvalsh(shrunk_gram(lower, basis, shrinkage=0))
     # Sampling alone lowers the smallest eigenvalue by up to this factor (Marchenko and Pastur).
     spread = (1 - math.sqrt(len(basis) / len(columns))) ** 2
     low, high = (1 - shrinkage) * np.array([values[0] / spread, values[-1]]) + shrinkage
@@ -161,8 +171,8 @@ def named_faults(x: Table) -> Iterator[None]:
     try:
         yield
     except BadValue as error:
-        fault, sample, variable = error.args
-        raise bad_value(fault, "variable", x.column_names[variable], x.row_names[sample]) from None
+        variable, sample = x.column_names[error.variable], x.row_names[error.sample]
+        raise bad_value(error.fault, "variable", variable, sample) from None
 
 
 def _check_usable(any_usable: bool) -> None:

@@ -11,47 +11,42 @@ from pcs_jax.screening.options import Options
 from pcs_jax.screening.significance import Significance
 
 ROWS = 10
+_NEAR_UNDERFLOW = -300  # a power of ten
 NO_INDEX = "No FAISS index would help this study, so the exact search ran."
 
 
-def verdict(
-    shape: tuple[int, int, int],
-    selected: np.ndarray,
-    test: Significance,
-    device: str,
-) -> list[str]:
-    (n, p, q), options = shape, test.options
+def verdict(selected: np.ndarray, test: Significance) -> list[str]:
+    options = test.options
     rate = "a false discovery rate" if options.error_rate == "fdr" else "a family-wise error rate"
     level = f"at {rate} of {100 * options.alpha:g}%"
     if options.permutations:
         level += f", by {count(options.permutations, 'permutation')}"
     if math.isfinite(test.threshold):
         level += f" (rho above {test.threshold:.3f})"
-    lines = [
-        f"Screened {count(p, 'variable')} against {count(q, 'response')} in "
-        f"{count(n, 'sample')}, on {device}."
-    ]
     found = int(np.isin(selected, test.significant).sum())
     if options.top_k is not None:
         order = "rho" if options.rank_by == "rho" else f"the {options.rank_by} ranking"
-        lines.append(f"Kept the top {len(selected):,} by {order}; {found:,} significant {level}.")
+        lines = [f"Kept the top {len(selected):,} by {order}; {found:,} significant {level}."]
     elif found:
-        lines.append(
-            f"{count(found, 'variable')} {'is' if found == 1 else 'are'} significant {level}."
-        )
+        verb = "is" if found == 1 else "are"
+        lines = [f"{count(found, 'variable')} {verb} significant {level}."]
     else:
-        steps = "choose a panel with top_k and rank_by (--top-k 10 --rank-by predictive)"
-        if options.shrinkage < 1:
-            steps += (
-                f", or raise shrinkage (--shrinkage {0.5 if options.shrinkage < 0.5 else 1}), "
-                "which gains power when variables are correlated"
-            )
-        lines += [f"No variable is significant {level}.", f"The best-ranked follow. Next, {steps}."]
+        steps = _next_steps(options.shrinkage)
+        lines = [f"No variable is significant {level}.", f"The best-ranked follow. Next, {steps}."]
     if options.rank_by in ("refined", "predictive"):
         lines.append(
             f"P-values belong to the one-pass score rho, not to the {options.rank_by} ranking."
         )
     return lines
+
+
+def _next_steps(shrinkage: float) -> str:
+    steps = "choose a panel with top_k and rank_by (--top-k 10 --rank-by predictive)"
+    if shrinkage < 1:
+        higher = 0.5 if shrinkage < 0.5 else 1
+        steps += f", or raise shrinkage (--shrinkage {higher}), "
+        steps += "which gains power when variables are correlated"
+    return steps
 
 
 def random_effect(design: Design, shares: np.ndarray | None) -> str:
@@ -87,11 +82,10 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     for name in "qvalue", "refined_weight":
         if name in table:
             text[name] = table[name].map("{:.3g}".format)
-    text |= {"response": table["response"].map(short_name), "h": table["h"].map("{:+.4f}".format)}
-    text |= {
-        "effect": table["effect"].map("{:+.4g}".format),
-        "se": table["se"].map("{:.3g}".format),
-    }
+    text["response"] = table["response"].map(short_name)
+    text["h"] = table["h"].map("{:+.4f}".format)
+    text["effect"] = table["effect"].map("{:+.4g}".format)
+    text["se"] = table["se"].map("{:.3g}".format)
     return pd.DataFrame(text)
 
 
@@ -101,4 +95,7 @@ def short_name(name: object, most: int = 48) -> str:
 
 
 def _power_of_ten(log10: float) -> str:
-    return f"{10**log10:.2g}" if log10 > -300 else f"{10 ** (log10 % 1):.1f}e{math.floor(log10)}"
+    if log10 > _NEAR_UNDERFLOW:
+        return f"{10**log10:.2g}"
+    exponent = math.floor(log10)
+    return f"{10 ** (log10 - exponent):.1f}e{exponent}"

@@ -1,10 +1,15 @@
 """The exact law of a score when the responses are independent of X."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
+
+_NEAR_UNDERFLOW = -600  # a log; float64 ends at -708
+_LAST_TERM = 1e-17  # of a series that starts from 1
+_TINY_LOG = -40  # below this log E, 1 - exp(-E) is E to rounding
+_ZOOMS, _ZOOM_POINTS = 5, 2001  # together they reach the precision of float64
 
 
 def log_betainc(a: float, b: float, log_x: np.ndarray) -> np.ndarray:
@@ -12,11 +17,12 @@ def log_betainc(a: float, b: float, log_x: np.ndarray) -> np.ndarray:
     x = np.exp(log_x)
     with np.errstate(divide="ignore"):
         out = np.array(np.log(special.betainc(a, b, x)))
-    far = out < -600
+    far = out < _NEAR_UNDERFLOW
     if far.any():
         x = np.asarray(x)[far]
         term, series, k = np.ones_like(x), np.ones_like(x), 0
-        while term.max() > 1e-17:  # 2F1(a + b, 1; a + 1; x), which falls geometrically out here
+        # The series is 2F1(a + b, 1; a + 1; x), which falls geometrically out here.
+        while term.max() > _LAST_TERM:
             term = term * x * (a + b + k) / (a + 1 + k)
             series += term
             k += 1
@@ -43,30 +49,32 @@ class NullLaw:
         """1 - h^2 has the beta law with these parameters."""
         return (self.m - self.rank) / 2, self.rank / 2
 
-    def log_p0(self, rho: Any) -> np.ndarray:
+    def log_p0(self, rho: ArrayLike) -> np.ndarray:
         """Log P(|h| > rho) for one pair."""
         rho = np.asarray(rho, np.float64)
         with np.errstate(divide="ignore"):
             return log_betainc(*self._beta, np.log1p(-rho) + np.log1p(rho))
 
-    def log_tail(self, rho: Any) -> np.ndarray:
+    def log_tail(self, rho: ArrayLike) -> np.ndarray:
         """Log T: the chance that one variable scores above `rho`."""
         log_p0 = self.log_p0(rho)
         return log_p0 if self.q == 1 else log_betainc(self.delta, self.q - self.delta + 1, log_p0)
 
-    def expected(self, rho: Any) -> np.ndarray:
+    def expected(self, rho: ArrayLike) -> np.ndarray:
         return self.p * np.exp(self.log_tail(rho))
 
-    def log_familywise(self, rho: Any) -> np.ndarray:
+    def log_familywise(self, rho: ArrayLike) -> np.ndarray:
         """Log of 1 - exp(-E). A score that rounded to 1 counts as the float just below."""
         below_one = np.minimum(np.asarray(rho, np.float64), np.nextafter(1, 0))
         log_e = np.log(self.p) + self.log_tail(below_one)
-        return np.where(log_e < -40, log_e, np.log(-np.expm1(-np.exp(np.maximum(log_e, -40)))))
+        expected = np.exp(np.maximum(log_e, _TINY_LOG))
+        return np.where(log_e < _TINY_LOG, log_e, np.log(-np.expm1(-expected)))
 
-    def quantile(self, tail: Any) -> np.ndarray:
+    def quantile(self, tail: ArrayLike) -> np.ndarray:
         """The score that one variable exceeds with probability `tail`."""
         p0 = special.betaincinv(self.delta, self.q - self.delta + 1, np.minimum(tail, 1))
-        return np.sqrt(special.betainccinv(*reversed(self._beta), p0))
+        a, b = self._beta
+        return np.sqrt(special.betainccinv(b, a, p0))
 
     def threshold(self, alpha: float) -> float:
         """The score whose family-wise p-value is `alpha`."""
@@ -74,9 +82,11 @@ class NullLaw:
 
     def critical_threshold(self) -> float:
         """The largest rho with dE/drho = -1, or 1 if the slope never flattens that far."""
-        (a, b), d, q = self._beta, self.delta, self.q
+        a, b = self._beta
+        d, q = self.delta, self.q
 
         def steep(rho: np.ndarray) -> np.ndarray:
+            """Whether log |dE/drho| is at least 0, but for rounding."""
             log_p0 = self.log_p0(rho)
             density = np.log(2) + special.xlogy(2 * b - 1, rho) + special.xlog1py(a - 1, -rho * rho)
             tail = (d - 1) * log_p0 + special.xlog1py(q - d, -np.exp(log_p0))
@@ -85,8 +95,8 @@ class NullLaw:
 
         # E falls from p >= 1 to 0, so it is that steep somewhere. Zoom in on the last place.
         low, high = 0.0, float(np.nextafter(1, 0))
-        for _ in range(5):
-            grid = np.linspace(low, high, 2001)
+        for _ in range(_ZOOMS):
+            grid = np.linspace(low, high, _ZOOM_POINTS)
             last = np.flatnonzero(steep(grid)).max(initial=0)
             if last == len(grid) - 1:
                 return 1.0

@@ -21,5 +21,6 @@ def detectable_correlation(alpha: float, power: float, *, n: int, p: int, q: int
         found = special.ndtr(s * x[:, None] - needed * residual)
         return float(found.mean() - power)
 
-    s = optimize.brentq(shortfall, 0, 100 * (needed + 1))
+    sure_to_be_found = 100 * (needed + 1)
+    s = optimize.brentq(shortfall, 0, sure_to_be_found)
     return float(s / np.sqrt(1 + s * s))

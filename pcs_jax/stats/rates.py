@@ -21,6 +21,7 @@ def permutation_threshold(alpha: float, peaks: np.ndarray) -> float:
 def benjamini_hochberg(tails: np.ndarray) -> np.ndarray:
     """The q-value of each of these single-variable p-values."""
     order = np.argsort(tails)[::-1]
+    ranks = np.arange(len(tails), 0, -1)
     qvalues = np.empty_like(tails)
-    qvalues[order] = np.minimum.accumulate(tails[order] * len(tails) / np.arange(len(tails), 0, -1))
+    qvalues[order] = np.minimum.accumulate(tails[order] * len(tails) / ranks)
     return qvalues

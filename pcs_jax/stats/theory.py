@@ -1,35 +1,34 @@
 """The null law as plain functions of a study's size."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from pcs_jax.errors import InputError, check_delta, check_fraction, check_integer
+from pcs_jax.errors import MIN_SAMPLES, InputError, as_count, check_delta, check_fraction
 from pcs_jax.stats.law import NullLaw
 
 
-def _law(n: Any, p: Any, q: Any, delta: int) -> NullLaw:
-    n, p, q = (int(v) if isinstance(v, float) and v.is_integer() else v for v in (n, p, q))
-    for name, value, least in ("n", n, 3), ("p", p, 1), ("q", q, 1):
-        check_integer(name, value, least)
+def _law(n: int, p: int, q: int, delta: int) -> NullLaw:
+    n, p, q = as_count("n", n, MIN_SAMPLES), as_count("p", p), as_count("q", q)
     check_delta(delta, q)
-    return NullLaw(int(n) - 1, int(p), int(q), int(delta))
+    return NullLaw(n - 1, p, q, int(delta))
 
 
-def _scores(rho: Any) -> np.ndarray:
+def _scores(rho: ArrayLike) -> np.ndarray:
     rho = np.asarray(rho, np.float64)
     if not np.all((rho >= 0) & (rho <= 1)):
         raise InputError("rho must lie between 0 and 1. For a signed h, pass its magnitude.")
     return rho
 
 
-def expected_discoveries(rho: Any, *, n: int, p: int, q: int = 1, delta: int = 1) -> Any:
+def expected_discoveries(
+    rho: ArrayLike, *, n: int, p: int, q: int = 1, delta: int = 1
+) -> np.ndarray:
     """How many of `p` null variables are expected to score above `rho`."""
     return _law(n, p, q, delta).expected(_scores(rho))
 
 
-def xi(rho: Any, *, n: int, p: int, q: int = 1, delta: int = 1) -> Any:
+def xi(rho: ArrayLike, *, n: int, p: int, q: int = 1, delta: int = 1) -> np.ndarray:
     """The paper's p C(q, delta) P0^delta: the leading term of `expected_discoveries`."""
     log_p0 = _law(n, p, q, delta).log_p0(_scores(rho))
     log_choose = -np.log(q + 1) - special.betaln(delta + 1, q - delta + 1)

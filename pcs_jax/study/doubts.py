@@ -12,6 +12,7 @@ from pcs_jax.data.table import Table
 from pcs_jax.study.traits import Traits
 
 _USUAL_CODES = (-9, -99, -999, -9999)
+_MOST_SUSPECTS = 1000  # columns that get a closer look
 _FAR = 3  # standard deviations of the other values
 _SAMPLED_CELLS = 50_000  # of an X that is not text, so that looking costs a small study nothing
 _MOST_COMPARED_LABELS = 200
@@ -26,9 +27,7 @@ _TRACKS_DEPTH = 0.9
 def trait_doubts(traits: Traits) -> list[str]:
     doubts = lone_codes(traits.values, traits.names)
     for j, labels in traits.labels.items():
-        sizes = np.zeros(len(labels), int)
-        present, sizes[present] = traits.classes(j)
-        if alike := _lookalikes(list(labels), sizes):
+        if alike := _lookalikes(list(labels), traits.class_sizes(j)):
             doubts.append(
                 f"In {str(traits.names[j])!r}, {examples(alike)} count as different classes. If "
                 "they are one, spell them alike."
@@ -39,12 +38,14 @@ def trait_doubts(traits: Traits) -> list[str]:
 def variable_doubts(x: Table, covariates: Traits) -> list[str]:
     """From a sample of the variables; and from all, for a table that was read whole."""
     source, (n, p) = x.source, x.shape
-    if not p or (x.loci is not None and "allele" in x.loci):
+    if not p or x.has_alleles:
         return []
     width = min(p, max(_SAMPLED_CELLS // n, _FEWEST_GENES))
     sample = source.read(0, width)
-    codes = source.read() if source.in_memory and x.orientation != "usual" else sample
-    doubts = [] if source.gap_code is not None else lone_codes(codes, x.column_names)
+    doubts = []
+    if source.gap_code is None:
+        was_read_whole = source.in_memory and x.orientation != "usual"
+        doubts += lone_codes(source.read() if was_read_whole else sample, x.column_names)
     depth = _uneven_depth(sample) if width >= _FEWEST_GENES else None
     if depth is not None and not _is_adjusted_for(depth, covariates):
         doubts.append(
@@ -60,7 +61,9 @@ def lone_codes(values: np.ndarray, names: pd.Index) -> list[str]:
     if not values.size or values.dtype.kind not in "if" or values.min() > max(_USUAL_CODES):
         return []
     suspects = np.flatnonzero(np.isin(np.fmin.reduce(values), _USUAL_CODES))
-    found = {j: code for j in suspects[:1000] if (code := _lone_code(values[:, j])) is not None}
+    found = {
+        j: code for j in suspects[:_MOST_SUSPECTS] if (code := _lone_code(values[:, j])) is not None
+    }
     if not found:
         return []
     code = next(iter(found.values()))
@@ -76,7 +79,8 @@ def _lone_code(column: np.ndarray) -> int | None:
     code = int(column[coded].max())
     if len(others) < 2:
         return None
-    return code if others.min() >= 0 or others.min() - code > _FAR * others.std() else None
+    is_far = others.min() >= 0 or others.min() - code > _FAR * others.std()
+    return code if is_far else None
 
 
 def _lookalikes(labels: list[str], sizes: np.ndarray) -> list[str]:
@@ -103,12 +107,9 @@ def _is_near_copy(a: str, b: str) -> bool:
 
 def _uneven_depth(sample: np.ndarray) -> np.ndarray | None:
     """Each sample's relative depth, if these are counts and the depths differ beyond chance."""
-    first = sample[0].astype(np.float64)
-    if not (np.isfinite(first).all() and (first >= 0).all() and (first % 1 == 0).all()):
+    if not _are_counts(sample[0]) or not _are_counts(sample):  # one row settles most, and cheaply
         return None
     counts = sample.astype(np.float64)
-    if not np.isfinite(counts).all() or (counts < 0).any() or (counts % 1).any():
-        return None
     if counts.max() <= _LARGEST_GENOTYPE:
         return None
     counts = counts[:, counts.any(0)]
@@ -118,6 +119,11 @@ def _uneven_depth(sample: np.ndarray) -> np.ndarray | None:
     by_chance = relative.var(0).mean() / relative.shape[1]
     uneven = depth.min() > 0 and high > _UNEVEN * low and depth.var() > _BEYOND_CHANCE * by_chance
     return depth if uneven else None
+
+
+def _are_counts(values: np.ndarray) -> bool:
+    values = values.astype(np.float64)
+    return bool(np.isfinite(values).all() and (values >= 0).all() and (values % 1 == 0).all())
 
 
 def _is_adjusted_for(depth: np.ndarray, covariates: Traits) -> bool:

@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -13,6 +13,8 @@ Names = str | Sequence[str] | None
 Codes = float | str | Sequence[float | str] | None
 
 BY_POSITION = "none"  # as `sample_id`
+_DATA = ("X", "Y", "covariates", "groups", "kinship")
+_LISTS = ("response", "covariate", "categorical", "missing_code")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +45,14 @@ class Inputs:
 
     def record(self) -> dict[str, Any]:
         """Enough to repeat a run, with no reference to the data."""
-        record = {field.name: getattr(self, field.name) for field in fields(self)}
-        record = {key: value for key, value in record.items() if value is not None}
-        for key in record.keys() & {"X", "Y", "covariates", "groups", "kinship"}:
-            record[key] = str(record[key]) if is_path(record[key]) else type(record[key]).__name__
-        for key in record.keys() & {"response", "covariate", "categorical", "missing_code"}:
-            record[key] = as_names(record[key])
+        record: dict[str, Any] = {}
+        for key, value in vars(self).items():
+            if value is None:
+                continue
+            if key in _DATA:
+                record[key] = str(value) if is_path(value) else type(value).__name__
+            else:
+                record[key] = as_names(value) if key in _LISTS else value
         return record
 
 
@@ -58,9 +62,11 @@ def as_names(names: Names | Codes) -> list[str]:
     return list(dict.fromkeys(str(name) for name in np.atleast_1d(np.array(names, object))))
 
 
-def is_path(value: object) -> bool:
+def is_path(value: object) -> TypeGuard[str | os.PathLike]:
     return isinstance(value, str | os.PathLike)
 
 
-def is_same(a: Any, b: Any) -> bool:
-    return os.path.realpath(a) == os.path.realpath(b) if is_path(a) and is_path(b) else a is b
+def is_same(a: object, b: object) -> bool:
+    if is_path(a) and is_path(b):
+        return os.path.realpath(a) == os.path.realpath(b)
+    return a is b

@@ -1,6 +1,5 @@
 """One way to pair two tables' samples, and which of several ways deserve belief."""
 
-import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +8,8 @@ import numpy as np
 from pcs_jax.study.labels import Labels, Rank
 from pcs_jax.study.readings import Reading
 from pcs_jax.study.spelling import Match, match
+
+CONVINCING = 0.9  # of the other side's ids, for a column that is probably data to be ids
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +65,15 @@ class Link:
 
     @property
     def is_one_to_one(self) -> bool:
-        return not any(self.match.repeated)
+        return not self.match.my_repeats and not self.match.their_repeats
 
     def coverage(self, rank: Rank) -> float:
         """The least share that labels of this `rank` or lower match of the other side's."""
-        sides = (self.mine, self.other.n), (self.theirs, self.x.n)
-        shares = [self.count / n for own, n in sides if own.may_be_data and own.rank <= rank]
-        return min(shares, default=1.0)
+        share = 1.0
+        for labels, peer in (self.mine, self.other), (self.theirs, self.x):
+            if labels.may_be_data and labels.rank <= rank:
+                share = min(share, self.count / peer.n)
+        return share
 
     def agrees_with(self, link: "Link") -> bool:
         mine, theirs = self.match.rows, link.match.rows
@@ -88,7 +91,7 @@ def find_links(x: Side, other: Side) -> list[Link]:
     fewer, more = sorted([x, other], key=lambda side: side.n)
     if not fewer.labels or not more.labels:  # in this order, since many rows take long to look at
         return []
-    links = [Link(x, other, *pair) for pair in itertools.product(x.labels, other.labels)]
+    links = [Link(x, other, mine, theirs) for mine in x.labels for theirs in other.labels]
     links = [link for link in links if _is_comparable(link) and link.count]
     links = [link for link in links if link.coverage(Rank.POSSIBLE) > 0.5]
     if any(link.rank > Rank.ROW_NUMBERS and link.is_one_to_one for link in links):
@@ -117,15 +120,3 @@ def _is_comparable(link: Link) -> bool:
     # A default index is only row numbers, unless the other side is indexed by numbers too.
     indexed = all(labels.ids.dtype.kind in "iu" for labels in (link.mine, link.theirs))
     return indexed or link.rank == Rank.ROW_NUMBERS
-
-
-def contenders(links: list[Link]) -> list[Link]:
-    """Of the links between two readings, those that no other outdoes, best first."""
-    best = max(links, key=lambda link: (link.count, link.rank))
-    kept = [link for link in links if link.count > best.count / 2 or link.rank > best.rank]
-    kept = [
-        link
-        for link in kept
-        if not any(other.rank > link.rank and other.count >= link.count for other in kept)
-    ]
-    return sorted(kept, key=lambda link: (-link.count, link.theirs.may_be_data))

@@ -2,37 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pcs_jax.data import headers
-from pcs_jax.data.codes import with_gaps, with_plink_gaps
+from pcs_jax.data.codes import with_gaps
+from pcs_jax.data.memory import samples_only
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table
-from pcs_jax.errors import InputError, bad_value
+from pcs_jax.errors import MIN_SAMPLES, InputError, bad_value
 from pcs_jax.study.doubts import trait_doubts
-from pcs_jax.study.inputs import Inputs, as_names, is_path, is_same
-from pcs_jax.study.opening import hold_inputs, open_inputs
-from pcs_jax.study.pairing import pair
-from pcs_jax.study.relatedness import (
-    ESTIMATE,
-    as_groups,
-    is_column_name,
-    is_estimate,
-    kinship_among,
-)
-from pcs_jax.study.roles import Holder, Pick, pick, remainder
-from pcs_jax.study.traits import Traits, as_traits
+from pcs_jax.study.inputs import Inputs, as_names, is_path
+from pcs_jax.study.paired import Paired
+from pcs_jax.study.relatedness import Relatedness, is_column_name
+from pcs_jax.study.traits import Traits
 from pcs_jax.study.variables import as_variables
-
-# Where a name is looked for: first in the table of its own role.
-_ORDER = {
-    "Y": ("Y", "covariates", "X"),
-    "covariates": ("covariates", "Y", "X"),
-    "groups": ("Y", "covariates", "X"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +25,8 @@ class Study:
     x: Table
     y: Traits  # may still have scattered gaps
     covariates: Traits  # has no gaps, and perhaps no columns
-    groups: np.ndarray | None  # numbered from 0
-    kinship: np.ndarray | str | None  # a matrix, or ESTIMATE
+    related: Relatedness
+    fill: bool  # a gap in X takes its variable's mean, and is not an error
     pairing: str  # how the samples were paired, in words; empty for a single table
 
     @property
@@ -50,118 +35,79 @@ class Study:
 
     def take(self, rows: np.ndarray) -> "Study":
         """Some of the samples."""
-        kinship = self.kinship
         return replace(
             self,
             x=self.x.take(rows),
             y=self.y.take(rows),
             covariates=self.covariates.take(rows),
-            groups=None if self.groups is None else pd.factorize(self.groups[rows])[0],
-            kinship=kinship[np.ix_(rows, rows)] if isinstance(kinship, np.ndarray) else kinship,
+            related=self.related.take(rows),
         )
+
+    def with_every_response(self, needed_by: str, notes: Notes) -> "Study":
+        """Without the samples that have a gap in Y."""
+        lost = np.isnan(self.y.values).any(1)
+        if not lost.any():
+            return self
+        notes.doubts.append(
+            f"Dropped {count(int(lost.sum()), 'sample')} with a gap in Y, since {needed_by} needs "
+            f"every response: {examples(self.x.row_names[lost])}."
+        )
+        return self.take(np.flatnonzero(~lost))
 
 
 def load_study(inputs: Inputs, notes: Notes, variables: Sequence[str] = ()) -> Study:
     """`variables` names some of those in X, which can settle its orientation."""
-    names = {
-        "Y": as_names(inputs.response),
-        "covariates": as_names(inputs.covariate),
-        "groups": [inputs.groups] if is_column_name(inputs.groups) else [],
-    }
-    wanted = [(role, name) for role in names for name in names[role]]
-    given = _given(inputs, names)
-    pairing = pair(
-        open_inputs(given, inputs, [name for _, name in wanted], variables, notes), notes
-    )
-    holders = hold_inputs(pairing, notes)
-    picks = {(role, name): pick(name, holders, _ORDER[role]) for role, name in wanted}
-    _check_apart(picks)
-    y, covariates = (_traits(role, holders, picks, inputs, notes) for role in ("Y", "covariates"))
-    groups = _groups(holders, picks, inputs, notes)
+    if inputs.Y is None and not as_names(inputs.response):
+        raise InputError("There is no response. Give Y, or pick a column by response (--response).")
+    paired = Paired.of(inputs, notes, variables)
+    y, covariates, groups = paired.traits("Y"), paired.traits("covariates"), paired.groups()
     for name in as_names(inputs.categorical):
         if not any(len(headers.find(traits.names, name)) for traits in (y, covariates)):
             raise InputError(f"categorical names {name!r}, which is not a response or covariate.")
-    x = remainder("X", holders["X"], picks, notes)
+    x = paired.remainder("X")
     if not len(y.names) or not x.shape[1]:
         raise InputError(
             "Without the ids and the picked columns, no response or no variable is left. To use "
             "a column that is headed like ids, pick it by name."
         )
 
-    traits = {"response": y, "covariate": covariates, "group": groups}
-    kept = _complete(x, traits, inputs.missing, notes)
+    kinds = {"response": y, "covariate": covariates, "group": groups}
+    kept = _complete(paired.samples, kinds, inputs.missing, notes)
     x = with_gaps(x.take(kept), as_names(inputs.missing_code))
     x = as_variables(x, notes, is_file=is_path(inputs.X))
-    y, covariates, groups = (own.take(kept) for own in traits.values())
-    notes.doubts += [doubt for own in (y, covariates, groups) for doubt in trait_doubts(own)]
-    kinship: np.ndarray | str | None = ESTIMATE if is_estimate(inputs.kinship) else None
-    if place := pairing.places.get("kinship"):
-        kinship = kinship_among(place.reading.table, place.rows[pairing.common[kept]], x.row_names)
-    numbers = pd.factorize(groups.values[:, 0])[0] if len(groups.names) else None
-    return Study(x, y, covariates, numbers, kinship, str(pairing))
+    for traits in kinds.values():
+        notes.doubts += trait_doubts(traits.take(kept))
+    return Study(
+        x=x,
+        y=y.take(kept),
+        covariates=covariates.take(kept),
+        related=paired.relatedness(groups, kept),
+        fill=inputs.missing == "impute",
+        pairing=str(paired.pairing),
+    )
 
 
-def _given(inputs: Inputs, names: dict[str, list[str]]) -> dict[str, Any]:
-    """The inputs that are to be opened, by role."""
-    given = {"X": inputs.X}
-    for role, value in ("Y", inputs.Y), ("covariates", inputs.covariates):
-        if value is not None and not (names[role] and is_same(value, inputs.X)):
-            given[role] = value
-    if "Y" not in given and not names["Y"]:
-        raise InputError("There is no response. Give Y, or pick a column by response (--response).")
-    if inputs.groups is not None and not names["groups"]:
-        given["groups"] = inputs.groups
-    if inputs.kinship is not None and not is_estimate(inputs.kinship):
-        given["kinship"] = inputs.kinship
-    return given
+def load_relatedness(samples: pd.Index, groups: object, kinship: object) -> Relatedness:
+    """The groups or the kinship alone, for every one of these samples, in their order."""
+    if groups is None and kinship is None:
+        return Relatedness()
+    if is_column_name(groups):
+        raise InputError(f"X has no column named {groups!r}. Give groups a label for each sample.")
+    notes = Notes()
+    paired = Paired.of(Inputs(samples_only(samples, "X"), groups=groups, kinship=kinship), notes)
+    if len(paired.samples) < len(samples):
+        raise InputError(
+            f"groups has labels for {len(paired.samples)} of {len(samples)} samples. Give each one."
+        )
+    labels = paired.groups()
+    return paired.relatedness(labels, _complete(paired.samples, {"group": labels}, "error", notes))
 
 
-def _check_apart(picks: dict[tuple[str, str], Pick]) -> None:
-    for (role, name), found in picks.items():
-        other = picks.get(("covariates", name))
-        if role == "Y" and other is not None and other.role == found.role:
-            raise InputError(f"{name!r} cannot be both a response and a covariate.")
-
-
-def _traits(
-    role: str,
-    holders: dict[str, Holder],
-    picks: dict[tuple[str, str], Pick],
-    inputs: Inputs,
-    notes: Notes,
-) -> Traits:
-    """The columns that were picked for the role, or else what is left of its own table."""
-    tables = [(found.table, found.role) for (own, _), found in picks.items() if own == role]
-    if not tables and role in holders:
-        tables = [(remainder(role, holders[role], picks, notes), role)]
-    parts = []
-    for table, origin in tables:
-        if holders[origin].is_plink:
-            table, coded = with_plink_gaps(table, phenotypes=role == "Y")
-            if coded:
-                notes.facts.append(
-                    f"Read {count(coded, 'value')} in {table.name} as missing, as PLINK does: -9, "
-                    "NONE, and a status of 0 beside 1 and 2."
-                )
-        table = with_gaps(table, as_names(inputs.missing_code))
-        parts.append(as_traits(table, as_names(inputs.categorical)))
-    return Traits.join(parts, holders["X"].table.shape[0])
-
-
-def _groups(
-    holders: dict[str, Holder], picks: dict[tuple[str, str], Pick], inputs: Inputs, notes: Notes
-) -> Traits:
-    codes = as_names(inputs.missing_code)
-    if "groups" in holders:
-        return as_groups(remainder("groups", holders["groups"], {}, notes), codes)
-    if is_column_name(inputs.groups):
-        return as_groups(picks["groups", inputs.groups].table, codes)
-    return Traits.join([], holders["X"].table.shape[0])
-
-
-def _complete(x: Table, kinds: dict[str, Traits], missing: str, notes: Notes) -> np.ndarray:
+def _complete(
+    samples: pd.Index, kinds: dict[str, Traits], missing: str, notes: Notes
+) -> np.ndarray:
     """The samples that have every covariate, their group, and at least one response."""
-    kept = np.ones(x.shape[0], bool)
+    kept = np.ones(len(samples), bool)
     for kind, traits in kinds.items():
         if not len(traits.names):
             continue
@@ -171,24 +117,24 @@ def _complete(x: Table, kinds: dict[str, Traits], missing: str, notes: Notes) ->
                 f"The {kind} {examples(traits.names[empty])} is empty: no sample has a value. "
                 "Fill it in, or leave it out."
             )
-        _refuse(np.isinf(traits.values), "infinite", kind, traits.names, x)
+        _refuse(np.isinf(traits.values), "infinite", kind, traits.names, samples)
         if missing == "error":
-            _refuse(gaps, "missing", kind, traits.names, x)
+            _refuse(gaps, "missing", kind, traits.names, samples)
         lost = kept & (gaps.all(1) if kind == "response" else gaps.any(1))
         if lost.any():
             blamed = examples(traits.names[gaps[lost].any(0)])
             why = "no response" if kind == "response" else f"a missing {kind} ({blamed})"
             notes.doubts.append(
-                f"Dropped {count(int(lost.sum()), 'sample')} with {why}: "
-                f"{examples(x.row_names[lost])}."
+                f"Dropped {count(int(lost.sum()), 'sample')} with {why}: {examples(samples[lost])}."
             )
         kept &= ~lost
-    if kept.sum() < min(3, max(len(kept), 1)):
+    # A later stage of a fit may have very few samples, as long as it loses none.
+    if not kept.any() or (kept.sum() < MIN_SAMPLES and not kept.all()):
         raise InputError(f"Too few samples are left ({kept.sum()}). {' '.join(notes.doubts)}")
     return np.flatnonzero(kept)
 
 
-def _refuse(bad: np.ndarray, fault: str, kind: str, names: pd.Index, x: Table) -> None:
+def _refuse(bad: np.ndarray, fault: str, kind: str, names: pd.Index, samples: pd.Index) -> None:
     if bad.any():
         column, row = np.argwhere(bad.T)[0]
-        raise bad_value(fault, kind, names[column], x.row_names[row])
+        raise bad_value(fault, kind, names[column], samples[row])

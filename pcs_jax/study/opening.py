@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,9 @@ from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.formats.opening import open_table
+from pcs_jax.study.id_search import find_labels, named_labels
 from pcs_jax.study.inputs import BY_POSITION, Inputs, as_names
-from pcs_jax.study.labels import Hints, find_labels, named_labels
+from pcs_jax.study.labels import Hints
 from pcs_jax.study.pairing import Pairing, Place
 from pcs_jax.study.readings import Reading, find_readings, has_any
 from pcs_jax.study.relatedness import as_group_table, as_square
@@ -20,7 +20,7 @@ from pcs_jax.study.roles import Holder
 
 
 def open_inputs(
-    given: dict[str, Any],
+    given: dict[str, object],
     inputs: Inputs,
     picked: Sequence[str],
     variables: Sequence[str],
@@ -33,7 +33,8 @@ def open_inputs(
     if "kinship" in tables:
         tables["kinship"] = as_square(tables["kinship"])
     hints = Hints(
-        tuple(name.lower() for name in [*picked, "groups"]), tuple(as_names(inputs.sample_id))
+        picked=tuple(name.lower() for name in [*picked, "groups"]),
+        sample_id=tuple(as_names(inputs.sample_id)),
     )
     if tables["X"].orientation == "fixed" and len(tables) > 1:
         hints = replace(hints, plink=tuple(find_labels(tables["X"], hints)))
@@ -66,23 +67,27 @@ def hold_inputs(pairing: Pairing, notes: Notes) -> dict[str, Holder]:
 
 def open_variables(inputs: Inputs, variables: Sequence[str], width: int, notes: Notes) -> Table:
     """X alone. It holds some `variables`, either by themselves or among `width` in all."""
-    ways = []
-    for reading in open_inputs({"X": inputs.X}, inputs, [], variables, notes)["X"]:
-        place = Place(reading, reading.best_labels, np.arange(reading.n))
-        holder = Holder.of(place, place.rows)
-        ways.append(holder.table.without(holder.id_columns))
-    fitting = [table for table in ways if table.shape[1] in (width, len(variables))]
+    readings = open_inputs({"X": inputs.X}, inputs, [], variables, notes)["X"]
+    places = [Place(reading, reading.best_labels, np.arange(reading.n)) for reading in readings]
+    holders = {place: Holder.of(place, place.rows) for place in places}
+    fitting = [place for place in places if holders[place].width in (width, len(variables))]
     if len(fitting) > 1:
+        name = readings[0].table.name
         raise InputError(
-            f"The samples could be the rows or the columns of {ways[0].name}. Use --samples-in."
+            f"The samples could be the rows or the columns of {name}. Use --samples-in."
         )
-    return with_gaps((fitting or ways)[0], as_names(inputs.missing_code))
+    place = (fitting or places)[0]
+    holder = holders[place]
+    notes.facts.append(_account(place, holder))
+    return with_gaps(holder.table.without(holder.id_columns), as_names(inputs.missing_code))
 
 
 def _check_sample_id(readings: dict[str, list[Reading]], names: tuple[str, ...]) -> None:
+    if names == (BY_POSITION,):
+        return
     tables = [reading.table for ways in readings.values() for reading in ways]
-    for name in names if names != (BY_POSITION,) else ():
-        if not any(named_labels(table, (name,)) for table in tables):
+    for name in names:
+        if not any(named_labels(table, name) for table in tables):
             have = [ways[0].table for ways in readings.values()]
             listed = "; ".join(f"{t.name} has {examples(t.column_names, 8)}" for t in have)
             raise InputError(f"sample_id names {name!r}, but no input has that column: {listed}.")

@@ -9,11 +9,11 @@ import numpy as np
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.study import refusals
 from pcs_jax.study.labels import Labels, Rank
-from pcs_jax.study.links import Link, Side, contenders, find_links
+from pcs_jax.study.links import CONVINCING, Link, Side
 from pcs_jax.study.readings import Reading
+from pcs_jax.study.verdict import best_link
 
-_FEWEST_SAMPLES = 3
-_CONVINCING = 0.9  # of the other side's ids, for a column that is probably data to be ids
+POSITION = "position"  # as a `Place.basis`
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +48,12 @@ class Pairing:
 def pair(readings: dict[str, list[Reading]], notes: Notes) -> Pairing:
     """Each input in turn is paired with X, which gains its ids for those that follow."""
     xs = [Side(reading) for reading in readings["X"]]
-    x_labels, places = None, dict[str, Place]()
+    x_labels = None
+    places: dict[str, Place] = {}
     for role in [role for role in readings if role != "X"]:
         others = [Side(reading) for reading in readings[role]]
         own_notes = Notes(notes.facts) if role == "kinship" else notes  # it may hold others too
-        if link := _best_link(xs, others):
+        if link := best_link(xs, others):
             x, place = link.x, _by_ids(link, own_notes)
             if x_labels is None and link.mine in x.reading.labels:
                 x_labels = link.mine
@@ -71,75 +72,24 @@ def _lendable(place: Place) -> list[Labels]:
     return [own for own in labels if own.rules_out_position or own is place.labels]
 
 
-def _best_link(xs: Sequence[Side], others: Sequence[Side]) -> Link | None:
-    def most(sides: tuple[Side, Side]) -> float:
-        return min(side.n for side in sides) / max(side.n for side in sides)
-
-    # The best share so far spares a look at a million variable names as though they were ids.
-    found, best = list[list[Link]](), 0.0
-    for sides in sorted(itertools.product(xs, others), key=most, reverse=True):
-        if most(sides) > best / 2 and (links := find_links(*sides)):
-            found.append(links)
-            best = max(best, *(link.share for link in links))
-    if not found:
-        return None
-    found = [links for links in found if max(link.share for link in links) > best / 2]
-    if len({links[0].x for links in found}) > 1:
-        raise refusals.either_orientation(xs[0], others[0])
-    link = _only_link(max(found, key=lambda links: max(link.share for link in links)))
-    return None if _is_an_accident(link, xs, others) else link
-
-
-def _only_link(links: list[Link]) -> Link:
-    most = max(links, key=lambda link: link.count)
-    sound = [link for link in links if link.is_one_to_one and link.count > most.count / 2]
-    if not sound:
-        raise refusals.repeated_ids(most)
-    best, *rivals = contenders([link for link in links if link.is_one_to_one])
-    for rival in rivals:
-        if not best.agrees_with(rival):
-            raise refusals.disagreement(best, rival)
-    for link in links:
-        if not link.is_one_to_one and link.rank > best.rank and not link.bears_out(best):
-            raise refusals.repeated_ids(link)
-    if best.coverage(Rank.FAINT) < _CONVINCING:
-        raise refusals.partial_evidence(best)
-    numbered = best.rank <= Rank.ROW_NUMBERS and best.x.n == best.other.n
-    if numbered and {best.mine.counts_from, best.theirs.counts_from} == {0, 1}:
-        raise refusals.shifted_numbers(best)
-    return best
-
-
-def _is_an_accident(link: Link, xs: Sequence[Side], others: Sequence[Side]) -> bool:
-    """Numbered variables can match numbered samples, while another orientation fits by size."""
-    weak = link.match.renamed is not None or link.count < _FEWEST_SAMPLES
-    if link.share == 1 or not (weak or link.theirs.text.str.isdigit().all()):
-        return False
-    for x, other in itertools.product(xs, others):
-        if x.n != other.n or (x, other) == (link.x, link.other):
-            continue
-        by_position = not (x.has_ids and other.has_ids)
-        if by_position and weak:
-            return True
-        if by_position or (link.rank <= Rank.ROW_NUMBERS and other is link.other):
-            raise refusals.either_orientation(x, other)
-    return False
-
-
 def _by_ids(link: Link, notes: Notes) -> Place:
     rows = link.match.rows
-    absent = [
-        (link.x.name, link.mine.text[(rows < 0) & (link.mine.text != "")]),
-        (link.other.name, link.theirs.text.delete(rows[rows >= 0])),
+    only_in_x = link.mine.text[(rows < 0) & (link.mine.text != "")]
+    only_in_other = link.theirs.text.delete(rows[rows >= 0])
+    left = [
+        f"{len(ids):,} only in {side.name} ({examples(ids)})"
+        for side, ids in ((link.x, only_in_x), (link.other, only_in_other))
+        if len(ids)
     ]
-    left = [f"{len(ids):,} only in {name} ({examples(ids)})" for name, ids in absent if len(ids)]
-    if left or (link.count < link.x.n and link.mine in link.x.reading.labels):
+    some_have_no_id = link.count < link.x.n and link.mine in link.x.reading.labels
+    if left or some_have_no_id:
         notes.doubts.append(
             f"Using the {count(link.count, 'sample')} in common. "
             f"Left out: {' and '.join(left) or 'those without an id'}."
         )
     if link.match.renamed:
-        notes.facts.append("Matched {!r} with {!r}, as R renames ids.".format(*link.match.renamed))
+        mine, theirs = link.match.renamed
+        notes.facts.append(f"Matched {mine!r} with {theirs!r}, as R renames ids.")
     return Place(link.other.reading, link.theirs, rows, _basis(link))
 
 
@@ -156,11 +106,11 @@ def _basis(link: Link) -> str:
 def _by_position(
     xs: Sequence[Side], others: Sequence[Side], earlier: list[Place], notes: Notes
 ) -> tuple[Side, Place]:
-    fitting = [
-        (x, other)
-        for x, other in itertools.product(xs, others)
-        if x.n == other.n and not (len(xs) > 1 and x.n == 1) and not (other.has_ids and x.has_ids)
-    ]
+    def fits(x: Side, other: Side) -> bool:
+        is_one_column_turned = len(xs) > 1 and x.n == 1
+        return x.n == other.n and not is_one_column_turned and not (other.has_ids and x.has_ids)
+
+    fitting = [(x, other) for x in xs for other in others if fits(x, other)]
     if not fitting:
         raise refusals.mismatch(xs, others)
     if len({x for x, _ in fitting}) > 1:
@@ -168,30 +118,31 @@ def _by_position(
     x, other = fitting[0]
     if _differ_in_padding(x, other):
         raise refusals.padding(x, other)
-    suspects = _suspects(other, x) + ([] if earlier else _suspects(x, other))
+    suspects = _suspects(other, x)
+    if not earlier:  # X's own are told once
+        suspects += _suspects(x, other)
     if suspects:
         notes.doubts.append(
             f"{x.name} and {other.name} were paired by position, although {examples(suspects)} "
             "could hold ids. If so, name it in sample_id (--sample-id)."
         )
     for place in earlier:
-        if not other.has_ids and (np.diff(place.rows[place.rows >= 0]) < 0).any():
+        was_reordered = (np.diff(place.rows[place.rows >= 0]) < 0).any()
+        if was_reordered and not other.has_ids:
             notes.doubts.append(
                 f"{other.name} has no ids, and was taken to be in the order of {x.name}, which is "
                 f"not that of {place.reading.table.name}. If that is wrong, give it ids."
             )
-    return x, Place(other.reading, other.reading.best_labels, np.arange(x.n), "position")
+    return x, Place(other.reading, other.reading.best_labels, np.arange(x.n), POSITION)
 
 
 def _differ_in_padding(x: Side, other: Side) -> bool:
     """Whether ids would match but for their leading zeros, which spreadsheets drop."""
     for mine, theirs in itertools.product(x.labels, other.labels):
-        if (
-            max(mine.rank, theirs.rank) == Rank.CERTAIN
-            and min(mine.rank, theirs.rank) >= Rank.FAINT
-        ):
+        weaker, stronger = sorted([mine.rank, theirs.rank])
+        if stronger == Rank.CERTAIN and weaker >= Rank.FAINT:
             a, b = (set(labels.text.str.lstrip("0")) for labels in (mine, theirs))
-            if len(a & b) > _CONVINCING * x.n:
+            if len(a & b) > CONVINCING * x.n:
                 return True
     return False
 

@@ -9,9 +9,12 @@ import pandas as pd
 
 from pcs_jax.data import headers
 from pcs_jax.data.table import Table, is_default_index
-from pcs_jax.study.labels import Hints, Labels, allowed, find_labels, is_row_numbers
+from pcs_jax.study.id_search import allowed, find_labels, is_row_numbers
+from pcs_jax.study.labels import Hints, Labels
 
 _FRONT, _BACK = 32, 8  # columns at each end that may describe the variables
+_LEADING = 8  # columns among which coordinates stand
+_FEWEST_IN_ORDER = 9  # values, to be no accident
 _NAMES_TRIED = 20  # of a long panel, to tell the orientation
 
 
@@ -83,7 +86,7 @@ def _keys(table: Table) -> dict[int, str]:
 
 def _has_coordinates(table: Table) -> bool:
     """Phenotype BED and featureCounts output do, and so have their variables in rows."""
-    first = [key for j, key in _keys(table).items() if j < min(_BACK, table.shape[1] - 1)]
+    first = [key for j, key in _keys(table).items() if j < min(_LEADING, table.shape[1] - 1)]
     return {"start", "end"} <= set(first) and not headers.CHROMOSOME.isdisjoint(first)
 
 
@@ -92,7 +95,7 @@ def _turned(
 ) -> Reading:
     """With variables in rows, less the columns that describe them and so are not samples."""
     keys = _keys(table)
-    worded = np.flatnonzero(table.word_counts() > table.shape[0] / 2)
+    worded = table.worded_columns()
     if len(worded) > table.shape[1] / 2 and not orientation_known:
         worded = worded[:0]  # a sheet of classes
     described = {j for j, key in keys.items() if key in headers.ANNOTATION}.union(worded)
@@ -141,19 +144,22 @@ def _is_axis(table: Table) -> bool:
     first = headers.key(table.column_names[0])
     if len(shapes) < 2 or shapes[0] == shapes[1] or first in headers.CHROMOSOME:
         return False
-    values = table.values(0)
+    values, is_numbered = table.values(0), "0" in shapes[0]
     if not np.isfinite(values).all():
         return False
     steps = np.diff(values)
     if (steps > 0).all() or (steps < 0).all():
-        return len(values) > _BACK or "0" not in shapes[0]
-    return "0" not in shapes[0] and (values % 1 == 0).all() and pd.Index(values).is_unique
+        return len(values) >= _FEWEST_IN_ORDER or not is_numbered
+    return not is_numbered and (values % 1 == 0).all() and pd.Index(values).is_unique
 
 
 def _loci(table: Table, keys: dict[int, str]) -> pd.DataFrame | None:
     chromosome = [j for j, key in keys.items() if key in headers.CHROMOSOME]
     position = [j for j, key in keys.items() if key in headers.POSITION]
-    if not chromosome or not position or np.isnan(places := table.values(position[0])).any():
+    if not chromosome or not position:
+        return None
+    places = table.values(position[0])
+    if np.isnan(places).any():
         return None
     names = pd.Categorical(table.text(chromosome[0]))
     return pd.DataFrame({"chromosome": names, "position": places})

@@ -7,6 +7,7 @@ from pcs_jax.errors import InputError
 from pcs_jax.study.labels import Labels
 from pcs_jax.study.links import Link, Side
 
+_MOST_SHOWN = 3  # columns of ids, for each table
 _NAME_THEM = "Name the column of ids in sample_id (--sample-id)"
 _OR_POSITION = "if the rows are in the same order, give sample_id='none'"
 
@@ -48,9 +49,10 @@ def padding(x: Side, other: Side) -> InputError:
 
 
 def repeated_ids(link: Link) -> InputError:
-    in_x, in_other = link.match.repeated
-    name, ids = (link.other.name, in_other) if in_other else (link.x.name, in_x)
-    peer, labels = (link.x.name, link.mine) if in_other else (link.other.name, link.theirs)
+    if link.match.their_repeats:
+        name, ids, peer, labels = link.other.name, link.match.their_repeats, link.x.name, link.mine
+    else:
+        name, ids, peer, labels = link.x.name, link.match.my_repeats, link.other.name, link.theirs
     return InputError(
         f"{name} repeats sample ids: {examples(list(dict.fromkeys(ids)))}. {peer} has "
         f"{examples(labels.text)}. Give each sample its own id, or name another column in "
@@ -66,11 +68,10 @@ def mismatch(xs: Sequence[Side], others: Sequence[Side]) -> InputError:
             f"{x.name} has {count(x.n, 'sample')} and {other.name} has {other.n:,}. "
             + (hint or f"Give both the same samples, or give both sample ids. {_NAME_THEM}.")
         )
-    seen = [
-        f"{side.name} has {examples(labels.text)} in {_place(side, labels)}"
-        for side in (*xs, other)
-        for labels in [labels for labels in side.labels if labels.rules_out_position][:3]
-    ]
+    seen = []
+    for side in *xs, other:
+        ids = [labels for labels in side.labels if labels.rules_out_position][:_MOST_SHOWN]
+        seen += [f"{side.name} has {examples(own.text)} in {_place(side, own)}" for own in ids]
     return InputError(
         f"{x.name} and {other.name} have no sample id in common, or too few to go by: "
         f"{'; '.join(seen)}. "

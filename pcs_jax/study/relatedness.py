@@ -1,8 +1,7 @@
 """The inputs that say which samples are not independent: groups, and a kinship matrix."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +18,30 @@ ESTIMATE = "estimate"  # as `kinship`
 _ASYMMETRY = 1e-4  # of the largest entry: the rounding of text
 
 
-def is_column_name(groups: Any) -> bool:
+@dataclass(frozen=True, eq=False)
+class Relatedness:
+    groups: np.ndarray | None = None  # numbered from 0
+    kinship: np.ndarray | str | None = None  # a matrix, or ESTIMATE
+
+    @property
+    def is_given(self) -> bool:
+        return self.groups is not None or self.kinship is not None
+
+    def take(self, rows: np.ndarray) -> "Relatedness":
+        groups, kinship = self.groups, self.kinship
+        if groups is not None:
+            groups, _ = pd.factorize(groups[rows])
+        if isinstance(kinship, np.ndarray):
+            kinship = kinship[np.ix_(rows, rows)]
+        return Relatedness(groups, kinship)
+
+
+def is_column_name(groups: object) -> bool:
     """As against labels, or a file of them."""
     return isinstance(groups, str) and not (Path(groups).suffix and Path(groups).is_file())
 
 
-def is_estimate(kinship: Any) -> bool:
+def is_estimate(kinship: object) -> bool:
     return isinstance(kinship, str) and kinship == ESTIMATE
 
 
@@ -48,9 +65,10 @@ def as_groups(table: Table, codes: list[str]) -> Traits:
 def as_square(table: Table) -> Table:
     """A kinship matrix with its columns in the order of its rows, and any ids as row labels."""
     n, p = table.shape
-    unlabelled = table.rows is None or is_default_index(table.rows)
-    if p == n + 1 and unlabelled and table.columns is not None:
-        table, unlabelled = replace(table.without([0]), rows=table.text(0)), False
+    has_row_ids = table.rows is not None and not is_default_index(table.rows)
+    if p == n + 1 and not has_row_ids and table.columns is not None:  # the first column has them
+        table = replace(table.without([0]), rows=table.text(0))
+        has_row_ids = True
     if table.shape != (n, n):
         raise InputError(
             f"The kinship in {table.name} has {n:,} rows and {p:,} columns. It must be square: "
@@ -58,13 +76,14 @@ def as_square(table: Table) -> Table:
         )
     if table.words is not None:
         refuse_words(table, table.words, "is not a number. Correct it.")
-    values, rows, columns = table.source.read_floats(), table.rows, table.columns
-    named = columns is not None and not is_default_index(columns)
-    if columns is not None and named and unlabelled:
+    values, rows, columns = table.source.read_floats(), table.rows, table.column_names
+    has_column_ids = not is_default_index(columns)
+    if has_column_ids and not has_row_ids:
         rows = columns
-    elif rows is not None and columns is not None and named and columns.is_unique:
-        order = columns.astype(str).get_indexer(rows.astype(str))
-        values = values[:, order] if (order >= 0).all() else values
+    elif has_column_ids and columns.is_unique:
+        order = columns.astype(str).get_indexer(table.row_names.astype(str))
+        if (order >= 0).all():
+            values = values[:, order]
     return Table(table.name, Source(values), rows, orientation="fixed", sheet=table.sheet)
 
 

@@ -1,6 +1,5 @@
 """Which columns of the paired inputs are ids, responses, covariates and variables."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,15 +7,21 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data import headers
-from pcs_jax.data.cells import parse_cells, word_list
+from pcs_jax.data.cells import Words, parse_cells, word_list
 from pcs_jax.data.notes import Notes, examples
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
-from pcs_jax.study.labels import FAMILY_AND_MEMBER
-from pcs_jax.study.pairing import Place
+from pcs_jax.study.families import PAIR_KEY
+from pcs_jax.study.pairing import POSITION, Place
 
-_PLINK_KEYS = ("iid", headers.key(FAMILY_AND_MEMBER))
+_PLINK_KEYS = ("iid", PAIR_KEY)
+# Where a name is looked for: first in the table of its own role.
+_ORDER = {
+    "Y": ("Y", "covariates", "X"),
+    "covariates": ("covariates", "Y", "X"),
+    "groups": ("Y", "covariates", "X"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +58,16 @@ class Holder:
         return self.table.shape[1] - len(self.id_columns)
 
 
+class Wanted(NamedTuple):
+    """A column that the user named."""
+
+    name: str
+    use: str  # the role that it is to play
+
+
 class Pick(NamedTuple):
     table: Table  # of one column
-    role: str  # of the input that has it
+    origin: str  # the role of the input that has it
     column: int | None  # its place there, unless it is a label or in the sample sheet
 
 
@@ -64,23 +76,23 @@ def _is_unnumbered(place: Place) -> bool:
     table, labels = place.reading.table, place.labels
     if table.columns is not None or table.rows is not None or not (labels and labels.columns):
         return False
-    if place.basis == "position" and table.word_counts()[max(labels.columns)] == 0:
-        return False
     last = max(labels.columns)
-    return table.word_counts()[last] > 0 or table.text(last).equals(table.text(0))
+    if table.word_counts()[last] > 0:
+        return True
+    return place.basis != POSITION and table.text(last).equals(table.text(0))
 
 
-def pick(name: str, holders: dict[str, Holder], order: Sequence[str]) -> Pick:
-    """The column of this name in the first input of `order` that has one."""
+def pick(wanted: Wanted, holders: dict[str, Holder]) -> Pick:
+    name, order = wanted.name, _ORDER[wanted.use]
     roles = [role for role in order if role in holders]
     for role in roles:
         holder = holders[role]
         if found := _pick_from(holder, name, role):
             return found
-        has_no_header = holder.table.columns is None and holder.table.orientation == "unknown"
-        if role == order[0] and has_no_header and name.isdigit():
+        if role == order[0] and holder.table.is_headerless_text and name.isdigit():
             break  # the number means a column of this file, and not of the next
-    tables = [t for role in roles for t in (holders[role].table.sheet, holders[role].table) if t]
+    searched = [holders[role].table for role in roles]
+    tables = [own for table in searched for own in (table.sheet, table) if own is not None]
     have = "; ".join(f"{table.name} has {examples(table.column_names, 12)}" for table in tables)
     raise InputError(f"There is no column named {name!r}: {have}.")
 
@@ -95,9 +107,9 @@ def _pick_from(holder: Holder, name: str, role: str) -> Pick | None:
     if table.sheet is not None and (j := _only_column(table.sheet, name)) is not None:
         return Pick(_column(table.sheet, j), role, None)
     index = holder.index
-    if index is not None and index.name and len(headers.find(pd.Index([index.name]), name)):
+    if index is not None and index.name and headers.is_named(index, name):
         values, at, text = parse_cells(index.astype(str))
-        words = word_list([(at, 0, text)])
+        words = word_list([Words(at, 0, text)])
         column = Table(table.name, Source(values[:, None]), table.rows, pd.Index([index.name]))
         return Pick(replace(column, words=words, texts={0: index.astype(str)}), role, None)
     return None
@@ -114,14 +126,15 @@ def _column(table: Table, j: int) -> Table:
     return replace(table.take(columns=np.array([j])), columns=table.column_names[[j]])
 
 
-def remainder(role: str, holder: Holder, picks: dict[tuple[str, str], Pick], notes: Notes) -> Table:
+def remainder(role: str, holder: Holder, picks: dict[Wanted, Pick], notes: Notes) -> Table:
     """The input without its ids and what was picked. A name that was picked from another sheet
     goes too, since the same sheet may serve twice; but X can have a variable of that name."""
     table = holder.table
-    gone = {found.column for found in picks.values() if found.role == role} - {None}
+    own = [found.column for found in picks.values() if found.origin == role]
+    gone = {column for column in own if column is not None}
     if role != "X" and table.columns is not None:
-        gone.update(j for _, name in picks for j in headers.find(table.columns, name))
-    picked = {name.lower() for _, name in picks}
+        gone.update(j for wanted in picks for j in headers.find(table.columns, wanted.name))
+    picked = {wanted.name.lower() for wanted in picks}
     spare = [title for title in holder.spare_ids if title.lower() not in picked]
     if spare and not holder.is_plink:
         notes.facts.append(f"Left out {examples(spare)} of {table.name}, as ids.")

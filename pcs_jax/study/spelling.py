@@ -8,47 +8,55 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+Spelling = Callable[[pa.Array], pa.Array]
+
 
 class Match(NamedTuple):
     rows: np.ndarray  # for each of the first list's ids, its place in the second, or -1
-    repeated: tuple[list[str], list[str]]  # in each list, ids that match but are not its only such
+    my_repeats: list[str]  # ids of the first list that match, but are not its only such
+    their_repeats: list[str]
     renamed: tuple[str, str] | None = None  # a pair that matches only as R would rename it
+
+
+class Spelled(NamedTuple):
+    """Some ids of a list. They are in Arrow, since a wrong orientation brings a million here."""
+
+    places: np.ndarray
+    text: pa.Array
+
+    @classmethod
+    def of(cls, ids: pd.Index, chosen: np.ndarray, spell: Spelling) -> "Spelled":
+        return cls(
+            np.flatnonzero(chosen), spell(pa.array(ids[chosen].to_numpy(object), pa.string()))
+        )
+
+    def shared_with(self, other: "Spelled") -> pd.Series:
+        """The places of those that `other` has too, indexed by their spelling."""
+        shared = pc.is_in(self.text, other.text).to_numpy(zero_copy_only=False)
+        return pd.Series(
+            self.places[shared], pd.Index(self.text.filter(shared).to_pylist(), object)
+        )
 
 
 def match(mine: pd.Index, theirs: pd.Index) -> Match:
     """Exact matches come first. Those left over get looser and looser spellings."""
     rows = np.full(len(mine), -1)
     mine_free, theirs_free = np.asarray(mine != ""), np.asarray(theirs != "")
-    repeated: tuple[list[str], list[str]] = [], []
-    renamed = None
+    my_repeats, their_repeats, renamed = [], [], None
     for spell in _as_written, _loosely, _as_r_would:
-        i, j = np.flatnonzero(mine_free), np.flatnonzero(theirs_free)
-        if not len(i) or not len(j):
+        if not mine_free.any() or not theirs_free.any():
             break
-        a, b = _spelled(mine[i], spell), _spelled(theirs[j], spell)
-        i, a, j, b = _shared(i, a, j, b)
-        repeated[0].extend(mine[i[a.duplicated()]])
-        repeated[1].extend(theirs[j[b.duplicated()]])
-        first = ~b.duplicated()
-        rows[i] = j[first][b[first].get_indexer(a)]
+        left, right = Spelled.of(mine, mine_free, spell), Spelled.of(theirs, theirs_free, spell)
+        here, there = left.shared_with(right), right.shared_with(left)
+        i, j = here.to_numpy(), there.to_numpy()
+        is_repeat = there.index.duplicated()
+        my_repeats += list(mine[i[here.index.duplicated()]])
+        their_repeats += list(theirs[j[is_repeat]])
+        rows[i] = j[~is_repeat][there.index[~is_repeat].get_indexer(here.index)]
         mine_free[i], theirs_free[j] = False, False
         if spell is _as_r_would and len(i):
             renamed = mine[i[0]], theirs[rows[i[0]]]
-    return Match(rows, repeated, renamed)
-
-
-def _shared(
-    i: np.ndarray, a: pa.Array, j: np.ndarray, b: pa.Array
-) -> tuple[np.ndarray, pd.Index, np.ndarray, pd.Index]:
-    """The places and the spellings in each list of what the other has too."""
-    in_b, in_a = (pc.is_in(*lists).to_numpy(zero_copy_only=False) for lists in ((a, b), (b, a)))
-    mine, theirs = (pd.Index(ids.to_pylist(), object) for ids in (a.filter(in_b), b.filter(in_a)))
-    return i[in_b], mine, j[in_a], theirs
-
-
-def _spelled(ids: pd.Index, spell: Callable[[pa.Array], pa.Array]) -> pa.Array:
-    """In Arrow, since a wrong orientation brings a million variable names here."""
-    return spell(pa.array(ids.to_numpy(object), pa.string()))
+    return Match(rows, my_repeats, their_repeats, renamed)
 
 
 def _as_written(ids: pa.Array) -> pa.Array:

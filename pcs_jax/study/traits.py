@@ -44,18 +44,18 @@ class Traits:
     def take(self, rows: np.ndarray) -> "Traits":
         return replace(self, values=self.values[rows])
 
-    def classes(self, column: int) -> tuple[np.ndarray, np.ndarray]:
-        """The classes that some sample has, as places in `labels`, and their sizes."""
-        codes = self.values[:, column]
-        return np.unique(codes[~np.isnan(codes)].astype(int), return_counts=True)
+    def select(self, columns: np.ndarray) -> "Traits":
+        labels = {new: self.labels[old] for new, old in enumerate(columns) if old in self.labels}
+        return Traits(self.values[:, columns], self.names[columns], labels)
 
-    def to_frame(self) -> pd.DataFrame:
-        """Floats, with a categorical for each column of classes."""
-        frame = pd.DataFrame(self.values)
-        for j, labels in self.labels.items():
-            codes = np.nan_to_num(self.values[:, j], nan=-1).astype(int)
-            frame[j] = pd.Categorical.from_codes(codes, labels)
-        return frame.set_axis(self.names, axis=1)
+    def class_sizes(self, column: int) -> np.ndarray:
+        """How many samples have each of the column's `labels`."""
+        codes = self.values[:, column]
+        return np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(self.labels[column]))
+
+    def classes(self, column: int) -> np.ndarray:
+        """Those that some sample has, as places in `labels`."""
+        return np.flatnonzero(self.class_sizes(column))
 
 
 def as_traits(table: Table, categorical: Collection[str] = ()) -> Traits:

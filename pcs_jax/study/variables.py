@@ -37,7 +37,8 @@ def _without_summaries(x: Table, notes: Notes) -> Table:
     if names.dtype.kind != "O" or x.loci is not None:
         return x
     found = [name for name in _SUMMARIES if name in names]
-    if found in ([], ["ambiguous"]) or len(found) == len(names):
+    # Alone, "ambiguous" could be a variable's own name.
+    if not found or found == ["ambiguous"] or len(found) == len(names):
         return x
     notes.facts.append(f"Left out {examples(found, 5)}, which count reads that match no gene.")
     return x.without([names.get_loc(name) for name in found])

@@ -13,8 +13,8 @@ from sklearn.linear_model import LinearRegression
 from typer.testing import CliRunner
 
 import pcs_jax as pcs
-from pcs_jax import throughput
 from pcs_jax.cli import app
+from pcs_jax.throughput import machine, measure
 from tests import reference
 from tests.reference import study
 
@@ -108,7 +108,9 @@ def test_both_stages(files):
     assert_allclose(pcs.load_model("m.json").predict(x), want)
 
     run("fit panel.csv x.tsv y.csv later.csv later.csv --response kind -o m.json")
-    assert run("predict m.json later.csv").startswith("sample,kind,P(down),P(up)\ns30,")
+    printed = CliRunner().invoke(app, "predict m.json later.csv")
+    assert printed.stdout.startswith("sample,kind,P(down),P(up)\ns30,")
+    assert "Read later.csv: 30 samples x 6 variables, samples in rows" in printed.stderr
     x[panel[1:]].to_csv("short.csv")
     assert "panel variable '=g0'" in run("predict m.json short.csv", 2)
 
@@ -129,6 +131,7 @@ def test_plan():
     assert "in 173 samples" in run("plan --p 10000 --k 100 --t 1000 --budget 2e6")
 
 
+@pytest.mark.slow
 def test_bench_fails_when_slow_or_wrong(monkeypatch):
     line = f"bench --config {ROOT}/configs/bench_cpu.toml -n 30 -p 400 -q 3 --json b.json"
     assert "variables per second" in run(line)
@@ -138,12 +141,13 @@ def test_bench_fails_when_slow_or_wrong(monkeypatch):
     assert min(figures["resident_variables_per_second"], figures["transfer_gb_per_second"]) > 0
     assert figures["kernels"] == pcs.screen(np.eye(9), np.arange(9)).kernels
     monkeypatch.setitem(sys.modules, "resource", None)  # as on Windows
-    monkeypatch.setattr(throughput, "matmul_gflops", lambda hardware: 1.0)
+    monkeypatch.setattr(machine, "matmul_gflops", lambda hardware: 1.0)
     assert "Below the floor" in run(f"{line} --min-rate 1e15", 1)
-    monkeypatch.setattr(throughput, "screen", lambda *a, **k: pcs.screen(*a, shrinkage=0.5, **k))
+    monkeypatch.setattr(measure, "screen", lambda *a, **k: pcs.screen(*a, shrinkage=0.5, **k))
     assert "Wrong answer" in run(line, 1)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
     screen, terminal = pty.openpty()
     command = [sys.executable, "-m", "pcs_jax", "screen", "x.tsv", "y.csv", "--response", "y"]

@@ -6,15 +6,21 @@ from scipy import linalg
 import pcs_jax as pcs
 from pcs_jax.engine.search import index, layout
 from pcs_jax.engine.search.links import simulate_links
+from pcs_jax.engine.search.recipe import Recipe
 from tests import reference
 from tests.reference import study
 
 
 @pytest.mark.parametrize(
     ("q", "delta", "described"),
-    [(3, 3, "Flat"), (3, 1, "IVF64,PQ4"), (1500, 1, "PQ15x4fs"), (1500, 3, "IVF64,Flat;nprobe=1"),
-     (1500, 60, "IVF64,PQ4x4fs;nprobe=1,candidates=60")],
-)  # fmt: skip
+    [
+        (3, 3, "Flat"),
+        (3, 1, "IVF64,PQ4"),
+        (1500, 1, "PQ15x4fs"),
+        (1500, 3, "IVF64,Flat;nprobe=1"),
+        (1500, 60, "IVF64,PQ4x4fs;nprobe=1,candidates=60"),
+    ],
+)
 def test_scores_are_never_overstated_and_the_selected_are_exact(q, delta, described):
     x, y = study(q=q, planted=2)
     y[:, 1] *= -1
@@ -94,7 +100,7 @@ def test_strong_links_are_found_among_thousands_of_samples(parts):
         chosen = layout.cheapest_layout(size, responses, links, links.directions, 0)
         built = index.from_layout(responses, chosen, 0)
     else:
-        built = index.from_description(responses, f"PQ{parts}x4fs", 1, 0)
+        built = index.from_recipe(responses, Recipe.parse(f"PQ{parts}x4fs"), delta=1, seed=0)
     assert np.mean(built.strengths(links.directions)[:, -1] > 0.899) > 0.93
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import pcs_jax as pcs
 from pcs_jax.data.notes import Notes
-from pcs_jax.formats import compression, grid, text
+from pcs_jax.formats import compression, delimited, grid, text
 from pcs_jax.formats.opening import open_table
 
 CLEAN = "sample,gène,b,c\n007,1.5,-2,3e-2\n7,NA,0.25,4\ns3,2.5,1,5\ns4,0.5,8,6\n"
@@ -166,6 +166,6 @@ def test_a_lack_of_memory_is_not_called_damage(read, monkeypatch):
     def exhausted(*_):
         raise pa.ArrowMemoryError("malloc failed")
 
-    monkeypatch.setattr(text, "_read_with_arrow", exhausted)
+    monkeypatch.setattr(delimited, "_read_with_arrow", exhausted)
     with pytest.raises(MemoryError, match="not enough memory to read"):
         read(CLEAN)

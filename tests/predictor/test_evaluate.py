@@ -73,6 +73,8 @@ def test_classes_are_stratified_and_get_accuracy_and_auc():
     assert at["auc"] == pytest.approx(metrics.roc_auc_score(labels == "high", table["P(high)"]))
     numbered = pcs.evaluate(x, (labels == "low").astype(int), max_k=3, repeats=1)
     assert_allclose(numbered.to_frame(), curve.to_frame())
+    assert "Took the 2 different integers of Y for classes" in str(numbered)
+    assert "integers" not in str(curve)
 
 
 def test_n_screen_limits_the_choice_and_not_the_fit():

@@ -87,10 +87,12 @@ def test_permutations_match_a_loop(delta, covariates):
     result = pcs.screen(x, y, delta, covariates=covariates, permutations=99, seed=3)
     known = np.ones((30, 1)) if covariates is None else covariates
     residuals, rng = y - known @ np.linalg.lstsq(known, y)[0], np.random.default_rng(3)
-    peaks = np.array([
-        reference.rho(x, residuals[rng.permutation(30)], delta, covariates=covariates).max()
-        for _ in range(99)
-    ])  # fmt: skip
+    peaks = np.array(
+        [
+            reference.rho(x, residuals[rng.permutation(30)], delta, covariates=covariates).max()
+            for _ in range(99)
+        ]
+    )
     assert_allclose(result.pvalue, (1 + (peaks[:, None] >= result.rho - 1e-5).sum(0)) / 100)
     assert set(result.selected) == set(np.flatnonzero(result.pvalue <= 0.05))
 

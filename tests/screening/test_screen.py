@@ -89,12 +89,23 @@ def test_response_equal_to_a_column():
 
 @pytest.mark.parametrize(
     "convert",
-    [np.asfortranarray, jnp.asarray, np.ndarray.tolist, lambda x: x.astype(">f8"),
-     lambda x: x.astype("i1"), lambda x: x.astype("f2"), lambda x: x.astype("i8") + 2**60,
-     lambda x: jnp.asarray(x, jnp.bfloat16), lambda x: x > 0, lambda x: x[:, ::-1].copy()[:, ::-1],
-     lambda x: pd.DataFrame(x).astype("Int64"), lambda x: x.astype(np.longdouble),
-     lambda x: x.astype("u8") + np.uint64(2**63 - 1), lambda x: x.astype("u4") + 2**31],
-)  # fmt: skip
+    [
+        np.asfortranarray,
+        jnp.asarray,
+        np.ndarray.tolist,
+        lambda x: x.astype(">f8"),
+        lambda x: x.astype("i1"),
+        lambda x: x.astype("f2"),
+        lambda x: x.astype("i8") + 2**60,
+        lambda x: jnp.asarray(x, jnp.bfloat16),
+        lambda x: x > 0,
+        lambda x: x[:, ::-1].copy()[:, ::-1],
+        lambda x: pd.DataFrame(x).astype("Int64"),
+        lambda x: x.astype(np.longdouble),
+        lambda x: x.astype("u8") + np.uint64(2**63 - 1),
+        lambda x: x.astype("u4") + 2**31,
+    ],
+)
 @pytest.mark.usefixtures("kernels")
 def test_any_real_type_and_order(convert):
     x, y = study()
@@ -204,12 +215,27 @@ def test_bad_data(change, message):
 
 @pytest.mark.parametrize(
     "options",
-    [{"delta": 2}, {"delta": 0}, {"alpha": 1}, {"alpha": np.nan}, {"top_k": 0}, {"top_k": 2.5},
-     {"shrinkage": -0.1}, {"rank_by": "best"}, {"missing": "drop"}, {"permutations": -1},
-     {"permutations": 99, "error_rate": "fdr"}, {"statistic": "joint", "search": "faiss"},
-     {"permutations": 99, "search": "faiss"}, {"faiss_index": "Flat"}, {"memory": "lots"},
-     {"memory": 100}, {"device": "tpu"}, {"samples_in": "both"}],
-)  # fmt: skip
+    [
+        {"delta": 2},
+        {"delta": 0},
+        {"alpha": 1},
+        {"alpha": np.nan},
+        {"top_k": 0},
+        {"top_k": 2.5},
+        {"shrinkage": -0.1},
+        {"rank_by": "best"},
+        {"missing": "drop"},
+        {"permutations": -1},
+        {"permutations": 99, "error_rate": "fdr"},
+        {"statistic": "joint", "search": "faiss"},
+        {"permutations": 99, "search": "faiss"},
+        {"faiss_index": "Flat"},
+        {"memory": "lots"},
+        {"memory": 100},
+        {"device": "tpu"},
+        {"samples_in": "both"},
+    ],
+)
 def test_bad_options(options):
     with pytest.raises(pcs.InputError, match=f"(?i){next(iter(options))}"):
         pcs.screen(*study(), **options)

@@ -29,9 +29,12 @@ def test_check_values(rho, n, p, q, delta, expected, xi, log10):
 
 @pytest.mark.parametrize(
     ("n", "p", "q", "delta", "critical", "threshold"),
-    [(20, 1e4, 1, 1, 0.853234, 0.833061), (20, 1e4, 1000, 1, 0.940905, 0.925472),
-     (100, 1e6, 100, 3, 0.401457, 0.387412)],
-)  # fmt: skip
+    [
+        (20, 1e4, 1, 1, 0.853234, 0.833061),
+        (20, 1e4, 1000, 1, 0.940905, 0.925472),
+        (100, 1e6, 100, 3, 0.401457, 0.387412),
+    ],
+)
 def test_thresholds(n, p, q, delta, critical, threshold):
     assert_allclose(pcs.critical_threshold(n=n, p=p, q=q, delta=delta), critical, atol=1e-6)
     assert_allclose(pcs.threshold(0.05, n=n, p=p, q=q, delta=delta), threshold, atol=1e-6)

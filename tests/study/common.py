@@ -19,6 +19,14 @@ def load(x, y=None, covariates=None, notes=None, **options):
     return load_study(Inputs(x, y, covariates, **options), notes or Notes())
 
 
+def as_frame(traits):
+    """Floats, with a categorical for each column of classes."""
+    frame = pd.DataFrame(traits.values)
+    for j, labels in traits.labels.items():
+        frame[j] = pd.Categorical.from_codes(frame[j].fillna(-1).astype(int), labels)
+    return frame.set_axis(traits.names, axis=1)
+
+
 def check(study, x=X):
     """The study is X, with each sample's own response."""
     assert list(study.x.columns) == list(x.columns)

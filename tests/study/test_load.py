@@ -13,7 +13,7 @@ from scipy import sparse
 import pcs_jax as pcs
 from pcs_jax.data.notes import Notes
 from tests import reference
-from tests.study.common import SHEET, X, check, load
+from tests.study.common import SHEET, X, as_frame, check, load
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
@@ -30,7 +30,7 @@ def test_one_table_holds_everything(save, turned):
     for y in None, path:
         study = load(path, y, response="y", covariate="Group")
         check(study)
-        assert list(study.covariates.to_frame()["group"]) == list("aabbab")
+        assert list(as_frame(study.covariates)["group"]) == list("aabbab")
     notes = Notes()
     check(load(path, response="y", notes=notes))
     assert "text ('group'), left out" in notes.doubts[0]
@@ -59,7 +59,7 @@ def test_ids_in_a_later_column(save):
 
 def test_covariates_follow_the_ids_of_y_when_x_has_none(save):
     study = load(X.to_numpy(), save("y.csv", SHEET["y"]), save("c.csv", SHEET["group"][::-1]))
-    assert list(study.covariates.to_frame()["group"]) == list("aabbab")
+    assert list(as_frame(study.covariates)["group"]) == list("aabbab")
 
 
 def test_a_square_table_without_ids_needs_the_flag(save):
@@ -92,7 +92,7 @@ def test_an_unknown_name_lists_the_columns(save):
 
 def test_none_is_a_label_among_words_and_a_gap_among_numbers(save):
     sheet = SHEET.assign(y=[1, "None", 2, 3, 4, 5], group=["none", "drug"] * 3, batch=[1, 2, 3] * 2)
-    y = load(X, save("y.csv", sheet), categorical="batch").y.to_frame()
+    y = as_frame(load(X, save("y.csv", sheet), categorical="batch").y)
     assert list(y.isna().sum()) == [1, 0, 0]
     assert list(y.dtypes == "category") == [False, True, True]
 
@@ -176,12 +176,18 @@ def test_a_missing_extra_is_named(save, monkeypatch):
         ("gct/test.gct", None, {"response": "condition"}, (7, 5), "1415670_at", 2000.9),
         ("matrixeqtl/SNP.txt", "matrixeqtl/GE.txt", {}, (16, 15), "Snp_01", 2),
         ("r_tables/counts.rpkm", "r_tables/mouse_exp_design.csv", {}, (12, 38828), None, 19.265),
-        ("plink/mouse_hs1940.bed", "plink/mouse_hs1940.pheno.txt", {"response": "0"},
-         (1410, 12226), "rs3683945", None),
+        (
+            "plink/mouse_hs1940.bed",
+            "plink/mouse_hs1940.pheno.txt",
+            {"response": "0"},
+            (1410, 12226),
+            "rs3683945",
+            None,
+        ),
         ("plink/mouse_hs1940.bed", None, {"response": "phenotype"}, (1410, 12226), None, None),
         ("h5ad/10x_pbmc68k_reduced.h5ad", None, {"response": "phase"}, (700, 765), "HES4", None),
     ],
-)  # fmt: skip
+)
 def test_real_files(data, x, y, options, shape, name, first):
     files = data / "files"
     study = load(files / x, files / y if isinstance(y, str) else y, **options)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from pcs_jax.data.notes import Notes
-from tests.study.common import SHEET, SHUFFLE, X, check, load
+from tests.study.common import SHEET, SHUFFLE, X, as_frame, check, load
 
 NUMBERS = [5001, 5002, 5003, 5004, 5005, 5006]
 Y = SHEET[["y"]]
@@ -171,7 +171,7 @@ def test_id_columns_are_data_only_when_picked(save):
     y = save("y.csv", flat(Y, [1, 1, 2, 2, 3, 3], "subject").assign(sample=X.index), index=False)
     assert list(load(X, y).y.names) == ["y"]
     study = load(X, y, covariate="subject", categorical="subject")
-    assert list(study.covariates.to_frame()["subject"]) == list("112233")
+    assert list(as_frame(study.covariates)["subject"]) == list("112233")
 
 
 def test_a_single_table_needs_no_distinct_ids(save):

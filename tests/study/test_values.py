@@ -11,7 +11,7 @@ from scipy import sparse
 
 import pcs_jax as pcs
 from tests import reference
-from tests.study.common import SHEET, X, check, load
+from tests.study.common import SHEET, X, as_frame, check, load
 
 nan = np.nan
 
@@ -31,7 +31,7 @@ def test_plink_codes_are_gaps_only_in_plink_files(save):
             "site": ["a", "NONE", "b", "a", "b", "a"],
         }
     )
-    y = load(X, save("y.txt", sheet.rename_axis("#IID"), sep="\t")).y.to_frame()
+    y = as_frame(load(X, save("y.txt", sheet.rename_axis("#IID"), sep="\t")).y)
     assert_array_equal(y["status"], [1, 2, nan, nan, 1, 2])
     assert_array_equal(y["flag"], [0, 1, 0, nan, 1, 0])
     assert list(y["site"].cat.categories) == ["a", "b"]

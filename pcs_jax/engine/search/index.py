@@ -1,6 +1,6 @@
 """FAISS indexes of the responses and their negatives, whose largest product is the largest |h|."""
 
-import re
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,11 +10,14 @@ import faiss
 import numpy as np
 
 from pcs_jax.engine.search.layout import Layout, centroids
+from pcs_jax.engine.search.recipe import Recipe
 from pcs_jax.errors import InputError
 
 _BITS = 4  # of a code's part, as the fast scan needs
 _POINTS_FOR_A_CENTROID = 39  # the fewest with which FAISS will train one
+_AMPLE_FOR_A_CENTROID = 64
 _CODE_TRAINING_POINTS = 2048
+_CANDIDATES_FOR_A_LINK = 4  # for each one after the first that `delta` asks for
 _ROWS_AT_A_TIME = 16_384
 
 
@@ -30,12 +33,12 @@ class ResponseIndex:
     def strengths(self, directions: np.ndarray, *, all_cores: bool = False) -> np.ndarray:
         """Each row's exact |h| with its distinct candidates, rising, and 0 where it has too few."""
         with _threads(None if all_cores else 1):
-            labels = self.index.search(_padded(directions, self.index.d), self.candidates)[1]
+            _, labels = self.index.search(_padded(directions, self.index.d), self.candidates)
         found = np.sort(np.where(labels < 0, -1, labels % len(self.responses)), axis=1)
         # A label of -1 is a missing neighbour, and a response can come back more than once.
-        counts = (found >= 0) & (np.diff(found, prepend=-1, axis=1) != 0)
+        is_new = (found >= 0) & (np.diff(found, prepend=-1, axis=1) != 0)
         h = np.stack([np.einsum("im,im->i", directions, self.responses[j]) for j in found.T], 1)
-        return np.sort(np.abs(h) * counts, axis=1)
+        return np.sort(np.where(is_new, np.abs(h), 0), axis=1)
 
     def searched_as(self, layout: Layout) -> "ResponseIndex":
         """The same lists and codes, with the probes and candidates of `layout`."""
@@ -44,24 +47,34 @@ class ResponseIndex:
 
 
 def from_layout(responses: np.ndarray, layout: Layout, seed: int) -> ResponseIndex:
-    (q, m), lists = responses.shape, layout.lists
-    width = m + -m % layout.parts
+    q, m = responses.shape
+    width = _in_equal_parts(m, layout.parts)
     quantizer = faiss.IndexFlatIP(width)
-    quantizer.add(_padded(centroids(lists, m, seed), width))
+    quantizer.add(_padded(centroids(layout.lists, m, seed), width))
     inner = faiss.METRIC_INNER_PRODUCT
-    coded: Any = faiss.IndexIVFPQ(quantizer, width, lists, layout.parts, _BITS, inner)
+    coded: Any = faiss.IndexIVFPQ(quantizer, width, layout.lists, layout.parts, _BITS, inner)
     coded.by_residual = False  # so that every copy of a response has the same code
     sample = responses[np.random.default_rng(seed).integers(q, size=_CODE_TRAINING_POINTS // 2)]
     coded.pq.train(_padded(np.vstack([sample, -sample]), width))
     coded.is_trained = True
+    _fill_lists(coded, responses, layout)
 
-    codes = np.empty((2, q, coded.code_size), np.uint8)
+    index: Any = faiss.IndexIVFPQFastScan(coded)
+    index.referenced_objects = [quantizer, coded]  # it points into both
+    index.nprobe = layout.probes
+    return ResponseIndex(index, responses, layout.candidates, str(layout))
+
+
+def _fill_lists(coded: Any, responses: np.ndarray, layout: Layout) -> None:
+    """By hand, since FAISS's own `add` puts a point in one list only."""
+    q, lists = len(responses), layout.lists
+    codes = np.empty((2, q, coded.code_size), np.uint8)  # of the responses, then their negatives
     homes = np.empty((2, q, layout.copies), np.uint16)
     for start in range(0, q, _ROWS_AT_A_TIME):
         rows = slice(start, start + _ROWS_AT_A_TIME)
-        points = _padded(responses[rows], width)
+        points = _padded(responses[rows], coded.d)
         codes[:, rows] = coded.pq.compute_codes(points), coded.pq.compute_codes(-points)
-        homes[0, rows] = quantizer.search(points, layout.copies)[1]
+        _, homes[0, rows] = coded.quantizer.search(points, layout.copies)
     homes[1] = (homes[0] + lists // 2) % lists  # the opposite centroids
     members = np.argsort(homes.ravel(), kind="stable") // layout.copies
     ends = np.cumsum(np.bincount(homes.ravel(), minlength=lists))
@@ -70,51 +83,44 @@ def from_layout(responses: np.ndarray, layout: Layout, seed: int) -> ResponseInd
         coded.invlists.add_entries(number, len(ids), faiss.swig_ptr(ids), faiss.swig_ptr(own))
     coded.ntotal = len(members)
 
-    index: Any = faiss.IndexIVFPQFastScan(coded)
-    index.referenced_objects = [quantizer, coded]  # it points into both
-    index.nprobe = layout.probes
-    return ResponseIndex(index, responses, layout.candidates, str(layout))
 
-
-def from_description(
-    responses: np.ndarray, description: str, delta: int, seed: int
-) -> ResponseIndex:
-    """From a factory string, with any settings after a semicolon."""
-    q, m = responses.shape
-    factory, _, settings = description.partition(";")
-    asked = re.search(r"candidates=(\d+)", settings)
-    candidates = min(2 * q, (max(int(asked[1]), 1) if asked else 10) + 4 * (delta - 1))
-    parts = re.search(r"PQ(\d+)", factory)
-    width = m + -m % max(int(parts[1]) if parts else 1, 1)  # PQ needs equal parts
+def from_recipe(responses: np.ndarray, recipe: Recipe, delta: int, seed: int) -> ResponseIndex:
+    """With too few responses to train it, the index is a flat one."""
+    width = _in_equal_parts(responses.shape[1], recipe.parts)
     points = _padded(np.vstack([responses, -responses]), width)
+    description = recipe.text
     try:
-        index = faiss.index_factory(width, factory, faiss.METRIC_INNER_PRODUCT)
-        if not _train(index, factory, points, seed):
+        index = faiss.index_factory(width, recipe.factory, faiss.METRIC_INNER_PRODUCT)
+        if not _train(index, recipe.centroids, points, seed):
             description, index = "Flat", faiss.IndexFlatIP(width)
-        elif settings := re.sub(r"candidates=\d+", "", settings).strip(", "):
-            faiss.ParameterSpace().set_index_parameters(index, settings)  # type: ignore[arg-type]
-        with _threads(1 if "HNSW" in factory else None):  # a graph depends on insertion order
+        elif recipe.parameters:
+            space: Any = faiss.ParameterSpace()
+            space.set_index_parameters(index, recipe.parameters)
+        with _threads(1 if recipe.is_graph else None):  # a graph depends on insertion order
             index.add(points)
     except RuntimeError as error:
         raise InputError(
             f"FAISS cannot build the index {description!r}: {str(error).rpartition(': ')[2]}. "
             "Give a factory string and any settings, as in 'IVF256,PQ10x4fs;nprobe=32'."
         ) from error
-    return ResponseIndex(index, responses, candidates, description)
+    candidates = recipe.candidates + _CANDIDATES_FOR_A_LINK * (delta - 1)
+    return ResponseIndex(index, responses, min(candidates, len(points)), description)
 
 
-def _train(index: Any, factory: str, points: np.ndarray, seed: int) -> bool:
+def _train(index: faiss.Index, centroids: int, points: np.ndarray, seed: int) -> bool:
     """False if there are too few points."""
     if index.is_trained:
         return True
-    cells = re.search(r"IVF(\d+)", factory)
-    codes = re.search(r"PQ\d+(?:x(\d+))?", factory)
-    most = max(int(cells[1]) if cells else 0, 2 ** int(codes[1] or 8) if codes else 0)
-    if len(points) < _POINTS_FOR_A_CENTROID * most:
+    if len(points) < _POINTS_FOR_A_CENTROID * centroids:
         return False
     order = np.random.default_rng(seed).permutation(len(points))
-    index.train(points[order[: max(64 * most, _CODE_TRAINING_POINTS)]])
+    index.train(points[order[: max(_AMPLE_FOR_A_CENTROID * centroids, _CODE_TRAINING_POINTS)]])
     return True
+
+
+def _in_equal_parts(m: int, parts: int) -> int:
+    """The width to pad to, so that a code's parts are equal."""
+    return math.ceil(m / parts) * parts
 
 
 def _padded(rows: np.ndarray, width: int) -> np.ndarray:

@@ -19,9 +19,12 @@ _FEWEST_IN_A_LIST = 64  # codes are scanned 32 at a time
 _MOST_PARTS = 256  # FAISS adds up a code's parts in 16 bits
 _MEETING_RATE = 0.975  # of links whose variable probes a list that holds their response
 _SAMPLED_RESPONSES = 1000
+_MOST_PROBED = 0.25  # of the lists; an index that needs more is no use
+_CODING_MARGIN = 2.5  # standard deviations of coding error by which a link must lead
 
 # Nanoseconds on one AVX-512 core. With narrower vectors, the exact search only loses ground.
 _EXACT_PRODUCT = 0.026  # a multiply-add
+_EXACT_RANKING = 4  # finding the largest costs as much as this many more dimensions
 _CENTROID_PRODUCT = 0.04
 _CENTROID_RANKING = 3.0  # for each centroid
 _SCANNED_PART = 0.04
@@ -41,7 +44,7 @@ class Size:
 
     @property
     def exact_cost(self) -> float:
-        return _EXACT_PRODUCT * (self.m + 4) * self.p * self.q  # 4 for finding the largest
+        return _EXACT_PRODUCT * (self.m + _EXACT_RANKING) * self.p * self.q
 
     @property
     def least_index_cost(self) -> float:
@@ -106,7 +109,8 @@ def cheapest_layout(
         for copies in _COPIES:
             probes = math.ceil(np.quantile(places[:, :copies].min(1), _MEETING_RATE))
             shares = np.bincount(sample_homes[:, :copies].ravel(), minlength=lists) / len(sample)
-            if 2 * size.q * copies >= _FEWEST_IN_A_LIST * lists and probes < lists // 4:
+            fills_its_lists = 2 * size.q * copies >= _FEWEST_IN_A_LIST * lists
+            if fills_its_lists and probes < _MOST_PROBED * lists:
                 length = size.q * shares[_nearest(directions, points, probes)].mean()
                 layouts.append(Layout(lists, copies, probes, parts, float(length)))
     return min(layouts, key=lambda layout: layout.cost(size), default=None)
@@ -128,7 +132,7 @@ def _parts(size: Size, strength: float) -> int:
         # The share of a Gaussian's variance that 4 bits lose over one more dimension.
         loss = min(1.0, 1.5 * 2 ** (-8 / (dimensions + 1)))
         spread = math.sqrt(loss * (1 - loss) / size.m)
-        if strength * (1 - loss) - 2.5 * spread <= rival * math.sqrt(1 - loss):
+        if strength * (1 - loss) - _CODING_MARGIN * spread <= rival * math.sqrt(1 - loss):
             break
         dimensions += 1
     return math.ceil(size.m / dimensions)

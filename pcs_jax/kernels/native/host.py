@@ -2,7 +2,6 @@
 
 from ctypes import Structure, byref, c_int64
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -95,14 +94,17 @@ def _address(array: np.ndarray | None) -> int | None:
 
 def _readable(x: np.ndarray) -> np.ndarray:
     """`x` itself, or a copy if the kernels lack its type or it is contiguous along neither axis."""
-    dtype: Any = x.dtype.newbyteorder("=")
+    dtype = x.dtype.newbyteorder("=")
     if dtype.kind == "b":
-        x, dtype = x.view(np.uint8), np.uint8
+        x = x.view(np.uint8)
+        dtype = x.dtype
     elif dtype == np.uint64:
         # Flipping the top bit takes 2**63 from every value, which changes no score.
-        x, dtype = (x ^ np.uint64(1 << 63)).view(np.int64), np.int64
+        x = (x ^ np.uint64(1 << 63)).view(np.int64)
+        dtype = x.dtype
     elif dtype not in interface.TYPES:
-        dtype = np.float32 if dtype.itemsize <= 2 else np.float64
-    if x.dtype == dtype and x.flags.aligned and x.itemsize in x.strides:
+        dtype = np.dtype(np.float32 if dtype.itemsize <= 2 else np.float64)
+    has_contiguous_axis = x.itemsize in x.strides
+    if x.dtype == dtype and x.flags.aligned and has_contiguous_axis:
         return x
     return np.array(x, dtype)

@@ -38,7 +38,8 @@ def available() -> tuple[str, ...]:
         return (JAX,)
     except OSError as error:
         message = f"The native kernels cannot be used ({error}). Install pcs_jax again."
-        warnings.warn(f"{message} Until then, the slower JAX kernels run.", PCSWarning, 2)
+        message += " Until then, the slower JAX kernels run."
+        warnings.warn(message, PCSWarning, stacklevel=2)
         return (JAX,)
     widest = portable.pcs_vector_bits()
     return (*(name for name, bits in _VECTOR_BITS.items() if bits <= widest), JAX)

@@ -1,10 +1,10 @@
 """The native passes as XLA custom calls. They have no derivatives, and need 64-bit types on."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array, ShapeDtypeStruct
 from jax.custom_batching import custom_vmap
 
 from pcs_jax.errors import PCSWarning
+from pcs_jax.kernels.linalg import DType
 from pcs_jax.kernels.native import interface
 from pcs_jax.kernels.native.library import JAX, load
 from pcs_jax.kernels.normalize import Tally
@@ -26,7 +27,7 @@ class XlaPasses:
     """As much of `passes.Passes` as `scores` needs: no gaps, covariates or weights."""
 
     kernels: str
-    dtype: Any
+    dtype: DType
 
     def gram(self, block: Block) -> Gram:
         n = len(block.x)
@@ -48,24 +49,30 @@ class XlaPasses:
         batchable = custom_vmap(call)
 
         @batchable.def_vmap
-        def batched(size: int, mapped: list[bool], *operands: Array) -> tuple[Any, Any]:
+        def batched(
+            size: int, mapped: list[bool], *operands: Array
+        ) -> tuple[Sequence[Array], Sequence[bool]]:
             """A batch of responses is only more sets of targets, and shares one pass over x."""
             x, factor, targets = operands
-            if mapped != [False, False, True]:
+            x_mapped, factor_mapped, targets_mapped = mapped
+            if x_mapped or factor_mapped or not targets_mapped:
                 axes = [0 if is_mapped else None for is_mapped in mapped]
                 return jax.vmap(call, axes)(*operands), (True, True, True)
             rho, norm, counts = batchable(x, factor, targets.reshape(-1, *targets.shape[2:]))
-            return (rho.reshape(size, -1, p), norm, counts), (True, False, False)
+            only_rho_mapped = (True, False, False)
+            return (rho.reshape(size, -1, p), norm, counts), only_rho_mapped
 
         factor = jnp.zeros((0, n), self.dtype) if factor is None else factor
         rho, norm, counts = batchable(block.x, factor, targets)
         return RowScores(rho[0], norm, rho.max(1), Tally(*counts))
 
-    def _call(self, name: str, results: Any) -> Any:
+    def _call(
+        self, name: str, results: Sequence[ShapeDtypeStruct]
+    ) -> Callable[..., Sequence[Array]]:
         return jax.ffi.ffi_call(f"pcs_{name}_{self.kernels}", results, vmap_method="sequential")
 
 
-def can_run(kernels: str, dtype: Any) -> bool:
+def can_run(kernels: str, dtype: DType) -> bool:
     return kernels != JAX and dtype in interface.TYPES and _registered(kernels)
 
 

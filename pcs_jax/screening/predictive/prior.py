@@ -12,7 +12,8 @@ from pcs_jax.screening.predictive.space import Space
 _POWERS = (2, 6)  # of a variable's rank by variance, tried beside a flat prior
 _RIDGES = np.geomspace(1e-6, 1e2, 41)  # relative to the mean eigenvalue of G
 _LEAST_RIDGE = 0.03  # with p far above n, the likelihood can hardly tell this from none
-_BEYOND_CHANCE = 1.5
+_BEYOND_CHANCE = 1.5  # times the spread that equal variances would show
+_SAMPLED_FOR_THE_MEDIAN = 1000
 _TIE = 2e-3  # variances within this share have the same rank
 _WIDEST_LOG = 80.0  # of a variance, before ranking; float32 goes no further
 
@@ -50,7 +51,7 @@ def _ranks(space: Space) -> np.ndarray | None:
     """From 0 to 1, with ties at their middle; or None if the variances differ only by chance."""
     usable = space.usable
     logs = np.log(space.engine.variances()[usable].clip(np.finfo(float).tiny))
-    logs = np.nan_to_num(logs - np.median(logs[:: 1 + len(logs) // 1000]))
+    logs = np.nan_to_num(logs - np.median(logs[:: 1 + len(logs) // _SAMPLED_FOR_THE_MEDIAN]))
     logs = logs.clip(-_WIDEST_LOG, _WIDEST_LOG)
     # The log of a Gaussian sample's variance has a variance of about 2 / n.
     if logs.var() < _BEYOND_CHANCE * 2 / space.matrix.shape[1]:
@@ -59,5 +60,6 @@ def _ranks(space: Space) -> np.ndarray | None:
     bins -= bins.min()
     counts = np.bincount(bins)
     ranks = np.zeros(len(usable))
-    ranks[usable] = ((np.cumsum(counts) - (counts - 1) / 2) / len(bins))[bins]
+    middles = np.cumsum(counts) - (counts - 1) / 2
+    ranks[usable] = middles[bins] / len(bins)
     return ranks

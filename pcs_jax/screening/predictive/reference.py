@@ -7,13 +7,14 @@ the penalty of the square-root lasso, which is above what noise could earn.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pcs_jax.screening.predictive.prior import Prior
 from pcs_jax.screening.predictive.space import Space
+from pcs_jax.screening.working_set import WorkingSet
 
 _STEPS = 12
 _WARM_UP = 2  # steps of the sparse fit that are not averaged, since they are still dense
@@ -21,6 +22,7 @@ _PENALTY = 0.8  # of the largest correlation that noise would have with any vari
 _WORKING_SET = 20_000  # variables; until it is reached, each step keeps one in _THINNING
 _WORKING_VALUES = 20_000_000  # which bounds it for large n
 _THINNING = 16
+_LEAST_RIDGE = 1e-9  # of the mean eigenvalue, for a response that is fitted exactly
 
 
 class Step(NamedTuple):
@@ -61,7 +63,9 @@ def fit_reference(space: Space, prior: Prior) -> Reference:
 
     def lasso_ridge(gram: np.ndarray, residual: np.ndarray | None) -> float:
         mean = np.trace(gram) / space.m
-        return mean if residual is None else max(level * np.linalg.norm(residual), 1e-9 * mean)
+        if residual is None:
+            return mean
+        return max(level * np.linalg.norm(residual), _LEAST_RIDGE * mean)
 
     dense = _reweighted(space, prior.gamma, prior.gram, relative_ridge)
     sparse = _reweighted(space, space.usable.astype(float), space.gram, lasso_ridge)[_WARM_UP:]
@@ -84,21 +88,16 @@ def _reweighted(
 ) -> list[Step]:
     """`ridge_for` is given G and the last step's residual."""
     floor = min(_WORKING_SET, _WORKING_VALUES // space.m)
-    columns, gamma, over = np.arange(len(start)), start, space.engine
-    bias = np.sqrt(start)
-    steps: list[Step] = []
+    working, bias = WorkingSet(np.arange(len(start)), start, space.engine), np.sqrt(start)
+    steps, residual = [], None
     while True:
-        ridge = ridge_for(gram, space.v - steps[-1].fit if steps else None)
-        dual = np.linalg.solve(gram + ridge * np.eye(space.m), space.v)
-        steps.append(Step(columns, gamma, dual, gram @ dual))
+        dual = np.linalg.solve(gram + ridge_for(gram, residual) * np.eye(space.m), space.v)
+        steps.append(Step(working.columns, working.gamma, dual, gram @ dual))
         if len(steps) == _STEPS:
             return steps
-        grown = gamma * space.lengths(over, dual) * bias[columns]
-        gamma = grown if grown.any() else gamma
-        if len(columns) > floor:
-            size = max(floor, len(columns) // _THINNING)
-            kept = np.sort(np.argpartition(gamma, -size)[-size:])
-            columns, gamma, over = columns[kept], gamma[kept], over.subset(kept).loaded()
-        elif len(steps) == 1:
-            over = over.loaded()
-        gram = space.weighted_gram(over, gamma)
+        residual = space.v - steps[-1].fit
+        sizes = working.gamma * space.lengths(working.engine, dual)  # of the coefficients
+        working = working.reweighted(sizes * bias[working.columns]).thinned(_THINNING, floor)
+        if len(steps) == 1 and len(start) <= floor:  # thinning would have gathered them
+            working = replace(working, engine=working.engine.loaded())
+        gram = space.weighted_gram(working.engine, working.gamma)

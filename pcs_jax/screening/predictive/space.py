@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcs_jax.engine.core import Engine
-from pcs_jax.screening.design import filled_scores
+from pcs_jax.kernels.linalg import mirrored
+from pcs_jax.screening.basis import compressed
 from pcs_jax.screening.solve import Solution
 
 _DEAD = 1e-12  # of the mean weight: this adds nothing to G but denormal numbers, which are slow
@@ -28,12 +29,9 @@ class Space:
         lower = engine.gram().lower if solution.gram is None else solution.gram
         gram = _in_basis(lower, basis.matrix)
         scale = usable.sum() / np.trace(gram)
-        v = filled_scores(solution.design, basis)
-        # Only lengths across the responses matter, and a rotation keeps those.
-        compressed = np.asarray(np.linalg.qr(v.T, mode="r")).T
-        return cls(
-            engine, usable, np.sqrt(scale) * basis.matrix, compressed, v.shape[1], scale * gram
-        )
+        v = solution.design.filled_scores(basis)
+        matrix = np.sqrt(scale) * basis.matrix
+        return cls(engine, usable, matrix, compressed(v), q=v.shape[1], gram=scale * gram)
 
     @property
     def m(self) -> int:
@@ -48,8 +46,9 @@ class Space:
     def lengths(self, over: Engine, dual: np.ndarray) -> np.ndarray:
         """|u' dual| for each of an engine's columns."""
         size = np.abs(dual).max() or 1.0
-        return size * over.score(None, (dual.T @ self.matrix / size)[None], None).rho
+        targets = dual.T @ self.matrix / size
+        return size * over.score(factor=None, targets=targets[None], delta=None).rho
 
 
 def _in_basis(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return matrix @ (np.tril(lower) + np.tril(lower, -1).T) @ matrix.T
+    return matrix @ mirrored(lower) @ matrix.T

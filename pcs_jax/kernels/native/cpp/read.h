@@ -58,7 +58,8 @@ class TypedReader final : public Reader<T> {
     } else {
       read_columns(tile);
     }
-    for (int64_t i = 0; tile.width % kStrip<T> && i < tile.n; ++i) {
+    if (tile.width % kStrip<T> == 0) return;
+    for (int64_t i = 0; i < tile.n; ++i) {  // zeros fill up the last strip
       std::fill(tile.row(i) + tile.width, tile.row(i) + round_up(tile.width, kStrip<T>), T(0));
     }
   }

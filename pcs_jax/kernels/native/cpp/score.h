@@ -56,9 +56,11 @@ void score_by(Statistic statistic, const Block& block, const ScoreJob& job, Tall
                        if (i + 1 == end_of_set) finish_set();
                      });
   });
-  for (int64_t set = 0; job.peaks && set < job.sets; ++set) {
-    T& peak = static_cast<T*>(job.peaks)[set] = 0;
+  if (!job.peaks) return;
+  for (int64_t set = 0; set < job.sets; ++set) {
+    T peak = 0;
     for (int j = 0; j < kStrip<T>; ++j) peak = std::max(peak, peaks[set][j]);
+    static_cast<T*>(job.peaks)[set] = peak;
   }
 }
 

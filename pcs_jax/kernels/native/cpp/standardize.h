@@ -22,7 +22,7 @@ class Standardizer {
     tile.first += tile.width;
     tile.width = std::min(tile.capacity, block_.p - tile.first);
     if (tile.width) reader_->read(tile);
-    return tile.width;
+    return tile.width > 0;
   }
 
   // Centres the strip, and returns the scales that give its columns length 1 beyond the
@@ -41,7 +41,8 @@ class Standardizer {
  private:
   // Sums of squares in this range leave the passes room on both sides, even in float32.
   static constexpr T kSmallest = T(1e-24), kLargest = T(1e24);
-  static constexpr T kFloat32Residual = T(1e-3);  // FLOAT32_RESIDUAL in normalize.py
+  static constexpr T kFloat32Residual = T(1e-3);     // FLOAT32_RESIDUAL in normalize.py
+  static constexpr double kArithmeticNoise = 1e-20;  // and its _ARITHMETIC_NOISE
 
   // Subtracts the means, zeroes the gaps, and sums the squares. Returns the counts of gaps.
   Row<T> centre(const Strip<T> strip) {
@@ -65,9 +66,9 @@ class Standardizer {
   static bool is_extreme(T squares) { return !((squares >= kSmallest) & (squares <= kLargest)); }
 
   bool any_extreme(const Strip<T>& strip) const {
-    int count = 0;
+    int count = 0;  // a sum, and no early exit, so that the loop is vectorised
     for (int j = 0; j < strip.width; ++j) count += is_extreme(squares_[j]);
-    return count;
+    return count > 0;
   }
 
   // A sum that is out of range means a constant column, an infinity, or a scale whose squares
@@ -118,11 +119,11 @@ class Standardizer {
       // What remains of a variable that the covariates explain is the rounding of its values.
       const double size = reader_->extent(strip.first + j).size / divisors_[j];
       const double error = 2 * block_.rounding * size;
-      if (squares_[j] <= strip.n * error * error + 1e-20 * whole[j]) squares_[j] = 0;
+      if (squares_[j] <= strip.n * error * error + kArithmeticNoise * whole[j]) squares_[j] = 0;
     }
   }
 
-  // Marks the broken columns, and counts.
+  // Marks the broken columns, and counts. The loop has no branches, so that it is vectorised.
   void finish(const Strip<T>& strip, const Row<T>& gap_row) {
     T gap_counts[kStrip<T>];
     gap_row.write(gap_counts);
@@ -138,7 +139,7 @@ class Standardizer {
       gaps += int(gap_counts[j]);
       gappy += has_gaps;
     }
-    tally_ += {usable, 0, broken, gaps, gappy};
+    tally_ += {usable, /*fragile=*/0, broken, gaps, gappy};
   }
 
   const Block& block_;

@@ -50,10 +50,9 @@ class Blocks {
  public:
   Blocks(ffi::AnyBuffer x, Type working)
       : x_(x), working_(working), n_(x.dimensions()[0]), p_(x.dimensions()[1]) {
-    // Enough blocks for many cores, each wide enough that handling its n x n sum costs little,
-    // and narrow enough to be summed in float32.
-    const int64_t wanted = std::clamp<int64_t>(std::max(p_ / 64, 2 * n_), 1024, 32768);
-    width_ = wanted / 512 * 512;
+    // A block much narrower than n would spend its time on its n x n sum.
+    const int64_t wanted = std::clamp(std::max(p_ / kWantedBlocks, 2 * n_), kNarrowest, kWidest);
+    width_ = wanted / kTile * kTile;
   }
 
   int64_t count() const { return (p_ + width_ - 1) / width_; }
@@ -72,6 +71,11 @@ class Blocks {
   }
 
  private:
+  static constexpr int64_t kWantedBlocks = 64;  // so that many cores have work
+  static constexpr int64_t kTile = 512;         // the widest that a pass uses
+  static constexpr int64_t kNarrowest = 1024;   // that is worth handing to a thread
+  static constexpr int64_t kWidest = 32768;     // that float32 sums accurately
+
   Values x_;
   Type working_;
   int64_t n_, p_, width_;

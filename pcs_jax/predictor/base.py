@@ -1,0 +1,50 @@
+"""What every estimator shares: the options of its screen, and scikit-learn's conventions."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import validate_data
+
+from pcs_jax.errors import MIN_SAMPLES
+from pcs_jax.screening.options import Options
+from pcs_jax.study.inputs import Inputs
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ScreeningEstimator(BaseEstimator):
+    """The fields are passed on to `screen`. As a dataclass it has the plain `__init__` that
+    scikit-learn asks for."""
+
+    delta: int = Options.delta
+    shrinkage: float = Options.shrinkage
+    rank_by: str = Options.rank_by
+    use_scales: bool = Options.use_scales
+    statistic: str = Options.statistic
+    missing: str = Inputs.missing
+    seed: int = Options.seed
+    device: str | None = None
+
+    def _screening_options(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(ScreeningEstimator)}
+
+    def _validated(self, X: object, y: object) -> tuple[Any, np.ndarray]:
+        """scikit-learn's checks, less its scan of X: `screen` finds bad values, and names them."""
+        return validate_data(
+            self,
+            X,
+            y,
+            accept_sparse=["csc", "csr"],
+            ensure_all_finite=False,
+            ensure_min_samples=MIN_SAMPLES,
+            multi_output=True,
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "impute"
+        return tags

@@ -1,0 +1,1 @@
+"""The installed throughput test, which `pcs bench` runs."""

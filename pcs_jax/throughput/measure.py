@@ -1,0 +1,109 @@
+"""Time a screen on planted data, and check its answer."""
+
+import statistics
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pcs_jax._version import __version__
+from pcs_jax.engine.hardware import find_hardware
+from pcs_jax.errors import check_choice, check_delta, check_integer, check_sample_count
+from pcs_jax.screening.result import ScreenResult
+from pcs_jax.screening.run import screen
+from pcs_jax.throughput import machine
+from pcs_jax.throughput.check import TOLERANCE, largest_error
+from pcs_jax.throughput.studies import planted_study, resident_study
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`pcs bench --help` describes these."""
+
+    n: int
+    p: int
+    q: int
+    delta: int
+    dtype: str
+    repeats: int
+    seed: int
+    device: str | None
+
+    def __post_init__(self) -> None:
+        for name in "n", "p", "q", "repeats":
+            check_integer(name, getattr(self, name), 1)
+        check_integer("seed", self.seed, 0)
+        check_sample_count(self.n)
+        check_delta(self.delta, self.q)
+        check_choice("dtype", self.dtype, ("float32", "float64", "int8"))
+
+
+class Timing(NamedTuple):
+    first: float  # seconds
+    later: float  # their median
+    result: ScreenResult
+
+    @property
+    def variables_per_second(self) -> float:
+        return len(self.result.rho) / self.later
+
+
+def measure(trial: Trial) -> dict[str, Any]:
+    """The figures, under the names and in the order that the JSON file has them."""
+    n, p, q, hardware = trial.n, trial.p, trial.q, find_hardware(trial.device)
+    x, y, planted = planted_study(n, p, q, trial.delta, trial.dtype, trial.seed)
+    host = _time_screens(x, y, trial)
+    host_peak, device_peak = machine.peak_host_mb(), machine.peak_device_mb(hardware)
+    errors = [largest_error(host.result, x, y, planted)]
+    del x
+    on_devices, y = resident_study(n, p, q, trial.dtype, trial.seed, hardware)
+    resident = _time_screens(on_devices, y, trial)
+    errors.append(largest_error(resident.result, np.asarray(on_devices), y, planted[:0]))
+
+    error = float(np.max(errors))  # which, unlike `max`, keeps a NaN
+    plain_gigaops = (4 * n + 2 * q) * n / 1e9  # for each variable
+    gflops, matmul = plain_gigaops * host.variables_per_second, machine.matmul_gflops(hardware)
+    return {
+        "device": str(hardware),
+        "kernels": hardware.kernels,
+        "pcs_jax": __version__,
+        "jax": jax.__version__,
+        **{name: getattr(trial, name) for name in ("n", "p", "q", "delta", "dtype")},
+        "seconds": host.later,
+        "variables_per_second": host.variables_per_second,
+        "gflops": gflops,
+        "resident_seconds": resident.later,
+        "resident_variables_per_second": resident.variables_per_second,
+        "resident_gflops": plain_gigaops * resident.variables_per_second,
+        "transfer_gb_per_second": machine.transfer_rate(hardware),
+        "matmul_gflops": matmul,
+        "share_of_matmul": gflops / matmul,
+        "needed_share_of_matmul": needed_operations(n, p, q) / host.later / 1e9 / matmul,
+        "compile_seconds": max(host.first - host.later, 0.0),
+        "peak_host_mb": host_peak,
+        "peak_device_mb": device_peak,
+        "planted": len(planted),
+        "planted_selected": int(np.isin(planted, host.result.selected).sum()),
+        "max_error": error,
+        "correct": error <= TOLERANCE,
+    }
+
+
+def needed_operations(n: int, p: int, q: int) -> int:
+    """Both passes' arithmetic, given that G is symmetric and its factor triangular."""
+    return 2 * n * (n + q) * p
+
+
+def _time_screens(x: np.ndarray | jax.Array, y: np.ndarray, trial: Trial) -> Timing:
+    def run() -> ScreenResult:
+        result = screen(x, y, trial.delta, seed=trial.seed, device=trial.device)
+        result.to_frame()
+        return result
+
+    start = time.perf_counter()
+    result = run()
+    first = time.perf_counter() - start
+    later = statistics.median(machine.seconds(run) for _ in range(trial.repeats))
+    return Timing(first, later, result)
