@@ -1,3 +1,4 @@
+import json
 import pickle
 from pathlib import Path
 
@@ -8,9 +9,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge
 
 import pcs_jax as pcs
+from pcs_jax.predictor import model_file
 from tests.reference import study
 
 VERSION_1 = Path(__file__).parent / "version_1"
+
+
+def test_a_model_of_every_version_is_kept():
+    files = VERSION_1.parent.glob("version_*/*.json")
+    kept = {json.loads(file.read_text())["version"] for file in files}
+    assert kept == set(range(1, model_file.VERSION + 1))
 
 
 def test_version_1_files_still_open():
