@@ -9,16 +9,18 @@ import numpy as np
 import pytest
 from jaxtyping import install_import_hook
 
+from tests.cases import some_slow
+
 # Under test, the shapes in the kernels' annotations are checked on every trace.
 with install_import_hook("pcs_jax.kernels", "beartype.beartype"):
     import pcs_jax.kernels.api
     import pcs_jax.kernels.pvalue  # noqa: F401
 
-SETS = [
-    "riboflavin", "rat_eye", "liver_toxicity", "nutrimouse", "gasoline_nir", "glucose_ftir",
-    "golub", "colon", "flu_h3n2", "brain_age", "pac", "mash_nir", "prostate", "gravier", "su",
-    "west", "pomeroy", "shipp", "tcga_protein", "tcga_subtype", "wheat", "mice_hdl",
-]  # fmt: skip
+SETS = (
+    "riboflavin gasoline_nir liver_toxicity "  # expression, spectra, and many responses
+    "rat_eye nutrimouse glucose_ftir golub colon flu_h3n2 brain_age pac mash_nir prostate gravier "
+    "su west pomeroy shipp tcga_protein tcga_subtype wheat mice_hdl"
+)
 
 
 @pytest.fixture(scope="session")
@@ -28,7 +30,7 @@ def data():
     return Path(os.environ["PCS_DATA"])
 
 
-@pytest.fixture(params=SETS)
+@pytest.fixture(params=some_slow(SETS.split(), quick=3))
 def real_set(request, data):
     """X and Y of each real study, with two-class labels as 0 and 1."""
     with np.load(data / "sets" / f"{request.param}.npz") as stored:

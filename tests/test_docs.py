@@ -12,10 +12,13 @@ from pcs_jax.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = {"embedding.md": pytest.mark.slow}  # it compiles many programs
 
 
 @pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=SLOW.get(page.name, ())) for page in PAGES]
+)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for folder in "examples", "configs":

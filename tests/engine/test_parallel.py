@@ -41,6 +41,7 @@ def two_hosts(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_two_hosts_give_the_answer_of_one(two_hosts, tmp_path):
     x, y = study(p=3001, q=3, planted=2)
     x[3, 2000] = np.nan

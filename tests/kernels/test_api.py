@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from tests import reference
+from tests.cases import some_slow
 from tests.reference import study
 
 
@@ -18,9 +19,18 @@ def test_u_scores_use_the_helmert_basis():
 
 @pytest.mark.parametrize(
     ("n", "p", "q", "delta", "shrinkage"),
-    [(30, 1300, 1, 1, 0), (50, 513, 45, 3, 0.5), (20, 7, 2, 2, 0), (3, 1, 1, 1, 0),
-     (12, 90, 2500, 5, 0), (12, 90, 70, 30, 1)],
-)  # fmt: skip
+    some_slow(
+        [
+            (30, 1300, 1, 1, 0),
+            (50, 513, 45, 3, 0.5),
+            (20, 7, 2, 2, 0),
+            (3, 1, 1, 1, 0),
+            (12, 90, 2500, 5, 0),
+            (12, 90, 70, 30, 1),
+        ],
+        quick=3,
+    ),
+)
 @pytest.mark.usefixtures("kernels")
 def test_scores_match_the_reference(n, p, q, delta, shrinkage):
     x, y = study(n, p, q)
@@ -66,7 +76,7 @@ def test_nan_never_passes_for_a_score(side):
     assert np.isnan(pcs.scores(*operands, delta=2).rho).all()
 
 
-@pytest.mark.parametrize("delta", [2, 5, 40])
+@pytest.mark.parametrize("delta", some_slow([5, 2, 40], quick=1))
 def test_tied_responses_each_count(delta):
     x, y = study(q=20)
     y = np.c_[y, -y, y[:, :5]]
@@ -81,7 +91,9 @@ def test_jit_and_vmap():
     assert_allclose(got[1], reference.rho(x, y[:, 3:], 2, shrinkage=0.5), atol=1e-5)
 
 
-@pytest.mark.parametrize(("p", "delta", "shrinkage"), [(600, 1, 0.0), (5, 2, 0.0), (40, 1, 1.0)])
+@pytest.mark.parametrize(
+    ("p", "delta", "shrinkage"), some_slow([(600, 1, 0.0), (5, 2, 0.0), (40, 1, 1.0)], quick=1)
+)
 def test_gradients_match_differences_of_the_reference(p, delta, shrinkage):
     x, y = study(12, p, 3)
     dx, dy = study(12, p, 3, seed=1)
@@ -101,6 +113,7 @@ def test_gradients_match_differences_of_the_reference(p, delta, shrinkage):
     assert_allclose((gx * dx).sum() + (gy * dy).sum(), want, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_forward_mode():
     x, y = study(8, 40)
     dx, dy = study(8, 40, seed=1)
@@ -134,6 +147,7 @@ def test_an_ill_conditioned_float32_study_gets_float64():
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_a_batch_of_studies_and_a_named_batch_of_columns():
     x, y = study()
     halves = np.stack(np.hsplit(x, 2)).astype("f4")
@@ -150,6 +164,7 @@ def test_an_exported_program_stands_alone():
     assert_allclose(exported.call(x, y), reference.rho(x, y), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_without_jit_and_with_64_bit_types():
     x, y = study()
     with jax.disable_jit():

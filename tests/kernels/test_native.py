@@ -11,6 +11,7 @@ from pcs_jax.kernels.native import library
 from pcs_jax.kernels.native.host import HostPasses
 from pcs_jax.kernels.passes import Block, Passes, Reading, Tiling
 from tests import reference
+from tests.cases import some_slow
 from tests.reference import study
 
 WIDTHS = [name for name in library.available() if name != "jax"]
@@ -82,7 +83,7 @@ def awkward_values(rng, n, p, stored):
     return x
 
 
-@pytest.mark.parametrize("seed", range(32))
+@pytest.mark.parametrize("seed", some_slow(range(32), quick=10))
 def test_every_width_and_layout_agrees_with_jax(seed):
     c = Case(seed)
     for width in WIDTHS:
@@ -115,7 +116,7 @@ def test_bad_values_break_their_columns_alone(width, order):
 
 
 @pytest.mark.parametrize("width", WIDTHS)
-@pytest.mark.parametrize(("stored", "delta"), [("f4", 1), ("i1", 3)])
+@pytest.mark.parametrize(("stored", "delta"), some_slow([("f4", 1), ("i1", 3)], quick=1))
 def test_scores_lower_to_the_chosen_kernels(width, stored, delta, monkeypatch):
     monkeypatch.setenv("PCS_KERNELS", width)
     x, y = study(23, 2501, 6)

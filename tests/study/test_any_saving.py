@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pcs_jax as pcs
+from tests.cases import some_slow
 from tests.study.common import load
 
 IDS = {
@@ -54,7 +55,7 @@ def is_clean(study, x, y):
     return got.sort_index().sort_index(axis=1).equals(want.sort_index().sort_index(axis=1))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", some_slow(range(3), quick=1))
 def test_any_saving(tmp_path, seed):
     rng, refused = np.random.default_rng(seed), 0
     for _ in range(40):
