@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import pcs_jax as pcs
-from benchmarks.common import main, mean_and_error, real_set
+from benchmarks.common import main, mean_and_error, real_set, save_plot
 from benchmarks.dependence import cluster_warnings, related_nulls, related_power
 
 
@@ -127,7 +127,7 @@ def phase_transition(s: SimpleNamespace) -> pd.DataFrame:
         xlabel="threshold (dotted: critical)", ylabel="discoveries per null study", ylim=(1e-3, 1e5)
     )
     ax.legend(frameon=False, title="lines: predicted; dots: counted", fontsize="small")
-    figure.savefig(s.images / "phase_transition.png", dpi=110)
+    save_plot(s, "phase_transition", figure)
     return pd.DataFrame(rows)
 
 

@@ -8,15 +8,18 @@ import time
 import tomllib
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import pcs_jax as pcs
 
+T = TypeVar("T")
 ROOT = Path(__file__).parents[1]
 Benchmark = Callable[[SimpleNamespace], pd.DataFrame]
 
@@ -36,33 +39,45 @@ def main(config: str, *benchmarks: Benchmark) -> None:
     images.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", pcs.PCSWarning)
     for name in arguments.names or by_name:
-        table = markdown(
-            by_name[name](SimpleNamespace(**settings.get(name, settings), images=images))
-        )
-        print(f"\n{name}\n\n{table}", flush=True)
-        for page in (ROOT / "docs").glob("*.md") if arguments.write else []:
-            old = re.search(rf"(?s)<!-- {name} -->\n(.*?)<!-- end -->", text := page.read_text())
-            if old:
-                page.write_text(text[: old.start(1)] + table + text[old.end(1) :])
+        own = SimpleNamespace(**settings.get(name, settings), images=images)
+        seconds, result = timed(partial(by_name[name], own))
+        table = markdown(result)
+        print(f"\n{name}, in {seconds / 60:.1f} minutes\n\n{table}", flush=True)
+        if arguments.write:
+            _write_into_docs(name, table)
+
+
+def _write_into_docs(name: str, table: str) -> None:
+    for page in (ROOT / "docs").glob("*.md"):
+        text = page.read_text()
+        if old := re.search(rf"(?s)<!-- {name} -->\n(.*?)<!-- end -->", text):
+            page.write_text(text[: old.start(1)] + table + text[old.end(1) :])
+
+
+def save_plot(s: SimpleNamespace, name: str, figure: Figure) -> None:
+    figure.savefig(s.images / f"{name}.png", dpi=110)
 
 
 def markdown(table: pd.DataFrame) -> str:
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return "" if np.isnan(value) else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-        return f"{value:,}" if isinstance(value, int) else str(value)
-
     rows = [table.columns, ["---"] * table.shape[1], *table.astype(object).to_numpy()]
-    return "".join(f"| {' | '.join(map(cell, row))} |\n" for row in rows)
+    return "".join(f"| {' | '.join(map(_cell, row))} |\n" for row in rows)
 
 
-def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+def _cell(value: object) -> str:
+    if not isinstance(value, float):
+        return f"{value:,}" if isinstance(value, int) else str(value)
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def timed(call: Callable[[], T]) -> tuple[float, T]:
     start = time.perf_counter()
     result = call()
     return time.perf_counter() - start, result
 
 
-def race(calls: dict[str, Callable[[], Any]], repeats: int) -> pd.Series:
+def race(calls: dict[str, Callable[[], object]], repeats: int) -> pd.Series:
     """Median warm seconds. The calls take turns, so that a busy spell slows them all alike."""
     rounds = []
     for _ in range(repeats + 1):

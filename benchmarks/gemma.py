@@ -38,10 +38,8 @@ def against_gemma(s: SimpleNamespace) -> pd.DataFrame:
         np.savetxt(folder / "traits.txt", y)
         flags = "-p", folder / "traits.txt", "-k", kinship, "-lmm", 3, "-n"
         each = [timed(partial(gemma, *flags, j + 1))[0] for j in range(s.gemma_runs)]
-        seconds, total = (
-            timed(partial(ours, folder / "traits.txt"))[0],
-            s.responses * np.median(each),
-        )
+        total = s.responses * np.median(each)
+        seconds, _ = timed(partial(ours, folder / "traits.txt"))
     case = f"{s.responses} responses, n = {len(y):,}: {seconds:.0f} s against {total:,.0f} s"
     rows.append((case, f"{total / seconds:.0f} times as fast"))
     return pd.DataFrame(rows, columns=["case", "result"])

@@ -1,8 +1,6 @@
 """The held-out error of panels on real data, against the lasso's and the other peers'."""
 
 import json
-import multiprocessing
-import warnings
 from functools import cache, partial
 from types import SimpleNamespace
 
@@ -10,10 +8,10 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold
-from threadpoolctl import threadpool_limits
 
 from benchmarks.common import main, real_set
 from benchmarks.peers import NESTED, PICKERS, standardised
+from benchmarks.processes import on_each_core
 
 METHODS = ["predictive", "elastic net", "mRMR", "abess", "refined", "one pass", "paper", "marginal"]
 
@@ -48,14 +46,11 @@ def _ratios(errors: pd.DataFrame) -> pd.DataFrame:
 def _errors(settings: str) -> pd.DataFrame:
     """Both tables come from one run."""
     s = SimpleNamespace(**json.loads(settings))
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        return pd.concat(pool.map(partial(_errors_of_set, s), s.sets, chunksize=1))
+    return pd.concat(on_each_core(partial(_errors_of_set, s), s.sets))
 
 
 def _errors_of_set(s: SimpleNamespace, name: str) -> pd.DataFrame:
     """Held-out squared error over that of the training mean. Each fold chooses its own panels."""
-    warnings.simplefilter("ignore")
-    threadpool_limits(1)
     study, rng, rows = real_set(name), np.random.default_rng(s.seed), []
     x, y = study["X"].astype(np.float64), _numeric(study["Y"])
     for repeat in range(s.repeats):

@@ -73,19 +73,19 @@ def text_files(s: SimpleNamespace) -> pd.DataFrame:
                 for _ in range(s.repeats)
                 for name, case in cases.items()
             ]
-        times = pd.DataFrame([(name, float(lines[0]), peak) for name, (_, peak, lines) in runs])
-        for name, (seconds, peak) in (table := times.groupby(0, sort=False).median()).iterrows():
-            rows.append((p, name, seconds, seconds / table.iloc[0, 0], peak))
+        every = [(name, float(run.lines[0]), run.peak_mb) for name, run in runs]
+        table = pd.DataFrame(every, columns=["case", "seconds", "peak"])
+        medians = table.groupby("case", sort=False).median()
+        for name, seconds, peak in medians.itertuples():
+            rows.append((p, name, seconds, seconds / medians["seconds"]["pyarrow alone"], peak))
     return pd.DataFrame(
         rows, columns=["p", "variables", "seconds", "against pyarrow", "peak resident, MB"]
     )
 
 
 def large_report(s: SimpleNamespace) -> pd.DataFrame:
-    result, page = (
-        pcs.screen(*planted_study(s.n, s.p, s.q, dtype="int8")[:2]),
-        Path("build/report.html"),
-    )
+    x, y, _ = planted_study(s.n, s.p, s.q, dtype="int8")
+    result, page = pcs.screen(x, y), Path("build/report.html")
     page.parent.mkdir(exist_ok=True)
     seconds = timed(lambda: pcs.write_report(result, page))[0]
     return pd.DataFrame(

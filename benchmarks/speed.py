@@ -37,7 +37,7 @@ def numpy_baseline(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.abs(h, out=h).max(0) / np.sqrt(np.einsum("ij,ij->j", w, w))
 
 
-def ours(x: Any, y: Any, **options: Any) -> pd.DataFrame:
+def ours(x: object, y: object, **options: Any) -> pd.DataFrame:
     return pcs.screen(x, y, **options).to_frame()
 
 
@@ -62,15 +62,15 @@ def tensorqtl(s: SimpleNamespace) -> Iterator[dict[str, Callable[[], None]]]:
         yield {"tensorQTL": partial(call, best)}
 
 
-def with_kernels(name: str, call: Callable[[], Any]) -> Callable[[], Any]:
-    def forced() -> Any:
+def with_kernels(name: str, call: Callable[[], object]) -> Callable[[], object]:
+    def forced() -> object:
         with mock.patch.dict(os.environ, PCS_KERNELS=name):
             return call()
 
     return forced
 
 
-def speed_ups(times: pd.Series, pairs: list[tuple[str, str]]) -> list[dict[str, Any]]:
+def speed_ups(times: pd.Series, pairs: list[tuple[str, str]]) -> list[dict[str, object]]:
     return [
         {
             "case": case,
@@ -210,7 +210,7 @@ def first_calls(s: SimpleNamespace) -> pd.DataFrame:
     """In a new process each time, once the imports are done."""
     rows = []
     for p in s.p:
-        runs = [processes.run(_TWO_CALLS.format(n=s.n, p=p))[2] for _ in range(s.repeats)]
+        runs = [processes.run(_TWO_CALLS.format(n=s.n, p=p)).lines for _ in range(s.repeats)]
         rows.append((p, *np.median(np.array(runs, float), axis=0)))
     return pd.DataFrame(rows, columns=["p", "first call, seconds", "second call"])
 
@@ -230,7 +230,7 @@ def memory(s: SimpleNamespace) -> pd.DataFrame:
             f"x, y = (rng.standard_normal(({s.n}, size), np.float32) for size in ({s.p}, {q}))\n"
         )
         idle, busy = (
-            processes.run(data + work)[1]
+            processes.run(data + work).peak_mb
             for work in (processes.IDLE_JAX, "import pcs_jax; pcs_jax.screen(x, y).to_frame()")
         )
         rows.append((q, idle, busy, busy - idle))
