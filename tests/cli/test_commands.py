@@ -4,6 +4,7 @@ import pty
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,8 @@ from typer.testing import CliRunner
 
 import pcs_jax as pcs
 from pcs_jax.cli import app
+from pcs_jax.engine.core import Engine
+from pcs_jax.screening import session
 from pcs_jax.throughput import machine, measure
 from tests import reference
 from tests.reference import study
@@ -56,6 +59,15 @@ def test_edges(files):
     assert "1 edge above" in run("screen x.tsv y.csv --response y --edges e.parquet")
     line = "screen x.tsv y.csv --response y --edges e.csv --edge-threshold 0 --max-edges 9"
     assert "more than 9 edges" in run(line, 2)
+
+
+def test_edges_reuse_the_screens_inputs_and_passes(monkeypatch):
+    spies = []
+    for owner, name in (session, "load_study"), (Engine, "gram"), (Engine, "score"):
+        spies.append(mock.create_autospec(getattr(owner, name), side_effect=getattr(owner, name)))
+        monkeypatch.setattr(owner, name, spies[-1])
+    assert "1 edge above" in run("screen x.tsv y.csv --response y --edges e.csv")
+    assert [spy.call_count for spy in spies] == [1, 1, 1]
 
 
 def test_a_config_gives_defaults_that_flags_override():
@@ -113,6 +125,26 @@ def test_both_stages(files):
     assert "Read later.csv: 30 samples x 6 variables, samples in rows" in printed.stderr
     x[panel[1:]].to_csv("short.csv")
     assert "panel variable '=g0'" in run("predict m.json short.csv", 2)
+
+
+def test_the_stages_responses_are_matched_by_name_and_kind(files):
+    x, y = files
+    Path("panel.txt").write_text("g1\ng2")
+    y = y[["y"]].assign(z=x["g2"] - y["y"])
+    y[:30].to_csv("y1.csv")
+    x[30:].to_csv("x2.csv")
+    y[["z", "y"]][30:].drop("s40").reindex(x.index[30:]).fillna({"y": 0}).to_csv("y2.csv")
+    line = "fit panel.txt x.tsv y1.csv x2.csv y2.csv -o m.json"
+    assert "Dropped 1 sample with a gap in Y, since the fit needs every response: 's40'" in run(
+        line
+    )
+    want = LinearRegression().fit(x[["g1", "g2"]].drop("s40"), y.drop("s40"))
+    assert_allclose(pcs.load_model("m.json").coef_, want.coef_)
+
+    y[30:].rename(columns={"z": "w"}).to_csv("y2.csv")
+    assert "Name them alike" in run(line, 2)
+    y[30:].assign(y=["a", "b"] * 15).to_csv("y2.csv")
+    assert "coded alike in every stage" in run(f"{line} --response y", 2)
 
 
 def test_both_stages_without_names(files):

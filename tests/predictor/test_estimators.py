@@ -80,3 +80,21 @@ def test_gaps_in_the_panel_take_the_training_mean():
         assert_allclose(model.predict([[np.nan]]), y.mean())
     with pytest.raises(pcs.InputError, match="infinite"):
         model.predict([[np.inf]])
+
+
+def test_groups_and_kinship_follow_the_rows_of_x():
+    x, y = study()
+    x, y, groups = named(x).rename(index="s{}".format), y[:, 0], np.arange(30) // 3
+    kinship = pd.DataFrame(np.equal.outer(groups, groups).astype(float), x.index, x.index)
+    y += 3 * y[groups]
+    shuffled = x.index[np.random.default_rng(0).permutation(30)]
+    cases = [
+        ({"groups": pd.Series(groups, x.index)[shuffled]}, {"groups": groups}),
+        ({"kinship": kinship.loc[shuffled, shuffled]}, {"kinship": kinship.to_numpy()}),
+    ]
+    for given, in_order in cases:
+        result = pcs.PCSSelector(3).fit(x, y, **given).result_
+        assert result.variance_share > 0.5
+        assert_allclose(result.rho, pcs.screen(x, y, **in_order).rho)
+    with pytest.raises(pcs.InputError, match="no column named 'cage'"):
+        pcs.PCSSelector(3).fit(x, y, groups="cage")
