@@ -111,10 +111,8 @@ def _exact_support(sigma: float, s: SimpleNamespace, trial: Trial) -> Rows:
     effects = rng.choice([-1, 1], s.k) + sigma * rng.standard_normal(s.k)
     y = x[:, truth] @ effects + NOISE * rng.standard_normal(n)
     for method in methods:
-        yield {
-            "method": method,
-            "missed": float(wrong_picks(PICKERS[method](x, y, s.k), truth) > 0),
-        }
+        wrong = wrong_picks(PICKERS[method](x, y, s.k), truth)
+        yield {"method": method, "missed": float(wrong > 0)}
 
 
 def allocation_regions(s: SimpleNamespace) -> pd.DataFrame:

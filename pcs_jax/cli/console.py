@@ -44,10 +44,8 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
             code, message = _MACHINE_FAILED, error.strerror or str(error)
         except MemoryError as error:
             has_own_advice = error.__cause__ is not None
-            code, message = (
-                _MACHINE_FAILED,
-                f"Out of memory. {error if has_own_advice else _STREAM}",
-            )
+            advice = error if has_own_advice else _STREAM
+            code, message = _MACHINE_FAILED, f"Out of memory. {advice}"
         except KeyboardInterrupt:
             code, message = _INTERRUPTED, "Interrupted. No partial file was left."
         say("Error", message)

@@ -63,9 +63,8 @@ def parse_cells(cells: Cells, marks: Marks = PLAIN) -> Parsed:
     strings = as_arrow(cells)
     if marks.decimal == ".":
         try:
-            return Parsed(
-                to_floats(strings.cast(pa.float64())), np.empty(0, int), np.empty(0, object)
-            )
+            values = to_floats(strings.cast(pa.float64()))
+            return Parsed(values, np.empty(0, int), np.empty(0, object))
         except pa.ArrowInvalid:
             pass
     text = pc.utf8_trim_whitespace(strings.fill_null(""))

@@ -137,9 +137,8 @@ def _table(
 
 
 def _as_index(cells: pa.Array) -> pd.Index:
-    return pd.Index(pc.utf8_trim_whitespace(cells).to_pandas(deduplicate_objects=False)).rename(
-        None
-    )
+    names = pc.utf8_trim_whitespace(cells).to_pandas(deduplicate_objects=False)
+    return pd.Index(names).rename(None)
 
 
 def _spacers(table: Table) -> list[int]:

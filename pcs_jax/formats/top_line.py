@@ -109,9 +109,8 @@ def _is_header_of_numbers(top: Row, body: list[Row], numeric: list[int]) -> bool
     values, below = _plain_numbers(names), _plain_numbers([body[0][j] for j in numeric])
     if len(values) >= _FEWEST_IN_ORDER and _is_ordered(values) and not _is_ordered(below):
         return True
-    if any(
-        "." in row[j] or "," in row[j] for row in body for j in numeric
-    ):  # the values have marks
+    values_have_marks = any("." in row[j] or "," in row[j] for row in body for j in numeric)
+    if values_have_marks:
         if names and names == _numbering(0, len(names)):
             return True
         if len(names) >= _FEWEST_WHOLE and all(map(str.isdigit, names)):

@@ -46,7 +46,6 @@ def helmert(n: int, dtype: DType) -> Float[Array, "m n"]:
     """Orthonormal rows that span the complement of the intercept."""
     k = jnp.arange(1, n, dtype=dtype)[:, None]
     j = jnp.arange(n, dtype=dtype)
-    contrasts = jnp.where(
-        j < k, 1, jnp.where(j == k, -k, 0)
-    )  # the first k samples against the next
+    # Row k sets the first k samples against the next.
+    contrasts = jnp.where(j < k, 1, jnp.where(j == k, -k, 0))
     return contrasts / jnp.sqrt(k * (k + 1))

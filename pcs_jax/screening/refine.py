@@ -33,9 +33,8 @@ def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarra
 
     def gain(over: Engine, gram: np.ndarray) -> np.ndarray:
         """|V' G^-1 u| / sqrt(u' G^-1 u) for each variable."""
-        root = np.linalg.cholesky(
-            shrunk_gram(gram, basis, shrinkage=0) + RIDGE * np.eye(len(basis))
-        )
+        ridged = shrunk_gram(gram, basis, shrinkage=0) + RIDGE * np.eye(len(basis))
+        root = np.linalg.cholesky(ridged)
         whitened = solve_triangular(root, np.hstack([basis, v]), lower=True, check_finite=False)
         matrix, responses = np.hsplit(whitened, [basis.shape[1]])
         solver = Solver(matrix)

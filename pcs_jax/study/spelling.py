@@ -26,16 +26,14 @@ class Spelled(NamedTuple):
 
     @classmethod
     def of(cls, ids: pd.Index, chosen: np.ndarray, spell: Spelling) -> "Spelled":
-        return cls(
-            np.flatnonzero(chosen), spell(pa.array(ids[chosen].to_numpy(object), pa.string()))
-        )
+        as_given = pa.array(ids[chosen].to_numpy(object), pa.string())
+        return cls(np.flatnonzero(chosen), spell(as_given))
 
     def shared_with(self, other: "Spelled") -> pd.Series:
         """The places of those that `other` has too, indexed by their spelling."""
         shared = pc.is_in(self.text, other.text).to_numpy(zero_copy_only=False)
-        return pd.Series(
-            self.places[shared], pd.Index(self.text.filter(shared).to_pylist(), object)
-        )
+        spellings = pd.Index(self.text.filter(shared).to_pylist(), object)
+        return pd.Series(self.places[shared], spellings)
 
 
 def match(mine: pd.Index, theirs: pd.Index) -> Match:
