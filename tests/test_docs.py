@@ -23,15 +23,18 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for folder in "examples", "configs":
         Path(folder).symlink_to(ROOT / folder)
-    text, names = page.read_text(), {}
+    text, names, printed = page.read_text(), {}, ""
     for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
+        if language == "output":
+            assert code in printed
         # Blocks marked `text` show commands for files that only the reader has.
         code = code.replace("\\\n", "") if language == "sh" else ""
         files = dict(re.findall(r"\b([XY])=(\S+)", code))
         for line in re.findall(r"(?m)^pcs (.*)", Template(code).safe_substitute(files)):
             result = CliRunner().invoke(app, shlex.split(line, comments=True))
             assert result.exit_code == 0, (line, result.output)
+            printed += result.output
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
