@@ -63,7 +63,7 @@ class Chart(NamedTuple):
 
 
 def plot(*charts: Chart) -> Figure:
-    """Means and standard errors against n, side by side."""
+    """Means and standard errors against n, side by side. The charts have the same methods."""
     figure = Figure((max(6, 4.6 * len(charts)), 3.3), layout="constrained")
     [axes] = figure.subplots(1, len(charts), squeeze=False)
     for ax, (label, rows, measure, scale) in zip(axes, charts, strict=True):
@@ -72,5 +72,6 @@ def plot(*charts: Chart) -> Figure:
             style = {"marker": ".", "label": method, "color": COLOURS[method]}
             ax.errorbar(means.index, means[method], errors[method], **style)
         ax.set(xlabel="n", ylabel=label, yscale=scale)
-        ax.legend(frameon=False, fontsize="small")
+    lines, methods = axes[0].get_legend_handles_labels()
+    figure.legend(lines, methods, loc="outside upper center", ncols=len(methods), frameon=False)
     return figure
