@@ -11,7 +11,7 @@ set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
-set(SOURCES pcs_jax/kernels/native/cpp)
+set(SOURCES pcs_jax/native/cpp)
 
 # These let loops vectorise. Unlike -ffast-math, they keep NaN, infinities and denormals.
 add_compile_options(-ffp-contract=fast -fno-math-errno -fno-trapping-math -Wall -Wextra)
@@ -34,7 +34,7 @@ function(add_kernels name)
   add_library(${name} MODULE ${SOURCES}/passes.cc $<TARGET_OBJECTS:xla>)
   target_compile_options(${name} PRIVATE ${ARGN})
   set_target_properties(${name} PROPERTIES PREFIX "_" SUFFIX ".so")
-  install(TARGETS ${name} DESTINATION pcs_jax/kernels/native)
+  install(TARGETS ${name} DESTINATION pcs_jax/native)
 endfunction()
 
 add_kernels(portable)

@@ -22,7 +22,7 @@ from benchmarks import genotypes, processes
 from benchmarks.common import ROOT, main, race
 from benchmarks.gemma import against_gemma
 from pcs_jax.engine.hardware import find_hardware
-from pcs_jax.kernels.native import library
+from pcs_jax.native import library
 from pcs_jax.throughput.machine import matmul_gflops
 from pcs_jax.throughput.measure import needed_operations
 from pcs_jax.throughput.studies import planted_study

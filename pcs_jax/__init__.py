@@ -10,16 +10,16 @@ if TYPE_CHECKING:
     from pcs_jax.kernels.api import Scores, h_matrix, scores, u_scores
     from pcs_jax.kernels.pvalue import log_pvalue
     from pcs_jax.predictor.budget import Allocation, allocate
-    from pcs_jax.predictor.evaluate import evaluate
-    from pcs_jax.predictor.evaluation import Evaluation
+    from pcs_jax.predictor.estimators.selector import PCSSelector
+    from pcs_jax.predictor.estimators.two_stage import TwoStageClassifier, TwoStageRegressor
+    from pcs_jax.predictor.evaluation.evaluate import evaluate
+    from pcs_jax.predictor.evaluation.result import Evaluation
     from pcs_jax.predictor.model_file import load_model, save_model
-    from pcs_jax.predictor.selector import PCSSelector
-    from pcs_jax.predictor.two_stage import TwoStageClassifier, TwoStageRegressor
     from pcs_jax.report.page import write_report
     from pcs_jax.report.plots import plot_discoveries, plot_qq, plot_responses, plot_scores
-    from pcs_jax.screening.graph import edges
+    from pcs_jax.screening.edges import edges
     from pcs_jax.screening.result import ScreenResult
-    from pcs_jax.screening.run import screen
+    from pcs_jax.screening.screen import screen
     from pcs_jax.stats.theory import critical_threshold, expected_discoveries, threshold, xi
 
 # Each name loads on first use, so that embedding a kernel never pays for pandas or matplotlib.
@@ -27,16 +27,16 @@ _MODULES = {
     "kernels.api": ["Scores", "h_matrix", "scores", "u_scores"],
     "kernels.pvalue": ["log_pvalue"],
     "predictor.budget": ["Allocation", "allocate"],
-    "predictor.evaluate": ["evaluate"],
-    "predictor.evaluation": ["Evaluation"],
+    "predictor.evaluation.evaluate": ["evaluate"],
+    "predictor.evaluation.result": ["Evaluation"],
     "predictor.model_file": ["load_model", "save_model"],
-    "predictor.selector": ["PCSSelector"],
-    "predictor.two_stage": ["TwoStageClassifier", "TwoStageRegressor"],
+    "predictor.estimators.selector": ["PCSSelector"],
+    "predictor.estimators.two_stage": ["TwoStageClassifier", "TwoStageRegressor"],
     "report.page": ["write_report"],
     "report.plots": ["plot_discoveries", "plot_qq", "plot_responses", "plot_scores"],
-    "screening.graph": ["edges"],
+    "screening.edges": ["edges"],
     "screening.result": ["ScreenResult"],
-    "screening.run": ["screen"],
+    "screening.screen": ["screen"],
     "stats.theory": ["critical_threshold", "expected_discoveries", "threshold", "xi"],
 }
 

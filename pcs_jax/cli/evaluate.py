@@ -8,7 +8,7 @@ from typer import Option
 from pcs_jax.arguments import taken_by
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, progress_bar, summary_after_files
-from pcs_jax.predictor.protocol import RIDGE, Protocol
+from pcs_jax.predictor.evaluation.protocol import RIDGE, Protocol
 from pcs_jax.screening.options import Options
 from pcs_jax.study.inputs import Inputs
 
@@ -53,7 +53,7 @@ def evaluate(
     """Cross-validate panels of every size: how many variables, and how good?"""
     arguments = dict(locals(), X=x, Y=y, estimator=RIDGE if ridge else None)
     from pcs_jax.formats.output import table_format, write_table
-    from pcs_jax.predictor.evaluate import evaluate
+    from pcs_jax.predictor.evaluation.evaluate import evaluate
 
     tables = [output, panel, predictions, stability]
     files = [Path(name) for name in (groups, kinship) if name]

@@ -66,10 +66,10 @@ def screen(
 ) -> None:
     """Find the variables of X that predict Y."""
     arguments = dict(locals(), X=x, Y=y)
-    from pcs_jax.engine import cluster
+    from pcs_jax.engine.devices import cluster
     from pcs_jax.engine.hosts import is_first
     from pcs_jax.formats.output import table_format, write_table
-    from pcs_jax.screening.graph import edges_beside
+    from pcs_jax.screening.edges import edges_beside
     from pcs_jax.screening.selection import screen_session
     from pcs_jax.screening.session import open_session, prepare
 

@@ -70,8 +70,8 @@ def predict(
 ) -> None:
     """Apply a model to new samples."""
     arguments = dict(locals(), X=x)
-    from pcs_jax.formats.csv_text import to_bytes
     from pcs_jax.formats.output import write_table
+    from pcs_jax.formats.text.writing import to_bytes
     from pcs_jax.predictor.files import predict_file
     from pcs_jax.predictor.model_file import load_model
 

@@ -7,7 +7,8 @@ from typing import Self, TypeVar
 import numpy as np
 
 from pcs_jax.data.source import Source
-from pcs_jax.engine import hosts, resident, stored
+from pcs_jax.engine import hosts, values
+from pcs_jax.engine.devices import resident
 from pcs_jax.engine.dispatch import Dispatcher, Operands, Turn
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.plan import fits_on_devices, make_plan, spare_memory
@@ -148,10 +149,10 @@ class Engine:
         return self._each_turn(label, directions, Operands((solver,), responses))
 
     def each_values(self, use: Callable[[np.ndarray, slice], T]) -> Iterator[tuple[slice, T]]:
-        """For each of this host's blocks, in any order, `use` of `stored.as_floats` and columns."""
+        """For each of this host's blocks, in any order, `use` of `values.as_floats` and columns."""
 
         def work(x: Matrix, columns: slice) -> T:
-            return use(stored.as_floats(x, self.source.gap_code)[:, : _width(columns)], columns)
+            return use(values.as_floats(x, self.source.gap_code)[:, : _width(columns)], columns)
 
         return self._dispatcher.each_stored(work)
 
@@ -166,7 +167,7 @@ class Engine:
         """Of every variable, in its own units."""
         own, gap_code = np.empty(self.source.shape[1]), self.source.gap_code
         with hosts.together():
-            blocks = self._dispatcher.each_stored(lambda x, _: stored.variances(x, gap_code))
+            blocks = self._dispatcher.each_stored(lambda x, _: values.variances(x, gap_code))
             for columns, block in self._reported("Measuring spreads", blocks):
                 own[columns] = block[: _width(columns)]
         return hosts.concatenate(own)

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from pcs_jax.data.source import Source
-from pcs_jax.engine import resident
-from pcs_jax.engine.devices import DevicePasses, Stager
+from pcs_jax.engine.devices import resident
+from pcs_jax.engine.devices.passes import DevicePasses, Stager
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.plan import Plan, make_plan
 from pcs_jax.engine.stream import stream
-from pcs_jax.kernels.native.host import HostPasses
 from pcs_jax.kernels.passes import Block, Passes, Reading
+from pcs_jax.native.host import HostPasses
 
 T = TypeVar("T")
 BlockPasses = HostPasses | DevicePasses

@@ -8,7 +8,7 @@ import jax
 
 from pcs_jax import forks
 from pcs_jax.errors import InputError, check_choice
-from pcs_jax.kernels.native import library
+from pcs_jax.native import library
 
 _MOST_JAX_CORES = 16  # each takes two threads, and each of those a block's worth of memory
 _SIZE = re.compile(r"(?P<number>\d+\.?\d*)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)b?")

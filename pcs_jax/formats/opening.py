@@ -12,21 +12,11 @@ from pcs_jax.data.memory import from_object
 from pcs_jax.data.notes import Notes
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
-from pcs_jax.formats import (
-    annotated,
-    arrays,
-    delimited,
-    gct,
-    genotype_text,
-    geo,
-    kinship,
-    matrix_market,
-    pgen,
-    plink,
-    spreadsheets,
-    text,
-    vcf,
-)
+from pcs_jax.formats import arrays, spreadsheets
+from pcs_jax.formats.expression import annotated, gct, geo, matrix_market
+from pcs_jax.formats.genotypes import exports, kinship, pgen, plink, vcf
+from pcs_jax.formats.text import delimited
+from pcs_jax.formats.text.file import TextFile, decoded
 
 _CONTAINER = re.compile(r"(?P<file>.+\.(?:h5|hdf5|zarr|npz)):(?P<member>.+)", re.IGNORECASE)
 DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException)
@@ -91,8 +81,8 @@ def _read(path: Path, member: str | None, notes: Notes) -> Table:
     if inner_suffix == ".mtx":
         return matrix_market.read(path)
     if inner_suffix == ".012":
-        return text.decoded(path, notes, genotype_text.read_012)
-    return text.decoded(path, notes, lambda file: _read_text(file, notes))
+        return decoded(path, notes, exports.read_012)
+    return decoded(path, notes, lambda file: _read_text(file, notes))
 
 
 def _read_kinship(path: Path, notes: Notes) -> Table | None:
@@ -100,7 +90,7 @@ def _read_kinship(path: Path, notes: Notes) -> Table | None:
     if (table := kinship.read_plink_matrix(path)) is not None:
         return table
     if path.suffix.lower() in (".txt", ".gz") and path.is_file():
-        return text.decoded(path, notes, kinship.read_bare_matrix)
+        return decoded(path, notes, kinship.read_bare_matrix)
     return None
 
 
@@ -113,11 +103,11 @@ def _read_folder(path: Path, member: str | None) -> Table:
     return arrays.read_zarr(store, path, member)
 
 
-def _read_text(file: text.TextFile, notes: Notes) -> Table:
+def _read_text(file: TextFile, notes: Notes) -> Table:
     """Text says what it is in its first lines, whatever the file is called."""
     if file.preview and file.preview[0].startswith("##fileformat=VCF"):
         return vcf.read(file.path, notes)
-    for read in genotype_text.read_export, geo.read, gct.read:
+    for read in exports.read_export, geo.read, gct.read:
         if (table := read(file)) is not None:
             return table
     return delimited.read(file, notes)

@@ -11,7 +11,7 @@ from typing import IO
 import pandas as pd
 
 from pcs_jax.errors import InputError
-from pcs_jax.formats.csv_text import to_bytes
+from pcs_jax.formats.text.writing import to_bytes
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 

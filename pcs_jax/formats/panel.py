@@ -7,11 +7,11 @@ import pandas as pd
 
 from pcs_jax.data.notes import Notes
 from pcs_jax.errors import InputError
-from pcs_jax.formats import text
-from pcs_jax.formats.csv_text import unescape
-from pcs_jax.formats.lines import Row
 from pcs_jax.formats.opening import DAMAGE
-from pcs_jax.formats.top_line import MOST_TITLES
+from pcs_jax.formats.text.file import TextFile, decoded
+from pcs_jax.formats.text.header import MOST_TITLES
+from pcs_jax.formats.text.lines import Row
+from pcs_jax.formats.text.writing import unescape
 
 
 def read_panel(path: Path, notes: Notes) -> list[str]:
@@ -21,7 +21,7 @@ def read_panel(path: Path, notes: Notes) -> list[str]:
             frame = pd.read_parquet(path).astype(str)
             rows = [list(frame.columns), *frame.to_numpy().tolist()]
         else:
-            rows = text.decoded(path, notes, _rows)
+            rows = decoded(path, notes, _rows)
     except (*DAMAGE, csv.Error) as error:
         raise InputError(f"Cannot read the panel {path}: {error}") from error
     names = [name for name in _names(rows, path) if name.strip()]
@@ -30,7 +30,7 @@ def read_panel(path: Path, notes: Notes) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _rows(file: text.TextFile) -> list[Row]:
+def _rows(file: TextFile) -> list[Row]:
     head = next((line for line in file.preview[:MOST_TITLES] if "variable" in line.lower()), "")
     delimiter = next((mark for mark in "\t;,|" if mark in head), "\t")
     return [list(map(unescape, row)) for row in csv.reader(file.lines(), delimiter=delimiter)]

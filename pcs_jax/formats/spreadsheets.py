@@ -10,8 +10,8 @@ from pcs_jax.data.memory import from_frame
 from pcs_jax.data.notes import Notes, examples
 from pcs_jax.data.table import Table, is_default_index
 from pcs_jax.errors import InputError, import_extra
-from pcs_jax.formats import grid, layout
-from pcs_jax.formats.marks import find_marks
+from pcs_jax.formats.text import grid, layout
+from pcs_jax.formats.text.marks import find_marks
 
 
 def read_parquet(path: Path) -> Table:

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 from pcs_jax import forks
 from pcs_jax.errors import InputError, check_delta, check_fraction, check_sample_count
 from pcs_jax.kernels.linalg import DType, dot, helmert
-from pcs_jax.kernels.native import library
 from pcs_jax.kernels.normalize import standardize
 from pcs_jax.kernels.shards import over_shards
 from pcs_jax.kernels.whole import Request, answer, total
+from pcs_jax.native import library
 
 
 class Scores(NamedTuple):

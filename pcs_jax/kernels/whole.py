@@ -15,11 +15,11 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from pcs_jax.algebra.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve, solve_any
 from pcs_jax.kernels.deferred import Target, deferred
 from pcs_jax.kernels.linalg import DType, dot, helmert, safe_rsqrt
-from pcs_jax.kernels.native import xla
 from pcs_jax.kernels.passes import Block, Passes, Reading, Tiling
-from pcs_jax.kernels.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve, solve_any
+from pcs_jax.native import xla
 
 TracedPasses = Passes | xla.XlaPasses
 Tangents = Sequence[Array | SymbolicZero]

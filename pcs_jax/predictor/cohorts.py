@@ -9,7 +9,7 @@ from pcs_jax.data.notes import Notes, examples
 from pcs_jax.data.table import Table, distinct_names
 from pcs_jax.predictor.alleles import aligned, alleles_of
 from pcs_jax.predictor.panel import Panel, found
-from pcs_jax.study.doubts import lone_codes
+from pcs_jax.study.checks import lone_codes
 from pcs_jax.study.variables import numeric_only
 
 

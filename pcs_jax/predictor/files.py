@@ -11,10 +11,10 @@ from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.errors import InputError
 from pcs_jax.formats.panel import read_panel
 from pcs_jax.predictor.cohorts import find_panel, panel_values
-from pcs_jax.predictor.linear import filled
-from pcs_jax.predictor.protocol import RIDGE
+from pcs_jax.predictor.estimators.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
+from pcs_jax.predictor.evaluation.protocol import RIDGE
+from pcs_jax.predictor.second_stage import filled
 from pcs_jax.predictor.targets import has_classes
-from pcs_jax.predictor.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
 from pcs_jax.study.inputs import Inputs
 from pcs_jax.study.load import Study, load_study
 from pcs_jax.study.opening import open_variables

@@ -15,9 +15,9 @@ from sklearn.utils.validation import check_is_fitted
 from pcs_jax.errors import InputError
 from pcs_jax.formats.output import atomic_write
 from pcs_jax.predictor.alleles import Alleles
-from pcs_jax.predictor.linear import Linear
+from pcs_jax.predictor.estimators.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
 from pcs_jax.predictor.panel import Panel
-from pcs_jax.predictor.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
+from pcs_jax.predictor.second_stage import Linear
 
 FORMAT, VERSION = "pcs_jax model", 2
 _KINDS: dict[str, type[TwoStageRegressor | TwoStageClassifier]] = {

@@ -12,7 +12,7 @@ from pcs_jax.data.source import is_sparse
 from pcs_jax.data.table import distinct_names
 from pcs_jax.errors import InputError, bad_value
 from pcs_jax.predictor.alleles import Alleles
-from pcs_jax.predictor.frames import as_pandas
+from pcs_jax.predictor.estimators.frames import as_pandas
 
 
 @dataclass(frozen=True)

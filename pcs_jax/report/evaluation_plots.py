@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from pcs_jax.predictor.evaluation import Evaluation
+from pcs_jax.predictor.evaluation.result import Evaluation
 from pcs_jax.report.plots import BLUE, GREY, ORANGE, PALE, bare_axis, name_ticks
 
 MOST_BARS = 25

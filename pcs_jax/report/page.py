@@ -20,7 +20,7 @@ from pcs_jax.report import plots
 from pcs_jax.screening.result import ScreenResult
 
 if TYPE_CHECKING:
-    from pcs_jax.predictor.evaluation import Evaluation
+    from pcs_jax.predictor.evaluation.result import Evaluation
 
 _ROWS = 25
 _HALF, _FULL = 4.7, 9.6  # a plot's width, in inches

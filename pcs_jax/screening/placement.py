@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from pcs_jax.engine import hosts
+from pcs_jax.engine.devices.resident import DeviceMatrix
 from pcs_jax.engine.hardware import Hardware, find_hardware
-from pcs_jax.engine.resident import DeviceMatrix
 from pcs_jax.study.inputs import Inputs
 
 

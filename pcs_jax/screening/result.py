@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcs_jax.data import loci
 from pcs_jax.data.notes import count, printable
 from pcs_jax.formats.output import write_table
-from pcs_jax.screening import loci, summary
-from pcs_jax.screening.rows import Strongest
+from pcs_jax.screening import summary
+from pcs_jax.screening.effects import Strongest
 from pcs_jax.screening.significance import PValues, Significance
 
 _ROWS_AT_A_TIME = 100_000

@@ -7,18 +7,19 @@ import numpy as np
 
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.kernels.passes import RowScores
-from pcs_jax.screening import ranking, summary
-from pcs_jax.screening.clusters import cluster_doubts
-from pcs_jax.screening.doubts import pvalue_doubts
-from pcs_jax.screening.order import Order
+from pcs_jax.screening import summary
+from pcs_jax.screening.diagnostics.clusters import cluster_doubts
+from pcs_jax.screening.diagnostics.responses import pvalue_doubts
+from pcs_jax.screening.effects import describe
+from pcs_jax.screening.first_pass import note_tally
+from pcs_jax.screening.ranking import sorting
+from pcs_jax.screening.ranking.rank_by import Order
 from pcs_jax.screening.result import ScreenResult
-from pcs_jax.screening.rows import describe
-from pcs_jax.screening.score import exact_scores
-from pcs_jax.screening.search import Search, index_search
+from pcs_jax.screening.search.sweep import Search, index_search
+from pcs_jax.screening.search.tuning import deciding_level
+from pcs_jax.screening.second_pass import exact_scores
 from pcs_jax.screening.session import Job, Session, open_session
 from pcs_jax.screening.significance import Significance
-from pcs_jax.screening.solve import note_tally
-from pcs_jax.screening.tuning import deciding_level
 
 _LEADERS = 25  # variables that a result can show even when none is selected
 
@@ -92,7 +93,7 @@ def choose_panel(job: Job, notes: Notes) -> np.ndarray:
         note_findings(session, scores)
         order = Order.find(session.solution, job.options, scores.norm > 0, k)
     notes.facts += order.remarks
-    return ranking.top(k, scores.norm, *order.keys(scores.rho, scores.norm))
+    return sorting.top(k, scores.norm, *order.keys(scores.rho, scores.norm))
 
 
 def note_findings(session: Session, scores: RowScores) -> None:
@@ -123,10 +124,10 @@ def _select_exactly(
 
 def _select(test: Significance, order: Order) -> Selection:
     top_k, keys = test.options.top_k, order.keys(test.rho, test.weight)
-    best = ranking.top(max(top_k or 0, _LEADERS), test.weight, *keys)
+    best = sorting.top(max(top_k or 0, _LEADERS), test.weight, *keys)
     if top_k is not None:
         return Selection(test, best[:top_k], best[:_LEADERS])
-    selected = ranking.best_first(test.significant, *keys)
+    selected = sorting.best_first(test.significant, *keys)
     leaders = list(dict.fromkeys([*selected[:_LEADERS], *best]))
     return Selection(test, selected, np.array(leaders[:_LEADERS]))
 

@@ -9,19 +9,19 @@ import numpy as np
 
 from pcs_jax.arguments import gather
 from pcs_jax.data.notes import Notes, count
-from pcs_jax.engine.blas import quiet_blas
 from pcs_jax.engine.core import Engine, Progress
+from pcs_jax.engine.devices.resident import is_resident
 from pcs_jax.engine.hardware import Hardware
-from pcs_jax.engine.resident import is_resident
+from pcs_jax.engine.threads import quiet_blas
 from pcs_jax.errors import InputError, check_delta
-from pcs_jax.screening.basis import span
-from pcs_jax.screening.design import Design, make_design
+from pcs_jax.screening.design.basis import span
+from pcs_jax.screening.design.design import Design, make_design
+from pcs_jax.screening.design.responses import FEWEST_DIMENSIONS
+from pcs_jax.screening.first_pass import Solution, named_faults, solve_study
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.placement import place
-from pcs_jax.screening.responses import FEWEST_DIMENSIONS
-from pcs_jax.screening.solve import Solution, named_faults, solve_study
 from pcs_jax.stats.law import NullLaw
-from pcs_jax.study.doubts import variable_doubts
+from pcs_jax.study.checks import variable_doubts
 from pcs_jax.study.inputs import Inputs
 from pcs_jax.study.load import Study, load_study
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data.notes import count, examples, printable
-from pcs_jax.screening.design import Design
+from pcs_jax.screening.design.design import Design
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.significance import Significance
 

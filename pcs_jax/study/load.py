@@ -12,7 +12,7 @@ from pcs_jax.data.memory import samples_only
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table
 from pcs_jax.errors import MIN_SAMPLES, InputError, bad_value
-from pcs_jax.study.doubts import trait_doubts
+from pcs_jax.study.checks import trait_doubts
 from pcs_jax.study.inputs import Inputs, as_names, is_path
 from pcs_jax.study.paired import Paired
 from pcs_jax.study.relatedness import Relatedness, is_column_name

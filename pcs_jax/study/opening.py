@@ -10,11 +10,11 @@ from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.formats.opening import open_table
-from pcs_jax.study.id_search import find_labels, named_labels
 from pcs_jax.study.inputs import BY_POSITION, Inputs, as_names
-from pcs_jax.study.labels import Hints
-from pcs_jax.study.pairing import Pairing, Place
-from pcs_jax.study.readings import Reading, find_readings, has_any
+from pcs_jax.study.pairing.id_search import find_labels, named_labels
+from pcs_jax.study.pairing.labels import Hints
+from pcs_jax.study.pairing.pair import Pairing, Place
+from pcs_jax.study.pairing.readings import Reading, find_readings, has_any
 from pcs_jax.study.relatedness import as_group_table, as_square
 from pcs_jax.study.roles import Holder
 

@@ -13,7 +13,7 @@ from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.study.inputs import Inputs, as_names, is_same
 from pcs_jax.study.opening import hold_inputs, open_inputs
-from pcs_jax.study.pairing import Pairing, pair
+from pcs_jax.study.pairing.pair import Pairing, pair
 from pcs_jax.study.relatedness import (
     ESTIMATE,
     Relatedness,

@@ -12,8 +12,8 @@ from pcs_jax.data.notes import Notes, examples
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
-from pcs_jax.study.families import PAIR_KEY
-from pcs_jax.study.pairing import POSITION, Place
+from pcs_jax.study.pairing.families import PAIR_KEY
+from pcs_jax.study.pairing.pair import POSITION, Place
 
 _PLINK_KEYS = ("iid", PAIR_KEY)
 # Where a name is looked for: first in the table of its own role.

@@ -12,7 +12,7 @@ from pcs_jax._version import __version__
 from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.errors import check_choice, check_delta, check_integer, check_sample_count
 from pcs_jax.screening.result import ScreenResult
-from pcs_jax.screening.run import screen
+from pcs_jax.screening.screen import screen
 from pcs_jax.throughput import machine
 from pcs_jax.throughput.check import TOLERANCE, largest_error
 from pcs_jax.throughput.studies import planted_study, resident_study

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
 from pcs_jax.engine import hardware
-from pcs_jax.kernels.native import library
+from pcs_jax.native import library
 from tests import reference
 from tests.reference import study
 

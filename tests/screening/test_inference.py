@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import pcs_jax as pcs
-from pcs_jax.screening import refine
+from pcs_jax.screening.ranking import refined
 from tests import reference
 from tests.reference import study
 
@@ -142,8 +142,8 @@ def test_refinement_is_the_fixed_point_iteration():
 
 
 def test_a_shrinking_working_set_finds_what_one_pass_misses(monkeypatch):
-    monkeypatch.setattr(refine, "WORKING_SET", 100)
-    monkeypatch.setattr(refine, "_READMITTED", 50)
+    monkeypatch.setattr(refined, "WORKING_SET", 100)
+    monkeypatch.setattr(refined, "_READMITTED", 50)
     x, y = masked(60, 1500, 6, 0)
     assert set(pcs.screen(x, y, top_k=6).selected) != set(range(6))
     assert set(pcs.screen(x, y, top_k=6, rank_by="refined").selected) == set(range(6))

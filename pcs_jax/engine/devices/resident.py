@@ -1,0 +1,192 @@
+"""A matrix that lives on the devices, and cutting blocks from it there."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import zip_longest
+from typing import NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pcs_jax.data.source import Source
+from pcs_jax.engine import hosts
+from pcs_jax.engine.devices.passes import padded, send
+from pcs_jax.engine.plan import Plan, size_class
+from pcs_jax.engine.stream import in_order, stream
+from pcs_jax.errors import InputError
+
+T = TypeVar("T")
+
+
+class Shard(NamedTuple):
+    """Some of the matrix's variables, with all their samples, on one device."""
+
+    array: Array
+    variables: range  # those that it answers for; the array may hold more
+    origin: int  # the variable at the array's start
+
+
+@dataclass(frozen=True, eq=False)
+class DeviceMatrix:
+    """A store for a `Source`. Slicing brings values to the host, which the passes never do."""
+
+    shards: list[Shard]  # in the order of their variables
+    shape: tuple[int, ...]
+    axis: int = 1  # along which the variables run
+    chunks = None  # marks a store that is read by slicing, as those of Zarr and HDF5 are
+
+    @classmethod
+    def of(cls, x: Array, axis: int) -> Self:
+        """This host's part of `x`. Nothing moves, unless the samples are split between devices."""
+        holders = defaultdict(list)
+        for piece in x.addressable_shards:
+            start, stop, _ = piece.index[axis].indices(x.shape[axis])
+            holders[range(start, stop)].append(piece)
+        n, shards = x.shape[1 - axis], []
+        for held in sorted(holders, key=lambda variables: variables.start):
+            pieces = holders[held]  # these share out the variables that they all hold
+            for i, piece in enumerate(pieces):
+                within = range(len(held) * i // len(pieces), len(held) * (i + 1) // len(pieces))
+                mine = held[within.start : within.stop]
+                if piece.data.shape[1 - axis] == n:
+                    shards.append(Shard(piece.data, mine, held.start))
+                elif mine:
+                    whole = _all_samples(pieces, within, piece.device, n, axis)
+                    shards.append(Shard(whole, mine, mine.start))
+        return cls([shard for shard in shards if shard.variables], x.shape, axis)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.shards[0].array.dtype
+
+    @property
+    def devices(self) -> tuple[jax.Device, ...]:
+        return tuple(dict.fromkeys(shard.array.device for shard in self.shards))
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        wanted = range(self.shape[self.axis])[index[self.axis]]
+        parts = []
+        for array, held, origin in self.shards:
+            start, stop = max(wanted.start, held.start), min(wanted.stop, held.stop)
+            if start < stop:
+                with jax.enable_x64(True):
+                    part = jax.lax.slice_in_dim(
+                        array, start - origin, stop - origin, axis=self.axis
+                    )
+                parts.append(jax.device_get(part))
+        if sum(part.shape[self.axis] for part in parts) < len(wanted):
+            raise InputError("A column picked from X is on another host. Give it as Y instead.")
+        return np.concatenate(parts, self.axis)
+
+
+def _all_samples(
+    pieces: list[jax.Shard], within: range, device: jax.Device, n: int, axis: int
+) -> Array:
+    """Some variables of pieces that each hold part of their samples, put together on `device`."""
+    by_sample = {piece.index[1 - axis].start or 0: piece.data for piece in pieces}
+    if sum(data.shape[1 - axis] for data in by_sample.values()) < n:
+        raise InputError("The samples of X are split between hosts. Shard it by variable instead.")
+    with jax.enable_x64(True):
+        parts = [
+            send(jax.lax.slice_in_dim(data, within.start, within.stop, axis=axis), device)
+            for _, data in sorted(by_sample.items())
+        ]
+        return jnp.concatenate(parts, 1 - axis)
+
+
+def is_resident(source: Source) -> bool:
+    return isinstance(source.store, DeviceMatrix)
+
+
+def own_columns(source: Source) -> range | None:
+    """If the source is an array that is sharded over hosts, the columns that lie on this one."""
+    if not is_resident(source):
+        return None
+    matrix = source.store
+    held = sum(len(shard.variables) for shard in matrix.shards)
+    if held == matrix.shape[matrix.axis]:
+        return None
+    first, last = matrix.shards[0].variables, matrix.shards[-1].variables
+    starts, stops, counts = hosts.stack([first.start, last.stop, held]).T
+    if (stops - starts != counts).any() or (starts[1:] != stops[:-1]).any():
+        raise InputError("Shard X so that each host has one run of its variables, in host order.")
+    shares = [columns for _, columns in _shares(source)]
+    return range(shares[0].start, shares[-1].stop)
+
+
+def upload(
+    source: Source, plan: Plan, devices: tuple[jax.Device, ...]
+) -> Iterator[tuple[slice, Shard]]:
+    """Send a source from the host."""
+
+    def place(values: np.ndarray, columns: slice) -> Shard:
+        device = plan.device_for(columns, devices)
+        array = send(padded(values, plan.width), device).block_until_ready()
+        return Shard(array, range(columns.start, columns.stop), columns.start)
+
+    return stream(source, plan, place)
+
+
+def each_block(
+    source: Source, plan: Plan, work: Callable[[Array, slice], T]
+) -> Iterator[tuple[slice, T]]:
+    """As `stream`, for a resident source: but in an order that keeps every device busy."""
+
+    def process(shard: Shard, columns: slice) -> tuple[slice, T]:
+        width = min(plan.width, size_class(columns.stop - columns.start))
+        return columns, work(_block(source, shard, columns, width), columns)
+
+    queues = defaultdict(list)
+    for shard, columns in _shares(source):
+        for start in range(columns.start, columns.stop, plan.width):
+            block = slice(start, min(start + plan.width, columns.stop))
+            queues[shard.array.device].append(partial(process, shard, block))
+    tasks = [task for turn in zip_longest(*queues.values()) for task in turn if task]
+    return in_order(tasks, plan.workers, ahead=2 * plan.workers)
+
+
+def _shares(source: Source) -> Iterator[tuple[Shard, slice]]:
+    """Each shard, and which of the source's columns are in it."""
+    for shard in source.store.shards:
+        ends = [shard.variables.start, shard.variables.stop]
+        start, stop = ends if source.columns is None else np.searchsorted(source.columns, ends)
+        yield shard, slice(int(start), int(stop))
+
+
+def _block(source: Source, shard: Shard, columns: slice, width: int) -> Array:
+    """The source's `columns`, all in `shard`, as samples by variables with zeros up to `width`."""
+    array, axis = shard.array, source.store.axis
+    place = partial(send, device=array.device)
+    rows = None if source.rows is None else place(source.rows)
+    if source.columns is None:
+        at = np.arange(columns.start, columns.stop) - shard.origin
+    else:
+        at = source.columns[columns] - shard.origin
+    is_one_run = at[-1] - at[0] == len(at) - 1
+    with jax.enable_x64(True):
+        if is_one_run and at[0] + width <= array.shape[axis]:
+            return _cut(array, place(at[0]), place(np.int64(len(at))), rows, width, axis)
+        beyond = np.full(width - len(at), array.shape[axis])  # these gather zeros
+        return _gather(array, place(np.concatenate([at, beyond])), rows, axis)
+
+
+@partial(jax.jit, static_argnames=("width", "axis"))
+def _cut(
+    array: Array, start: Array, count: Array, rows: Array | None, width: int, axis: int
+) -> Array:
+    block = _samples_in_rows(jax.lax.dynamic_slice_in_dim(array, start, width, axis), rows, axis)
+    return jnp.where(jnp.arange(width) < count, block, jnp.zeros_like(block))
+
+
+@partial(jax.jit, static_argnames="axis")
+def _gather(array: Array, at: Array, rows: Array | None, axis: int) -> Array:
+    return _samples_in_rows(jnp.take(array, at, axis, mode="fill", fill_value=0), rows, axis)
+
+
+def _samples_in_rows(block: Array, rows: Array | None, axis: int) -> Array:
+    block = block if axis == 1 else block.T
+    return block if rows is None else block[rows]

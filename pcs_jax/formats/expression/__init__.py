@@ -1,0 +1,1 @@
+"""Expression matrices that carry notes on their samples."""

@@ -1,0 +1,1 @@
+"""Genotypes, and the kinship matrices that are made from them."""

@@ -1,0 +1,124 @@
+"""PLINK 1 genotypes: a .bed file, streamed as int8, with its .bim and .fam."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from pcs_jax.data.source import Source
+from pcs_jax.data.table import Table
+from pcs_jax.errors import InputError
+from pcs_jax.formats.genotypes.table import NO_CALL, Samples, Variants, genotype_table
+
+_MAGIC = b"\x6c\x1b"
+_HEADER_BYTES = 3  # the last says whether a line is a variant (1) or a sample (0)
+# A byte packs four calls, lowest bits first. Its four int8 counts are looked up as one word.
+_COUNT_OF_CODE = np.array([2, NO_CALL, 1, 0], np.int8)
+_CODES_OF_BYTE = (np.arange(256)[:, None] >> np.array([0, 2, 4, 6])) & 0b11
+_COUNTS_OF_BYTE = _COUNT_OF_CODE[_CODES_OF_BYTE].view(np.uint32).ravel()
+
+
+@dataclass(frozen=True)
+class BedFile:
+    """Slices of the file's lines, as counts of each variant's first allele."""
+
+    path: Path
+    shape: tuple[int, int]  # lines, and calls in a line
+    dtype = np.dtype(np.int8)
+
+    @property
+    def line_bytes(self) -> int:
+        return math.ceil(self.shape[1] / 4)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        lines, calls = (range(size)[part] for size, part in zip(self.shape, index, strict=True))
+        packed = np.empty((len(lines), self.line_bytes), np.uint8)
+        with open(self.path, "rb") as file:
+            file.seek(_HEADER_BYTES + lines.start * self.line_bytes)
+            if file.readinto(packed.data) != packed.nbytes:
+                raise OSError(f"{self.path} ends early")
+        wanted = packed[:, calls.start // 4 : math.ceil(calls.stop / 4)]
+        counts, first = _COUNTS_OF_BYTE[wanted].view(np.int8), calls.start % 4
+        return counts[:, first : first + len(calls)]
+
+
+def is_plink(path: Path) -> bool:
+    with open(path, "rb") as file:
+        return file.read(2) == _MAGIC
+
+
+def read(path: Path) -> Table:
+    samples, variants = read_fam(companion(path, ".fam")), read_bim(companion(path, ".bim"))
+    assert variants.names is not None
+    n, p = len(samples.members), len(variants.names)
+    with open(path, "rb") as file:
+        by_variant = not file.read(_HEADER_BYTES).endswith(b"\0")
+    bed = BedFile(path, (p, n) if by_variant else (n, p))
+    expected = _HEADER_BYTES + bed.shape[0] * bed.line_bytes
+    if path.stat().st_size != expected:
+        raise InputError(
+            f"{path} has {path.stat().st_size:,} bytes, but {n:,} samples and {p:,} "
+            f"variants need {expected:,}. It is truncated, or its .fam or .bim is the wrong one."
+        )
+    source = Source(bed, transposed=by_variant, gap_code=NO_CALL)
+    return genotype_table(path.name, source, samples, variants)
+
+
+def companion(path: Path, *suffixes: str) -> Path:
+    """The file of the same stem with the first of these endings that exists."""
+    files = [path.with_name(path.stem + suffix) for suffix in suffixes]
+    for file in files:
+        if file.exists():
+            return file
+    raise InputError(f"{path} needs {files[0].name} in the same folder.")
+
+
+def read_fam(file: Path) -> Samples:
+    family, member, _, _, sex, *phenotypes = (
+        field.to_numpy(zero_copy_only=False) for field in _fields(file).columns
+    )
+    names = ["phenotype", *(f"phenotype{i}" for i in range(2, len(phenotypes) + 1))]
+    return Samples(file.name, member, family, sex, dict(zip(names, phenotypes, strict=True)))
+
+
+def read_bim(file: Path) -> Variants:
+    chromosome, name, _, position, first, second = _fields(file).columns[:6]
+    return Variants(name, chromosome, position, allele=first, other=second)
+
+
+def _fields(file: Path) -> pa.Table:
+    """Those of a .fam or .bim file, as text."""
+    try:
+        return _six_tabbed_fields(file)
+    except pa.ArrowInvalid:
+        pass
+    try:
+        frame = pd.read_csv(file, sep=r"\s+", header=None, dtype=str, keep_default_na=False)
+    except ValueError as error:
+        raise InputError(f"{file} is not a PLINK {file.suffix} file: {error}") from error
+    if frame.shape[1] < 6 or (frame[5] == "").any():
+        raise InputError(f"{file} must have at least 6 fields on every line.")
+    fields = {str(j): pa.array(column.to_numpy(object), pa.string()) for j, column in frame.items()}
+    return pa.table(fields)
+
+
+def _six_tabbed_fields(file: Path) -> pa.Table:
+    """A fast way for the form that PLINK itself writes."""
+    types = dict.fromkeys("012345", pa.string())
+    options = pyarrow.csv.ConvertOptions(
+        column_types=types, null_values=[""], strings_can_be_null=True
+    )
+    text = file.read_bytes()
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(text),
+        pyarrow.csv.ReadOptions(column_names=list(types)),
+        pyarrow.csv.ParseOptions(delimiter="\t"),
+        options,
+    )
+    if b" " in text or any(column.null_count for column in table.columns):
+        raise pa.ArrowInvalid
+    return table

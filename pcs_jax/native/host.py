@@ -1,0 +1,110 @@
+"""The native passes on NumPy arrays. Each runs on the calling thread, without the GIL."""
+
+from ctypes import Structure, byref, c_int64
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcs_jax.kernels.normalize import Tally, rounding
+from pcs_jax.kernels.passes import Block, Gram, Reading, RowScores
+from pcs_jax.native import interface
+from pcs_jax.native.library import load
+
+
+@dataclass(frozen=True)
+class HostPasses:
+    """The twin of `passes.Passes`, which describes the methods."""
+
+    kernels: str
+    reading: Reading
+
+    def hold(self, operand: np.ndarray) -> np.ndarray:
+        """A small matrix as the kernels read it. Holding it first spares each block the copy."""
+        return np.require(operand, self.reading.dtype, ["C_CONTIGUOUS", "ALIGNED"])
+
+    def gram(self, block: Block) -> Gram:
+        n = len(block.x)
+        gamma = None if block.gamma is None else self.hold(block.gamma)
+        lower = np.zeros((n, n), self.reading.dtype)
+        job = interface.GramJob(gamma=_address(gamma), matrix=_address(lower))
+        return Gram(lower, self._run("pcs_gram", block, job))
+
+    def score(
+        self,
+        block: Block,
+        factor: np.ndarray | None,
+        targets: np.ndarray,
+        delta: int | None,
+        out: tuple[np.ndarray, np.ndarray],
+    ) -> RowScores:
+        """`out` receives rho and the norms. Its arrays are contiguous, in the working type."""
+        factor = None if factor is None else self.hold(factor)
+        targets = self.hold(targets)
+        sets, q, _ = targets.shape
+        rho, norm = out
+        peaks = np.empty(sets, self.reading.dtype)
+        job = interface.ScoreJob(
+            factor=_address(factor),
+            factor_rows=0 if factor is None else len(factor),
+            targets=_address(targets),
+            sets=sets,
+            q=q,
+            delta=delta or 0,
+            rho=_address(rho),
+            kept_sets=1,
+            norm=_address(norm),
+            peaks=_address(peaks),
+        )
+        return RowScores(rho, norm, peaks, self._run("pcs_score", block, job))
+
+    def project(self, block: Block, matrix: np.ndarray) -> np.ndarray:
+        matrix = self.hold(matrix)
+        out = np.empty((len(matrix), block.x.shape[1]), self.reading.dtype)
+        job = interface.ProjectJob(matrix=_address(matrix), rows=len(matrix), out=_address(out))
+        self._run("pcs_project", block, job)
+        return out
+
+    def _run(self, function: str, block: Block, job: Structure) -> Tally:
+        x, reading = _readable(block.x), self.reading
+        covariates = None if block.covariates is None else self.hold(block.covariates.T)
+        columns = interface.Block(
+            x=_address(x),
+            stored=interface.TYPES.index(x.dtype),
+            working=interface.TYPES.index(np.dtype(reading.dtype)),
+            n=x.shape[0],
+            p=x.shape[1],
+            row_stride=x.strides[0] // x.itemsize,
+            column_stride=x.strides[1] // x.itemsize if x.shape[1] > 1 else 1,
+            fill=reading.fill,
+            has_gap_code=reading.gap_code is not None,
+            gap_code=reading.gap_code or 0,
+            rounding=rounding(block.x.dtype),
+            covariates=_address(covariates),
+            covariate_count=0 if covariates is None else len(covariates),
+        )
+        counts = (c_int64 * len(Tally._fields))()
+        if not getattr(load(self.kernels), function)(byref(columns), byref(job), counts):
+            raise MemoryError("There is no room for the kernels' scratch.")
+        return Tally(*counts)
+
+
+def _address(array: np.ndarray | None) -> int | None:
+    return None if array is None else array.ctypes.data
+
+
+def _readable(x: np.ndarray) -> np.ndarray:
+    """`x` itself, or a copy if the kernels lack its type or it is contiguous along neither axis."""
+    dtype = x.dtype.newbyteorder("=")
+    if dtype.kind == "b":
+        x = x.view(np.uint8)
+        dtype = x.dtype
+    elif dtype == np.uint64:
+        # Flipping the top bit takes 2**63 from every value, which changes no score.
+        x = (x ^ np.uint64(1 << 63)).view(np.int64)
+        dtype = x.dtype
+    elif dtype not in interface.TYPES:
+        dtype = np.dtype(np.float32 if dtype.itemsize <= 2 else np.float64)
+    has_contiguous_axis = x.itemsize in x.strides
+    if x.dtype == dtype and x.flags.aligned and has_contiguous_axis:
+        return x
+    return np.array(x, dtype)

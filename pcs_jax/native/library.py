@@ -1,0 +1,59 @@
+"""Which kernels run on a CPU, and the shared library that holds them."""
+
+import ctypes
+import os
+import warnings
+from functools import cache
+from importlib.util import find_spec
+
+from pcs_jax.errors import InputError, PCSWarning, check_choice
+from pcs_jax.native import interface
+
+JAX = "jax"
+_VARIABLE = "PCS_KERNELS"
+_VECTOR_BITS = {"avx512": 512, "avx2": 256, "portable": 128}  # fastest first
+
+
+def chosen() -> str:
+    """The fastest kernels that can run here, unless the environment names others."""
+    name = os.environ.get(_VARIABLE, "").strip().lower()
+    if not name:
+        return available()[0]
+    check_choice(_VARIABLE, name, (*_VECTOR_BITS, JAX))
+    if name != JAX and name not in available():
+        cause = "This processor cannot run" if len(available()) > 1 else "This install lacks"
+        raise InputError(
+            f"{cause} the {name} kernels that {_VARIABLE} asks for. Unset it, or choose from "
+            f"{', '.join(available())}. Installing with GCC or Clang present builds them all."
+        )
+    return name
+
+
+@cache
+def available() -> tuple[str, ...]:
+    """Every choice that works here, fastest first."""
+    try:
+        portable = load("portable")
+    except FileNotFoundError:
+        return (JAX,)
+    except OSError as error:
+        message = f"The native kernels cannot be used ({error}). Install pcs_jax again."
+        message += " Until then, the slower JAX kernels run."
+        warnings.warn(message, PCSWarning, stacklevel=2)
+        return (JAX,)
+    widest = portable.pcs_vector_bits()
+    return (*(name for name, bits in _VECTOR_BITS.items() if bits <= widest), JAX)
+
+
+@cache
+def load(name: str) -> ctypes.CDLL:
+    # An editable install keeps the library away from the source, where only the importer looks.
+    spec = find_spec(f"{__package__}._{name}")
+    if spec is None:
+        raise FileNotFoundError(f"The {name} kernels were not built.")
+    library = ctypes.CDLL(spec.origin)
+    if library.pcs_interface_version() != interface.VERSION:
+        raise OSError("they were built from other source")
+    for function in library.pcs_gram, library.pcs_score, library.pcs_project:
+        function.restype = ctypes.c_bool
+    return library

@@ -1,0 +1,130 @@
+"""The first stage, as a scikit-learn feature selector."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from pcs_jax.errors import check_choice, check_integer
+from pcs_jax.predictor.estimators.base import ScreeningEstimator
+from pcs_jax.predictor.estimators.frames import (
+    as_pandas,
+    in_row_order,
+    relatedness,
+    split_off_groups,
+)
+from pcs_jax.predictor.evaluation.evaluate import evaluate
+from pcs_jax.predictor.evaluation.protocol import TARGETS, Protocol
+from pcs_jax.predictor.evaluation.splits import draw_rows
+from pcs_jax.predictor.targets import are_class_numbers
+from pcs_jax.screening.screen import screen
+from pcs_jax.study.relatedness import Relatedness
+from pcs_jax.study.traits import spelled_alike
+
+DEFAULT_K = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What `fit` was given, checked and in one order."""
+
+    X: Any
+    y: np.ndarray
+    classes: bool
+    related: Relatedness
+    covariates: pd.DataFrame | None = None
+
+    def arguments(self, rows: np.ndarray, names: np.ndarray | None) -> dict[str, Any]:
+        """Some of the rows, as arguments of `screen`."""
+        X, y = self.X, self.y
+        if len(rows) < len(y):
+            X, y = X[rows], y[rows]
+        if names is not None and isinstance(X, np.ndarray):
+            X = pd.DataFrame(X, columns=names, copy=False)
+        covariates, related = self.covariates, self.related.take(rows)
+        if covariates is not None:
+            covariates = covariates.iloc[rows].reset_index(drop=True)
+        return {
+            "X": X,
+            "Y": pd.Categorical(spelled_alike(y)) if self.classes else y,
+            "covariates": covariates,
+            "groups": related.groups,
+            "kinship": related.kinship,
+        }
+
+
+@dataclass(eq=False, repr=False)
+class PCSSelector(SelectorMixin, ScreeningEstimator):
+    """Keep the `k` variables that Predictive Correlation Screening ranks best.
+
+    Args:
+        k: How many variables to keep, or "auto" for what `evaluate` suggests.
+        n_screen: Screen on only this many rows, drawn at random, stratified by class and in
+            whole groups.
+        target: "numbers", "classes", or "auto", which takes text, categoricals and integers
+            with at most 10 values for classes.
+        seed: For the draw of rows.
+        delta, shrinkage, rank_by, use_scales, statistic, missing, device: As in `screen`.
+
+    Attributes:
+        result_: The `ScreenResult`.
+        screened_rows_: The rows that it used.
+        evaluation_: With k="auto", the `Evaluation`.
+    """
+
+    k: int | str = DEFAULT_K
+    _: KW_ONLY
+    n_screen: int | None = None
+    target: str = Protocol.target
+
+    def fit(
+        self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
+    ) -> Self:
+        """`covariates`, `groups` and `kinship` are those of `screen`."""
+        X, groups = split_off_groups(as_pandas(X), groups)
+        y = as_pandas(y)
+        is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
+        if covariates is not None:
+            covariates = pd.DataFrame(in_row_order(covariates, X)).reset_index(drop=True)
+        values, y = self._validated(X, in_row_order(y, X))
+        check_choice("target", self.target, TARGETS)
+        classes = self.target == "classes"
+        if self.target == "auto":
+            classes = is_categorical or are_class_numbers(y)
+        related = relatedness(X, len(y), groups, kinship)
+        return self._screen(Training(values, y, classes, related, covariates))
+
+    def _screen(self, data: Training, estimator: object = None) -> Self:
+        """`estimator` is the second stage for which k="auto" chooses."""
+        options, k, n_screen = self._screening_options(), self.k, self.n_screen
+        check_integer("seed", self.seed, 0)
+        names = getattr(self, "feature_names_in_", None)
+        if isinstance(k, str) and k == "auto":
+            self.evaluation_ = evaluate(
+                **data.arguments(np.arange(len(data.y)), names),
+                **options,
+                n_screen=n_screen,
+                estimator=estimator,
+                target="classes" if data.classes else "numbers",
+            )
+            k = self.evaluation_.k
+        k = check_integer("k", k, 1)
+        self.screened_rows_ = draw_rows(data.y, n_screen, self.seed, data.related.groups)
+        self.result_ = screen(**data.arguments(self.screened_rows_, names), top_k=k, **options)
+        return self
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        chosen = self.result_.selected
+        if len(self.result_.variables) < self.n_features_in_:  # columns of ids were left out
+            chosen = pd.Index(self.feature_names_in_).get_indexer(self.result_.variables[chosen])
+        return np.isin(np.arange(self.n_features_in_), chosen)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,91 @@
+"""`evaluate`, from the inputs to the result."""
+
+from dataclasses import replace
+from typing import Any
+
+from pcs_jax.arguments import gather, taken_by
+from pcs_jax.data.notes import Notes
+from pcs_jax.predictor.evaluation.cross_validation import cross_validate
+from pcs_jax.predictor.evaluation.protocol import Protocol
+from pcs_jax.predictor.evaluation.result import Evaluation
+from pcs_jax.predictor.targets import are_class_numbers, as_classes, class_labels
+from pcs_jax.screening.options import Options
+from pcs_jax.screening.session import Progress, prepare
+from pcs_jax.study.inputs import Codes, Inputs, Names
+
+
+def evaluate(
+    X: Any,
+    Y: Any = None,
+    max_k: int = Protocol.max_k,
+    n_screen: int | None = None,
+    groups: Any = None,
+    rank_by: str = "predictive",
+    *,
+    folds: int = Protocol.folds,
+    repeats: int = Protocol.repeats,
+    estimator: object = None,
+    target: str = Protocol.target,
+    use_scales: bool = Options.use_scales,
+    delta: int = Options.delta,
+    shrinkage: float = Options.shrinkage,
+    statistic: str = Options.statistic,
+    covariates: Any = None,
+    kinship: Any = None,
+    seed: int = Options.seed,
+    missing: str = Inputs.missing,
+    response: Names = None,
+    covariate: Names = None,
+    categorical: Names = None,
+    samples_in: str | None = None,
+    sample_id: Names = None,
+    missing_code: Codes = None,
+    device: str | None = None,
+    memory: int | str | None = None,
+    progress: Progress | None = None,
+) -> Evaluation:
+    """How well would a panel of each size predict new samples?
+
+    Each fold chooses its own panel and fits its own second stage, so the error is honest.
+
+    Args:
+        max_k: The largest panel.
+        n_screen: Choose the panel on only this many of a fold's training samples.
+        groups: As in `screen`. A group is never split between training and testing.
+        folds: How many parts the samples are split into, stratified by class.
+        repeats: How many different splits are averaged.
+        estimator: The second stage: None for least squares or logistic regression, "ridge", or
+            a scikit-learn estimator.
+        target: "numbers", "classes", or "auto", which takes text, categoricals and an array of
+            at most 10 different integers for classes.
+
+    The other arguments are those of `screen`. Covariates and kinship bear on the choice alone.
+    """
+    arguments, notes = dict(locals(), top_k=max_k), Notes()
+    protocol = gather(Protocol, arguments)
+    job = prepare(arguments, notes)
+    study = job.study.with_every_response("cross-validation", notes)
+    preface = [study.pairing] if study.pairing else []
+    if target == "classes":
+        study = replace(study, y=as_classes(study.y))
+    elif target == "auto" and are_class_numbers(Y):
+        study = replace(study, y=as_classes(study.y))
+        preface.append(
+            f"Took the {len(study.y.classes(0))} different integers of Y for classes. If they are "
+            "amounts, give target='numbers'."
+        )
+        notes.facts.append(preface[-1])
+    held_out, order = cross_validate(replace(job, study=study), protocol, notes)
+    notes.emit()
+    return Evaluation(
+        variables=study.x.column_names,
+        responses=study.y.names,
+        classes=class_labels(study.y),
+        samples=study.x.row_names,
+        options=taken_by(evaluate, job.record | protocol.record()),
+        notes=tuple(notes.facts),
+        warnings=tuple(notes.doubts),
+        _preface=tuple(preface),
+        _held_out=held_out,
+        _order=order,
+    )

@@ -1,0 +1,143 @@
+"""What cross-validation found: the held-out error for every size of panel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data.notes import count, examples, printable
+from pcs_jax.errors import InputError, check_integer
+from pcs_jax.predictor.evaluation.held_out import HeldOut
+
+# Standard errors by which the best error must be under 1. It is the best of many, and the folds
+# overlap, so the usual two would let noise through.
+_SKILL = 2.5
+_SPACED_ROWS = 10  # of the curve, in the summary
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Evaluation:
+    """The outcome of `evaluate`. `print` gives a summary, and `to_frame` the error for each k."""
+
+    variables: pd.Index
+    responses: pd.Index
+    classes: pd.Index | None  # if the response is class labels
+    samples: pd.Index
+    options: dict[str, Any]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _preface: tuple[str, ...]  # those of the notes that every summary gives
+    _held_out: HeldOut
+    _order: np.ndarray  # the columns that all the samples choose
+
+    @property
+    def k(self) -> int:
+        """The suggested size: the smallest whose error is within a standard error of the least."""
+        errors, best = self._curve["error"], self._best
+        return int(self._curve["k"][errors <= best["error"] + best["se"]].iloc[0])
+
+    @property
+    def has_skill(self) -> bool:
+        """Whether some panel clearly beats the training mean."""
+        return bool(self._best["error"] + _SKILL * self._best["se"] < 1)
+
+    def to_frame(self) -> pd.DataFrame:
+        """For each k, the held-out squared error as a share of the training mean's, and its `se`.
+
+        For classes that is the Brier score, and there are `accuracy` and `auc` too.
+        """
+        return self._curve.copy()
+
+    def panel(self, k: int | None = None) -> pd.DataFrame:
+        """The variables that all the samples choose, and the share of folds that chose each."""
+        columns = self._order[: self._size(k)]
+        chosen = [(self._held_out.panels[:, : len(columns)] == j).any(1).mean() for j in columns]
+        return pd.DataFrame({"variable": self.variables[columns], "chosen": chosen})
+
+    def stability(self, k: int | None = None) -> pd.DataFrame:
+        """Every variable that was in some fold's panel, and the share of folds that chose it."""
+        panels = self._held_out.panels[:, : self._size(k)]
+        columns, counts = np.unique(panels, return_counts=True)
+        order = np.argsort(-counts, kind="stable")
+        shares = counts[order] / len(panels)
+        return pd.DataFrame({"variable": self.variables[columns[order]], "chosen": shares})
+
+    def predictions(self, k: int | None = None) -> pd.DataFrame:
+        """A row for each repeat, sample and response, predicted without the sample's fold."""
+        held, tables = self._held_out, []
+        for repeat, predicted in enumerate(held.predicted[:, self._size(k) - 1]):
+            rows = pd.DataFrame(
+                {"sample": self.samples, "repeat": repeat, "fold": held.folds[repeat]}
+            )
+            if self.classes is None:
+                tables += [
+                    rows.assign(
+                        response=name, observed=held.observed[:, j], predicted=predicted[:, j]
+                    )
+                    for j, name in enumerate(self.responses)
+                ]
+                continue
+            rows = rows.assign(
+                response=self.responses[0],
+                observed=self.classes[held.observed.argmax(1)],
+                predicted=self.classes[predicted.argmax(1)],
+            )
+            names = [f"P({label})" for label in self.classes]
+            tables.append(rows.join(pd.DataFrame(predicted, columns=names)))
+        return pd.concat(tables, ignore_index=True)
+
+    def _size(self, k: int | None) -> int:
+        if k is None:
+            return self.k
+        check_integer("k", k, 1)
+        if k > len(self._curve):
+            raise InputError(f"Panels were evaluated up to k = {len(self._curve)}. Raise max_k.")
+        return k
+
+    @property
+    def _best(self) -> pd.Series:
+        return self._curve.loc[self._curve["error"].idxmin()]
+
+    @cached_property
+    def _curve(self) -> pd.DataFrame:
+        return self._held_out.curve(classes=self.classes is not None)
+
+    def _other_notes(self) -> list[str]:
+        """Those that the summary does not give."""
+        return [note for note in self.notes if note not in self._preface]
+
+    def _verdict(self) -> list[str]:
+        held, at = self._held_out, self._curve.loc[self.k - 1]
+        units = held.units.max() + 1
+        split = f", by {count(int(units), 'group')}" if units < len(held.units) else ""
+        scope = (
+            f"Cross-validated {count(len(self.samples), 'sample')} in {held.folds.max() + 1} folds"
+            f"{split}, {count(len(held.folds), 'time')}, choosing each fold's panel from "
+            f"{count(len(self.variables), 'variable')}."
+        )
+        if not self.has_skill:
+            return [
+                scope,
+                "No skill: no panel predicts clearly better than guessing.",
+                f"The least error is {self._best['error']:.2f} ± {self._best['se']:.2f}, at "
+                f"k = {self._best['k']:.0f}, where guessing is 1.",
+                "Do not rely on a panel from these data.",
+            ]
+        quality = f"Its held-out error is {at['error']:.3g} ± {at['se']:.2g}, where guessing is 1"
+        if self.classes is not None:
+            quality += f". Its accuracy is {at['accuracy']:.0%}, and its AUC {at['auc']:.2f}"
+        names = examples(self.panel()["variable"].to_numpy(), 10)
+        return [scope, f"Suggested: a panel of {self.k}.", f"{quality}.", f"The panel: {names}"]
+
+    def _preview(self) -> pd.DataFrame:
+        """Some rows of the curve as text, with the suggested and the best among them."""
+        last = len(self._curve)
+        sizes = {*np.geomspace(1, last, _SPACED_ROWS).round(), self.k, self._best["k"]}
+        rows = self._curve[self._curve["k"].isin(sizes)]
+        return rows.set_index("k").map("{:.3f}".format).reset_index()
+
+    def __repr__(self) -> str:
+        lines = map(printable, [*self._preface, *self._verdict()])
+        return "\n".join([*lines, "", self._preview().to_string(index=False)])

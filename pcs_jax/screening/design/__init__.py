@@ -1,0 +1,1 @@
+"""The sample side of a study: responses, covariates, random effects and missing responses."""

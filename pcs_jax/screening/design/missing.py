@@ -1,0 +1,121 @@
+"""Scoring a response on the samples that it really has.
+
+Each gap is a dummy covariate for its response alone. Taking the dummies out of a direction costs a
+product for each. Without whitening it is the same to mask the direction and take the intercept
+and covariates out again, which costs the same however many gaps there are.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis
+
+_VALUES_AT_A_TIME = 1 << 18  # so that the products stay in the cache
+_FEWEST_AT_A_TIME = 64  # directions, for those products to be efficient
+_FLOAT32_REMAINDER = 1e-2  # with less of a direction's square left, cancellation needs float64
+
+
+class Patterns(NamedTuple):
+    gaps: np.ndarray  # (patterns, units)
+    of_response: np.ndarray  # (k,)
+
+
+def find_patterns(gaps: np.ndarray) -> Patterns:
+    """The distinct columns of (units, k) `gaps`."""
+    places: dict[bytes, int] = {}
+    rows = np.ascontiguousarray(gaps.T)
+    of_response = np.array([places.setdefault(row.tobytes(), len(places)) for row in rows])
+    _, firsts = np.unique(of_response, return_index=True)
+    return Patterns(rows[firsts], of_response)
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """For some responses that their gaps leave the same number of dimensions."""
+
+    responses: np.ndarray  # their places among the k
+    m: int
+    pattern: np.ndarray  # of each response
+    seen: np.ndarray  # (patterns, units): 0 where a vector is masked, and otherwise 1
+    removed: np.ndarray  # (patterns, r, units): orthonormal rows that are then taken out
+
+    def apply(self, vectors: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(units, j) vectors, each restricted like the response at its place in `among`."""
+        patterns = self.pattern[among]
+        restricted = vectors * self.seen[patterns].T
+        for pattern in np.unique(patterns):
+            own, rows = patterns == pattern, self.removed[pattern]
+            restricted[:, own] -= rows.T @ (rows @ restricted[:, own])
+        return restricted
+
+    def correlations(self, residuals: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
+        """h of (units, k) `residuals` against consecutive columns of (units, b) `directions`."""
+        own = np.ascontiguousarray(residuals[:, self.responses].T)
+        operands = own, self.seen, self.removed
+        narrow = [operand.astype(directions.dtype) for operand in operands]
+        step = max(_FEWEST_AT_A_TIME, _VALUES_AT_A_TIME // (len(own) + self.removed[:, :, 0].size))
+        for start in range(0, directions.shape[1], step):
+            some = directions[:, start : start + step]
+            h, least = self._correlations(some, *narrow)
+            if some.dtype == np.float32 and (coarse := least < _FLOAT32_REMAINDER).any():
+                h[:, coarse], _ = self._correlations(some[:, coarse].astype(float), *operands)
+            yield h
+
+    def _correlations(
+        self, directions: np.ndarray, own: np.ndarray, seen: np.ndarray, removed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """h, and for each direction the least square that a restriction leaves."""
+        left = seen @ (directions * directions)
+        taken = removed.reshape(-1, len(directions)) @ directions
+        taken *= taken
+        left -= taken.reshape(*removed.shape[:2], directions.shape[1]).sum(1)
+        least = left.min(0)
+        if least.min() < NEGLIGIBLE**2:  # a variable that is constant on a response's samples
+            left[left < NEGLIGIBLE**2] = np.inf
+        h = own @ directions
+        h /= np.sqrt(left, out=left)[self.pattern]
+        return h, least
+
+
+def restrictions(basis: Basis, gaps: np.ndarray) -> list[Restriction]:
+    """For responses with these (units, k) `gaps`."""
+    patterns, found = find_patterns(gaps), []
+    counts = patterns.gaps.sum(1)
+    for count in np.unique(counts):
+        alike = np.flatnonzero(counts == count)
+        seen, removed, dimensions = _removal(basis, patterns.gaps[alike])
+        for m in np.unique(dimensions):
+            kept = dimensions == m
+            responses = np.flatnonzero(np.isin(patterns.of_response, alike[kept]))
+            pattern = np.searchsorted(alike[kept], patterns.of_response[responses])
+            found.append(Restriction(responses, int(m), pattern, seen[kept], removed[kept]))
+    return found
+
+
+class Removal(NamedTuple):
+    """For each of some patterns, the fields of a `Restriction`."""
+
+    seen: np.ndarray
+    removed: np.ndarray
+    m: np.ndarray
+
+
+def _removal(basis: Basis, gaps: np.ndarray) -> Removal:
+    """For patterns that have equally many gaps, by masking or by dummies, whichever is cheaper."""
+    count = int(gaps[0].sum())
+    if basis.scale is None and count > basis.known.shape[1]:
+        removed, rank = _orthonormal_rows(basis.known * ~gaps[:, :, None])
+        return Removal((~gaps).astype(float), removed, gaps.shape[1] - count - rank)
+    places = np.nonzero(gaps)[1].reshape(len(gaps), count)
+    dummies, rank = _orthonormal_rows(basis.of_units.T[places].mT)
+    return Removal(np.ones(gaps.shape), dummies @ basis.axes, basis.m - rank)
+
+
+def _orthonormal_rows(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each matrix of a stack, rows that span its columns, padded with zeros; and its rank."""
+    u, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    real = sizes > NEGLIGIBLE
+    return np.ascontiguousarray(u.mT * real[:, :, None]), real.sum(1)

@@ -1,0 +1,119 @@
+"""A random effect of groups or kinship: each response's share of it, and the basis that follows."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pcs_jax.errors import InputError
+from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis, span
+from pcs_jax.screening.design.missing import find_patterns
+from pcs_jax.screening.design.responses import FEWEST_DIMENSIONS
+
+LARGEST_SHARE = 0.98
+_REPLICATE_SHARES = (0.993, 0.998, 0.9995, 0.9999)  # groups may be technical replicates
+_FEW_RESPONSES = 5  # so many can each have a pass of their own
+_FINE_STEPS, _COARSE_STEPS = 100, 20
+_DEVIANCE_DECIMALS = 8  # beyond these, it is rounding
+# Of the mean eigenvalue. Rounding, and missing calls in an estimated kinship, take them below 0.
+_MOST_NEGATIVE = 0.05
+_VALUES_AT_A_TIME = 1 << 22
+
+
+def share_grid(responses: int, *, groups: bool) -> np.ndarray:
+    """The shares that are tried. Responses that get the same one are scored in one pass."""
+    steps = _FINE_STEPS if responses <= _FEW_RESPONSES else _COARSE_STEPS
+    even = np.arange(steps) / steps
+    shares = [*even[even < LARGEST_SHARE], LARGEST_SHARE]
+    if groups:
+        shares += _REPLICATE_SHARES
+    return np.array(shares)
+
+
+def same_group(groups: np.ndarray) -> np.ndarray:
+    """The covariance of the groups' effect."""
+    return np.equal.outer(groups, groups).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffect:
+    """The covariance is share * K + (1 - share) * I, which is diagonal along the basis's axes."""
+
+    basis: Basis
+    eigenvalues: np.ndarray  # of K, with mean 1
+    grid: np.ndarray
+
+    @classmethod
+    def of(cls, covariance: np.ndarray, plain: Basis, grid: np.ndarray) -> "RandomEffect":
+        eigenvalues, vectors = np.linalg.eigh(plain.axes @ covariance @ plain.axes.T)
+        if np.abs(eigenvalues).max() <= NEGLIGIBLE * np.abs(covariance).max():
+            raise InputError(
+                "The groups or the kinship say nothing that the mean and the covariates do not. "
+                "Check them; and use a column as groups or as a covariate, but not as both."
+            )
+        if eigenvalues[0] < -_MOST_NEGATIVE * eigenvalues.mean():
+            raise InputError(
+                f"The kinship is not positive semi-definite: its eigenvalues run from "
+                f"{eigenvalues[0]:.3g} to {eigenvalues[-1]:.3g}. Use a covariance, as from plink2 "
+                "--make-rel, and not distances, KING's estimates or a thresholded matrix."
+            )
+        eigenvalues = eigenvalues.clip(0)
+        basis = replace(plain, axes=vectors.T @ plain.axes)
+        return cls(basis, eigenvalues / eigenvalues.mean(), grid)
+
+    def whitened(self, share: float) -> Basis:
+        return replace(self.basis, scale=(share * self.eigenvalues + 1 - share) ** -0.5)
+
+    def shares(self, values: np.ndarray) -> np.ndarray:
+        """For each of the (n, k) responses, the one with the best restricted likelihood."""
+        gaps = np.isnan(values)
+        coordinates = self.basis.axes @ np.where(gaps, 0, values)
+        patterns, shares = find_patterns(gaps), np.empty(values.shape[1])
+        for pattern, missing in enumerate(patterns.gaps):
+            own, dummies = patterns.of_response == pattern, span(self.basis.axes[:, missing])
+            pieces = min(len(self.grid), 1 + len(self.grid) * dummies.size // _VALUES_AT_A_TIME)
+            deviances = [
+                self._deviance(grid, coordinates[:, own], dummies)
+                for grid in np.array_split(self.grid, pieces)
+            ]
+            # Where the likelihood is flat, rounding must not choose: the smallest share wins.
+            shares[own] = self.grid[np.vstack(deviances).round(_DEVIANCE_DECIMALS).argmin(0)]
+        return shares
+
+    def _deviance(self, grid: np.ndarray, c: np.ndarray, dummies: np.ndarray) -> np.ndarray:
+        """(shares, k): -2 log of the restricted likelihood, with `dummies` as covariates too."""
+        precision = 1 / (grid[:, None] * self.eigenvalues + 1 - grid[:, None])
+        weighted = dummies.T * precision[:, None, :]
+        information, pull = weighted @ dummies, weighted @ c
+        squares = precision @ (c * c) - (pull * np.linalg.solve(information, pull)).sum(1)
+        determinants = np.linalg.slogdet(information).logabsdet - np.log(precision).sum(1)
+        m = len(c) - dummies.shape[1]
+        return m * np.log(squares.clip(NEGLIGIBLE**4)) + determinants[:, None]
+
+
+class GroupValues(NamedTuple):
+    constant: np.ndarray  # (k,): whether a response has one value in each group
+    values: np.ndarray  # (groups, k): that value, or NaN if the group has none
+
+
+def group_values(values: np.ndarray, groups: np.ndarray) -> GroupValues:
+    """`groups` numbers them from 0, and `values` are columns of length 1."""
+    order = np.argsort(groups, kind="stable")
+    starts = np.searchsorted(groups[order], np.arange(groups.max() + 1))
+    high = np.fmax.reduceat(values[order], starts)
+    low = np.fmin.reduceat(values[order], starts)
+    return GroupValues(np.fmax.reduce(high - low) <= NEGLIGIBLE**2, high)
+
+
+def between_groups(groups: np.ndarray, plain: Basis) -> Basis:
+    """The groups' means, less what the covariates' means explain."""
+    members = groups == np.arange(groups.max() + 1)[:, None]
+    averaging = members / members.sum(1, keepdims=True)
+    basis = Basis.beside(span(averaging @ plain.known), averaging)
+    if basis.m < FEWEST_DIMENSIONS:
+        raise InputError(
+            f"A response that is constant within groups is tested between them, and the "
+            f"{len(members)} groups leave {basis.m} dimensions after the mean and the covariates. "
+            f"At least {FEWEST_DIMENSIONS} are needed: add groups, or drop a covariate."
+        )
+    return basis

@@ -1,0 +1,134 @@
+"""The bipartite graph of variables and responses."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data import loci
+from pcs_jax.data.notes import Notes
+from pcs_jax.engine import hosts
+from pcs_jax.errors import InputError, check_fraction, check_integer
+from pcs_jax.screening.effects import Rows, each_rows, over_hosts
+from pcs_jax.screening.first_pass import Solution
+from pcs_jax.screening.options import MAX_EDGES, Options
+from pcs_jax.screening.result import ScreenResult
+from pcs_jax.screening.search.sweep import index_search
+from pcs_jax.screening.second_pass import exact_scores
+from pcs_jax.screening.selection import note_findings
+from pcs_jax.screening.session import Session, open_session, prepare
+from pcs_jax.study.inputs import Codes, Inputs, Names
+
+_ROUNDING = 1e-4  # the most by which a score can fall short of its strongest edge
+
+
+def edges(
+    X: Any,
+    Y: Any = None,
+    *,
+    threshold: float,
+    shrinkage: float = Options.shrinkage,
+    covariates: Any = None,
+    groups: Any = None,
+    kinship: Any = None,
+    missing: str = Inputs.missing,
+    max_edges: int = MAX_EDGES,
+    response: Names = None,
+    covariate: Names = None,
+    categorical: Names = None,
+    samples_in: str | None = None,
+    sample_id: Names = None,
+    missing_code: Codes = None,
+    device: str | None = None,
+    memory: int | str | None = None,
+    search: str = Options.search,
+    faiss_index: str | None = None,
+    seed: int = Options.seed,
+) -> pd.DataFrame:
+    """Every pair with |h| above `threshold`: variable, response, h and the variable's degree.
+
+    H is never held whole. More than `max_edges` pairs is an error. The other arguments are
+    those of `screen`. With `search="faiss"` a variable may be missed, but one that is listed has
+    all its edges, and `attrs["hit_rate"]` is the share found of links right at the threshold.
+    """
+    arguments, notes = dict(locals()), Notes()
+    _check(threshold, max_edges)
+    with open_session(prepare(arguments, notes), notes) as session:
+        table = _edges(session, threshold, max_edges)
+    notes.emit()
+    return table
+
+
+def edges_beside(
+    result: ScreenResult, session: Session, threshold: float, max_edges: int
+) -> pd.DataFrame:
+    """The edges of a study that has just been screened, whose doubts have been told."""
+    _check(threshold, max_edges)
+    options = session.options
+    is_strongest = options.delta == 1 and not options.is_joint and options.search == "exact"
+    quiet = replace(session, notes=Notes())
+    return _edges(quiet, threshold, max_edges, result.rho if is_strongest else None)
+
+
+def _check(threshold: float, max_edges: int) -> None:
+    check_fraction("threshold", threshold)
+    check_integer("max_edges", max_edges, 1)
+
+
+def _edges(
+    session: Session, threshold: float, max_edges: int, strongest: np.ndarray | None = None
+) -> pd.DataFrame:
+    """`strongest` is each variable's largest |h|, if a screen has found that already."""
+    solution, x, found = session.solution, session.study.x, None
+    options = replace(session.options, delta=1, statistic="degree", permutations=0)
+    if strongest is None:
+        # The scoring pass finds, on the device, the few rows of H that are worth a look.
+        found = index_search(solution, options, lambda _: threshold, session.notes)
+        scores = found.scores if found else exact_scores(solution, options)
+        note_findings(session, scores)
+        strongest = scores.rho
+    columns = np.flatnonzero(strongest > max(threshold - _ROUNDING, 0))
+    places, responses, h = _pairs(solution, columns, threshold, max_edges)
+    table = pd.DataFrame(
+        {
+            "variable": x.column_names[columns[places]],
+            "response": solution.design.responses[responses],
+            "h": h,
+            "degree": np.bincount(places)[places],
+            **loci.describe(x.loci, columns[places]),
+        }
+    )
+    if options.search == "faiss":
+        table.attrs["hit_rate"] = found.hit_rate(threshold) if found else 1.0
+    return table
+
+
+class Pairs(NamedTuple):
+    places: np.ndarray  # of the variables, among the columns that were looked at
+    responses: np.ndarray
+    h: np.ndarray
+
+
+def _pairs(solution: Solution, columns: np.ndarray, threshold: float, limit: int) -> Pairs:
+    """Sorted by variable, and then by response."""
+    sizes = []
+
+    def check(found: int) -> None:
+        if found > limit:
+            raise InputError(
+                f"A threshold of {threshold:g} gives more than {limit:,} edges, the limit. Raise "
+                "the threshold (pcs.threshold gives a significant one), or raise max_edges."
+            )
+
+    def above(rows: Rows) -> np.ndarray:
+        i, j = np.nonzero(np.abs(rows.h) > threshold)
+        sizes.append(len(i))
+        check(sum(sizes))
+        return np.column_stack([rows.places[i], rows.responses.columns[j], rows.h[i, j]])
+
+    own = list(each_rows(solution, columns, above))
+    check(hosts.stack(sum(sizes)).sum())
+    places, responses, h = over_hosts(own, width=3)
+    order = np.lexsort([responses, places])
+    return Pairs(places[order].astype(int), responses[order].astype(int), h[order])

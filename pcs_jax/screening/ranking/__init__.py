@@ -1,0 +1,1 @@
+"""The orders that `rank_by` offers."""

@@ -1,0 +1,139 @@
+"""Whether a FAISS index would pay, and tuning one to find the links that decide the answer."""
+
+import math
+from dataclasses import dataclass, replace
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pcs_jax import forks
+from pcs_jax.screening.first_pass import Scorer
+from pcs_jax.screening.options import Options
+from pcs_jax.screening.search.costs import Layout, Size, cheapest_layout
+from pcs_jax.screening.search.links import simulate_links
+from pcs_jax.stats import rates
+from pcs_jax.stats.law import NullLaw
+
+if TYPE_CHECKING:
+    from pcs_jax.screening.search.index import ResponseIndex
+
+ROUNDING = 1e-5  # of a score
+_PILOT = 500  # variables that are scored exactly, to plan by and to measure `recall`
+_MOST_FOR_PLANNING = 0.03  # of the exact search's cost, since planning may be in vain
+_PLANNING_COST = 0.6e9  # nanoseconds, as in layout.py
+_WORTHWHILE = 0.7  # an index must promise this share of the exact search's cost, or less
+_PLANNING_LINKS, _CHECKING_LINKS = 600, 2000
+_WANTED_RATE = 0.96  # on the links that tune the index, so that fresh ones give 95%
+_LEAST_GAIN = 0.003  # in that rate, for more probes to be worth another try
+_MORE_PROBES, _MORE_CANDIDATES = 1.25, 3  # factors, for the next try
+_RESCORED = 0.005  # the share of null variables that may be scored in full
+# Each use has its own random links, so that the rate that is stated is not the one tuned for.
+_PLANNING, _STATING, _TUNING = range(3)
+
+
+class Pilot(NamedTuple):
+    """A sample of the variables, scored exactly."""
+
+    columns: np.ndarray
+    rho: np.ndarray
+    strongest: np.ndarray  # each one's largest |h|
+
+    @classmethod
+    def draw(cls, scorer: Scorer, v: np.ndarray, usable: np.ndarray, options: Options) -> "Pilot":
+        rng = np.random.default_rng(options.seed)
+        columns = np.sort(rng.choice(usable, min(_PILOT, len(usable)), replace=False))
+        rho = np.minimum(scorer.score(v[None], options.delta, columns).rho, 1)
+        strongest = rho if options.delta == 1 else scorer.score(v[None], 1, columns).rho
+        return cls(columns, rho, strongest)
+
+
+@dataclass(frozen=True)
+class Goal:
+    level: float  # the strength of the links that are to be found
+    bar: float  # a link that is found at this strength gets its variable an exact score
+    seed: int
+
+    @classmethod
+    def of(cls, level: float, size: Size, pilot: Pilot, seed: int) -> "Goal":
+        level = min(level, 1)
+        by_chance = float(NullLaw(size.m, size.p, size.q).quantile(_RESCORED))
+        affordable = max(by_chance, np.quantile(pilot.strongest, 1 - 2 * _RESCORED))
+        return cls(level, min(level - ROUNDING, affordable), seed)
+
+    def hit_rate(self, index: "ResponseIndex", use: int = _STATING) -> float:
+        rng = np.random.default_rng([self.seed, use])
+        links = simulate_links(index.responses, min(self.level, 1), _CHECKING_LINKS, rng)
+        strongest = index.strengths(links.directions, all_cores=True)[:, -1]
+        return float(np.mean(strongest >= min(self.level - ROUNDING, self.bar)))
+
+
+@dataclass(frozen=True, eq=False)
+class Built:
+    index: "ResponseIndex"
+    effort: int  # a query costs as much as meeting so many responses
+
+
+def deciding_level(law: NullLaw, options: Options, pilot: np.ndarray) -> float:
+    """The score that a variable will need to be selected, as far as a sample's scores tell."""
+    if options.top_k is not None:
+        return _kth_score(law, options.top_k, pilot)
+    if options.error_rate == "fwer":
+        return law.threshold(options.alpha)
+    found = rates.benjamini_hochberg(np.exp(law.log_tail(pilot))) <= options.alpha
+    return float(law.quantile(options.alpha * max(found.mean(), 1 / law.p)))
+
+
+def _kth_score(law: NullLaw, k: int, pilot: np.ndarray) -> float:
+    """The null law's k-th score, moved by as much as the sample's median differs from the law's;
+    or, if that is higher, a score that the sample shows k variables to reach."""
+    shift = law.log_p0(np.median(pilot)) - law.log_p0(law.quantile(0.5))
+    log_p0 = law.log_p0(law.quantile(min(k / law.p, 1))) + shift
+    extrapolated = NullLaw(law.m, 1).quantile(np.exp(log_p0))
+    rank = min(math.ceil(k / law.p * len(pilot)) + 2, len(pilot))  # 2 more, to allow for chance
+    return float(max(extrapolated, np.sort(pilot)[-rank]))
+
+
+def could_win(size: Size, platform: str) -> bool:
+    """Decided from the sizes alone, so that a no costs nothing. FAISS never outruns a GPU."""
+    planning = _PLANNING_COST + 2 * size.exact_cost * _PILOT / size.p
+    return (
+        platform == "cpu"
+        and planning < _MOST_FOR_PLANNING * size.exact_cost
+        and size.least_index_cost < _WORTHWHILE * size.exact_cost
+    )
+
+
+def tune(
+    scorer: Scorer, size: Size, responses: np.ndarray, pilot: Pilot, goal: Goal
+) -> Built | None:
+    """An index that meets the goal, or None if none pays."""
+    rng = np.random.default_rng([goal.seed, _PLANNING])
+    links = simulate_links(responses, goal.level, _PLANNING_LINKS, rng)
+    directions = scorer.engine.directions(pilot.columns, scorer.solver.matrix)
+    layout = cheapest_layout(size, responses, links, directions.astype(np.float32), goal.seed)
+    rescoring = np.mean(pilot.strongest >= goal.bar) * size.exact_cost
+
+    def pays(layout: Layout, share: float) -> bool:
+        return layout.cost(size) + rescoring < share * size.exact_cost
+
+    if layout is None or not pays(layout, _WORTHWHILE):
+        return None
+    index = indexes().from_layout(responses, layout, goal.seed)
+    earlier = 0.0
+    while (rate := goal.hit_rate(index, _TUNING)) < _WANTED_RATE:
+        if rate > earlier + _LEAST_GAIN:
+            layout = replace(layout, probes=math.ceil(_MORE_PROBES * layout.probes))
+        else:  # the lists hold the links, but correlated responses outrank them in the codes
+            layout = replace(layout, candidates=_MORE_CANDIDATES * layout.candidates)
+        if not pays(layout, share=1) or layout.probes > layout.lists:
+            return None
+        index, earlier = index.searched_as(layout), rate
+    return Built(index, layout.as_responses(size.m))
+
+
+def indexes() -> ModuleType:
+    """The module that builds indexes. FAISS is slow to import, so that waits until now."""
+    forks.check_can_run("FAISS")
+    return import_module("pcs_jax.screening.search.index")

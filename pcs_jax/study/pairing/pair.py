@@ -1,0 +1,158 @@
+"""The one place that decides which way round each input is, and which rows are which samples."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pcs_jax.data.notes import Notes, count, examples
+from pcs_jax.study.pairing import refusals
+from pcs_jax.study.pairing.best_link import best_link
+from pcs_jax.study.pairing.labels import Labels, Rank
+from pcs_jax.study.pairing.links import CONVINCING, Link, Side
+from pcs_jax.study.pairing.readings import Reading
+
+POSITION = "position"  # as a `Place.basis`
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """How one input was read."""
+
+    reading: Reading
+    labels: Labels | None  # its sample ids
+    rows: np.ndarray  # for each sample of X, its row in this input, or -1
+    basis: str = ""  # what it was paired by, in words
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    places: dict[str, Place]  # by role, with X first
+
+    @property
+    def common(self) -> np.ndarray:
+        """The samples of X that every input has. A kinship must have them, and has no say."""
+        rows = [place.rows for role, place in self.places.items() if role != "kinship"]
+        return np.flatnonzero(np.min(rows, axis=0) >= 0)
+
+    def __str__(self) -> str:
+        bases = {role: place.basis for role, place in self.places.items() if role != "X"}
+        if not bases:
+            return ""
+        first = next(iter(bases.values()))
+        others = [f"; the {role} by {basis}" for role, basis in bases.items() if basis != first]
+        return f"Paired {count(len(self.common), 'sample')} by {first}{''.join(others)}."
+
+
+def pair(readings: dict[str, list[Reading]], notes: Notes) -> Pairing:
+    """Each input in turn is paired with X, which gains its ids for those that follow."""
+    xs = [Side(reading) for reading in readings["X"]]
+    x_labels = None
+    places: dict[str, Place] = {}
+    for role in [role for role in readings if role != "X"]:
+        others = [Side(reading) for reading in readings[role]]
+        own_notes = Notes(notes.facts) if role == "kinship" else notes  # it may hold others too
+        if link := best_link(xs, others):
+            x, place = link.x, _by_ids(link, own_notes)
+            if x_labels is None and link.mine in x.reading.labels:
+                x_labels = link.mine
+        else:
+            x, place = _by_position(xs, others, list(places.values()), own_notes)
+        places[role] = place
+        lent = [labels.in_order(place.rows) for labels in _lendable(place)]
+        xs = [replace(x, lent=(*x.lent, *lent))]
+    x = xs[0]
+    own = Place(x.reading, x_labels or x.reading.best_labels, np.arange(x.n))
+    return Pairing({"X": own, **places})
+
+
+def _lendable(place: Place) -> list[Labels]:
+    labels = place.reading.labels
+    return [own for own in labels if own.rules_out_position or own is place.labels]
+
+
+def _by_ids(link: Link, notes: Notes) -> Place:
+    rows = link.match.rows
+    only_in_x = link.mine.text[(rows < 0) & (link.mine.text != "")]
+    only_in_other = link.theirs.text.delete(rows[rows >= 0])
+    left = [
+        f"{len(ids):,} only in {side.name} ({examples(ids)})"
+        for side, ids in ((link.x, only_in_x), (link.other, only_in_other))
+        if len(ids)
+    ]
+    some_have_no_id = link.count < link.x.n and link.mine in link.x.reading.labels
+    if left or some_have_no_id:
+        notes.doubts.append(
+            f"Using the {count(link.count, 'sample')} in common. "
+            f"Left out: {' and '.join(left) or 'those without an id'}."
+        )
+    if link.match.renamed:
+        mine, theirs = link.match.renamed
+        notes.facts.append(f"Matched {mine!r} with {theirs!r}, as R renames ids.")
+    return Place(link.other.reading, link.theirs, rows, _basis(link))
+
+
+def _basis(link: Link) -> str:
+    mine, theirs = link.mine, link.theirs
+    if mine.title and theirs.title and mine.key != theirs.key:
+        return f"{theirs.title} in {link.other.name}, matched with {mine.title}"
+    if link.rank > Rank.ROW_NUMBERS:
+        return theirs.title or mine.title or "their ids"
+    title = theirs.title or mine.title
+    return f"{title}, matched with row numbers" if title else "row number"
+
+
+def _by_position(
+    xs: Sequence[Side], others: Sequence[Side], earlier: list[Place], notes: Notes
+) -> tuple[Side, Place]:
+    def fits(x: Side, other: Side) -> bool:
+        is_one_column_turned = len(xs) > 1 and x.n == 1
+        return x.n == other.n and not is_one_column_turned and not (other.has_ids and x.has_ids)
+
+    fitting = [(x, other) for x in xs for other in others if fits(x, other)]
+    if not fitting:
+        raise refusals.mismatch(xs, others)
+    if len({x for x, _ in fitting}) > 1:
+        raise refusals.either_orientation(xs[0], others[0])
+    x, other = fitting[0]
+    if _differ_in_padding(x, other):
+        raise refusals.padding(x, other)
+    suspects = _suspects(other, x)
+    if not earlier:  # X's own are told once
+        suspects += _suspects(x, other)
+    if suspects:
+        notes.doubts.append(
+            f"{x.name} and {other.name} were paired by position, although {examples(suspects)} "
+            "could hold ids. If so, name it in sample_id (--sample-id)."
+        )
+    for place in earlier:
+        was_reordered = (np.diff(place.rows[place.rows >= 0]) < 0).any()
+        if was_reordered and not other.has_ids:
+            notes.doubts.append(
+                f"{other.name} has no ids, and was taken to be in the order of {x.name}, which is "
+                f"not that of {place.reading.table.name}. If that is wrong, give it ids."
+            )
+    return x, Place(other.reading, other.reading.best_labels, np.arange(x.n), POSITION)
+
+
+def _differ_in_padding(x: Side, other: Side) -> bool:
+    """Whether ids would match but for their leading zeros, which spreadsheets drop."""
+    for mine, theirs in itertools.product(x.labels, other.labels):
+        weaker, stronger = sorted([mine.rank, theirs.rank])
+        if stronger == Rank.CERTAIN and weaker >= Rank.FAINT:
+            a, b = (set(labels.text.str.lstrip("0")) for labels in (mine, theirs))
+            if len(a & b) > CONVINCING * x.n:
+                return True
+    return False
+
+
+def _suspects(side: Side, peer: Side) -> list[str]:
+    """Columns that position passes over, and which may be taken for data."""
+    if peer.has_ids:
+        return [labels.title for labels in side.reading.labels if labels.rank == Rank.FAINT]
+    return [
+        labels.title
+        for labels in side.reading.labels
+        if labels.may_be_data and labels.rank == Rank.POSSIBLE and labels.text.str.isdigit().all()
+    ]

@@ -1,0 +1,132 @@
+"""Run by test_parallel.py in a process that has four CPU devices."""
+
+import os
+import sys
+import tempfile
+from collections import Counter
+from contextlib import contextmanager
+from unittest import mock
+
+import jax
+import numpy as np
+from jax.sharding import AxisType
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose
+
+import pcs_jax as pcs
+from pcs_jax.engine.devices.passes import DevicePasses
+from tests import reference
+from tests.reference import study
+
+
+def embedded_kernels():
+    x, y = study(p=1200, q=3)
+    x = x.astype("f4")
+    for kind in AxisType.Auto, AxisType.Explicit:
+        mesh = jax.make_mesh((3,), ("variables",), axis_types=(kind,))
+        sharded = jax.device_put(x, jax.NamedSharding(mesh, P(None, "variables")))
+        program = jax.jit(pcs.scores).lower(sharded, y).compile()
+        assert "all-reduce" in program.as_text()
+        assert "all-gather" not in program.as_text()
+        for _ in range(20):  # the devices call the native kernels at the same time
+            rho = program(sharded, y).rho
+            assert_allclose(rho, reference.rho(x, y), atol=1e-5)
+        assert rho.addressable_shards[0].data.shape == (400,)
+        assert_allclose(pcs.screen(sharded, y).rho, reference.rho(x, y), atol=1e-9)
+
+    assert_allclose(pcs.h_matrix(sharded, y), reference.h_matrix(x, y), atol=1e-5)
+    manual = jax.shard_map(
+        lambda x: pcs.scores(x, y, 2, axis_name="variables").rho,
+        mesh=mesh,
+        in_specs=P(None, "variables"),
+        out_specs=P("variables"),
+    )
+    assert_allclose(jax.jit(manual)(sharded), reference.rho(x, y, 2), atol=1e-5)
+    assert np.isfinite(jax.jit(jax.grad(lambda x: pcs.scores(x, y).weight.max()))(sharded)).all()
+
+
+@contextmanager
+def traffic():
+    """Counts the bytes that go `up` to the devices and come `down`, and each device's kernels."""
+    events = []
+
+    def counted(name, function, crosses):
+        def call(values, *args, **options):
+            leaves = [leaf for leaf in jax.tree.leaves(values) if crosses(leaf)]
+            events.append((name, sum(getattr(leaf, "nbytes", 0) for leaf in leaves)))
+            return function(values, *args, **options)
+
+        return call
+
+    def on_device(value):
+        return isinstance(value, jax.Array)
+
+    def run(self, *args, real=DevicePasses._call, **static):
+        events.append((self.device, 1))
+        return real(self, *args, **static)
+
+    counts = Counter()
+    # Any transfer that is not a call of device_put is an error.
+    jax.config.update("jax_transfer_guard_host_to_device", "disallow")
+    with (
+        mock.patch("jax.device_put", counted("up", jax.device_put, lambda v: not on_device(v))),
+        mock.patch("jax.device_get", counted("down", jax.device_get, on_device)),
+        mock.patch("numpy.asanyarray", counted("down", np.asanyarray, on_device)),
+        mock.patch.object(DevicePasses, "_call", run),
+    ):
+        yield counts
+    jax.config.update("jax_transfer_guard_host_to_device", "allow")
+    for name, size in events:
+        counts[name] += size
+
+
+def screening_on_devices():
+    os.environ["PCS_KERNELS"] = "jax"
+    x, y = study(n=120, p=16_384, planted=1)
+    x, everywhere = x.astype("f4"), set(jax.devices())
+    want = reference.rho(x, y)
+    mesh = jax.make_mesh((2, 2), ("a", "b"))
+    for spec in P(None, ("a", "b")), P(None, "a"), P("a", "b"), P(("a", "b")), P():
+        sharded = jax.device_put(x, jax.NamedSharding(mesh, spec))
+        with traffic() as counts:
+            result = pcs.screen(sharded, y)
+        assert_allclose(result.rho, want, atol=1e-5)
+        assert counts["up"] + counts["down"] < 0.25 * x.nbytes, (spec, counts)
+        assert everywhere <= set(counts)
+        assert "4 x cpu" in str(result)
+
+    alone = jax.device_put(x.T, jax.devices()[2])
+    with traffic() as counts:
+        result = pcs.screen(alone, y, samples_in="columns")
+    assert_allclose(result.rho, want, atol=1e-5)
+    assert counts["down"] < 0.1 * x.nbytes
+    assert everywhere & set(counts) == {jax.devices()[2]}
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/x.npy", x)
+        for source in x, path:
+            with traffic() as counts:
+                result = pcs.screen(source, y, permutations=19)
+            assert_allclose(result.rho, want, atol=1e-5)
+            assert x.nbytes <= counts["up"] < 1.2 * x.nbytes, counts
+            assert everywhere <= set(counts)
+        with traffic() as counts:  # too large to stay, so once for each pass
+            result = pcs.screen(path, y, memory="12MB")
+        assert_allclose(result.rho, want, atol=1e-5)
+        assert 2 * x.nbytes <= counts["up"] < 3 * x.nbytes, counts
+        assert everywhere <= set(counts)
+
+    # Each of refinement's 80 passes sends its small matrices and weights, and never X.
+    x, y = study(n=40, p=65_536, planted=1)
+    with traffic() as counts:
+        result = pcs.screen(x, y, top_k=1, rank_by="refined")
+    assert list(result.selected) == [0]
+    assert counts["up"] < 3 * x.nbytes, counts
+
+    with traffic() as counts:
+        pcs.screen(*study(p=300))
+    assert everywhere <= set(counts)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()

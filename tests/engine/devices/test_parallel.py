@@ -1,0 +1,96 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pcs_jax as pcs
+from tests.reference import study
+
+ROOT = Path(__file__).parents[3]
+ENV = {**os.environ, "PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
+# Gloo picks its own address, so the hosts get a network in which loopback is the only one.
+ISOLATED = ["unshare", "-r", "-n", "-u", "sh", "-c"]
+ISOLATED += ['hostname localhost && ip link set lo up && exec "$@"', "sh"]
+
+
+@pytest.mark.parametrize("check", ["embedded_kernels", "screening_on_devices"])
+@pytest.mark.slow
+def test_several_devices(check):
+    command = [sys.executable, "-m", "tests.engine.devices.several_devices", check]
+    done = subprocess.run(command, env={**ENV, "JAX_NUM_CPU_DEVICES": "4"}, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+@pytest.fixture
+def two_hosts(tmp_path):
+    if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"]).returncode:
+        pytest.skip("needs a private network namespace, and the ip command")
+
+    def run(x, y, *arguments):
+        np.save(tmp_path / "x.npy", x)
+        np.save(tmp_path / "y.npy", y)
+        command = [
+            *ISOLATED,
+            sys.executable,
+            "-m",
+            "tests.engine.devices.two_hosts",
+            tmp_path,
+            *arguments,
+        ]
+        return subprocess.run(command, env=ENV, capture_output=True, text=True)
+
+    return run
+
+
+@pytest.mark.slow
+def test_two_hosts_give_the_answer_of_one(two_hosts, tmp_path):
+    x, y = study(p=3001, q=3, planted=2)
+    x[3, 2000] = np.nan
+    done = two_hosts(x, y, "whole", "--top-k=30", "--rank-by=refined", "--permutations=19")
+    assert "exit codes 0 0" in done.stdout, done.stderr
+    assert "on each of 2 hosts" in done.stdout
+    with pytest.warns(pcs.PCSWarning):
+        want = pcs.screen(x, y, top_k=30, rank_by="refined", permutations=19).to_frame()
+    got = pd.read_csv(tmp_path / "out0.csv")
+    assert_allclose(
+        *(table.drop(columns="pvalue_of").astype(float) for table in (got, want)), atol=1e-5
+    )
+    assert not (tmp_path / "out1.csv").exists()
+
+
+@pytest.mark.slow
+def test_a_dead_host_fails_the_other(two_hosts, tmp_path):
+    done = two_hosts(*study(p=3001), "death")
+    assert "exit codes 1 -9" in done.stdout, done.stderr
+    assert "another host was lost" in done.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["x.npy", "y.npy"]
+
+
+@pytest.mark.slow
+def test_sigterm_stops_a_host_cleanly(two_hosts):
+    done = two_hosts(*study(p=3001), "sigterm")
+    assert "exit codes 1 130" in done.stdout, done.stderr
+    assert "Interrupted" in done.stderr
+
+
+@pytest.mark.slow
+def test_slurm_tasks_wait_for_one_that_loads_slowly(two_hosts, tmp_path):
+    done = two_hosts(*study(p=3001, planted=1), "slow loading")
+    assert "exit codes 0 0" in done.stdout, done.stderr
+    assert list(pd.read_csv(tmp_path / "out0.csv")["variable"]) == [0]
+
+
+@pytest.mark.slow
+def test_an_array_that_is_sharded_over_hosts(two_hosts, tmp_path):
+    x, y = study(p=3000)
+    done = two_hosts(x.astype("f4"), y, "sharded")
+    assert "exit codes 0 0" in done.stdout, done.stderr
+    want = pcs.screen(x.astype("f4"), y, top_k=30).to_frame().astype(float)
+    for host in 0, 1:
+        assert_allclose(pd.read_csv(tmp_path / f"out{host}.csv"), want, atol=1e-9)
