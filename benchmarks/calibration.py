@@ -1,4 +1,4 @@
-"""False alarms, false discovery rates and chance discoveries, against what the p-values promise."""
+"""Type I errors, false discovery rates and chance discoveries, against the nominal ones."""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -14,9 +14,9 @@ from benchmarks.common import main, mean_and_error, real_set, save_plot
 from benchmarks.dependence import cluster_warnings, related_nulls, related_power
 
 
-def _rate(alarms: int, studies: int) -> str:
-    low, high = stats.binomtest(alarms, studies).proportion_ci(method="wilson")
-    return f"{alarms / studies:.1%} ({100 * low:.1f} to {100 * high:.1f})"
+def _rate(errors: int, studies: int) -> str:
+    low, high = stats.binomtest(errors, studies).proportion_ci(method="wilson")
+    return f"{errors / studies:.1%} ({100 * low:.1f} to {100 * high:.1f})"
 
 
 def real_nulls(s: SimpleNamespace) -> pd.DataFrame:
@@ -28,8 +28,8 @@ def real_nulls(s: SimpleNamespace) -> pd.DataFrame:
         for shrinkage in s.shrinkage:
             y = rng.standard_normal((len(x), s.studies))
             threshold = pcs.screen(x, y[:, 0], shrinkage=shrinkage).threshold
-            alarms = pcs.edges(x, y, threshold=threshold, shrinkage=shrinkage)["response"].nunique()
-            rows[-1][f"shrinkage {shrinkage}"] = _rate(alarms, s.studies)
+            errors = pcs.edges(x, y, threshold=threshold, shrinkage=shrinkage)["response"].nunique()
+            rows[-1][f"shrinkage {shrinkage}"] = _rate(errors, s.studies)
     return pd.DataFrame(rows)
 
 
@@ -60,24 +60,24 @@ def hard_nulls(s: SimpleNamespace) -> pd.DataFrame:
     }
     rows = []
     for design, (draw, modes) in designs.items():
-        alarms, warned = dict.fromkeys(modes, 0), dict.fromkeys(modes, 0)
+        errors, warned = dict.fromkeys(modes, 0), dict.fromkeys(modes, 0)
         for seed in range(s.studies):
             x, y = draw()
             for mode, options in modes.items():
                 result = pcs.screen(x, y, seed=seed, **options)
-                alarms[mode] += len(result.selected) > 0
+                errors[mode] += len(result.selected) > 0
                 warned[mode] += len(result.warnings) > 0
         rows += [
             (
                 design,
                 mode,
                 s.studies,
-                _rate(alarms[mode], s.studies),
+                _rate(errors[mode], s.studies),
                 f"{warned[mode] / s.studies:.0%}",
             )
             for mode in modes
         ]
-    return pd.DataFrame(rows, columns=["design", "mode", "studies", "false alarms", "warned"])
+    return pd.DataFrame(rows, columns=["design", "mode", "studies", "type I errors", "warned"])
 
 
 def false_discoveries(s: SimpleNamespace) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The part of the calibration that is about repeated measures, relatives and shared gaps."""
+"""The calibration with repeated measures, relatives and shared missing values."""
 
 from collections import defaultdict
 from types import SimpleNamespace
@@ -51,7 +51,7 @@ def related_nulls(s: SimpleNamespace) -> pd.DataFrame:
                 for own in ({}, options)
             )
             rows[-1][f"shrinkage {shrinkage}"] = f"{adjusted:.1%} ({ignored:.1%})"
-    return pd.DataFrame([*rows, _shared_gaps(s, rng)])
+    return pd.DataFrame([*rows, _shared_missing(s, rng)])
 
 
 def related_power(s: SimpleNamespace) -> pd.DataFrame:
@@ -78,13 +78,13 @@ def related_power(s: SimpleNamespace) -> pd.DataFrame:
 
 
 def cluster_warnings(s: SimpleNamespace) -> pd.DataFrame:
-    verdicts = defaultdict(list)
+    sets_by_warning = defaultdict(list)
     for name in sorted(path.stem for path in (data_folder() / "sets").glob("*.npz")):
         x = real_set(name)["X"]
         said = " ".join(pcs.screen(x, np.random.default_rng(s.seed).normal(size=len(x))).warnings)
         kinds = [kind for kind in ("near-duplicates", "tight clusters") if kind in said]
-        verdicts[kinds[0] if kinds else "none"].append(name)
-    rows = [(verdict, ", ".join(names)) for verdict, names in sorted(verdicts.items())]
+        sets_by_warning[kinds[0] if kinds else "none"].append(name)
+    rows = [(conclusion, ", ".join(names)) for conclusion, names in sorted(sets_by_warning.items())]
     return pd.DataFrame(rows, columns=["warning", "sets"])
 
 
@@ -105,20 +105,20 @@ def _mice(n: int) -> tuple[np.ndarray, np.ndarray]:
     return calls, pedigree
 
 
-def _shared_gaps(s: SimpleNamespace, rng: np.random.Generator) -> dict[str, Any]:
-    n, p = s.gaps_n, s.gaps_p
+def _shared_missing(s: SimpleNamespace, rng: np.random.Generator) -> dict[str, Any]:
+    n, p = s.missing_n, s.missing_p
     row = {
         "design": "half the samples lack one response of two, and half of X",
-        "studies": s.gap_studies,
+        "studies": s.missing_studies,
     }
     for shrinkage in s.shrinkage:
-        alarms = np.zeros(2)
-        for _ in range(s.gap_studies):
+        errors = np.zeros(2)
+        for _ in range(s.missing_studies):
             x, y = rng.standard_normal((n, p)), rng.standard_normal((n, 2))
             x[: n // 2, : p // 2], y[: n // 2, 0] = np.nan, np.nan
             filled = np.where(np.isnan(y), np.nanmean(y, 0), y)
-            alarms += [
+            errors += [
                 len(pcs.screen(x, own, shrinkage=shrinkage).selected) > 0 for own in (y, filled)
             ]
-        row[f"shrinkage {shrinkage}"] = "{:.1%} ({:.1%})".format(*alarms / s.gap_studies)
+        row[f"shrinkage {shrinkage}"] = "{:.1%} ({:.1%})".format(*errors / s.missing_studies)
     return row

@@ -110,13 +110,13 @@ def headline(s: SimpleNamespace) -> pd.DataFrame:
 def variations(s: SimpleNamespace) -> pd.DataFrame:
     x, y, _ = planted_study(s.n, s.p, s.q)
     rng, one = np.random.default_rng(0), y[:, :1].copy()
-    gappy = np.where(rng.random(x.shape, np.float32) < 0.01, np.float32("nan"), x)
+    incomplete = np.where(rng.random(x.shape, np.float32) < 0.01, np.float32("nan"), x)
     groups = np.arange(s.n) // 4
-    gappy_y = np.where(rng.random(y.shape) < 0.1, np.nan, y)
+    incomplete_y = np.where(rng.random(y.shape) < 0.1, np.nan, y)
     single = {
         "plain": partial(ours, x, one),
         "ten covariates": partial(ours, x, one, covariates=rng.standard_normal((s.n, 10))),
-        "1% gaps": partial(ours, gappy, one),
+        "1% missing values": partial(ours, incomplete, one),
         "column-major": partial(ours, np.asfortranarray(x), one),
         "float64": partial(ours, x.astype("f8"), one),
         "int8": partial(ours, (20 * x).astype("i1"), one),
@@ -126,7 +126,7 @@ def variations(s: SimpleNamespace) -> pd.DataFrame:
     multiple = {
         "plain": partial(ours, x, y),
         f"delta = {s.delta}": partial(ours, x, y, delta=s.delta),
-        "10% gaps in each response": partial(ours, x, gappy_y),
+        "10% missing values in each response": partial(ours, x, incomplete_y),
     }
     rows = []
     for q, calls in (1, single), (s.q, multiple):

@@ -14,7 +14,7 @@ class InputError(ValueError):
 
 
 class PCSWarning(UserWarning):
-    """A doubt about a result, such as filled gaps or p-values that may not hold."""
+    """A reason for caution, such as imputed values or p-values that may not hold."""
 
 
 def bad_value(fault: str, kind: str, name: object, sample: object) -> InputError:

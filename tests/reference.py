@@ -54,40 +54,40 @@ def study(n=30, p=400, q=1, seed=0, planted=0):
     return x, y
 
 
-def whitener(covariance, share, covariates=None):
+def whitener(covariance, component, covariates=None):
     """W of a random effect with this share, from the covariance's inverse square root."""
     known = np.column_stack(
         [np.ones(len(covariance)), *([] if covariates is None else [covariates])]
     )
     basis = linalg.null_space(known.T).T
     k = basis @ covariance @ basis.T
-    v = share * k / np.trace(k) * len(k) + (1 - share) * np.eye(len(k))
+    v = component * k / np.trace(k) * len(k) + (1 - component) * np.eye(len(k))
     return linalg.fractional_matrix_power(v, -0.5).real @ basis
 
 
-def restricted_share(covariance, y, shares):
+def restricted_component(covariance, y, components):
     """The share with the best restricted likelihood, from the observed samples alone."""
     n, seen = len(y), ~np.isnan(y)
     scale = np.trace(linalg.helmert(n) @ covariance @ linalg.helmert(n).T) / (n - 1)
     basis = linalg.helmert(seen.sum())
     k, c = basis @ covariance[np.ix_(seen, seen)] @ basis.T / scale, basis @ y[seen]
 
-    def deviance(share):
-        v = share * k + (1 - share) * np.eye(len(k))
+    def deviance(component):
+        v = component * k + (1 - component) * np.eye(len(k))
         return len(c) * np.log(c @ np.linalg.solve(v, c)) + np.linalg.slogdet(v)[1]
 
-    return min(shares, key=deviance)
+    return min(components, key=deviance)
 
 
 def h_in_basis(x, y, basis, shrinkage=0.0, covariates=None):
-    """h for one response with any gaps, and its m. `basis` takes samples to white coordinates."""
+    """h for one response, complete or not, and its m. `basis` whitens the samples."""
     known = np.column_stack([np.ones(len(x)), *([] if covariates is None else [covariates])])
     z = x - known @ np.linalg.lstsq(known, x)[0]
     u = basis @ (z / np.linalg.norm(z, axis=0))
     g = u @ u.T
     a = np.linalg.solve((1 - shrinkage) * g + shrinkage * np.trace(g) / len(g) * np.eye(len(g)), u)
-    gaps = np.isnan(y)
-    left = linalg.null_space(basis[:, gaps].T).T if gaps.any() else np.eye(len(basis))
+    is_missing = np.isnan(y)
+    left = linalg.null_space(basis[:, is_missing].T).T if is_missing.any() else np.eye(len(basis))
     a, v = left @ a, left @ basis @ np.nan_to_num(y)
     return a.T @ v / np.linalg.norm(a, axis=0) / np.linalg.norm(v), len(left)
 

@@ -64,7 +64,7 @@ def solve_any(gram: Matrix, basis: Matrix) -> Solver:
 
 
 def _negligible(gram: Matrix) -> float:
-    """Eigenvalues below this share of the largest are rounding, and count as zero."""
+    """Eigenvalues below this fraction of the largest are rounding, and count as zero."""
     return 1e-12 if gram.dtype == np.float64 else 2e-6
 
 

@@ -40,14 +40,17 @@ Categorical = Annotated[
     list[str] | None, typer.Option(help="A column whose numbers are labels. May be repeated.")
 ]
 SamplesIn = Annotated[
-    str | None, typer.Option(help="rows or columns: where X has its samples, if that is in doubt.")
+    str | None, typer.Option(help="rows or columns: where X has its samples, if that is ambiguous.")
 ]
 SampleId = Annotated[
     list[str] | None,
-    typer.Option(help="The column of sample ids, if that is in doubt; or none, to go by position."),
+    typer.Option(
+        help="The column of sample ids, if that is ambiguous; or none, to go by position."
+    ),
 ]
 MissingCode = Annotated[
-    list[str] | None, typer.Option(help="A value that means a gap, such as -999. May be repeated.")
+    list[str] | None,
+    typer.Option(help="A value that means a missing value, such as -999. May be repeated."),
 ]
 Groups = Annotated[
     str | None,

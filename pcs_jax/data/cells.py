@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 MISSING = ("", "na", "n/a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "\\n", ".")
-# Gaps among numbers, but possible labels among words: a treatment can be "none", a status "-".
+# Missing among numbers, but possible labels among words: a treatment can be "none", a status "-".
 MISSING_AMONG_NUMBERS = (
     "none",
     "missing",
@@ -42,7 +42,7 @@ Cells: TypeAlias = Sequence[str | None] | np.ndarray | pd.Index | pa.Array | pa.
 
 
 class Parsed(NamedTuple):
-    values: np.ndarray  # NaN at gaps and words
+    values: np.ndarray  # NaN at missing values and words
     word_places: np.ndarray
     words: np.ndarray
 
@@ -74,7 +74,7 @@ def parse_cells(cells: Cells, marks: Marks = PLAIN) -> Parsed:
         grouped = rf"^[+-]?[1-9]\d{{0,2}}({marks.thousands}\d{{3}})+([{marks.decimal}]\d+)?$"
         joined = pc.replace_substring_regex(plain, marks.thousands, "")
         plain = pc.if_else(pc.match_substring_regex(plain, grouped), joined, plain)
-    if marks.decimal != ".":  # a point that is left is in doubt, so it makes the cell a word
+    if marks.decimal != ".":  # a point that is left is ambiguous, so it makes the cell a word
         plain = pc.replace_substring(pc.replace_substring(plain, ".", "x"), marks.decimal, ".")
     numeric = pc.match_substring_regex(plain, NUMBER)
     values = to_floats(pc.if_else(numeric, plain, None).cast(pa.float64()))

@@ -1,4 +1,4 @@
-"""Values that stand for a gap."""
+"""Values that stand for a missing value."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ PLINK_CODE = -9
 
 @dataclass(frozen=True, eq=False)
 class Recoded:
-    """A store that reads a source as floats, with NaN for its gaps and for further codes."""
+    """A store that reads a source as floats, with NaN for its own and for further missing codes."""
 
     source: Source
     codes: np.ndarray
@@ -34,15 +34,15 @@ class Recoded:
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
         columns = range(self.shape[1])[index[1]]
         values = self.source.read(columns.start, columns.stop).astype(self.dtype)
-        gaps = np.isin(values, self.codes.astype(self.dtype))
-        if self.source.gap_code is not None:
-            gaps |= values == self.source.gap_code
-        values[gaps] = np.nan
+        is_missing = np.isin(values, self.codes.astype(self.dtype))
+        if self.source.missing_code is not None:
+            is_missing |= values == self.source.missing_code
+        values[is_missing] = np.nan
         return values
 
 
-def with_gaps(table: Table, codes: Sequence[str]) -> Table:
-    """The table with a gap wherever it has one of these numbers or words."""
+def with_missing(table: Table, codes: Sequence[str]) -> Table:
+    """The table with a missing value wherever it has one of these numbers or words."""
     if not codes:
         return table
     numbers = parse_cells(list(codes)).values
@@ -56,7 +56,7 @@ def with_gaps(table: Table, codes: Sequence[str]) -> Table:
     return replace(table, source=source, words=words)
 
 
-def with_plink_gaps(table: Table, *, phenotypes: bool) -> tuple[Table, int]:
+def with_plink_missing(table: Table, *, phenotypes: bool) -> tuple[Table, int]:
     """The table without PLINK's codes, and how many it had.
 
     They are -9 and NONE, and in a phenotype that is otherwise 1 and 2, also 0.

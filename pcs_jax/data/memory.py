@@ -53,7 +53,7 @@ def _from_array_like(value: object, name: str) -> Table:
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim == 2 and array.dtype.kind in "OSUT":
-        # NumPy turns the NaN in a list of labels into the text "nan", which reads as a gap.
+        # NumPy turns the NaN in a list of labels into the text "nan", which reads as missing.
         frame = pd.DataFrame(array.astype(str) if array.dtype.kind == "S" else array)
         return _unlabelled(frame.infer_objects(), name)
     return from_store(array, name)

@@ -13,12 +13,12 @@ _LONGEST_EXAMPLE = 60  # characters
 @dataclass
 class Notes:
     facts: list[str] = field(default_factory=list)  # what was read and how
-    doubts: list[str] = field(default_factory=list)  # these become Python warnings
+    warnings: list[str] = field(default_factory=list)  # these become Python warnings
 
     def emit(self) -> None:
-        """Raise the doubts as warnings, pointing at whoever called the public function."""
-        for doubt in self.doubts:
-            warnings.warn(doubt, PCSWarning, stacklevel=3)
+        """Raise the warnings as warnings, pointing at whoever called the public function."""
+        for warning in self.warnings:
+            warnings.warn(warning, PCSWarning, stacklevel=3)
 
 
 def examples(items: Collection[object], most: int = 4) -> str:

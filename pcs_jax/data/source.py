@@ -34,11 +34,11 @@ class Source:
     transposed: bool = False
     rows: np.ndarray | None = None
     columns: np.ndarray | None = None
-    gap_code: int | None = None  # marks a missing value in integer data
+    missing_code: int | None = None  # marks a missing value in integer data
 
     @property
     def shape(self) -> tuple[int, int]:
-        n, p = self._turned(self.store.shape)
+        n, p = self._transposed(self.store.shape)
         return (
             n if self.rows is None else len(self.rows),
             p if self.columns is None else len(self.columns),
@@ -64,7 +64,7 @@ class Source:
     @property
     def column_bytes(self) -> int:
         """What reading one column costs, counting rows that are then left out."""
-        stored_rows, _ = self._turned(self.store.shape)
+        stored_rows, _ = self._transposed(self.store.shape)
         return stored_rows * self.dtype.itemsize
 
     @property
@@ -72,17 +72,17 @@ class Source:
         """How many columns are worth reading at once: for a chunked store, whole chunks."""
         if self.in_memory:
             return 1
-        _, chunk = self._turned(self._chunks or (1, 1))
+        _, chunk = self._transposed(self._chunks or (1, 1))
         return chunk * max(1, _READ_BYTES // (chunk * self.column_bytes))
 
-    def spread(self, size: int, share: float) -> np.ndarray:
-        """At least `size` columns from all over, reading about `share` of the store. If that
-        share is too few, none."""
+    def spread(self, size: int, fraction: float) -> np.ndarray:
+        """At least `size` columns from all over, reading about `fraction` of the store. If that
+        is too few, none."""
         p, grain = self.shape[1], self.grain
-        if size > share * p:
+        if size > fraction * p:
             return np.empty(0, int)
         grain = min(grain, p)
-        reads = min(size, max(1, int(share * p / grain)))
+        reads = min(size, max(1, int(fraction * p / grain)))
         starts = np.linspace(0, p // grain, reads, endpoint=False).astype(int) * grain
         within = np.linspace(0, grain, math.ceil(size / reads), endpoint=False).astype(int)
         return np.unique(starts[:, None] + within)
@@ -119,18 +119,18 @@ class Source:
         return self._gathered(wanted, reach or self.grain)
 
     def read_floats(self) -> np.ndarray:
-        """The whole matrix in float64, with NaN for gaps."""
+        """The whole matrix in float64, with NaN for missing values."""
         values = self.read()
         floats = values.astype(np.float64)
-        if self.gap_code is not None:
-            floats[values == self.gap_code] = np.nan
+        if self.missing_code is not None:
+            floats[values == self.missing_code] = np.nan
         return floats
 
     @property
     def _chunks(self) -> tuple[int, int] | None:
         return getattr(self.store, "chunks", None)
 
-    def _turned(self, sizes: tuple[int, int]) -> tuple[int, int]:
+    def _transposed(self, sizes: tuple[int, int]) -> tuple[int, int]:
         """Sizes along the store's two axes, as those along this view's rows and columns."""
         down, across = map(int, sizes)
         return (across, down) if self.transposed else (down, across)

@@ -107,7 +107,7 @@ class Table:
         return self.source.take(columns=np.array([column])).read_floats()[:, 0]
 
     def text(self, column: int) -> pd.Index:
-        """A column's cells as text, with an empty one for each gap."""
+        """A column's cells as text, with an empty one for each missing value."""
         if column in self.texts:
             return self.texts[column]
         values = self.values(column)
@@ -120,7 +120,7 @@ class Table:
         return pd.Index(cells, object)
 
     def word_counts(self) -> np.ndarray:
-        """For each column, how many of its cells are words that do not spell a gap."""
+        """For each column, how many of its cells are words that do not spell a missing value."""
         if self.words is None:
             return np.zeros(self.shape[1], int)
         real = ~self.words["text"].str.lower().isin(MISSING_AMONG_NUMBERS)

@@ -9,13 +9,13 @@ import numpy as np
 from pcs_jax.data.source import Source
 from pcs_jax.engine import hosts, values
 from pcs_jax.engine.devices import resident
-from pcs_jax.engine.dispatch import Dispatcher, Operands, Turn
+from pcs_jax.engine.dispatch import Dispatcher, Operands, Task
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.plan import fits_on_devices, make_plan, spare_memory
 from pcs_jax.errors import InputError
 from pcs_jax.kernels.linalg import Matrix
-from pcs_jax.kernels.normalize import Tally
-from pcs_jax.kernels.passes import Gram, Reading, RowScores
+from pcs_jax.kernels.normalize import Counts
+from pcs_jax.kernels.passes import Conversion, Gram, RowScores
 
 T = TypeVar("T")
 Progress = Callable[[str, float], None]
@@ -42,15 +42,15 @@ class Engine:
     hardware: Hardware
     covariates: np.ndarray | None  # orthonormal, and orthogonal to the intercept
     dtype: type[np.floating]
-    fill: bool  # gaps take their variable's mean, and are not an error
+    fill: bool  # missing values take their variable's mean, and are not an error
     progress: Progress | None = None
 
-    def own_share(self) -> Self:
+    def on_this_host(self) -> Self:
         """From an engine over all of X, the one over this host's columns."""
         p = self.source.shape[1]
         mine = resident.own_columns(self.source)
         if mine is None:
-            mine = hosts.share(p)
+            mine = hosts.own_columns(p)
         if len(mine) == p:
             return self
         source = self.source.take(columns=np.arange(mine.start, mine.stop))
@@ -67,7 +67,7 @@ class Engine:
                 return self
             sent = self._reported("Sending X", resident.upload(source, plan, hardware.devices))
             matrix = resident.DeviceMatrix([shard for _, shard in sent], source.shape)
-        return replace(self, source=Source(matrix, gap_code=source.gap_code))
+        return replace(self, source=Source(matrix, missing_code=source.missing_code))
 
     def subset(self, columns: np.ndarray) -> Self:
         """An engine over these columns, in rising order. Each stays with its host."""
@@ -82,7 +82,7 @@ class Engine:
             fits = 0 < source.column_bytes * source.shape[1] <= spare_memory(self.hardware)
             if fits and (self.hardware.native or not resident.is_resident(source)):
                 values = source.read(reach=make_plan(self.hardware, source, 0, self.dtype).slab)
-                gathered = replace(self, source=Source(values, gap_code=source.gap_code))
+                gathered = replace(self, source=Source(values, missing_code=source.missing_code))
         return gathered.on_devices()
 
     def gram(self, gamma: np.ndarray | None = None) -> Gram:
@@ -93,17 +93,17 @@ class Engine:
             mine = None
             if gamma is not None:
                 mine = gamma[self.offset : self.offset + p].astype(self.dtype)
-            parts = self._each_turn(
-                "Summing G", lambda turn: turn.passes.gram(turn.block), Operands(gamma=mine)
+            parts = self._each_task(
+                "Summing G", lambda task: task.passes.gram(task.block), Operands(gamma=mine)
             )
-            lower, tallies = np.zeros((n, n)), []
+            lower, all_counts = np.zeros((n, n)), []
             for columns, part in parts:
-                tallies.append(self._checked(part.tally, columns))
+                all_counts.append(self._checked(part.counts, columns))
                 lower += part.lower
-            return Gram(lower, _sum(tallies))
+            return Gram(lower, _sum(all_counts))
 
-        lower, tally = self._carefully(run)
-        return Gram(hosts.total(lower), _over_hosts(tally))
+        lower, counts = self._carefully(run)
+        return Gram(hosts.total(lower), _over_hosts(counts))
 
     def score(self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None) -> RowScores:
         """The second pass, over h = targets @ z / |factor @ z|. See `Passes.score`."""
@@ -113,23 +113,23 @@ class Engine:
         def run() -> RowScores:
             rho, norm = np.empty(p, self.dtype), np.empty(p, self.dtype)
 
-            def score_block(turn: Turn) -> RowScores:
-                factor, targets = turn.matrices
-                out = rho[turn.columns], norm[turn.columns]
-                return turn.passes.score(turn.block, factor, targets, delta, out)
+            def score_block(task: Task) -> RowScores:
+                factor, targets = task.matrices
+                out = rho[task.columns], norm[task.columns]
+                return task.passes.score(task.block, factor, targets, delta, out)
 
-            peaks, tallies = np.zeros(sets), []
-            for columns, part in self._each_turn("Scoring", score_block, operands):
-                tallies.append(self._checked(part.tally, columns))
+            peaks, all_counts = np.zeros(sets), []
+            for columns, part in self._each_task("Scoring", score_block, operands):
+                all_counts.append(self._checked(part.counts, columns))
                 peaks = np.maximum(peaks, part.peaks)
-            return RowScores(rho, norm, peaks, _sum(tallies))
+            return RowScores(rho, norm, peaks, _sum(all_counts))
 
         own = self._carefully(run)
         return RowScores(
             rho=hosts.concatenate(own.rho.astype(self.dtype, copy=False)),
             norm=hosts.concatenate(own.norm.astype(self.dtype, copy=False)),
             peaks=hosts.stack(own.peaks).max(0),
-            tally=_over_hosts(own.tally),
+            counts=_over_hosts(own.counts),
         )
 
     def each_direction(
@@ -141,18 +141,18 @@ class Engine:
         pass must have checked the columns already.
         """
 
-        def directions(turn: Turn) -> T:
-            w = turn.passes.project(turn.block, *turn.matrices)[:, : _width(turn.columns)]
+        def directions(task: Task) -> T:
+            w = task.passes.project(task.block, *task.matrices)[:, : _width(task.columns)]
             lengths = np.sqrt(np.einsum("ij,ij->j", w, w))
             return use((w / np.where(lengths > 0, lengths, 1)).T)
 
-        return self._each_turn(label, directions, Operands((solver,), responses))
+        return self._each_task(label, directions, Operands((solver,), responses))
 
     def each_values(self, use: Callable[[np.ndarray, slice], T]) -> Iterator[tuple[slice, T]]:
         """For each of this host's blocks, in any order, `use` of `values.as_floats` and columns."""
 
         def work(x: Matrix, columns: slice) -> T:
-            return use(values.as_floats(x, self.source.gap_code)[:, : _width(columns)], columns)
+            return use(values.as_floats(x, self.source.missing_code)[:, : _width(columns)], columns)
 
         return self._dispatcher.each_stored(work)
 
@@ -165,22 +165,22 @@ class Engine:
 
     def variances(self) -> np.ndarray:
         """Of every variable, in its own units."""
-        own, gap_code = np.empty(self.source.shape[1]), self.source.gap_code
+        own, missing_code = np.empty(self.source.shape[1]), self.source.missing_code
         with hosts.together():
-            blocks = self._dispatcher.each_stored(lambda x, _: values.variances(x, gap_code))
+            blocks = self._dispatcher.each_stored(lambda x, _: values.variances(x, missing_code))
             for columns, block in self._reported("Measuring spreads", blocks):
                 own[columns] = block[: _width(columns)]
         return hosts.concatenate(own)
 
     @property
     def _dispatcher(self) -> Dispatcher:
-        reading = Reading(self.dtype, self.fill, self.source.gap_code)
-        return Dispatcher(self.source, self.hardware, reading, self.covariates)
+        conversion = Conversion(self.dtype, self.fill, self.source.missing_code)
+        return Dispatcher(self.source, self.hardware, conversion, self.covariates)
 
-    def _each_turn(
-        self, label: str, call: Callable[[Turn], T], operands: Operands
+    def _each_task(
+        self, label: str, call: Callable[[Task], T], operands: Operands
     ) -> Iterator[tuple[slice, T]]:
-        return self._reported(label, self._dispatcher.each_turn(call, operands))
+        return self._reported(label, self._dispatcher.each_task(call, operands))
 
     def _carefully(self, run: Callable[[], T]) -> T:
         """Run this host's part of a pass, again in float64 if need be. All hosts then widen."""
@@ -194,14 +194,14 @@ class Engine:
             self.dtype = np.float64
         return result
 
-    def _checked(self, tally: Tally, columns: slice) -> Tally:
-        if tally.broken:
+    def _checked(self, counts: Counts, columns: slice) -> Counts:
+        if counts.broken:
             self._refuse_bad_values(columns)
             if self.dtype == np.float64:
                 raise InputError("X holds values too large for float64 arithmetic. Rescale it.")
-        if self.dtype == np.float32 and (tally.broken or tally.fragile):
+        if self.dtype == np.float32 and (counts.broken or counts.fragile):
             raise _NeedsFloat64
-        return tally
+        return counts
 
     def _refuse_bad_values(self, columns: slice) -> None:
         values = self.source.take(columns=np.arange(columns.start, columns.stop)).read_floats()
@@ -224,9 +224,9 @@ def _width(columns: slice) -> int:
     return columns.stop - columns.start
 
 
-def _sum(tallies: list[Tally]) -> Tally:
-    return Tally(*np.array(tallies, np.int64).reshape(-1, len(Tally._fields)).sum(0))
+def _sum(all_counts: list[Counts]) -> Counts:
+    return Counts(*np.array(all_counts, np.int64).reshape(-1, len(Counts._fields)).sum(0))
 
 
-def _over_hosts(tally: Tally) -> Tally:
-    return Tally(*hosts.total(np.array(tally)).tolist())
+def _over_hosts(counts: Counts) -> Counts:
+    return Counts(*hosts.total(np.array(counts)).tolist())

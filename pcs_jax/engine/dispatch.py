@@ -13,7 +13,7 @@ from pcs_jax.engine.devices.passes import DevicePasses, Stager
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.plan import Plan, make_plan
 from pcs_jax.engine.stream import stream
-from pcs_jax.kernels.passes import Block, Passes, Reading
+from pcs_jax.kernels.passes import Block, Conversion, Passes
 from pcs_jax.native.host import HostPasses
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ class Operands:
     gamma: np.ndarray | None = None  # a weight for each column
 
 
-class Turn(NamedTuple):
+class Task(NamedTuple):
     """One block, and what it needs, all in the same place."""
 
     passes: BlockPasses
@@ -42,12 +42,12 @@ class Turn(NamedTuple):
 class Dispatcher:
     source: Source
     hardware: Hardware
-    reading: Reading
+    conversion: Conversion
     covariates: np.ndarray | None
 
-    def each_turn(self, call: Callable[[Turn], T], operands: Operands) -> Iterator[tuple[slice, T]]:
+    def each_task(self, call: Callable[[Task], T], operands: Operands) -> Iterator[tuple[slice, T]]:
         """`call` for each block, on the worker threads, with its results in a fixed order."""
-        plan = make_plan(self.hardware, self.source, operands.responses, self.reading.dtype)
+        plan = make_plan(self.hardware, self.source, operands.responses, self.conversion.dtype)
         passes, small = self._passes(plan), (self.covariates, *operands.matrices)
         held = {
             device: [None if matrix is None else own.hold(matrix) for matrix in small]
@@ -58,7 +58,7 @@ class Dispatcher:
             device = None if self.hardware.native else x.device
             covariates, *matrices = held[device]
             gamma = None if operands.gamma is None else operands.gamma[columns]
-            return call(Turn(passes[device], Block(x, covariates, gamma), columns, matrices))
+            return call(Task(passes[device], Block(x, covariates, gamma), columns, matrices))
 
         return self._each_block(plan, work)
 
@@ -72,8 +72,8 @@ class Dispatcher:
     def _passes(self, plan: Plan) -> dict[jax.Device | None, BlockPasses]:
         """For each device; the native passes have none."""
         if self.hardware.native:
-            return {None: HostPasses(self.hardware.kernels, self.reading)}
-        passes = Passes(self.reading, plan.tiling)
+            return {None: HostPasses(self.hardware.kernels, self.conversion)}
+        passes = Passes(self.conversion, plan.tiling)
         return {device: DevicePasses(passes, device) for device in self.hardware.devices}
 
     def _each_block(self, plan: Plan, work: Callable[[Any, slice], T]) -> Iterator[tuple[slice, T]]:

@@ -18,7 +18,7 @@ def is_first() -> bool:
     return jax.process_index() == 0
 
 
-def share(p: int) -> range:
+def own_columns(p: int) -> range:
     """The columns that this host reads."""
     i, hosts = jax.process_index(), jax.process_count()
     return range(p * i // hosts, p * (i + 1) // hosts)

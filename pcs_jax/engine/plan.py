@@ -17,7 +17,7 @@ from pcs_jax.kernels.linalg import DType
 from pcs_jax.kernels.passes import Tiling
 
 DEFAULT_MEMORY = 512 << 20
-_SHARES = 4  # of the budget: blocks are sized so that this many threads always fit
+_BUDGET_PARTS = 4  # of the budget: blocks are sized so that this many threads always fit
 _SMALLEST_TILE = 16
 _SMALLEST_CLASS = 64  # columns; fewer are not worth a device, or a compilation, of their own
 
@@ -29,7 +29,7 @@ _NATIVE_BLOCKS = 32  # wanted in a pass, so that many cores have work
 _GRAM_BYTES = 2 << 30  # for the threads' own n x n sums
 _GPU_BLOCK_BYTES = 256 << 20
 _UNKNOWN_GPU_BYTES = 4 << 30
-_GPU_SHARES = 16  # of a GPU's memory: a tile's temporaries and a block may each take one
+_GPU_MEMORY_PARTS = 16  # of a GPU's memory: a tile's temporaries and a block may each take one
 _GPU_BUDGETS = 8  # default budgets that the host needs to keep such blocks in flight
 
 
@@ -76,17 +76,17 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) 
     if hardware.platform == "cpu":
         widest = _widest_on_cpu(n, responses)
     else:
-        room = (hardware.device_memory or _UNKNOWN_GPU_BYTES) // _GPU_SHARES
+        room = (hardware.device_memory or _UNKNOWN_GPU_BYTES) // _GPU_MEMORY_PARTS
         tile = min(tile, _floor_power_of_2(room // cost.working))
         widest = min(_GPU_BLOCK_BYTES, room) // cost.staged
 
-    # and that a worker's share of the budget can hold.
+    # and that a worker's part of the budget can hold.
     least = _SMALLEST_TILE * cost.in_tile
     budget = _budget(hardware, least)
-    share = max(budget // _SHARES, least)
-    tile = min(tile, _floor_power_of_2(share // cost.in_tile))
-    share -= tile * cost.working
-    tiles_in_block = max(1, min(widest, share // cost.in_block) // tile)
+    allowance = max(budget // _BUDGET_PARTS, least)
+    tile = min(tile, _floor_power_of_2(allowance // cost.in_tile))
+    allowance -= tile * cost.working
+    tiles_in_block = max(1, min(widest, allowance // cost.in_block) // tile)
     widest = tiles_in_block * tile
 
     if hardware.native:
@@ -94,8 +94,8 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) 
     else:
         block = max(_level_block(p, widest, len(hardware.devices)), min(_SMALLEST_CLASS, widest))
         width = min(size_class(block), widest)
-    share -= width * cost.staged
-    slab = max(block, min(source.grain, share // max(cost.read, 1)))
+    allowance -= width * cost.staged
+    slab = max(block, min(source.grain, allowance // max(cost.read, 1)))
 
     affordable = budget // (tile * cost.working + width * cost.staged + slab * cost.read)
     with_room_for_sums = max(2, _GRAM_BYTES // (2 * n * n * itemsize))
@@ -125,7 +125,7 @@ def fits_on_devices(hardware: Hardware, source: Source, plan: Plan) -> bool:
 
 def spare_memory(hardware: Hardware) -> int:
     """The bytes of the host's budget that may hold columns from one pass to the next."""
-    return (hardware.memory or DEFAULT_MEMORY) // _SHARES
+    return (hardware.memory or DEFAULT_MEMORY) // _BUDGET_PARTS
 
 
 def size_class(columns: int) -> int:

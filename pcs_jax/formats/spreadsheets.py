@@ -40,7 +40,7 @@ def read_workbook(path: Path, notes: Notes) -> Table:
         raise InputError(f"{path} is not a readable workbook ({error}). Save it again.") from error
     sheet = max(sheets, key=lambda sheet: sheet.height * sheet.width)
     if others := [other.name for other in sheets if other.height and other is not sheet]:
-        notes.doubts.append(
+        notes.warnings.append(
             f"Read only the largest sheet of {path.name}, {sheet.name!r}. To use "
             f"{examples(others)}, save it as a file of its own."
         )

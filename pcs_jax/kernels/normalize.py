@@ -13,23 +13,23 @@ from pcs_jax.kernels.linalg import DType, EitherArray, dot, safe_rsqrt
 
 # With less of its variance than this left by the covariates, a variable needs float64.
 FLOAT32_RESIDUAL = 1e-3
-_ARITHMETIC_NOISE = 1e-20  # the share of its variance that float64 can leave of an explained one
+_ARITHMETIC_NOISE = 1e-20  # the fraction of its variance that float64 can leave of an explained one
 _HEADROOM = 1e4  # over the smallest normal float, so that a scale and its inverse are both normal
 
 
-class Tally(NamedTuple):
+class Counts(NamedTuple):
     """What a pass saw: counts for each column, or their sums."""
 
     usable: EitherArray
     fragile: EitherArray  # the covariates leave little of it
-    broken: EitherArray  # it holds an infinity or an unfilled gap, or overflows the arithmetic
-    gaps: EitherArray  # missing values
-    gappy: EitherArray  # it has some
+    broken: EitherArray  # it holds an infinity or an unfilled missing value, or overflows
+    is_missing: EitherArray  # missing values
+    incomplete: EitherArray  # it has some
 
 
-class Units(NamedTuple):
+class Standardized(NamedTuple):
     z: Float[Array, "n t"]  # an unusable column is all zero, and a broken one NaN
-    tally: Tally
+    counts: Counts
 
 
 @cache
@@ -44,15 +44,15 @@ def standardize(
     x: Real[Array, "n t"],
     dtype: DType,
     covariates: Float[Array, "n c"] | None = None,
-    gaps: Bool[Array, "n t"] | None = None,
-) -> Units:
+    is_missing: Bool[Array, "n t"] | None = None,
+) -> Standardized:
     """Centre, remove the orthonormal `covariates`, and scale to length 1, in `dtype`.
 
-    Values marked in `gaps` take their column's mean.
+    Values marked in `is_missing` take their column's mean.
     """
 
     def seen(values: Array, otherwise: ArrayLike) -> Array:
-        return values if gaps is None else jnp.where(gaps, otherwise, values)
+        return values if is_missing is None else jnp.where(is_missing, otherwise, values)
 
     error = 2 * rounding(x.dtype)
     if jnp.issubdtype(x.dtype, jnp.integer) and x.dtype.itemsize >= 4:
@@ -66,7 +66,9 @@ def standardize(
     tiny = float(jnp.finfo(x.dtype).tiny) * _HEADROOM
     scale = 1 / jnp.clip(high - low, tiny, 1 / tiny)
     d = seen((x - high) * scale, 0).astype(dtype)
-    missing = jnp.zeros(x.shape[1], dtype) if gaps is None else gaps.astype(dtype).sum(0)
+    missing = (
+        jnp.zeros(x.shape[1], dtype) if is_missing is None else is_missing.astype(dtype).sum(0)
+    )
     d = seen(d - d.sum(0) / jnp.maximum(len(x) - missing, 1), 0)
     squares = (d * d).sum(0)
     fragile = jnp.zeros_like(squares, bool)
@@ -79,5 +81,5 @@ def standardize(
         noise = len(x) * (error * size) ** 2 + _ARITHMETIC_NOISE * squares
         squares = jnp.where(fragile & (left <= noise), 0, left)
     broken = ~jnp.isfinite(squares)
-    tally = Tally(squares > 0, fragile, broken, gaps=missing, gappy=missing > 0)
-    return Units(d * safe_rsqrt(squares), tally)
+    counts = Counts(squares > 0, fragile, broken, is_missing=missing, incomplete=missing > 0)
+    return Standardized(d * safe_rsqrt(squares), counts)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pcs_jax.kernels.linalg import DType, EitherArray, dot, safe_rsqrt, safe_sqrt
-from pcs_jax.kernels.normalize import Tally, Units, standardize
+from pcs_jax.kernels.normalize import Counts, Standardized, standardize
 
 
 class Block(NamedTuple):
@@ -24,12 +24,12 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class Conversion:
     """How stored values become unit columns z."""
 
     dtype: DType  # of the arithmetic
-    fill: bool = False  # a gap takes its column's mean; otherwise it breaks the column
-    gap_code: int | None = None  # marks a gap in integer data
+    fill: bool = False  # a missing value takes its column's mean; otherwise it breaks the column
+    missing_code: int | None = None  # marks a missing value in integer data
 
 
 class Tiling(NamedTuple):
@@ -44,14 +44,14 @@ class Tiling(NamedTuple):
 
 class Gram(NamedTuple):
     lower: EitherArray  # (n, n): the sum of gamma z z'. Only its lower triangle may be read.
-    tally: Tally
+    counts: Counts
 
 
 class RowScores(NamedTuple):
     rho: EitherArray  # (p,), against the first set of targets
     norm: EitherArray  # (p,), the length of `factor @ z`; 0 for an unusable variable
     peaks: EitherArray  # (sets,), the largest score against each set of targets
-    tally: Tally
+    counts: Counts
 
 
 Step = Callable[[Any, Array, Array], tuple[Any, Any]]  # carry, z, gamma -> carry, outputs
@@ -59,7 +59,7 @@ Step = Callable[[Any, Array, Array], tuple[Any, Any]]  # carry, z, gamma -> carr
 
 @dataclass(frozen=True)
 class Passes:
-    reading: Reading
+    conversion: Conversion
     tiling: Tiling
 
     def gram(self, block: Block) -> Gram:
@@ -70,8 +70,8 @@ class Passes:
             return total + dot(weighted, weighted.T), None
 
         n = len(block.x)
-        total, _, tally = self._scan(step, _zeros(block, (n, n), self.reading.dtype), block)
-        return Gram(total, tally)
+        total, _, counts = self._scan(step, _zeros(block, (n, n), self.conversion.dtype), block)
+        return Gram(total, counts)
 
     def score(
         self,
@@ -95,18 +95,18 @@ class Passes:
             rho = rho if factor is None else rho * safe_rsqrt(squares)
             return jnp.maximum(peaks, rho.max(1)), (rho[0], safe_sqrt(squares))
 
-        start = _zeros(block, (len(targets),), self.reading.dtype)
-        peaks, (rho, norm), tally = self._scan(step, start, block)
-        return RowScores(rho, norm, peaks, tally)
+        start = _zeros(block, (len(targets),), self.conversion.dtype)
+        peaks, (rho, norm), counts = self._scan(step, start, block)
+        return RowScores(rho, norm, peaks, counts)
 
     def project(self, block: Block, matrix: Float[Array, "m n"]) -> Float[Array, "m p"]:
         """`matrix @ z` for every column."""
         _, products, _ = self._scan(lambda _, z, gamma: (None, dot(matrix, z)), None, block)
         return products
 
-    def _scan(self, step: Step, start: Any, block: Block) -> tuple[Any, Any, Tally]:
+    def _scan(self, step: Step, start: Any, block: Block) -> tuple[Any, Any, Counts]:
         """`lax.scan` over tiles. Outputs are joined along their last axis, the variables."""
-        p, dtype = block.x.shape[1], self.reading.dtype
+        p, dtype = block.x.shape[1], self.conversion.dtype
         width = min(self.tiling.tile, p)
         tiles = math.ceil(p / width)
 
@@ -121,10 +121,10 @@ class Passes:
             gamma = new.astype(dtype)
             if block.gamma is not None:
                 gamma *= cut(block.gamma)
-            z, tally = self._units(cut(block.x), block.covariates)
-            counts = jnp.where(new, jnp.stack(tally), 0).astype("int32").sum(1, dtype="int32")
+            z, counts = self._standardized(cut(block.x), block.covariates)
+            sums = jnp.where(new, jnp.stack(counts), 0).astype("int32").sum(1, dtype="int32")
             carry, outputs = step(carry, z, gamma)
-            return carry, (outputs, counts)
+            return carry, (outputs, sums)
 
         def joined(stacked: Array) -> Array:
             flat = jnp.moveaxis(stacked, 0, -2).reshape(*stacked.shape[1:-1], -1)
@@ -133,14 +133,14 @@ class Passes:
 
         # Under grad, each tile is recomputed rather than kept.
         recomputed = jax.checkpoint(visit, prevent_cse=False)
-        end, (outputs, counts) = jax.lax.scan(recomputed, start, jnp.arange(tiles))
-        return end, jax.tree.map(joined, outputs), Tally(*counts.sum(0, dtype="int32"))
+        end, (outputs, sums) = jax.lax.scan(recomputed, start, jnp.arange(tiles))
+        return end, jax.tree.map(joined, outputs), Counts(*sums.sum(0, dtype="int32"))
 
-    def _units(self, x: Array, covariates: Array | None) -> Units:
-        dtype, code = self.reading.dtype, self.reading.gap_code
+    def _standardized(self, x: Array, covariates: Array | None) -> Standardized:
+        dtype, code = self.conversion.dtype, self.conversion.missing_code
         if code is not None:
             x = jnp.where(x == code, jnp.nan, x.astype(dtype))
-        may_fill = self.reading.fill and jnp.issubdtype(x.dtype, jnp.floating)
+        may_fill = self.conversion.fill and jnp.issubdtype(x.dtype, jnp.floating)
         return standardize(x, dtype, covariates, jnp.isnan(x) if may_fill else None)
 
 

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from pcs_jax.algebra.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve, solve_any
 from pcs_jax.kernels.deferred import Target, deferred
 from pcs_jax.kernels.linalg import DType, dot, helmert, safe_rsqrt
-from pcs_jax.kernels.passes import Block, Passes, Reading, Tiling
+from pcs_jax.kernels.passes import Block, Conversion, Passes, Tiling
 from pcs_jax.native import xla
 
 TracedPasses = Passes | xla.XlaPasses
@@ -85,7 +85,7 @@ def _defined(request: Request, x: Array, v: Array, shrinkage: Array) -> Answer:
 
 
 def _jax(platform: str, dtype: DType) -> Passes:
-    return Passes(Reading(dtype), Tiling.default(platform))
+    return Passes(Conversion(dtype), Tiling.default(platform))
 
 
 def _solver(

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.kernels.normalize import Tally, rounding
-from pcs_jax.kernels.passes import Block, Gram, Reading, RowScores
+from pcs_jax.kernels.normalize import Counts, rounding
+from pcs_jax.kernels.passes import Block, Conversion, Gram, RowScores
 from pcs_jax.native import interface
 from pcs_jax.native.library import load
 
@@ -16,16 +16,16 @@ class HostPasses:
     """The twin of `passes.Passes`, which describes the methods."""
 
     kernels: str
-    reading: Reading
+    conversion: Conversion
 
     def hold(self, operand: np.ndarray) -> np.ndarray:
         """A small matrix as the kernels read it. Holding it first spares each block the copy."""
-        return np.require(operand, self.reading.dtype, ["C_CONTIGUOUS", "ALIGNED"])
+        return np.require(operand, self.conversion.dtype, ["C_CONTIGUOUS", "ALIGNED"])
 
     def gram(self, block: Block) -> Gram:
         n = len(block.x)
         gamma = None if block.gamma is None else self.hold(block.gamma)
-        lower = np.zeros((n, n), self.reading.dtype)
+        lower = np.zeros((n, n), self.conversion.dtype)
         job = interface.GramJob(gamma=_address(gamma), matrix=_address(lower))
         return Gram(lower, self._run("pcs_gram", block, job))
 
@@ -42,7 +42,7 @@ class HostPasses:
         targets = self.hold(targets)
         sets, q, _ = targets.shape
         rho, norm = out
-        peaks = np.empty(sets, self.reading.dtype)
+        peaks = np.empty(sets, self.conversion.dtype)
         job = interface.ScoreJob(
             factor=_address(factor),
             factor_rows=0 if factor is None else len(factor),
@@ -59,33 +59,33 @@ class HostPasses:
 
     def project(self, block: Block, matrix: np.ndarray) -> np.ndarray:
         matrix = self.hold(matrix)
-        out = np.empty((len(matrix), block.x.shape[1]), self.reading.dtype)
+        out = np.empty((len(matrix), block.x.shape[1]), self.conversion.dtype)
         job = interface.ProjectJob(matrix=_address(matrix), rows=len(matrix), out=_address(out))
         self._run("pcs_project", block, job)
         return out
 
-    def _run(self, function: str, block: Block, job: Structure) -> Tally:
-        x, reading = _readable(block.x), self.reading
+    def _run(self, function: str, block: Block, job: Structure) -> Counts:
+        x, conversion = _readable(block.x), self.conversion
         covariates = None if block.covariates is None else self.hold(block.covariates.T)
         columns = interface.Block(
             x=_address(x),
             stored=interface.TYPES.index(x.dtype),
-            working=interface.TYPES.index(np.dtype(reading.dtype)),
+            working=interface.TYPES.index(np.dtype(conversion.dtype)),
             n=x.shape[0],
             p=x.shape[1],
             row_stride=x.strides[0] // x.itemsize,
             column_stride=x.strides[1] // x.itemsize if x.shape[1] > 1 else 1,
-            fill=reading.fill,
-            has_gap_code=reading.gap_code is not None,
-            gap_code=reading.gap_code or 0,
+            fill=conversion.fill,
+            has_missing_code=conversion.missing_code is not None,
+            missing_code=conversion.missing_code or 0,
             rounding=rounding(block.x.dtype),
             covariates=_address(covariates),
             covariate_count=0 if covariates is None else len(covariates),
         )
-        counts = (c_int64 * len(Tally._fields))()
-        if not getattr(load(self.kernels), function)(byref(columns), byref(job), counts):
+        sums = (c_int64 * len(Counts._fields))()
+        if not getattr(load(self.kernels), function)(byref(columns), byref(job), sums):
             raise MemoryError("There is no room for the kernels' scratch.")
-        return Tally(*counts)
+        return Counts(*sums)
 
 
 def _address(array: np.ndarray | None) -> int | None:

@@ -14,17 +14,17 @@ from jax.custom_batching import custom_vmap
 
 from pcs_jax.errors import PCSWarning
 from pcs_jax.kernels.linalg import DType
-from pcs_jax.kernels.normalize import Tally
+from pcs_jax.kernels.normalize import Counts
 from pcs_jax.kernels.passes import Block, Gram, RowScores
 from pcs_jax.native import interface
 from pcs_jax.native.library import JAX, load
 
-_COUNTS = ShapeDtypeStruct((len(Tally._fields),), np.int64)
+_COUNTS = ShapeDtypeStruct((len(Counts._fields),), np.int64)
 
 
 @dataclass(frozen=True)
 class XlaPasses:
-    """As much of `passes.Passes` as `scores` needs: no gaps, covariates or weights."""
+    """As much of `passes.Passes` as `scores` needs: no missing values, covariates or weights."""
 
     kernels: str
     dtype: DType
@@ -32,8 +32,8 @@ class XlaPasses:
     def gram(self, block: Block) -> Gram:
         n = len(block.x)
         call = self._call("gram", (ShapeDtypeStruct((n, n), jnp.float64), _COUNTS))
-        lower, counts = call(block.x, wide=np.bool_(self.dtype == jnp.float64))
-        return Gram(lower, Tally(*counts))
+        lower, sums = call(block.x, wide=np.bool_(self.dtype == jnp.float64))
+        return Gram(lower, Counts(*sums))
 
     def score(self, block: Block, factor: Array | None, targets: Array, delta: int) -> RowScores:
         n, p = block.x.shape
@@ -58,13 +58,13 @@ class XlaPasses:
             if x_mapped or factor_mapped or not targets_mapped:
                 axes = [0 if is_mapped else None for is_mapped in mapped]
                 return jax.vmap(call, axes)(*operands), (True, True, True)
-            rho, norm, counts = batchable(x, factor, targets.reshape(-1, *targets.shape[2:]))
+            rho, norm, sums = batchable(x, factor, targets.reshape(-1, *targets.shape[2:]))
             only_rho_mapped = (True, False, False)
-            return (rho.reshape(size, -1, p), norm, counts), only_rho_mapped
+            return (rho.reshape(size, -1, p), norm, sums), only_rho_mapped
 
         factor = jnp.zeros((0, n), self.dtype) if factor is None else factor
-        rho, norm, counts = batchable(block.x, factor, targets)
-        return RowScores(rho[0], norm, rho.max(1), Tally(*counts))
+        rho, norm, sums = batchable(block.x, factor, targets)
+        return RowScores(rho[0], norm, rho.max(1), Counts(*sums))
 
     def _call(
         self, name: str, results: Sequence[ShapeDtypeStruct]

@@ -62,11 +62,11 @@ def aligned(
             f"{name} counts the other allele of {examples(swapped)}, and is not diploid. Export "
             "it with the model's alleles."
         )
-    doubt = (
+    warning = (
         f"{name} counts the other allele of {count(len(swapped), 'variant')} "
         f"({examples(swapped)}), so they were aligned with the model's."
     )
     if on_either_strand:
-        doubt += f" That is wrong for {examples(on_either_strand)} if the strands differ."
-    notes.doubts.append(doubt)
+        warning += f" That is wrong for {examples(on_either_strand)} if the strands differ."
+    notes.warnings.append(warning)
     return np.where(is_swapped, _COPIES - counts, counts)

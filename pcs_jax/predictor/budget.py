@@ -28,7 +28,7 @@ class Allocation:
         return self.explanation
 
 
-class _Design(NamedTuple):
+class _Assays(NamedTuple):
     p: int
     k: int
     t: int
@@ -46,38 +46,38 @@ def allocate(
     `p` variables are screened for a panel of `k`. `q` and `alpha` only affect `threshold` and
     `detectable`.
     """
-    design = _Design(as_count("p", p), as_count("k", k), as_count("t", t))
-    _check(design, budget, c)
-    p, k, t = design
-    most = t if budget >= design.cost(t) else int((budget - design.cost(0)) // (p - k))
+    assays = _Assays(as_count("p", p), as_count("k", k), as_count("t", t))
+    _check(assays, budget, c)
+    p, k, t = assays
+    most = t if budget >= assays.cost(t) else int((budget - assays.cost(0)) // (p - k))
     detectable = None
     if most >= MIN_SAMPLES:
         detectable = detectable_correlation(alpha, _POWER, n=most, p=p, q=q)
 
     wanted = min(c * math.log(t), t)
-    if design.cost(wanted) > budget:
+    if assays.cost(wanted) > budget:
         n, rho = 0, None
-        verdict = (
+        conclusion = (
             f"The paper's rule wants {wanted:.0f} samples in the first stage, at a cost of "
-            f"{math.ceil(design.cost(wanted)):,}. With {budget:,.0f}, it skips that stage."
+            f"{math.ceil(assays.cost(wanted)):,}. With {budget:,.0f}, it skips that stage."
         )
     else:
         n = min(round(wanted), most)
         rho = threshold(alpha, n=n, p=p, q=q) if n >= MIN_SAMPLES else None
-        verdict = f"{_plan(design, n)}\n{_reach(rho, alpha)}"
+        conclusion = f"{_plan(assays, n)}\n{_reach(rho, alpha)}"
     return Allocation(
         n_screen=n,
-        cost=int(design.cost(n)),
+        cost=int(assays.cost(n)),
         full_cost=p * t,
         threshold=rho,
-        explanation=f"{verdict}\n{_offer(most, detectable)}",
+        explanation=f"{conclusion}\n{_offer(most, detectable)}",
         n_affordable=most,
         detectable=detectable,
     )
 
 
-def _check(design: _Design, budget: float, c: float) -> None:
-    p, k, t = design
+def _check(assays: _Assays, budget: float, c: float) -> None:
+    p, k, t = assays
     for name, value in ("budget", budget), ("c", c):
         if not (isinstance(value, numbers.Real) and float(value) > 0):
             raise InputError(f"{name} must be a positive number, not {value!r}.")
@@ -90,9 +90,9 @@ def _check(design: _Design, budget: float, c: float) -> None:
         )
 
 
-def _plan(design: _Design, n: int) -> str:
-    p, k, t = design
-    cost = design.cost(n)
+def _plan(assays: _Assays, n: int) -> str:
+    p, k, t = assays
+    cost = assays.cost(n)
     return (
         f"Assay all {p:,} variables in {n:,} samples, then the panel of {k:,} in {t - n:,} more.\n"
         f"That costs {cost:,} assays: {cost / (p * t):.1%} of the {p * t:,} for everything."

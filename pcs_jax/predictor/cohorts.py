@@ -32,13 +32,13 @@ def panel_values(table: Table, panel: Panel, notes: Notes) -> np.ndarray:
     chosen = numeric_only(table.take(columns=np.sort(at)), notes, drop_text=False)
     in_panel_order = np.argsort(np.argsort(at))
     values = chosen.source.read_floats()[:, in_panel_order]
-    notes.doubts += lone_codes(values, pd.Index(panel.labels))
+    notes.warnings += lone_codes(values, pd.Index(panel.labels))
     alleles = alleles_of(table, at)
     if alleles and panel.alleles:
         wanted = dict(zip(panel.labels, panel.alleles, strict=True))
         return aligned(values, alleles, wanted, table.name, notes)
     if panel.alleles:
-        notes.doubts.append(
+        notes.warnings.append(
             f"{table.name} does not say which alleles it counts. They were taken to be the "
             f"model's: {examples([pair.counted for pair in panel.alleles])}."
         )
@@ -64,7 +64,7 @@ def _names(table: Table, labels: list[str], notes: Notes) -> pd.Index | None:
     wanted, numbers = pd.Index(labels), table.numbers.astype(str)
     if wanted.isin(names).all() or not wanted.isin(numbers).all():
         return names
-    notes.doubts.append(
+    notes.warnings.append(
         f"The panel names its variables by row number, so they were taken from those rows of "
         f"{table.name}: {examples(names[numbers.get_indexer(wanted)])}."
     )

@@ -37,7 +37,7 @@ def fit_files(panel_file: Path, stages: Sequence[Inputs], ridge: bool, notes: No
     x = np.vstack([panel_values(study.x, panel, notes) for study in studies])
     y, classes = _targets(studies), has_classes(first)
     if len(x) < _SAMPLES_FOR_A_COEFFICIENT * len(labels) and not ridge:
-        notes.doubts.append(_overfitting(len(x), len(labels), classes=classes))
+        notes.warnings.append(_overfitting(len(x), len(labels), classes=classes))
     notes.emit()
 
     kind = TwoStageClassifier if classes else TwoStageRegressor
@@ -80,7 +80,7 @@ def _note_shared_samples(studies: list[Study], notes: Notes) -> None:
     named = [study.x.row_names.unique() for study in studies if study.x.row_names.dtype.kind == "O"]
     ids = pd.Index([sample for own in named for sample in own])
     if not ids.is_unique:
-        notes.doubts.append(
+        notes.warnings.append(
             f"Sample {examples(ids[ids.duplicated()])} is in more than one stage, and counts twice."
         )
 
@@ -118,7 +118,7 @@ def _targets(studies: list[Study]) -> np.ndarray:
 
 
 def _overfitting(n: int, k: int, *, classes: bool) -> str:
-    doubt = f"A panel of {k} is too large for {count(n, 'sample')}, and will overfit. "
+    warning = f"A panel of {k} is too large for {count(n, 'sample')}, and will overfit. "
     if not classes:
-        doubt += "Add --ridge. " if n > k else "The fit is the minimum-norm one: add --ridge. "
-    return doubt + "pcs evaluate suggests a size."
+        warning += "Add --ridge. " if n > k else "The fit is the minimum-norm one: add --ridge. "
+    return warning + "pcs evaluate suggests a size."

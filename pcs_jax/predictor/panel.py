@@ -59,17 +59,17 @@ class Panel:
         return check_array(X, dtype=np.float64, ensure_all_finite=False)
 
     def check(self, x: np.ndarray, samples: pd.Index, missing: str) -> None:
-        """Refuse an infinity among its values, and refuse or warn of gaps."""
-        gaps, bad = np.isnan(x), np.isinf(x)
+        """Refuse an infinity among its values, and refuse or warn of missing values."""
+        is_missing, bad = np.isnan(x), np.isinf(x)
         if missing == "error":
-            bad |= gaps
+            bad |= is_missing
         if bad.any():
             row, column = np.argwhere(bad)[0]
-            fault = "missing" if gaps[row, column] else "infinite"
+            fault = "missing" if is_missing[row, column] else "infinite"
             raise bad_value(fault, "variable", self.labels[column], samples[row])
-        if gaps.any():
-            filled = count(int(gaps.sum()), "missing value")
-            Notes(doubts=[f"Filled {filled} in the panel with the training mean."]).emit()
+        if is_missing.any():
+            filled = count(int(is_missing.sum()), "missing value")
+            Notes(warnings=[f"Filled {filled} in the panel with the training mean."]).emit()
 
 
 def found(at: np.ndarray, labels: list[str]) -> np.ndarray:

@@ -45,7 +45,7 @@ def check_estimator(estimator: object, *, classes: bool) -> None:
 
 
 def column_means(x: np.ndarray) -> np.ndarray:
-    """What fills each column's gaps."""
+    """What fills each column's missing values."""
     seen = ~np.isnan(x)
     return np.where(seen, x, 0).sum(0) / np.maximum(seen.sum(0), 1)
 

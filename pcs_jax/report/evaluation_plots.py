@@ -23,7 +23,7 @@ def plot_error(evaluation: Evaluation, ax: Axes) -> None:
     # Least squares can be off by orders of magnitude as k nears the number of samples.
     top = max(1.15, min((error + se).max(), 2 * max(error.min(), 1)))
     ax.set(
-        xlabel="variables in the panel, k", ylabel="error, as a share of guessing", ylim=(0, top)
+        xlabel="variables in the panel, k", ylabel="error, as a fraction of guessing", ylim=(0, top)
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
@@ -57,10 +57,10 @@ def plot_predictions(evaluation: Evaluation, ax: Axes) -> None:
 def _confusion(table: pd.DataFrame, classes: pd.Index, ax: Axes) -> None:
     counts = pd.crosstab(table["observed"], table["predicted"])
     counts = counts.reindex(index=classes, columns=classes, fill_value=0).to_numpy()
-    shares = counts / counts.sum(1, keepdims=True)
-    ax.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1, ec="white")
+    fractions = counts / counts.sum(1, keepdims=True)
+    ax.pcolormesh(fractions, cmap="Blues", vmin=0, vmax=1, ec="white")
     for (row, column), number in np.ndenumerate(counts):
-        colour = "white" if shares[row, column] > 0.55 else "black"
+        colour = "white" if fractions[row, column] > 0.55 else "black"
         ax.text(column + 0.5, row + 0.5, str(number), ha="center", va="center", color=colour)
     for axis in ax.xaxis, ax.yaxis:
         name_ticks(axis, np.arange(len(classes)) + 0.5, classes, longest=16)

@@ -28,7 +28,7 @@ _HALF, _FULL = 4.7, 9.6  # a plot's width, in inches
 
 def write_report(result: "ScreenResult | Evaluation", path: str | os.PathLike) -> None:
     """Write the page. It has no scripts and loads nothing, so it can be mailed or archived."""
-    scope, verdict, *remarks = result._verdict()
+    scope, conclusion, *remarks = result._conclusion()
     settings, notes = dict(result.options), result._other_notes()
     if not result.warnings:
         notes.append("There were no warnings.")
@@ -42,7 +42,7 @@ def write_report(result: "ScreenResult | Evaluation", path: str | os.PathLike) -
     page = _template("page.html").substitute(
         title=title,
         scope=escape(" ".join([*result._preface, scope])),
-        verdict=escape(verdict),
+        conclusion=escape(conclusion),
         remarks=escape(" ".join(remarks)),
         warnings=f'<ul class="warnings">{_items(result.warnings)}</ul>' if result.warnings else "",
         body=body,

@@ -11,7 +11,7 @@ from pcs_jax.data.notes import Notes
 from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError, check_fraction, check_integer
 from pcs_jax.screening.effects import Rows, each_rows, over_hosts
-from pcs_jax.screening.first_pass import Solution
+from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.options import MAX_EDGES, Options
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.search.sweep import index_search
@@ -50,7 +50,7 @@ def edges(
 
     H is never held whole. More than `max_edges` pairs is an error. The other arguments are
     those of `screen`. With `search="faiss"` a variable may be missed, but one that is listed has
-    all its edges, and `attrs["hit_rate"]` is the share found of links right at the threshold.
+    all its edges, and `attrs["hit_rate"]` is the fraction found of links right at the threshold.
     """
     arguments, notes = dict(locals()), Notes()
     _check(threshold, max_edges)
@@ -63,7 +63,7 @@ def edges(
 def edges_beside(
     result: ScreenResult, session: Session, threshold: float, max_edges: int
 ) -> pd.DataFrame:
-    """The edges of a study that has just been screened, whose doubts have been told."""
+    """The edges of a study that has just been screened, whose warnings have been told."""
     _check(threshold, max_edges)
     options = session.options
     is_strongest = options.delta == 1 and not options.is_joint and options.search == "exact"
@@ -80,20 +80,20 @@ def _edges(
     session: Session, threshold: float, max_edges: int, strongest: np.ndarray | None = None
 ) -> pd.DataFrame:
     """`strongest` is each variable's largest |h|, if a screen has found that already."""
-    solution, x, found = session.solution, session.study.x, None
+    first, x, found = session.first, session.study.x, None
     options = replace(session.options, delta=1, statistic="degree", permutations=0)
     if strongest is None:
         # The scoring pass finds, on the device, the few rows of H that are worth a look.
-        found = index_search(solution, options, lambda _: threshold, session.notes)
-        scores = found.scores if found else exact_scores(solution, options)
+        found = index_search(first, options, lambda _: threshold, session.notes)
+        scores = found.scores if found else exact_scores(first, options)
         note_findings(session, scores)
         strongest = scores.rho
     columns = np.flatnonzero(strongest > max(threshold - _ROUNDING, 0))
-    places, responses, h = _pairs(solution, columns, threshold, max_edges)
+    places, responses, h = _pairs(first, columns, threshold, max_edges)
     table = pd.DataFrame(
         {
             "variable": x.column_names[columns[places]],
-            "response": solution.design.responses[responses],
+            "response": first.design.responses[responses],
             "h": h,
             "degree": np.bincount(places)[places],
             **loci.describe(x.loci, columns[places]),
@@ -110,7 +110,7 @@ class Pairs(NamedTuple):
     h: np.ndarray
 
 
-def _pairs(solution: Solution, columns: np.ndarray, threshold: float, limit: int) -> Pairs:
+def _pairs(first: FirstPass, columns: np.ndarray, threshold: float, limit: int) -> Pairs:
     """Sorted by variable, and then by response."""
     sizes = []
 
@@ -127,7 +127,7 @@ def _pairs(solution: Solution, columns: np.ndarray, threshold: float, limit: int
         check(sum(sizes))
         return np.column_stack([rows.places[i], rows.responses.columns[j], rows.h[i, j]])
 
-    own = list(each_rows(solution, columns, above))
+    own = list(each_rows(first, columns, above))
     check(hosts.stack(sum(sizes)).sum())
     places, responses, h = over_hosts(own, width=3)
     order = np.lexsort([responses, places])

@@ -9,7 +9,7 @@ import numpy as np
 from pcs_jax.engine import hosts
 from pcs_jax.screening.design.basis import NEGLIGIBLE, centre, unit
 from pcs_jax.screening.design.responses import Responses
-from pcs_jax.screening.first_pass import Solution
+from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.stats.equivalence import equivalent
 
 T = TypeVar("T")
@@ -38,11 +38,11 @@ class Strongest(NamedTuple):
     se: np.ndarray
 
 
-def each_rows(solution: Solution, columns: np.ndarray, use: Callable[[Rows], T]) -> Iterator[T]:
-    """`use` of this host's share of the rising `columns`, a set of responses at a time."""
-    few = solution.subset(columns)
+def each_rows(first: FirstPass, columns: np.ndarray, use: Callable[[Rows], T]) -> Iterator[T]:
+    """`use` of this host's part of the rising `columns`, a set of responses at a time."""
+    few = first.subset(columns)
     with hosts.together():
-        for responses in solution.tests.sets:
+        for responses in first.hypotheses.sets:
             yield from _each_rows_of_set(few, responses, use)
 
 
@@ -51,41 +51,43 @@ def over_hosts(parts: Iterable[np.ndarray], width: int) -> np.ndarray:
     return hosts.concatenate(np.vstack([np.empty((0, width)), *parts])).T
 
 
-def _each_rows_of_set(few: Solution, responses: Responses, use: Callable[[Rows], T]) -> Iterator[T]:
-    basis, m = responses.basis, few.tests.m
-    solver, whitening = few.scorer(basis).solver.matrix, basis.matrix
+def _each_rows_of_set(
+    few: FirstPass, responses: Responses, use: Callable[[Rows], T]
+) -> Iterator[T]:
+    basis, m = responses.basis, few.hypotheses.m
+    solver, whitening = few.second(basis).solver.matrix, basis.matrix
     step = max(1, _VALUES_AT_A_TIME // (len(responses.columns) + len(responses.residuals)))
 
-    def rows(values: np.ndarray, first: int) -> Rows:
+    def rows(values: np.ndarray, start: int) -> Rows:
         z, lengths = centre(values)
         x = basis.axes.T @ (whitening @ z)
         directions = basis.axes.T @ unit(solver @ z, negligible=0)
         if basis.averaging is not None:
             directions[:, np.linalg.norm(x, axis=0) < NEGLIGIBLE] = 0
-        if responses.gaps is None:
+        if responses.is_missing is None:
             h = equivalent(directions.T @ responses.residuals, basis.m, m)
         else:
             h = np.empty((z.shape[1], len(responses.columns)))
         for part in responses.parts:
             own = np.hstack(list(part.correlations(responses.residuals, directions)))
             h[:, part.responses] = equivalent(own.T, part.m, m)
-        return Rows(responses, first + np.arange(len(h)), h, x, lengths)
+        return Rows(responses, start + np.arange(len(h)), h, x, lengths)
 
     def visit(values: np.ndarray, columns: slice) -> list[T]:
-        first, starts = few.engine.offset + columns.start, range(0, values.shape[1], step)
-        return [use(rows(values[:, i : i + step], first + i)) for i in starts]
+        start, starts = few.engine.offset + columns.start, range(0, values.shape[1], step)
+        return [use(rows(values[:, i : i + step], start + i)) for i in starts]
 
     for _, results in few.engine.each_values(visit):
         yield from results
 
 
 def describe(
-    solution: Solution, shown: np.ndarray, leaders: np.ndarray
+    first: FirstPass, shown: np.ndarray, leaders: np.ndarray
 ) -> tuple[np.ndarray, Strongest]:
     """The leaders' rows of H, and the strongest response of each of the rising `shown`."""
     row_of = np.full(len(shown), -1)
     row_of[np.searchsorted(shown, leaders)] = np.arange(len(leaders))
-    leaders_h = np.zeros((len(leaders), len(solution.design.responses)))
+    leaders_h = np.zeros((len(leaders), len(first.design.responses)))
 
     def summarise(rows: Rows) -> np.ndarray:
         leading = row_of[rows.places] >= 0
@@ -95,7 +97,7 @@ def describe(
         effect, se = _slopes(rows, best)
         return np.column_stack([rows.places, rows.responses.columns[best], h, effect, se])
 
-    places, responses, h, effect, se = over_hosts(each_rows(solution, shown, summarise), width=5)
+    places, responses, h, effect, se = over_hosts(each_rows(first, shown, summarise), width=5)
     # Each set of responses has offered its strongest. A tie goes to the earlier response.
     order = np.lexsort([responses, -np.abs(h), places])
     best = order[np.searchsorted(places[order], np.arange(len(shown)))]

@@ -17,11 +17,11 @@ from pcs_jax.engine.core import BadValue, Engine, Progress
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.errors import InputError, bad_value
 from pcs_jax.kernels.linalg import mirrored
-from pcs_jax.kernels.normalize import Tally
+from pcs_jax.kernels.normalize import Counts
 from pcs_jax.kernels.passes import RowScores
 from pcs_jax.screening.design.basis import Basis
 from pcs_jax.screening.design.design import Design
-from pcs_jax.screening.design.hypotheses import Tests, make_tests
+from pcs_jax.screening.design.hypotheses import Hypotheses, make_hypotheses
 from pcs_jax.screening.options import Options
 from pcs_jax.study.load import Study
 from pcs_jax.study.relatedness import is_estimate
@@ -32,11 +32,11 @@ SMALL_WORK = 5e7
 _FEW_DIMENSIONS = 12
 # The sample that G is judged from has this many columns for each row, and is this small a part.
 _SAMPLE_ASPECT = 8
-_SAMPLE_SHARE = 1 / 16
+_SAMPLE_FRACTION = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
-class Scorer:
+class SecondPass:
     """The second pass in one basis."""
 
     engine: Engine
@@ -56,10 +56,10 @@ class Scorer:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class FirstPass:
     engine: Engine
     design: Design
-    tests: Tests
+    hypotheses: Hypotheses
     shrinkage: float
     gram: np.ndarray | None  # the first pass's sum; shrinkage 1 needs no such pass
     plain: Solver  # in the design's plain basis
@@ -68,11 +68,13 @@ class Solution:
         """Over these rising columns, with the G of all."""
         return replace(self, engine=self.engine.subset(columns))
 
-    def scorer(self, basis: Basis) -> Scorer:
+    def second(self, basis: Basis) -> SecondPass:
         """Only the plain one is kept, since twenty of them could fill the memory."""
         if basis is self.design.plain:
-            return Scorer(self.engine, self.plain, keeps_lengths=self.shrinkage == 1)
-        return Scorer(self.engine, _solver(self.gram, basis, self.shrinkage), keeps_lengths=False)
+            return SecondPass(self.engine, self.plain, keeps_lengths=self.shrinkage == 1)
+        return SecondPass(
+            self.engine, _solver(self.gram, basis, self.shrinkage), keeps_lengths=False
+        )
 
 
 def solve_study(
@@ -82,21 +84,21 @@ def solve_study(
     hardware: Hardware,
     notes: Notes,
     progress: Progress | None = None,
-) -> Solution:
+) -> FirstPass:
     """Everything up to the second pass."""
     kinship, split = study.related.kinship, options.delta == 1
     given = kinship if isinstance(kinship, np.ndarray) else None
     _check_hosts_agree(study, options)
-    tests = None
+    hypotheses = None
     if not is_estimate(kinship):  # a fault in the responses should not have to wait for a pass
-        tests = make_tests(design, given, notes, split=split)
+        hypotheses = make_hypotheses(design, given, notes, split=split)
     engine = _make_engine(study, design, options, hardware, progress)
     gram, solver = _first_pass(engine, design.plain, options.shrinkage)
-    if tests is None:
+    if hypotheses is None:
         gram = engine.gram().lower if gram is None else gram
         _check_usable(bool(gram.any()))
-        tests = make_tests(design, mirrored(gram), notes, split=split)
-    return Solution(engine, design, tests, options.shrinkage, gram, solver)
+        hypotheses = make_hypotheses(design, mirrored(gram), notes, split=split)
+    return FirstPass(engine, design, hypotheses, options.shrinkage, gram, solver)
 
 
 def _check_hosts_agree(study: Study, options: Options) -> None:
@@ -123,7 +125,7 @@ def _make_engine(
         fill=study.fill,
         progress=progress,
     )
-    return engine.own_share().on_devices()
+    return engine.on_this_host().on_devices()
 
 
 def _solver(gram: np.ndarray | None, basis: Basis, shrinkage: float) -> Solver:
@@ -150,7 +152,7 @@ def _first_pass(engine: Engine, basis: Basis, shrinkage: float) -> tuple[np.ndar
 def _looks_ill_conditioned(engine: Engine, basis: np.ndarray, shrinkage: float) -> bool:
     """Judge from a sample of the columns, so that a float32 pass is seldom wasted."""
     size = _SAMPLE_ASPECT * len(basis)
-    columns = hosts.concatenate(engine.offset + engine.source.spread(size, _SAMPLE_SHARE))
+    columns = hosts.concatenate(engine.offset + engine.source.spread(size, _SAMPLE_FRACTION))
     if len(columns) < size:
         return False
     sample = engine.subset(columns)
@@ -182,16 +184,16 @@ def _check_usable(any_usable: bool) -> None:
         )
 
 
-def note_tally(tally: Tally, p: int, design: Design, notes: Notes) -> None:
+def note_counts(counts: Counts, p: int, design: Design, notes: Notes) -> None:
     """Tell the user what a pass over all `p` variables filled in and set aside."""
-    if tally.gaps == p * len(design.y):
+    if counts.is_missing == p * len(design.y):
         raise InputError("X is empty: every value is missing. Check that X is right.")
-    _check_usable(tally.usable > 0)
-    if tally.gaps:
-        notes.doubts.append(
-            f"Filled {count(tally.gaps, 'missing value')} in {count(tally.gappy, 'variable')} of X "
+    _check_usable(counts.usable > 0)
+    if counts.is_missing:
+        notes.warnings.append(
+            f"Filled {count(counts.is_missing, 'missing value')} in {count(counts.incomplete, 'variable')} of X "
             "with the variable's mean."
         )
-    if tally.usable < p:
+    if counts.usable < p:
         why = "constant" if design.covariates is None else "constant or explained by the covariates"
-        notes.facts.append(f"Set aside {count(p - tally.usable, 'variable')} as {why}.")
+        notes.facts.append(f"Set aside {count(p - counts.usable, 'variable')} as {why}.")

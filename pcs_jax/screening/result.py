@@ -35,8 +35,10 @@ class ScreenResult:
     responses: pd.Index
     n: int  # samples used
     variance_share: np.ndarray | None  # with groups or kinship: for each response
-    recall: float | None  # with search="faiss": the share of sampled scores that were exact
-    hit_rate: float | None  # likewise: the share found of links just strong enough to be selected
+    recall: float | None  # with search="faiss": the fraction of sampled scores that were exact
+    hit_rate: (
+        float | None
+    )  # likewise: the fraction found of links just strong enough to be selected
     options: dict[str, Any]
     device: str
     kernels: str  # "avx512", "avx2", "portable" or "jax"
@@ -115,7 +117,7 @@ class ScreenResult:
         return pd.DataFrame(table, copy=False)
 
     def _strongest(self, columns: np.ndarray) -> Strongest:
-        """With the responses by name, and gaps for the variables that were not described."""
+        """With the responses by name, and NaN for the variables that were not described."""
         best = self._best
         at = np.searchsorted(best.columns, columns).clip(max=len(best.columns) - 1)
         known = best.columns[at] == columns
@@ -137,12 +139,12 @@ class ScreenResult:
         """Those that the summary does not give."""
         return [note for note in self.notes if note not in self._preface]
 
-    def _verdict(self) -> list[str]:
+    def _conclusion(self) -> list[str]:
         lines = [
             f"Screened {count(len(self.rho), 'variable')} against "
             f"{count(len(self.responses), 'response')} in {count(self.n, 'sample')}, "
             f"on {self.device} with the {self.kernels} kernels.",
-            *summary.verdict(self.selected, self._test),
+            *summary.conclusion(self.selected, self._test),
         ]
         if self._random_effect:
             lines.append(self._random_effect)
@@ -156,7 +158,7 @@ class ScreenResult:
         more = len(self.selected) - summary.ROWS
         lines = [
             *map(printable, self._preface),
-            *self._verdict(),
+            *self._conclusion(),
             "",
             self._preview(summary.ROWS).to_string(index=False),
         ]
@@ -167,7 +169,7 @@ class ScreenResult:
     def _repr_html_(self) -> str:
         lines = [
             *map(printable, self._preface),
-            *self._verdict(),
+            *self._conclusion(),
             *(f"Warning: {warning}" for warning in self.warnings),
         ]
         text = "".join(f"<p>{html.escape(line)}</p>" for line in lines)

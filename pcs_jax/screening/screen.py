@@ -64,17 +64,17 @@ def screen(
             take it from `X`.
         permutations: Take p-values from this many permutations instead of the analytic law.
         seed: For the permutations and the FAISS index.
-        missing: "impute" fills gaps with means and warns; "error" names the first gap.
+        missing: "impute" fills missing values with means and warns; "error" names the first.
         search: "exact", or "faiss" to use an index where that is quicker, which takes
             hundreds of thousands of responses.
         faiss_index: A FAISS factory string, with any settings after a semicolon.
         response: Names of the columns of `Y`, or of `X`, to use as responses.
         covariate: Names of the columns of `covariates`, `Y` or `X` to adjust for.
         categorical: Names of responses or covariates whose numbers are really labels.
-        samples_in: "rows" or "columns", for an `X` whose orientation is in doubt.
-        sample_id: The column that holds the sample ids, where that is in doubt; or "none" to
+        samples_in: "rows" or "columns", for an `X` whose orientation is ambiguous.
+        sample_id: The column that holds the sample ids, where that is ambiguous; or "none" to
             pair by position.
-        missing_code: Further values that mean a gap, such as -999, in any input.
+        missing_code: Further values that mean a missing value, such as -999, in any input.
         device: "cpu" or "gpu". By default, all local devices of JAX's default kind.
         memory: A budget for the blocks in flight, in bytes or as text such as "500MB".
         progress: Called with the name of the pass and the fraction of it that is done.

@@ -11,7 +11,7 @@ from pcs_jax.engine import hosts
 from pcs_jax.kernels.passes import RowScores
 from pcs_jax.screening.design.basis import span
 from pcs_jax.screening.design.responses import Responses
-from pcs_jax.screening.first_pass import Scorer, Solution
+from pcs_jax.screening.first_pass import FirstPass, SecondPass
 from pcs_jax.screening.options import Options
 from pcs_jax.stats.equivalence import equivalent
 
@@ -20,33 +20,35 @@ _ROUNDING = 1e-5  # of the mean D: all that is left of a variable with no part b
 
 
 def exact_scores(
-    solution: Solution, options: Options, columns: np.ndarray | None = None
+    first: FirstPass, options: Options, columns: np.ndarray | None = None
 ) -> RowScores:
     """Scores for the responses, and in `peaks` the largest score under each permutation.
 
     `columns`, in rising order, limits them to a few variables.
     """
-    solution = solution if columns is None else solution.subset(columns)
-    sets = solution.tests.sets
-    return reduce(_best_of_both, (_score_set(solution, responses, options) for responses in sets))
+    first = first if columns is None else first.subset(columns)
+    sets = first.hypotheses.sets
+    return reduce(_best_of_both, (_score_set(first, responses, options) for responses in sets))
 
 
 def _best_of_both(a: RowScores, b: RowScores) -> RowScores:
     rho, peaks = np.maximum(a.rho, b.rho), np.maximum(a.peaks, b.peaks)
-    return RowScores(rho, a.norm + b.norm, peaks, a.tally)
+    return RowScores(rho, a.norm + b.norm, peaks, a.counts)
 
 
-def _score_set(solution: Solution, responses: Responses, options: Options) -> RowScores:
-    scorer, tests = solution.scorer(responses.basis), solution.tests
-    if responses.gaps is None:
-        scores = _score_complete(scorer, responses, options)
-        restate = partial(equivalent, m=responses.basis.m, common_m=tests.m)
+def _score_set(first: FirstPass, responses: Responses, options: Options) -> RowScores:
+    second, hypotheses = first.second(responses.basis), first.hypotheses
+    if responses.is_missing is None:
+        scores = _score_complete(second, responses, options)
+        restate = partial(equivalent, m=responses.basis.m, common_m=hypotheses.m)
         scores = scores._replace(rho=restate(scores.rho), peaks=restate(scores.peaks))
     else:
-        scores = _score_with_gaps(scorer, responses, options, tests.m)
+        scores = _score_incomplete(second, responses, options, hypotheses.m)
     if responses.basis.averaging is not None:
         scores.rho[scores.norm < _ROUNDING * scores.norm.mean()] = 0
-    if len(tests.sets) > 1 and scores.norm.any():  # each response then counts alike in the weight
+    if (
+        len(hypotheses.sets) > 1 and scores.norm.any()
+    ):  # each response then counts alike in the weight
         scores.norm[:] *= len(responses.columns) / scores.norm.mean()
     return scores
 
@@ -60,7 +62,7 @@ def _batches(responses: Responses, options: Options) -> Iterator[list[Responses]
         yield list(itertools.islice(every, math.ceil(total / passes)))
 
 
-def _score_complete(scorer: Scorer, responses: Responses, options: Options) -> RowScores:
+def _score_complete(second: SecondPass, responses: Responses, options: Options) -> RowScores:
     q = span(responses.v).shape[1] if options.is_joint else len(responses.columns)
     delta = None if options.is_joint else options.delta
 
@@ -69,34 +71,38 @@ def _score_complete(scorer: Scorer, responses: Responses, options: Options) -> R
         for slot, own in zip(stacked, batch, strict=False):
             v = span(own.v)[:, :q] if options.is_joint else own.v
             slot[:, : v.shape[1]] = v
-        return scorer.score(stacked, delta)
+        return second.score(stacked, delta)
 
     batches = _batches(responses, options)
-    first = next(batches)
-    slots = len(first)  # a last batch of another size would be compiled anew
-    scores = score_batch(first, slots)
+    head = next(batches)
+    slots = len(head)  # a last batch of another size would be compiled anew
+    scores = score_batch(head, slots)
     if scores.peaks[0] > 1:  # by rounding
         np.minimum(scores.rho, 1, out=scores.rho)
     later = [score_batch(batch, slots).peaks[: len(batch)] for batch in batches]
     return scores._replace(peaks=np.concatenate([scores.peaks[1:], *later]))
 
 
-def _score_with_gaps(scorer: Scorer, responses: Responses, options: Options, m: int) -> RowScores:
+def _score_incomplete(
+    second: SecondPass, responses: Responses, options: Options, m: int
+) -> RowScores:
     """Each response shortens a direction in its own way, so the directions come to the host."""
-    checked = scorer.score(responses.v[None, :, :1], delta=1)  # for the weights and the tally
-    engine, matrix = scorer.engine, responses.basis.axes.T @ scorer.solver.matrix
+    checked = second.score(responses.v[None, :, :1], delta=1)  # for the weights and the counts
+    engine, matrix = second.engine, responses.basis.axes.T @ second.solver.matrix
 
     def score_batch(batch: list[Responses]) -> RowScores:
         def score_block(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """The scores against the first of the batch, and the peak of each."""
             scores = (_kth_largest(own, directions.T, options.delta, m) for own in batch)
-            first = next(scores)
-            return first, np.array([first.max(), *(later.max() for later in scores)])
+            head = next(scores)
+            return head, np.array([head.max(), *(later.max() for later in scores)])
 
         rho, peaks = np.zeros(engine.source.shape[1]), np.zeros(len(batch))
         effort = len(batch) * len(responses.columns)
         with hosts.together():
-            blocks = engine.each_direction(matrix, score_block, effort, "Scoring with gaps")
+            blocks = engine.each_direction(
+                matrix, score_block, effort, "Scoring with missing values"
+            )
             for columns, (block_rho, block_peaks) in blocks:
                 rho[columns] = block_rho
                 peaks = np.maximum(peaks, block_peaks)

@@ -8,10 +8,10 @@ import numpy as np
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.kernels.passes import RowScores
 from pcs_jax.screening import summary
-from pcs_jax.screening.diagnostics.clusters import cluster_doubts
-from pcs_jax.screening.diagnostics.responses import pvalue_doubts
+from pcs_jax.screening.diagnostics.clusters import cluster_warnings
+from pcs_jax.screening.diagnostics.responses import response_warnings
 from pcs_jax.screening.effects import describe
-from pcs_jax.screening.first_pass import note_tally
+from pcs_jax.screening.first_pass import note_counts
 from pcs_jax.screening.ranking import sorting
 from pcs_jax.screening.ranking.rank_by import Order
 from pcs_jax.screening.result import ScreenResult
@@ -35,21 +35,21 @@ class Selection(NamedTuple):
 
 
 def screen_session(session: Session) -> ScreenResult:
-    study, solution = session.study, session.solution
+    study, first = session.study, session.first
     options, notes = session.options, session.notes
     level_of = partial(deciding_level, session.law(study.x.shape[1]), options)
-    search = index_search(solution, options, level_of, notes)
-    scores = search.scores if search else exact_scores(solution, options)
-    notes.doubts += pvalue_doubts(study.y, solution.design, solution.tests, options)
+    search = index_search(first, options, level_of, notes)
+    scores = search.scores if search else exact_scores(first, options)
+    notes.warnings += response_warnings(study.y, first.design, first.hypotheses, options)
     note_findings(session, scores)
-    usable = scores.tally.usable
+    usable = scores.counts.usable
     if options.top_k is not None and options.top_k > usable:
-        notes.doubts.append(
+        notes.warnings.append(
             f"top_k is {options.top_k:,}, but X has {count(usable, 'usable variable')}."
         )
     weight = scores.norm  # scaled in place, since it may be gigabytes
     weight *= weight.dtype.type(usable / weight.sum(dtype=np.float64))
-    order = Order.find(solution, options, weight > 0, options.top_k or _LEADERS)
+    order = Order.find(first, options, weight > 0, options.top_k or _LEADERS)
     notes.facts += order.remarks
     selection = _select_exactly(session, scores, order, search)
 
@@ -57,30 +57,30 @@ def screen_session(session: Session) -> ScreenResult:
     if search:
         recall, hit_rate = search.recall, search.hit_rate(_weakest_selectable(selection))
         notes.facts.append(f"Searched with the FAISS index {search.index.description}.")
-    leaders_h, best = describe(solution, selection.shown, selection.leaders)
+    leaders_h, best = describe(first, selection.shown, selection.leaders)
     return ScreenResult(
         selected=selection.selected,
         rho=scores.rho,
         weight=weight,
         refined_weight=order.lead if options.rank_by == "refined" else None,
         variables=study.x.column_names,
-        responses=solution.design.responses,
+        responses=first.design.responses,
         n=study.n,
-        variance_share=solution.tests.shares,
+        variance_share=first.hypotheses.components,
         recall=recall,
         hit_rate=hit_rate,
         options=session.record,
-        device=str(solution.engine.hardware),
-        kernels=solution.engine.hardware.kernels,
+        device=str(first.engine.hardware),
+        kernels=first.engine.hardware.kernels,
         notes=tuple(notes.facts),
-        warnings=tuple(notes.doubts),
+        warnings=tuple(notes.warnings),
         _test=selection.test,
         _indexed=search is not None,
         _leaders=selection.leaders,
         _leaders_h=leaders_h,
         _best=best,
         _loci=study.x.loci,
-        _random_effect=summary.random_effect(solution.design, solution.tests.shares),
+        _random_effect=summary.random_effect(first.design, first.hypotheses.components),
         _preface=(study.pairing,) if study.pairing else (),
     )
 
@@ -89,17 +89,17 @@ def choose_panel(job: Job, notes: Notes) -> np.ndarray:
     """The `top_k` best columns alone, best first."""
     with open_session(job, notes) as session:
         k = job.options.top_k or _LEADERS
-        scores = exact_scores(session.solution, job.options)
+        scores = exact_scores(session.first, job.options)
         note_findings(session, scores)
-        order = Order.find(session.solution, job.options, scores.norm > 0, k)
+        order = Order.find(session.first, job.options, scores.norm > 0, k)
     notes.facts += order.remarks
     return sorting.top(k, scores.norm, *order.keys(scores.rho, scores.norm))
 
 
 def note_findings(session: Session, scores: RowScores) -> None:
     """Tell the user what the passes found out about X."""
-    note_tally(scores.tally, len(scores.rho), session.solution.design, session.notes)
-    session.notes.doubts += cluster_doubts(session.solution, session.study.x)
+    note_counts(scores.counts, len(scores.rho), session.first.design, session.notes)
+    session.notes.warnings += cluster_warnings(session.first, session.study.x)
 
 
 def _select_exactly(
@@ -107,7 +107,7 @@ def _select_exactly(
 ) -> Selection:
     """After a search, this mends `scores` until every variable that is shown has an exact one.
     That can only be higher, and may bring others in with it."""
-    law, options = session.law(scores.tally.usable), session.options
+    law, options = session.law(scores.counts.usable), session.options
 
     def select() -> Selection:
         return _select(Significance(scores.rho, scores.norm, law, scores.peaks, options), order)
@@ -117,7 +117,7 @@ def _select_exactly(
         return selection
     exact = search.exact
     while len(unsure := np.setdiff1d(selection.shown, exact)):
-        scores.rho[unsure] = exact_scores(session.solution, options, unsure).rho
+        scores.rho[unsure] = exact_scores(session.first, options, unsure).rho
         exact, selection = np.union1d(exact, unsure), select()
     return selection
 

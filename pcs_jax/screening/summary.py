@@ -15,7 +15,7 @@ _NEAR_UNDERFLOW = -300  # a power of ten
 NO_INDEX = "No FAISS index would help this study, so the exact search ran."
 
 
-def verdict(selected: np.ndarray, test: Significance) -> list[str]:
+def conclusion(selected: np.ndarray, test: Significance) -> list[str]:
     options = test.options
     rate = "a false discovery rate" if options.error_rate == "fdr" else "a family-wise error rate"
     level = f"at {rate} of {100 * options.alpha:g}%"
@@ -49,15 +49,15 @@ def _next_steps(shrinkage: float) -> str:
     return steps
 
 
-def random_effect(design: Design, shares: np.ndarray | None) -> str:
-    if shares is None:
+def random_effect(design: Design, components: np.ndarray | None) -> str:
+    if components is None:
         return ""
     source = "kinship" if design.groups is None else count(int(design.groups.max()) + 1, "group")
-    sentences, own = [], shares[~design.between]
+    sentences, own = [], components[~design.between]
     if len(own):
         low, high = f"{own.min():.0%}", f"{own.max():.0%}"
-        share = low if low == high else f"{low} to {high}"
-        sentences.append(f"Allowed for {source}, with a variance share of {share}.")
+        component = low if low == high else f"{low} to {high}"
+        sentences.append(f"Allowed for {source}, with a variance component of {component}.")
     if design.between.any():
         names = examples(design.responses[design.between])
         sentences.append(f"Tested {names} between the {source}, being constant within each.")

@@ -24,37 +24,37 @@ _BEYOND_CHANCE = 4  # times the variance that independent genes would give the d
 _TRACKS_DEPTH = 0.9
 
 
-def trait_doubts(traits: Traits) -> list[str]:
-    doubts = lone_codes(traits.values, traits.names)
+def trait_warnings(traits: Traits) -> list[str]:
+    warnings = lone_codes(traits.values, traits.names)
     for j, labels in traits.labels.items():
         if alike := _lookalikes(list(labels), traits.class_sizes(j)):
-            doubts.append(
+            warnings.append(
                 f"In {str(traits.names[j])!r}, {examples(alike)} count as different classes. If "
                 "they are one, spell them alike."
             )
-    return doubts
+    return warnings
 
 
-def variable_doubts(x: Table, covariates: Traits) -> list[str]:
+def variable_warnings(x: Table, covariates: Traits) -> list[str]:
     """From a sample of the variables; and from all, for a table that was read whole."""
     source, (n, p) = x.source, x.shape
     if not p or x.has_alleles:
         return []
     width = min(p, max(_SAMPLED_CELLS // n, _FEWEST_GENES))
     sample = source.read(0, width)
-    doubts = []
-    if source.gap_code is None:
+    warnings = []
+    if source.missing_code is None:
         was_read_whole = source.in_memory and x.orientation != "usual"
-        doubts += lone_codes(source.read() if was_read_whole else sample, x.column_names)
+        warnings += lone_codes(source.read() if was_read_whole else sample, x.column_names)
     depth = _uneven_depth(sample) if width >= _FEWEST_GENES else None
     if depth is not None and not _is_adjusted_for(depth, covariates):
-        doubts.append(
+        warnings.append(
             f"{x.name} looks like raw counts of uneven depth: some samples have "
             f"{depth.max() / depth.min():.1f} times the reads of others, which moves every "
             "variable at once. Normalise it first, to log counts per million say, or add the "
             "log of each sample's total as a covariate."
         )
-    return doubts
+    return warnings
 
 
 def lone_codes(values: np.ndarray, names: pd.Index) -> list[str]:
@@ -69,7 +69,7 @@ def lone_codes(values: np.ndarray, names: pd.Index) -> list[str]:
     code = next(iter(found.values()))
     return [
         f"{code} stands far from the other values of {examples(names[list(found)])}. If it means "
-        f"a gap, say so with missing_code={code} (--missing-code={code})."
+        f"a missing value, say so with missing_code={code} (--missing-code={code})."
     ]
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data import headers
-from pcs_jax.data.codes import with_gaps
+from pcs_jax.data.codes import with_missing
 from pcs_jax.data.memory import samples_only
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table
 from pcs_jax.errors import MIN_SAMPLES, InputError, bad_value
-from pcs_jax.study.checks import trait_doubts
+from pcs_jax.study.checks import trait_warnings
 from pcs_jax.study.inputs import Inputs, as_names, is_path
 from pcs_jax.study.paired import Paired
 from pcs_jax.study.relatedness import Relatedness, is_column_name
@@ -23,10 +23,10 @@ from pcs_jax.study.variables import as_variables
 @dataclass(frozen=True, eq=False)
 class Study:
     x: Table
-    y: Traits  # may still have scattered gaps
-    covariates: Traits  # has no gaps, and perhaps no columns
+    y: Traits  # may still have scattered missing values
+    covariates: Traits  # has no missing values, and perhaps no columns
     related: Relatedness
-    fill: bool  # a gap in X takes its variable's mean, and is not an error
+    fill: bool  # a missing value in X takes its variable's mean, and is not an error
     pairing: str  # how the samples were paired, in words; empty for a single table
 
     @property
@@ -44,13 +44,13 @@ class Study:
         )
 
     def with_every_response(self, needed_by: str, notes: Notes) -> "Study":
-        """Without the samples that have a gap in Y."""
+        """Without the samples that have a missing value in Y."""
         lost = np.isnan(self.y.values).any(1)
         if not lost.any():
             return self
-        notes.doubts.append(
-            f"Dropped {count(int(lost.sum()), 'sample')} with a gap in Y, since {needed_by} needs "
-            f"every response: {examples(self.x.row_names[lost])}."
+        notes.warnings.append(
+            f"Dropped {count(int(lost.sum()), 'sample')} with a missing value in Y, since "
+            f"{needed_by} needs every response: {examples(self.x.row_names[lost])}."
         )
         return self.take(np.flatnonzero(~lost))
 
@@ -73,10 +73,10 @@ def load_study(inputs: Inputs, notes: Notes, variables: Sequence[str] = ()) -> S
 
     kinds = {"response": y, "covariate": covariates, "group": groups}
     kept = _complete(paired.samples, kinds, inputs.missing, notes)
-    x = with_gaps(x.take(kept), as_names(inputs.missing_code))
+    x = with_missing(x.take(kept), as_names(inputs.missing_code))
     x = as_variables(x, notes, is_file=is_path(inputs.X))
     for traits in kinds.values():
-        notes.doubts += trait_doubts(traits.take(kept))
+        notes.warnings += trait_warnings(traits.take(kept))
     return Study(
         x=x,
         y=y.take(kept),
@@ -111,26 +111,26 @@ def _complete(
     for kind, traits in kinds.items():
         if not len(traits.names):
             continue
-        gaps = np.isnan(traits.values)
-        if len(gaps) and (empty := gaps.all(0)).any():
+        is_missing = np.isnan(traits.values)
+        if len(is_missing) and (empty := is_missing.all(0)).any():
             raise InputError(
                 f"The {kind} {examples(traits.names[empty])} is empty: no sample has a value. "
                 "Fill it in, or leave it out."
             )
         _refuse(np.isinf(traits.values), "infinite", kind, traits.names, samples)
         if missing == "error":
-            _refuse(gaps, "missing", kind, traits.names, samples)
-        lost = kept & (gaps.all(1) if kind == "response" else gaps.any(1))
+            _refuse(is_missing, "missing", kind, traits.names, samples)
+        lost = kept & (is_missing.all(1) if kind == "response" else is_missing.any(1))
         if lost.any():
-            blamed = examples(traits.names[gaps[lost].any(0)])
+            blamed = examples(traits.names[is_missing[lost].any(0)])
             why = "no response" if kind == "response" else f"a missing {kind} ({blamed})"
-            notes.doubts.append(
+            notes.warnings.append(
                 f"Dropped {count(int(lost.sum()), 'sample')} with {why}: {examples(samples[lost])}."
             )
         kept &= ~lost
     # A later stage of a fit may have very few samples, as long as it loses none.
     if not kept.any() or (kept.sum() < MIN_SAMPLES and not kept.all()):
-        raise InputError(f"Too few samples are left ({kept.sum()}). {' '.join(notes.doubts)}")
+        raise InputError(f"Too few samples are left ({kept.sum()}). {' '.join(notes.warnings)}")
     return np.flatnonzero(kept)
 
 

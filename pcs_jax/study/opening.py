@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcs_jax.data.codes import with_gaps
+from pcs_jax.data.codes import with_missing
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
@@ -79,7 +79,7 @@ def open_variables(inputs: Inputs, variables: Sequence[str], width: int, notes: 
     place = (fitting or places)[0]
     holder = holders[place]
     notes.facts.append(_account(place, holder))
-    return with_gaps(holder.table.without(holder.id_columns), as_names(inputs.missing_code))
+    return with_missing(holder.table.without(holder.id_columns), as_names(inputs.missing_code))
 
 
 def _check_sample_id(readings: dict[str, list[Reading]], names: tuple[str, ...]) -> None:

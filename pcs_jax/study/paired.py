@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pcs_jax.data.codes import with_gaps, with_plink_gaps
+from pcs_jax.data.codes import with_missing, with_plink_missing
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
@@ -79,13 +79,13 @@ class Paired:
 
     def _as_traits(self, table: Table, origin: str, role: str) -> Traits:
         if self.holders[origin].is_plink:
-            table, coded = with_plink_gaps(table, phenotypes=role == "Y")
+            table, coded = with_plink_missing(table, phenotypes=role == "Y")
             if coded:
                 self.notes.facts.append(
                     f"Read {count(coded, 'value')} in {table.name} as missing, as PLINK does: -9, "
                     "NONE, and a status of 0 beside 1 and 2."
                 )
-        table = with_gaps(table, as_names(self.inputs.missing_code))
+        table = with_missing(table, as_names(self.inputs.missing_code))
         return as_traits(table, as_names(self.inputs.categorical))
 
 

@@ -57,9 +57,9 @@ def as_groups(table: Table, codes: list[str]) -> Traits:
             f"{count(table.shape[1], 'column')} besides any ids. Give one, or a column's name."
         )
     text = table.text(0)
-    gaps = text.str.strip().str.lower().isin(MISSING) | text.isin(codes)
-    numbers, labels = pd.factorize(spelled_alike(text.where(~gaps).to_numpy(object)))
-    return Traits(np.where(gaps, np.nan, numbers)[:, None], table.column_names, {0: labels})
+    is_missing = text.str.strip().str.lower().isin(MISSING) | text.isin(codes)
+    numbers, labels = pd.factorize(spelled_alike(text.where(~is_missing).to_numpy(object)))
+    return Traits(np.where(is_missing, np.nan, numbers)[:, None], table.column_names, {0: labels})
 
 
 def as_square(table: Table) -> Table:

@@ -21,7 +21,9 @@ _MIXED = (
 class Traits:
     """Plain arrays, since a frame's fixed costs would be most of a small study's time."""
 
-    values: np.ndarray  # (n, k) in float64, with NaN for a gap; a class is its place in `labels`
+    values: (
+        np.ndarray
+    )  # (n, k) in float64, with NaN for a missing value; a class is its place in `labels`
     names: pd.Index
     labels: dict[int, np.ndarray]  # for each column of classes, in sorted order
 

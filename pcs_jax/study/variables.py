@@ -63,12 +63,12 @@ def numeric_only(table: Table, notes: Notes, *, drop_text: bool) -> Table:
             f"{found}, and only numbers can be screened. Remove the text, or pick it by name as "
             "a response or covariate."
         )
-    notes.doubts.append(f"{found}, left out. To use one, pick it as a response or covariate.")
+    notes.warnings.append(f"{found}, left out. To use one, pick it as a response or covariate.")
     return table.without(text)
 
 
 def refuse_words(table: Table, words: pd.DataFrame, remedy: str) -> None:
-    """An error about the first of these words among numbers, unless all spell a gap."""
+    """An error about the first of these words among numbers, unless all spell a missing value."""
     real = words[~words["text"].str.lower().isin(MISSING_AMONG_NUMBERS)]
     if not len(real):
         return

@@ -135,8 +135,9 @@ def test_the_stages_responses_are_matched_by_name_and_kind(files):
     x[30:].to_csv("x2.csv")
     y[["z", "y"]][30:].drop("s40").reindex(x.index[30:]).fillna({"y": 0}).to_csv("y2.csv")
     line = "fit panel.txt x.tsv y1.csv x2.csv y2.csv -o m.json"
-    assert "Dropped 1 sample with a gap in Y, since the fit needs every response: 's40'" in run(
-        line
+    assert (
+        "Dropped 1 sample with a missing value in Y, since the fit needs every response: 's40'"
+        in run(line)
     )
     want = LinearRegression().fit(x[["g1", "g2"]].drop("s40"), y.drop("s40"))
     assert_allclose(pcs.load_model("m.json").coef_, want.coef_)

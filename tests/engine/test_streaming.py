@@ -51,7 +51,7 @@ def test_every_store_gives_the_in_memory_answer(kind, tmp_path):
     assert_allclose(got.to_frame().astype(float), want.to_frame().astype(float), atol=1e-9)
 
 
-def test_refinement_edges_and_a_late_gap_on_disk(tmp_path):
+def test_refinement_edges_and_a_late_missing_value_on_disk(tmp_path):
     x, y = study(p=3001, planted=1)
     x[2, 2990] = np.nan
     np.save(path := tmp_path / "turned.npy", x.T)
@@ -137,7 +137,7 @@ def test_gpu_sizes_follow_its_memory():
     ],
 )
 def test_the_engine_passes_lower_for_cuda(kernel):
-    kernels = passes.Passes(passes.Reading(np.float32, True, -127), passes.Tiling(64, 32))
+    kernels = passes.Passes(passes.Conversion(np.float32, True, -127), passes.Tiling(64, 32))
     block = passes.Block(np.zeros((60, 128), "i1"), np.zeros((60, 2)), np.ones(128))
     program = jax.jit(lambda block, a: kernel(kernels, block, a))
     exported = jax.export.export(program, platforms=["cuda"])(block, np.eye(59, 60))

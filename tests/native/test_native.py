@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 import pcs_jax as pcs
-from pcs_jax.kernels.passes import Block, Passes, Reading, Tiling
+from pcs_jax.kernels.passes import Block, Conversion, Passes, Tiling
 from pcs_jax.native import library
 from pcs_jax.native.host import HostPasses
 from tests import reference
@@ -39,7 +39,7 @@ class Case:
         p = int(rng.choice([1, 15, 64, 65, 257, 513, 1100]))
         self.delta = [1, None, 2, 7, 33][seed % 5]
         q = (self.delta or 1) + int(rng.integers(9))
-        self.reading = Reading(working, True, -127 if stored == "i1" else None)
+        self.conversion = Conversion(working, True, -127 if stored == "i1" else None)
         self.tolerance = 3e-5 if working == np.float32 else 1e-11
 
         known = np.linalg.qr(np.c_[np.ones(n), rng.standard_normal((n, min(n - 4, seed % 9)))])[0]
@@ -54,7 +54,7 @@ class Case:
         self.targets = (responses @ self.basis / np.sqrt(n * q)).astype(working)
 
         def passes(block, factor, targets):
-            defined = Passes(self.reading, Tiling(256, 16))
+            defined = Passes(self.conversion, Tiling(256, 16))
             scores = defined.score(block, factor, targets, self.delta)
             return defined.gram(block), scores, defined.project(block, targets[0])
 
@@ -68,7 +68,7 @@ class Case:
 
 
 def awkward_values(rng, n, p, stored):
-    """Full ranges, large offsets, extreme scales, constant columns and gaps."""
+    """Full ranges, large offsets, extreme scales, constant columns and missing values."""
     if stored.kind == "f":
         x = (rng.standard_normal((n, p)) + rng.choice([0, 30], p)).astype(stored)
         x *= rng.choice([1, 1, 1, 1e-27, 1e27], p).astype(stored)
@@ -78,8 +78,8 @@ def awkward_values(rng, n, p, stored):
         x[:, ::3] = limits.max - rng.integers(0, 50, x[:, ::3].shape, stored)
     x[:, 5::11] = x[0, 5::11]
     if stored.kind == "f" or stored == "i1":
-        gap = np.nan if stored.kind == "f" else -127
-        x[rng.random((n, p)) < 0.03] = x[0, 2::9] = x[:, 13::40] = gap
+        absent = np.nan if stored.kind == "f" else -127
+        x[rng.random((n, p)) < 0.03] = x[0, 2::9] = x[:, 13::40] = absent
     return x
 
 
@@ -87,18 +87,18 @@ def awkward_values(rng, n, p, stored):
 def test_every_width_and_layout_agrees_with_jax(seed):
     c = Case(seed)
     for width in WIDTHS:
-        native = HostPasses(width, c.reading)
+        native = HostPasses(width, c.conversion)
         for name, arrange in LAYOUTS.items():
             block, where = c.block._replace(x=arrange(c.block.x)), f"{width}, {name}"
             close = {"atol": c.tolerance, "rtol": 0, "err_msg": where}
             gram = native.gram(block)
             assert_allclose(c.in_basis(gram.lower), c.in_basis(c.gram.lower), **close)
-            out = tuple(np.full(block.x.shape[1], np.nan, c.reading.dtype) for _ in range(2))
+            out = tuple(np.full(block.x.shape[1], np.nan, c.conversion.dtype) for _ in range(2))
             scores = native.score(block, c.factor, c.targets, c.delta, out)
             for got, want in zip(scores[:3], c.scores[:3], strict=True):
                 assert_allclose(got, want, **close)
             assert_allclose(native.project(block, c.targets[0]), c.products, **close)
-            assert gram.tally == scores.tally == c.scores.tally, where
+            assert gram.counts == scores.counts == c.scores.counts, where
 
 
 @pytest.mark.parametrize("width", WIDTHS)
@@ -109,10 +109,10 @@ def test_bad_values_break_their_columns_alone(width, order):
     x[7, 69] = np.nan
     for fill, broken in (True, [1, 2, 3, 4]), (False, [1, 2, 3, 4, 69]):
         out = np.empty(70, "f4"), np.empty(70, "f4")
-        native = HostPasses(width, Reading(np.float32, fill))
+        native = HostPasses(width, Conversion(np.float32, fill))
         scores = native.score(Block(x), None, np.eye(30)[None], 1, out)
         assert list(np.flatnonzero(np.isnan(scores.rho))) == broken
-        assert scores.tally.broken == len(broken)
+        assert scores.counts.broken == len(broken)
 
 
 @pytest.mark.parametrize("width", WIDTHS)

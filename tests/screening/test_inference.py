@@ -110,7 +110,7 @@ def test_too_few_permutations():
     assert list(pcs.screen(*study(planted=1), permutations=19).selected) == [0]
 
 
-def test_doubts_are_raised_with_their_remedy():
+def test_warnings_are_raised_with_their_remedy():
     x, y = study(q=3)
     with pytest.warns(pcs.PCSWarning, match="correlated.*permutations"):
         pcs.screen(x, y + 2 * y[:, :1], delta=2)

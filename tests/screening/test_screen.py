@@ -155,7 +155,7 @@ def test_frames_are_matched_by_index():
 
 
 @pytest.mark.usefixtures("precision", "kernels")
-def test_gaps_take_the_mean():
+def test_missing_values_take_the_mean():
     x, y = study(q=3)
     x[:, 9] = 0.1
     x[[3, 4, 0], [390, 390, 9]], x[:, 11] = np.nan, np.nan

@@ -18,22 +18,22 @@ from tests.study.common import SHEET, X, as_frame, check, load
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
 @pytest.mark.parametrize("turn", [(0, 0), (1, 0), (1, 1)])
-def test_ids_settle_orientation_and_order(save, suffix, turn):
-    x, y = (frame.T if t else frame for frame, t in zip((X, SHEET[["y"]][::-1]), turn, strict=True))
+def test_ids_settle_orientation_and_order(save, suffix, task):
+    x, y = (frame.T if t else frame for frame, t in zip((X, SHEET[["y"]][::-1]), task, strict=True))
     check(load(save(f"x.{suffix}", x), save(f"y.{suffix}", y)))
 
 
 @pytest.mark.parametrize("turned", [False, True])
-def test_one_table_holds_everything(save, turned):
+def test_one_table_holds_everything(save, transposed):
     table = SHEET.join(X)
-    path = save("all.csv", table.T if turned else table)
+    path = save("all.csv", table.T if transposed else table)
     for y in None, path:
         study = load(path, y, response="y", covariate="Group")
         check(study)
         assert list(as_frame(study.covariates)["group"]) == list("aabbab")
     notes = Notes()
     check(load(path, response="y", notes=notes))
-    assert "text ('group'), left out" in notes.doubts[0]
+    assert "text ('group'), left out" in notes.warnings[0]
 
 
 def test_loose_ids_and_partial_overlap(save):
@@ -42,7 +42,7 @@ def test_loose_ids_and_partial_overlap(save):
     study = load(save("x.csv", X.T), save("y.csv", sheet), notes=notes, covariate="group")
     check(study, X[:5])
     assert list(study.y.names) == ["y"]
-    assert "1 only in x.csv ('S5') and 1 only in y.csv ('other')" in notes.doubts[0]
+    assert "1 only in x.csv ('S5') and 1 only in y.csv ('other')" in notes.warnings[0]
 
 
 def test_numeric_ids_under_an_unknown_header(save):
@@ -90,7 +90,7 @@ def test_an_unknown_name_lists_the_columns(save):
         load(X, save("y.csv", SHEET), response="z")
 
 
-def test_none_is_a_label_among_words_and_a_gap_among_numbers(save):
+def test_none_is_a_label_among_words_and_a_missing_value_among_numbers(save):
     sheet = SHEET.assign(y=[1, "None", 2, 3, 4, 5], group=["none", "drug"] * 3, batch=[1, 2, 3] * 2)
     y = as_frame(load(X, save("y.csv", sheet), categorical="batch").y)
     assert list(y.isna().sum()) == [1, 0, 0]
@@ -100,7 +100,7 @@ def test_none_is_a_label_among_words_and_a_gap_among_numbers(save):
 def test_labels_that_differ_only_in_case_are_pointed_out():
     notes = Notes()
     load(X, ["ctl", "Ctl", "ctl", "drug", "drug", "drug"], notes=notes)
-    assert "'Ctl', 'ctl' count as different classes" in notes.doubts[0]
+    assert "'Ctl', 'ctl' count as different classes" in notes.warnings[0]
 
 
 def test_repeated_names_stay_apart(save):

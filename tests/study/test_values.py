@@ -1,4 +1,4 @@
-"""Codes for gaps, labels, and values that do not mean what they seem to."""
+"""Codes for missing values, labels, and values that do not mean what they seem to."""
 
 import unicodedata
 import warnings
@@ -16,13 +16,13 @@ from tests.study.common import SHEET, X, as_frame, check, load
 nan = np.nan
 
 
-def doubts(x, y, covariates=None):
+def warned_of(x, y, covariates=None):
     with warnings.catch_warnings(action="ignore", category=pcs.PCSWarning):
         said = pcs.screen(x, y, covariates=covariates).warnings
-    return " ".join(doubt for doubt in said if "the p-values" not in doubt)
+    return " ".join(warning for warning in said if "the p-values" not in warning)
 
 
-def test_plink_codes_are_gaps_only_in_plink_files(save):
+def test_plink_codes_are_missing_values_only_in_plink_files(save):
     sheet = pd.DataFrame(
         {
             "y": SHEET["y"],
@@ -43,12 +43,13 @@ def test_plink_codes_are_gaps_only_in_plink_files(save):
 @pytest.mark.parametrize("code", [-9, -99, -999])
 def test_a_lone_code_is_pointed_out_and_can_be_declared(save, code):
     y = SHEET[["y"]].assign(age=[30, 41, code, 25, 60, 33])
-    assert f"other values of 'age'. If it means a gap, say so with missing_code={code}" in doubts(
-        X, y
+    assert (
+        f"other values of 'age'. If it means a missing value, say so with missing_code={code}"
+        in warned_of(X, y)
     )
     assert_array_equal(load(X, y, missing_code=code).y.values[:, 1], [30, 41, nan, 25, 60, 33])
-    assert "of 'g3'" in doubts(save("x.csv", X.replace(X.iloc[2, 3], code).T), SHEET)
-    assert not doubts(X, SHEET.assign(y=np.array([1, 0.5, -1, -2, 2, -0.7]) * -code))
+    assert "of 'g3'" in warned_of(save("x.csv", X.replace(X.iloc[2, 3], code).T), SHEET)
+    assert not warned_of(X, SHEET.assign(y=np.array([1, 0.5, -1, -2, 2, -0.7]) * -code))
 
 
 @pytest.mark.parametrize("form", [np.float32, np.int16, sparse.csc_matrix, "npy"])
@@ -77,11 +78,11 @@ def test_raw_counts_of_uneven_depth():
     rng = np.random.default_rng(0)
     depth, genes, y = rng.uniform(1, 3, (30, 1)), rng.lognormal(3, 1, 200), rng.normal(size=30)
     counts = rng.poisson(depth * genes)
-    assert "raw counts of uneven depth" in doubts(counts, y)
-    assert not doubts(counts, y, np.log(counts.sum(1)))
-    assert not doubts(np.log1p(counts / depth), y)
-    assert not doubts(rng.negative_binomial(2, 2 / (2 + genes), (30, 200)), y)
-    assert not doubts(rng.binomial(2, 0.3 * depth, (30, 200)), y)
+    assert "raw counts of uneven depth" in warned_of(counts, y)
+    assert not warned_of(counts, y, np.log(counts.sum(1)))
+    assert not warned_of(np.log1p(counts / depth), y)
+    assert not warned_of(rng.negative_binomial(2, 2 / (2 + genes), (30, 200)), y)
+    assert not warned_of(rng.binomial(2, 0.3 * depth, (30, 200)), y)
 
 
 def test_labels_that_differ_only_in_unicode_form_are_one_class():
@@ -101,7 +102,7 @@ def test_labels_that_differ_only_in_unicode_form_are_one_class():
     ],
 )
 def test_a_lone_near_copy_of_a_class(usual, lone, warned):
-    assert ("count as different" in doubts(X, [usual, usual, lone, "x", "x", "x"])) == warned
+    assert ("count as different" in warned_of(X, [usual, usual, lone, "x", "x", "x"])) == warned
 
 
 def test_no_values_at_all_is_empty_and_not_constant():

@@ -14,7 +14,7 @@ from pcs_jax.errors import InputError
 HEARTBEAT_SECONDS = 30
 
 
-class Place(NamedTuple):
+class NodeRank(NamedTuple):
     """A task's place on its node."""
 
     rank: int
@@ -70,10 +70,10 @@ def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
     An empty list means all of them. None leaves it to JAX, which under a scheduler takes the one
     whose number is the task's rank on its node.
     """
-    place = _place_on_node(environment)
-    if place is None or "JAX_LOCAL_DEVICE_IDS" in environment:
+    on_node = _rank_on_node(environment)
+    if on_node is None or "JAX_LOCAL_DEVICE_IDS" in environment:
         return None
-    rank, tasks = place
+    rank, tasks = on_node
     listed = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES")
     if tasks == 1:
         return []
@@ -87,10 +87,10 @@ def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
     return list(range(visible * rank // tasks, visible * (rank + 1) // tasks))
 
 
-def _place_on_node(environment: Mapping[str, str]) -> Place | None:
+def _rank_on_node(environment: Mapping[str, str]) -> NodeRank | None:
     if "OMPI_COMM_WORLD_LOCAL_SIZE" in environment:
         rank, tasks = (environment[f"OMPI_COMM_WORLD_LOCAL_{name}"] for name in ("RANK", "SIZE"))
-        return Place(int(rank), int(tasks))
+        return NodeRank(int(rank), int(tasks))
     layout = environment.get("SLURM_STEP_TASKS_PER_NODE") or environment.get("SLURM_TASKS_PER_NODE")
     if layout is None or "SLURM_LOCALID" not in environment:
         return None
@@ -98,7 +98,7 @@ def _place_on_node(environment: Mapping[str, str]) -> Place | None:
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", layout)
     by_node = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
     node = int(environment.get("SLURM_NODEID", 0))
-    return Place(int(environment["SLURM_LOCALID"]), by_node[node])
+    return NodeRank(int(environment["SLURM_LOCALID"]), by_node[node])
 
 
 def _sees_only_its_own(visible: int, environment: Mapping[str, str]) -> bool:

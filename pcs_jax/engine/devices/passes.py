@@ -37,7 +37,7 @@ class DevicePasses:
 
     def hold(self, operand: np.ndarray) -> Array:
         """A small matrix, sent once for all the blocks."""
-        return send(operand.astype(self.passes.reading.dtype), self.device)
+        return send(operand.astype(self.passes.conversion.dtype), self.device)
 
     def gram(self, block: Block) -> Gram:
         if block.gamma is not None:

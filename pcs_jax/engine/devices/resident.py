@@ -114,8 +114,8 @@ def own_columns(source: Source) -> range | None:
     starts, stops, counts = hosts.stack([first.start, last.stop, held]).T
     if (stops - starts != counts).any() or (starts[1:] != stops[:-1]).any():
         raise InputError("Shard X so that each host has one run of its variables, in host order.")
-    shares = [columns for _, columns in _shares(source)]
-    return range(shares[0].start, shares[-1].stop)
+    runs = [columns for _, columns in _shard_columns(source)]
+    return range(runs[0].start, runs[-1].stop)
 
 
 def upload(
@@ -141,15 +141,15 @@ def each_block(
         return columns, work(_block(source, shard, columns, width), columns)
 
     queues = defaultdict(list)
-    for shard, columns in _shares(source):
+    for shard, columns in _shard_columns(source):
         for start in range(columns.start, columns.stop, plan.width):
             block = slice(start, min(start + plan.width, columns.stop))
             queues[shard.array.device].append(partial(process, shard, block))
-    tasks = [task for turn in zip_longest(*queues.values()) for task in turn if task]
+    tasks = [task for one_each in zip_longest(*queues.values()) for task in one_each if task]
     return in_order(tasks, plan.workers, ahead=2 * plan.workers)
 
 
-def _shares(source: Source) -> Iterator[tuple[Shard, slice]]:
+def _shard_columns(source: Source) -> Iterator[tuple[Shard, slice]]:
     """Each shard, and which of the source's columns are in it."""
     for shard in source.store.shards:
         ends = [shard.variables.start, shard.variables.stop]

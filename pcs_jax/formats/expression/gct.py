@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from typing import NamedTuple
 
-from pcs_jax.data.codes import with_gaps
+from pcs_jax.data.codes import with_missing
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.formats.text import delimited, grid
@@ -16,7 +16,7 @@ from pcs_jax.formats.text.marks import find_marks
 
 _VERSION = re.compile(r'"?#1[.,][23]["\s,;]*')
 _LINES_SEARCHED = 5  # for the version
-_GAP = "-666"  # in its notes; among the values it could be real
+_MISSING_CODE = "-666"  # in its notes; among the values it could be real
 
 
 class Sizes(NamedTuple):
@@ -63,7 +63,7 @@ def read(file: TextFile) -> Table | None:
     notes = [[rows[i][0], *rows[i][first_sample:]] for i in above_values[2:]]
     sheet = grid.sample_sheet(notes, header[first_sample:], name)
     if sheet is not None:
-        sheet = with_gaps(sheet, [_GAP])
+        sheet = with_missing(sheet, [_MISSING_CODE])
     return replace(table.T, orientation="fixed", sheet=sheet)
 
 

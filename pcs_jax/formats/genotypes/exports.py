@@ -29,7 +29,7 @@ _DESCRIBED = 6  # fields before the counts, in both
 _HEAD_CHARACTERS = 200  # enough to hold their names
 # rs7_A, or rs7_A(/G)
 _RAW_NAME = re.compile(r".*_(?!HET$)(?P<counted>[^_(]+)(?:\(/(?P<other>.+)\))?")
-_VCFTOOLS_GAP = -1
+_VCFTOOLS_MISSING = -1
 
 
 def read_export(file: TextFile) -> Table | None:
@@ -55,7 +55,7 @@ def read_012(file: TextFile) -> Table:
     name, delimiter = file.path.name, find_delimiter(file.preview)
     width = filled_length(next(split(file.preview, delimiter), []))
     shape = Layout(first=0, width=width, header=None, has_labels=True)
-    source, [numbers] = _read_counts(file, delimiter, shape, described=1, gap=_VCFTOOLS_GAP)
+    source, [numbers] = _read_counts(file, delimiter, shape, described=1, absent=_VCFTOOLS_MISSING)
     if not all(map(str.isdigit, numbers)) or len(set(numbers)) < len(numbers):
         raise InputError(
             f"The lines of {name} do not begin with row numbers, as those of a .012 file do. If "
@@ -86,7 +86,7 @@ def _companion(path: Path, suffix: str, lines: int, fields: int) -> list[list[st
 
 
 def _read_counts(
-    file: TextFile, delimiter: str, shape: Layout, described: int, gap: float = np.nan
+    file: TextFile, delimiter: str, shape: Layout, described: int, absent: float = np.nan
 ) -> tuple[Source, list[list[str]]]:
     """The counts of each line, and the `described` fields that come before them."""
     name, width = file.path.name, shape.width - described
@@ -100,7 +100,7 @@ def _read_counts(
             if len(at):
                 raise InputError(f"{words[0]!r} in {name} is not a count. Correct it, or write NA.")
             check_size(len(fields[0]) * width, name)
-            yield np.where(values == gap, np.nan, values).reshape(-1, width)
+            yield np.where(values == absent, np.nan, values).reshape(-1, width)
 
     source = compact(blocks())
     if not source.shape[0]:

@@ -60,7 +60,7 @@ def read(path: Path, notes: Notes) -> Table:
     )
     if pvar.get_max_allele_ct() > 2:
         several = count(sum(pvar.get_allele_ct(j) > 2 for j in every), "variant")
-        notes.doubts.append(
+        notes.warnings.append(
             f"Only the first ALT allele is counted in {several} of {path.name}. To screen each, "
             "split them, or export a VCF."
         )

@@ -64,7 +64,7 @@ def read(path: Path) -> Table:
             f"{path} has {path.stat().st_size:,} bytes, but {n:,} samples and {p:,} "
             f"variants need {expected:,}. It is truncated, or its .fam or .bim is the wrong one."
         )
-    source = Source(bed, transposed=by_variant, gap_code=NO_CALL)
+    source = Source(bed, transposed=by_variant, missing_code=NO_CALL)
     return genotype_table(path.name, source, samples, variants)
 
 

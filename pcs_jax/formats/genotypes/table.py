@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data.cells import Cells, Words, as_arrow, parse_cells, word_list
-from pcs_jax.data.codes import with_plink_gaps
+from pcs_jax.data.codes import with_plink_missing
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
 
@@ -43,10 +43,10 @@ def genotype_table(name: str, source: Source, samples: Samples, variants: Varian
 
 
 def compact(blocks: Iterable[np.ndarray]) -> Source:
-    """Blocks of rows of counts, with NaN for gaps: as int8 if all are whole, or else float32."""
+    """Blocks of rows of counts, NaN where missing: as int8 if all are whole, or else float32."""
     kept = [_narrowed(block) for block in blocks]
     if all(block.dtype == np.int8 for block in kept):
-        return Source(_stacked(kept, np.int8), gap_code=NO_CALL)
+        return Source(_stacked(kept, np.int8), missing_code=NO_CALL)
     return Source(_stacked(kept, np.float32))
 
 
@@ -82,7 +82,7 @@ def _loci(variants: Variants) -> pd.DataFrame | None:
 
 
 def _sheet(samples: Samples, ids: pd.Index) -> Table | None:
-    """Family, sex and phenotypes, with PLINK's codes for unknown turned into gaps."""
+    """Family, sex and phenotypes, with PLINK's codes read as missing."""
     classes: dict[str, Cells] = {}
     if samples.families is not None:
         classes = {"FID": samples.families, "family": samples.families}
@@ -100,7 +100,7 @@ def _sheet(samples: Samples, ids: pd.Index) -> Table | None:
         values[:, j], at, text = parse_cells(list(cells))
         words.append(Words(at, j, text))
     sheet = Table(samples.file, Source(values), ids, pd.Index(names), words=word_list(words))
-    sheet, _ = with_plink_gaps(sheet, phenotypes=True)
+    sheet, _ = with_plink_missing(sheet, phenotypes=True)
     return _statuses_as_classes(sheet)
 
 

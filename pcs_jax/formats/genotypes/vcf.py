@@ -118,7 +118,9 @@ def _dosages(record: Any, alternatives: int) -> np.ndarray | None:
         values = np.array([_parse_dosages(cell, alternatives) for cell in values])
     if values.shape[1] != alternatives:
         return None
-    with np.errstate(invalid="ignore"):  # a gap is a signalling NaN, or a large negative integer
+    with np.errstate(
+        invalid="ignore"
+    ):  # a missing value is a signalling NaN, or a large negative integer
         values = np.where(values >= 0, values, np.nan)
     return None if np.isnan(values).all() else values.T
 
@@ -129,7 +131,7 @@ def _parse_dosages(cell: str, alternatives: int) -> list[float]:
 
 
 def _calls(record: Any, n: int, alternatives: int) -> list[np.ndarray]:
-    """A haploid call counts twice, as in PLINK, and a partly missing one is a gap."""
+    """A haploid call counts twice, as in PLINK, and a partly missing one is a missing value."""
     if "GT" not in record.FORMAT:
         return [np.full(n, np.nan)] * alternatives
     copies = record.genotype.array()[:, :-1]  # the last column is the phase

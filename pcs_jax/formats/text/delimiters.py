@@ -16,7 +16,7 @@ _JUDGED_LINES, _JUDGED_CHARACTERS, _JUDGED_CELLS = 40, 4000, 20
 
 
 class Merit(NamedTuple):
-    numbers: float  # the share of cells that are numbers, in tenths, so that a near tie is a tie
+    numbers: float  # the fraction of cells that are numbers, in tenths, so that a near tie is a tie
     even_lines: int  # how many have the usual number of fields
 
 

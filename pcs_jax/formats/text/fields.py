@@ -16,7 +16,7 @@ def numeric_fields(body: list[Row]) -> list[int]:
 
 
 def text_fields(body: list[Row]) -> set[int]:
-    """Those with a cell that is neither a number nor a gap."""
+    """Those with a cell that is neither a number nor a missing value."""
     suspects = {
         j for row in body for j, cell in enumerate(row) if cell and not PLAIN_NUMBER.match(cell)
     }

@@ -76,7 +76,7 @@ def decoded(path: Path, notes: Notes, read: Callable[[TextFile], T]) -> T:
             result = read(TextFile(path, "cp1252" if encoding == _UTF_8 else encoding))
         except UnicodeError as error:
             raise InputError(f"The encoding of {path} is unknown. Save it as UTF-8.") from error
-    notes.doubts.append(
+    notes.warnings.append(
         f"{path.name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as "
         "UTF-8."
     )

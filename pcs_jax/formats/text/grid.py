@@ -39,7 +39,9 @@ def without_totals(table: Table, notes: Notes) -> Table:
     """A spreadsheet's last row often sums the others, and would be a huge outlier."""
     if table.rows is None or not len(table.rows) or table.rows[-1].lower() not in _TOTALS:
         return table
-    notes.doubts.append(f"Left out the last row of {table.name}, {table.rows[-1]!r}, as a summary.")
+    notes.warnings.append(
+        f"Left out the last row of {table.name}, {table.rows[-1]!r}, as a summary."
+    )
     return table.take(np.arange(table.shape[0] - 1))
 
 
@@ -91,7 +93,7 @@ def batches(
     rows: NumberedRows, layout: Layout, name: str, texts: dict[int, list[str]], start: int
 ) -> Iterator[list[str]]:
     """Runs of rows as flat lists of their cells from `start`. `texts` collects its fields."""
-    # In a response or two without ids, an empty row is how a gap is written.
+    # In a response or two without ids, an empty row is how a missing value is written.
     keeps_empty_rows = layout.width <= 2 and not layout.has_labels
     cells: list[str] = []
     for line, row in rows:

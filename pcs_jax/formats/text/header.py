@@ -63,7 +63,7 @@ def is_header(top: Row, body: list[Row]) -> bool:
 
 
 def _is_full(row: Row, width: int) -> bool:
-    """It may be one short, as R's header is. A first row of data may end in more gaps."""
+    """It may be one short, as R's header is. A first row of data may end in more missing values."""
     if width - 1 <= filled_length(row) <= width:
         return True
     return len(row) >= width and any(map(is_number, row[1 : min(width, _LEADING_CELLS)]))

@@ -9,7 +9,7 @@ from pcs_jax.formats.text.marks import PREVIEW_CELLS, is_number
 Row = list[str]
 
 PLAIN_NUMBER = re.compile(NUMBER, re.IGNORECASE)
-_GAPS = frozenset(MISSING + MISSING_AMONG_NUMBERS)
+_MISSING_WORDS = frozenset(MISSING + MISSING_AMONG_NUMBERS)
 
 
 def filled_length(row: Row) -> int:
@@ -45,4 +45,4 @@ def previewed(row: Row, width: int) -> Row:
 
 
 def is_word(cell: str) -> bool:
-    return cell.strip().lower() not in _GAPS and not is_number(cell)
+    return cell.strip().lower() not in _MISSING_WORDS and not is_number(cell)

@@ -11,7 +11,7 @@ _GROUPED = re.compile(GROUPED)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a little over 1, or over 1000
 _UNUSUAL = re.compile(rf",|{SPACING}\d|\.\d{{3}}\.")  # anything but a lone decimal point
 _WHOLE = re.compile(r"[+-]?\d+")
-_MOST_DOUBTFUL = 10  # cells that one with a clear decimal mark can settle
+_MOST_AMBIGUOUS = 10  # cells that one with a clear decimal mark can settle
 _OTHER = {".": ",", ",": "."}
 
 
@@ -28,16 +28,16 @@ def find_marks(rows: list[list[str]], delimiter: str, name: str) -> Marks:
     if delimiter != ";" and not _UNUSUAL.search("\n".join(map("\n".join, body))):
         return Marks()
     marked = [cell for row in body for cell in row if not cell.isalnum() and is_number(cell)]
-    doubtful = [cell for cell in marked if _EITHER.fullmatch(cell)]
+    ambiguous = [cell for cell in marked if _EITHER.fullmatch(cell)]
     sure = [cell for cell in marked if not _EITHER.fullmatch(cell)]
     grouped = [cell for cell in sure if _GROUPED.match(cell)]
     votes = list(filter(None, map(_decimal_mark, sure)))
     decimal = "," if votes.count(",") > votes.count(".") else "."
     # One mistyped cell must not turn all the others' decimals into thousands.
-    against = sum(_OTHER[decimal] in cell for cell in doubtful)
-    is_outvoted = not grouped and against > _MOST_DOUBTFUL * len(votes)
+    against = sum(_OTHER[decimal] in cell for cell in ambiguous)
+    is_outvoted = not grouped and against > _MOST_AMBIGUOUS * len(votes)
     if not votes or is_outvoted:
-        decimal = _unproven_decimal(body, doubtful, delimiter, name)
+        decimal = _unproven_decimal(body, ambiguous, delimiter, name)
     if any(re.search(SPACING, cell) for cell in grouped):
         return Marks(decimal, SPACING)
     other = _OTHER[decimal]
@@ -55,10 +55,12 @@ def _decimal_mark(number: str) -> str | None:
     return last if marks.count(last) == 1 else _OTHER[last]
 
 
-def _unproven_decimal(body: list[list[str]], doubtful: list[str], delimiter: str, name: str) -> str:
+def _unproven_decimal(
+    body: list[list[str]], ambiguous: list[str], delimiter: str, name: str
+) -> str:
     """Where every mark stands before three digits. Semicolons go with decimal commas."""
-    commas = [cell for cell in doubtful if "," in cell]
-    points = [cell for cell in doubtful if "." in cell]
+    commas = [cell for cell in ambiguous if "," in cell]
+    points = [cell for cell in ambiguous if "." in cell]
     if commas and (points or delimiter != ";"):
         suspect = commas[0]
     elif delimiter == ";" and _counts_in_thousands(body, ".", beside_small=True):

@@ -27,6 +27,6 @@ def is_units(row: list[str], above: list[str]) -> bool:
     lacks_id = any(
         headers.names_ids(head) and not cell for head, cell in zip(above, cells, strict=False)
     )
-    # Dashes alone may be a first sample's gaps, unless that sample would have no id.
-    is_gaps = not any(cell.strip("-") for cell in filled) and len(filled) == len(cells)
-    return lacks_id or (not is_gaps and all(_UNIT.fullmatch(cell) for cell in filled))
+    # Dashes alone may be a first sample's missing values, unless that sample would have no id.
+    is_missing = not any(cell.strip("-") for cell in filled) and len(filled) == len(cells)
+    return lacks_id or (not is_missing and all(_UNIT.fullmatch(cell) for cell in filled))

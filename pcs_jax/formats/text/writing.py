@@ -17,7 +17,7 @@ _SUSPECT = r"""^[^0-9A-Za-z]|[",\t\r\n]"""
 
 
 def to_bytes(frame: pd.DataFrame, delimiter: str, *, header: bool = True) -> bytes:
-    """UTF-8 lines that end in CRLF. A gap is an empty cell."""
+    """UTF-8 lines that end in CRLF. A missing value is an empty cell."""
     names = delimiter.join(_cell(str(name), delimiter) for name in frame.columns)
     top = f"{names}\r\n".encode() if header else b""
     if frame.empty:
@@ -59,8 +59,10 @@ def _floats(numbers: pa.Array) -> pa.Array:
 def _strings(column: pd.Series) -> pa.Array:
     cells = column.to_numpy(object)
     if pd.api.types.infer_dtype(cells) not in ("string", "empty"):
-        gaps = pd.isna(cells)
-        cells = [None if gap else str(cell) for cell, gap in zip(cells, gaps, strict=True)]
+        is_missing = pd.isna(cells)
+        cells = [
+            None if absent else str(cell) for cell, absent in zip(cells, is_missing, strict=True)
+        ]
     return pa.array(cells, pa.string(), from_pandas=True)
 
 

@@ -64,8 +64,8 @@ class GramSum {
 };
 
 template <class T>
-void gram(const Block& block, const GramJob& job, Tally& tally) {
-  Standardizer<T> columns(block, GramSum<T>::kTileWidth, tally);
+void gram(const Block& block, const GramJob& job, Counts& counts) {
+  Standardizer<T> columns(block, GramSum<T>::kTileWidth, counts);
   GramSum<T> sum(block.n);
   while (columns.read_tile()) {
     for (int64_t offset = 0; offset < columns.tile.width; offset += kStrip<T>) {

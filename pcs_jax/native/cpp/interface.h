@@ -21,24 +21,24 @@ struct Block {
   int64_t p;
   int64_t row_stride;  // in elements; this or the next is 1
   int64_t column_stride;
-  int64_t fill;  // whether a gap takes its column's mean, or breaks the column
-  int64_t has_gap_code;
-  int64_t gap_code;        // marks a gap in integer data
+  int64_t fill;  // whether a missing value takes its column's mean, or breaks the column
+  int64_t has_missing_code;
+  int64_t missing_code;    // marks a missing value in integer data
   double rounding;         // relative, of the values as they were stored
   const void* covariates;  // covariate_count x n, orthonormal
   int64_t covariate_count;
 };
 
-// What a pass saw. `Tally` in normalize.py describes the fields.
-struct Tally {
-  int64_t usable, fragile, broken, gaps, gappy;
+// What a pass saw. `Counts` in records.py describes the fields.
+struct Counts {
+  int64_t usable, fragile, broken, missing, incomplete;
 
-  void operator+=(const Tally& other) {
+  void operator+=(const Counts& other) {
     usable += other.usable;
     fragile += other.fragile;
     broken += other.broken;
-    gaps += other.gaps;
-    gappy += other.gappy;
+    missing += other.missing;
+    incomplete += other.incomplete;
   }
 };
 
@@ -69,7 +69,7 @@ struct ProjectJob {
 
 }  // namespace pcs
 
-// Each pass runs on the calling thread, adds to the tally, and returns false if memory ran out.
-PCS_EXPORT bool pcs_gram(const pcs::Block*, const pcs::GramJob*, pcs::Tally*);
-PCS_EXPORT bool pcs_score(const pcs::Block*, const pcs::ScoreJob*, pcs::Tally*);
-PCS_EXPORT bool pcs_project(const pcs::Block*, const pcs::ProjectJob*, pcs::Tally*);
+// Each pass runs on the calling thread, adds to the counts, and returns false if memory ran out.
+PCS_EXPORT bool pcs_gram(const pcs::Block*, const pcs::GramJob*, pcs::Counts*);
+PCS_EXPORT bool pcs_score(const pcs::Block*, const pcs::ScoreJob*, pcs::Counts*);
+PCS_EXPORT bool pcs_project(const pcs::Block*, const pcs::ProjectJob*, pcs::Counts*);

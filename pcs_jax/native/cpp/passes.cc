@@ -7,13 +7,13 @@
 namespace {
 
 template <class Job>
-using Pass = void(const pcs::Block&, const Job&, pcs::Tally&);
+using Pass = void(const pcs::Block&, const Job&, pcs::Counts&);
 
 template <class Job>
 bool run(Pass<Job>* narrow, Pass<Job>* wide, const pcs::Block& block, const Job& job,
-         pcs::Tally& tally) {
+         pcs::Counts& counts) {
   try {
-    (block.working == pcs::Type::f32 ? narrow : wide)(block, job, tally);
+    (block.working == pcs::Type::f32 ? narrow : wide)(block, job, counts);
     return true;
   } catch (const std::bad_alloc&) {
     return false;
@@ -22,17 +22,17 @@ bool run(Pass<Job>* narrow, Pass<Job>* wide, const pcs::Block& block, const Job&
 
 }  // namespace
 
-PCS_EXPORT bool pcs_gram(const pcs::Block* block, const pcs::GramJob* job, pcs::Tally* tally) {
-  return run(pcs::gram<float>, pcs::gram<double>, *block, *job, *tally);
+PCS_EXPORT bool pcs_gram(const pcs::Block* block, const pcs::GramJob* job, pcs::Counts* counts) {
+  return run(pcs::gram<float>, pcs::gram<double>, *block, *job, *counts);
 }
 
-PCS_EXPORT bool pcs_score(const pcs::Block* block, const pcs::ScoreJob* job, pcs::Tally* tally) {
-  return run(pcs::score<float>, pcs::score<double>, *block, *job, *tally);
+PCS_EXPORT bool pcs_score(const pcs::Block* block, const pcs::ScoreJob* job, pcs::Counts* counts) {
+  return run(pcs::score<float>, pcs::score<double>, *block, *job, *counts);
 }
 
 PCS_EXPORT bool pcs_project(const pcs::Block* block, const pcs::ProjectJob* job,
-                            pcs::Tally* tally) {
-  return run(pcs::project<float>, pcs::project<double>, *block, *job, *tally);
+                            pcs::Counts* counts) {
+  return run(pcs::project<float>, pcs::project<double>, *block, *job, *counts);
 }
 
 PCS_EXPORT int pcs_interface_version() { return pcs::kInterfaceVersion; }

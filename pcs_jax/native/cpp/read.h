@@ -1,6 +1,6 @@
 // From the caller's array, in any type and either order, to a tile.
 //
-// A tile holds each value less its column's origin, and NaN for a gap. Subtracting before
+// A tile holds each value less its column's origin, and NaN for a missing value. Subtracting before
 // narrowing removes a large offset, and leaves a constant column exactly zero.
 #pragma once
 
@@ -27,9 +27,9 @@ PCS_INLINE T difference(Stored value, Stored origin) {
   }
 }
 
-// The smallest and largest value of a column, gaps aside.
+// The smallest and largest value of a column, missing values aside.
 struct Extent {
-  double range;  // 0 if it is constant or all gaps; not finite if it holds an infinity
+  double range;  // 0 if it is constant or all missing values; not finite if it holds an infinity
   double size;   // the largest magnitude
 };
 
@@ -50,7 +50,7 @@ class TypedReader final : public Reader<T> {
   explicit TypedReader(const Block& block)
       : block_(block),
         x_(static_cast<const Stored*>(block.x)),
-        gaps_{block.has_gap_code != 0, Stored(block.gap_code)} {}
+        missing_{block.has_missing_code != 0, Stored(block.missing_code)} {}
 
   void read(Tile<T>& tile) override {
     if (block_.column_stride == 1) {
@@ -67,7 +67,7 @@ class TypedReader final : public Reader<T> {
   void read_scaled(const Strip<T>& strip, int column, double divisor) const override {
     const Stored start = origin(strip.first + column);
     for (int64_t i = 0; i < strip.n; ++i) {
-      double value = gaps_.template shifted<double>(*at(i, strip.first + column), start);
+      double value = missing_.template shifted<double>(*at(i, strip.first + column), start);
       strip.values[i * strip.stride + column] = T(value / divisor);
     }
   }
@@ -75,7 +75,7 @@ class TypedReader final : public Reader<T> {
   Extent extent(int64_t column) const override {
     Stored low = origin(column), high = low;
     for (int64_t i = 0; i < block_.n; ++i) {
-      if (Stored value = *at(i, column); !gaps_.marks(value)) {
+      if (Stored value = *at(i, column); !missing_.marks(value)) {
         low = std::min(low, value);
         high = std::max(high, value);
       }
@@ -87,7 +87,7 @@ class TypedReader final : public Reader<T> {
   // How far ahead of the reading the memory is asked for.
   static constexpr int64_t kAheadBytes = 4096;
 
-  struct Gaps {
+  struct Missing {
     bool has_code;
     Stored code;
 
@@ -106,10 +106,10 @@ class TypedReader final : public Reader<T> {
     return x_ + i * block_.row_stride + j * block_.column_stride;
   }
 
-  // The column's first value that is not a gap.
+  // The column's first value that is not a missing value.
   Stored origin(int64_t column) const {
     for (int64_t i = 0; i < block_.n; ++i) {
-      if (!gaps_.marks(*at(i, column))) return *at(i, column);
+      if (!missing_.marks(*at(i, column))) return *at(i, column);
     }
     return 0;
   }
@@ -122,12 +122,12 @@ class TypedReader final : public Reader<T> {
   }
 
   void read_rows(Tile<T>& tile) {
-    const Gaps gaps = gaps_;
+    const Missing missing = missing_;
     const int64_t width = tile.width, next_tile = std::min(tile.first + width, block_.p - width);
     const int64_t ahead = std::min<int64_t>(1 + kAheadBytes / (width * sizeof(Stored)), tile.n);
     origins_.assign(at(0, tile.first), at(0, tile.first) + width);
     for (int64_t j = 0; j < width; ++j) {
-      if (gaps.marks(origins_[j])) origins_[j] = origin(tile.first + j);
+      if (missing.marks(origins_[j])) origins_[j] = origin(tile.first + j);
     }
     const Stored* __restrict origins = origins_.data();
     for (int64_t i = 0; i < tile.n; ++i) {
@@ -136,13 +136,13 @@ class TypedReader final : public Reader<T> {
       prefetch(row < tile.n ? at(row, tile.first) : at(row - tile.n, next_tile), width);
       const Stored* __restrict in = at(i, tile.first);
       T* __restrict out = tile.row(i);
-      for (int64_t j = 0; j < width; ++j) out[j] = gaps.template shifted<T>(in[j], origins[j]);
+      for (int64_t j = 0; j < width; ++j) out[j] = missing.template shifted<T>(in[j], origins[j]);
     }
   }
 
   // Converts as many columns as a vector has lanes, then turns them a square at a time.
   void read_columns(Tile<T>& tile) {
-    const Gaps gaps = gaps_;
+    const Missing missing = missing_;
     const int64_t n = tile.n, height = round_up(n, kLanes<T>);
     const int64_t ahead = 1 + kAheadBytes / (n * sizeof(Stored));
     columns_.resize(kLanes<T> * height);
@@ -153,7 +153,7 @@ class TypedReader final : public Reader<T> {
         const Stored start = origin(j);
         const Stored* __restrict in = at(0, j);
         T* __restrict out = &columns_[lane * height];
-        for (int64_t i = 0; i < n; ++i) out[i] = gaps.template shifted<T>(in[i], start);
+        for (int64_t i = 0; i < n; ++i) out[i] = missing.template shifted<T>(in[i], start);
       }
       for (int64_t top = 0; top < height; top += kLanes<T>) {
         Vector<T> square[kLanes<T>];
@@ -170,7 +170,7 @@ class TypedReader final : public Reader<T> {
 
   const Block& block_;
   const Stored* x_;
-  const Gaps gaps_;
+  const Missing missing_;
   std::vector<Stored> origins_;
   std::vector<T> columns_;
 };

@@ -10,11 +10,11 @@ namespace pcs {
 
 // Calls `use(strip, scale)` for every strip of the block.
 template <class T, class Use>
-void for_each_strip(const Block& block, Tally& tally, Use use) {
+void for_each_strip(const Block& block, Counts& counts, Use use) {
   // Memory is read fastest in runs of a kilobyte or so, as long as the tile fits the second cache.
   constexpr int64_t kRunBytes = 1024, kTileBytes = 256 << 10;
   const int64_t row_bytes = std::clamp<int64_t>(kTileBytes / block.n, sizeof(T), kRunBytes);
-  Standardizer<T> columns(block, row_bytes / sizeof(T), tally);
+  Standardizer<T> columns(block, row_bytes / sizeof(T), counts);
   while (columns.read_tile()) {
     for (int64_t offset = 0; offset < columns.tile.width; offset += kStrip<T>) {
       const Strip<T> strip = columns.tile.strip(offset);
@@ -34,9 +34,9 @@ Row<T> norms(const ScoreJob& job, const Strip<T>& strip, const Row<T>& scale) {
 }
 
 template <class T, class Statistic>
-void score_by(Statistic statistic, const Block& block, const ScoreJob& job, Tally& tally) {
+void score_by(Statistic statistic, const Block& block, const ScoreJob& job, Counts& counts) {
   std::vector<Row<T>> peaks(job.sets);
-  for_each_strip<T>(block, tally, [&](const Strip<T>& strip, const Row<T>& scale) {
+  for_each_strip<T>(block, counts, [&](const Strip<T>& strip, const Row<T>& scale) {
     const Row<T> norm = norms(job, strip, scale);
     norm.write(static_cast<T*>(job.norm) + strip.first, strip.width);
     const Row<T> to_h = each([](auto s, auto d) { return d == 0 ? d : s / d; }, scale, norm);
@@ -65,21 +65,21 @@ void score_by(Statistic statistic, const Block& block, const ScoreJob& job, Tall
 }
 
 template <class T>
-void score(const Block& block, const ScoreJob& job, Tally& tally) {
+void score(const Block& block, const ScoreJob& job, Counts& counts) {
   if (job.delta == 0) {
-    score_by<T>(Length<T>{}, block, job, tally);
+    score_by<T>(Length<T>{}, block, job, counts);
   } else if (job.delta == 1) {
-    score_by<T>(Largest<T>{}, block, job, tally);
+    score_by<T>(Largest<T>{}, block, job, counts);
   } else if (job.delta <= Shortlist<T>::kLongest) {
-    score_by<T>(Shortlist<T>{std::vector<Row<T>>(job.delta)}, block, job, tally);
+    score_by<T>(Shortlist<T>{std::vector<Row<T>>(job.delta)}, block, job, counts);
   } else {
-    score_by<T>(Bisection<T>{job.delta}, block, job, tally);
+    score_by<T>(Bisection<T>{job.delta}, block, job, counts);
   }
 }
 
 template <class T>
-void project(const Block& block, const ProjectJob& job, Tally& tally) {
-  for_each_strip<T>(block, tally, [&](const Strip<T>& strip, const Row<T>& scale) {
+void project(const Block& block, const ProjectJob& job, Counts& counts) {
+  for_each_strip<T>(block, counts, [&](const Strip<T>& strip, const Row<T>& scale) {
     for_each_product(static_cast<const T*>(job.matrix), job.rows, Shape::full, strip,
                      [&](int64_t i, const Row<T>& row) {
                        T* out = static_cast<T*>(job.out) + i * block.p + strip.first;

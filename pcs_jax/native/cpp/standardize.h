@@ -10,12 +10,12 @@ namespace pcs {
 template <class T>
 class Standardizer {
  public:
-  Standardizer(const Block& block, int64_t tile_width, Tally& tally)
+  Standardizer(const Block& block, int64_t tile_width, Counts& counts)
       : tile(block.n, std::min(tile_width, block.p)),
         block_(block),
         reader_(make_reader<T>(block)),
         loadings_(block.covariate_count),
-        tally_(tally) {}
+        counts_(counts) {}
 
   // Moves on to the next tile, if there is one.
   bool read_tile() {
@@ -29,10 +29,10 @@ class Standardizer {
   // covariates. A scale is 0 for an unusable column, and NaN for a broken one.
   PCS_NOINLINE Row<T> standardize(const Strip<T>& strip) {
     std::fill(divisors_, divisors_ + kStrip<T>, 1.0);
-    const Row<T> gaps = centre(strip);
+    const Row<T> missing = centre(strip);
     if (any_extreme(strip) && rescale_extremes(strip)) centre(strip);
     if (block_.covariate_count) remove_covariates(strip);
-    finish(strip, gaps);
+    finish(strip, missing);
     return safe_rsqrt(Row<T>::from(squares_));
   }
 
@@ -44,7 +44,8 @@ class Standardizer {
   static constexpr T kFloat32Residual = T(1e-3);     // FLOAT32_RESIDUAL in normalize.py
   static constexpr double kArithmeticNoise = 1e-20;  // and its _ARITHMETIC_NOISE
 
-  // Subtracts the means, zeroes the gaps, and sums the squares. Returns the counts of gaps.
+  // Subtracts the means, zeroes the missing values, and sums the squares. Returns the counts of
+  // missing values.
   Row<T> centre(const Strip<T> strip) {
     Row<T> sum = Row<T>::all(0), seen = sum, squares = sum;
     for (int64_t i = 0; i < strip.n; ++i) {
@@ -115,7 +116,7 @@ class Standardizer {
     left.write(squares_);
     for (int j = 0; j < strip.width; ++j) {
       if (!(squares_[j] < kFloat32Residual * whole[j])) continue;
-      ++tally_.fragile;
+      ++counts_.fragile;
       // What remains of a variable that the covariates explain is the rounding of its values.
       const double size = reader_->extent(strip.first + j).size / divisors_[j];
       const double error = 2 * block_.rounding * size;
@@ -124,22 +125,22 @@ class Standardizer {
   }
 
   // Marks the broken columns, and counts. The loop has no branches, so that it is vectorised.
-  void finish(const Strip<T>& strip, const Row<T>& gap_row) {
-    T gap_counts[kStrip<T>];
-    gap_row.write(gap_counts);
-    int usable = 0, broken = 0, gaps = 0, gappy = 0;
+  void finish(const Strip<T>& strip, const Row<T>& missing_row) {
+    T missing_counts[kStrip<T>];
+    missing_row.write(missing_counts);
+    int usable = 0, broken = 0, missing = 0, incomplete = 0;
     const bool fill = block_.fill;
     for (int j = 0; j < strip.width; ++j) {
-      const bool has_gaps = gap_counts[j] > 0;
+      const bool has_missing = missing_counts[j] > 0;
       const bool is_broken =
-          std::isinf(divisors_[j]) | std::isnan(divisors_[j]) | (has_gaps & !fill);
+          std::isinf(divisors_[j]) | std::isnan(divisors_[j]) | (has_missing & !fill);
       squares_[j] = is_broken ? T(NAN) : squares_[j];
       usable += squares_[j] > 0;
       broken += is_broken;
-      gaps += int(gap_counts[j]);
-      gappy += has_gaps;
+      missing += int(missing_counts[j]);
+      incomplete += has_missing;
     }
-    tally_ += {usable, /*fragile=*/0, broken, gaps, gappy};
+    counts_ += {usable, /*fragile=*/0, broken, missing, incomplete};
   }
 
   const Block& block_;
@@ -147,7 +148,7 @@ class Standardizer {
   std::vector<Row<T>> loadings_;  // of the strip's columns on each covariate
   T squares_[kStrip<T>];
   double divisors_[kStrip<T>];  // what each column was divided by
-  Tally& tally_;
+  Counts& counts_;
 };
 
 }  // namespace pcs

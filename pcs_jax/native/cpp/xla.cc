@@ -120,13 +120,13 @@ ffi::Future run_in_order(ffi::ThreadPool& pool, int64_t count, Task task) {
 }
 
 template <class T>
-Merge gram_of_block(const Block& block, double* sum, Tally* total) {
+Merge gram_of_block(const Block& block, double* sum, Counts* total) {
   const std::shared_ptr<T[]> matrix(new (std::nothrow) T[block.n * block.n]);
   const GramJob job{nullptr, matrix.get()};
-  Tally tally{};
-  if (!matrix || !pcs_gram(&block, &job, &tally)) return nullptr;
+  Counts counts{};
+  if (!matrix || !pcs_gram(&block, &job, &counts)) return nullptr;
   return [=, n = block.n] {
-    *total += tally;
+    *total += counts;
     for (int64_t i = 0; i < n; ++i) {
       for (int64_t j = 0; j <= i; ++j) sum[i * n + j] += matrix[i * n + j];
     }
@@ -134,9 +134,9 @@ Merge gram_of_block(const Block& block, double* sum, Tally* total) {
 }
 
 ffi::Future gram(ffi::ThreadPool pool, ffi::AnyBuffer x, bool wide,
-                 ffi::ResultBufferR2<ffi::F64> lower, ffi::ResultBufferR1<ffi::S64> counts) {
+                 ffi::ResultBufferR2<ffi::F64> lower, ffi::ResultBufferR1<ffi::S64> sums) {
   const Blocks blocks(x, wide ? Type::f64 : Type::f32);
-  Tally* total = new (counts->typed_data()) Tally{};
+  Counts* total = new (sums->typed_data()) Counts{};
   double* sum = lower->typed_data();
   std::fill_n(sum, lower->element_count(), 0.0);
   return run_in_order(pool, blocks.count(), [=](int64_t index) {
@@ -146,7 +146,7 @@ ffi::Future gram(ffi::ThreadPool pool, ffi::AnyBuffer x, bool wide,
 
 ffi::Future score(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::AnyBuffer factor,
                   ffi::AnyBuffer targets, int64_t delta, ffi::Result<ffi::AnyBuffer> rho,
-                  ffi::Result<ffi::AnyBuffer> norm, ffi::ResultBufferR1<ffi::S64> counts) {
+                  ffi::Result<ffi::AnyBuffer> norm, ffi::ResultBufferR1<ffi::S64> sums) {
   const Blocks blocks(x, Values(targets).type);
   ScoreJob whole{};
   whole.factor = factor.untyped_data();
@@ -157,15 +157,15 @@ ffi::Future score(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::AnyBuffer factor,
   whole.delta = delta;
   whole.rho_stride = x.dimensions()[1];
   const Values rhos(*rho), norms(*norm);
-  Tally* total = new (counts->typed_data()) Tally{};
+  Counts* total = new (sums->typed_data()) Counts{};
   return run_in_order(pool, blocks.count(), [=](int64_t index) -> Merge {
     const Block block = blocks[index];
     ScoreJob job = whole;
     job.rho = rhos.at(blocks.first(index));
     job.norm = norms.at(blocks.first(index));
-    Tally tally{};
-    if (!pcs_score(&block, &job, &tally)) return nullptr;
-    return [total, tally] { *total += tally; };
+    Counts counts{};
+    if (!pcs_score(&block, &job, &counts)) return nullptr;
+    return [total, counts] { *total += counts; };
   });
 }
 

@@ -34,11 +34,11 @@ def in_row_order(values: Any, X: object) -> Any:
     displaced = (at >= 0) & (at != np.arange(len(at)))
     is_mostly_displaced = displaced.mean() > 0.5 and not is_default_index(theirs)
     if is_mostly_displaced or (at >= 0).all():
-        doubt = (
+        warning = (
             "The rows of X and y were paired by position, although the index of y suggests "
             "another order. To pair by index, pass y.loc[X.index]; if not, pass y.to_numpy()."
         )
-        Notes(doubts=[doubt]).emit()
+        Notes(warnings=[warning]).emit()
     return values
 
 

@@ -84,7 +84,7 @@ def evaluate(
         samples=study.x.row_names,
         options=taken_by(evaluate, job.record | protocol.record()),
         notes=tuple(notes.facts),
-        warnings=tuple(notes.doubts),
+        warnings=tuple(notes.warnings),
         _preface=tuple(preface),
         _held_out=held_out,
         _order=order,

@@ -44,25 +44,25 @@ class Evaluation:
         return bool(self._best["error"] + _SKILL * self._best["se"] < 1)
 
     def to_frame(self) -> pd.DataFrame:
-        """For each k, the held-out squared error as a share of the training mean's, and its `se`.
+        """For each k, the held-out squared error over the training mean's, and its `se`.
 
         For classes that is the Brier score, and there are `accuracy` and `auc` too.
         """
         return self._curve.copy()
 
     def panel(self, k: int | None = None) -> pd.DataFrame:
-        """The variables that all the samples choose, and the share of folds that chose each."""
+        """The variables that all the samples choose, and the fraction of folds that chose each."""
         columns = self._order[: self._size(k)]
         chosen = [(self._held_out.panels[:, : len(columns)] == j).any(1).mean() for j in columns]
         return pd.DataFrame({"variable": self.variables[columns], "chosen": chosen})
 
     def stability(self, k: int | None = None) -> pd.DataFrame:
-        """Every variable that was in some fold's panel, and the share of folds that chose it."""
+        """Every variable that was in some fold's panel, and the fraction of folds that chose it."""
         panels = self._held_out.panels[:, : self._size(k)]
         columns, counts = np.unique(panels, return_counts=True)
         order = np.argsort(-counts, kind="stable")
-        shares = counts[order] / len(panels)
-        return pd.DataFrame({"variable": self.variables[columns[order]], "chosen": shares})
+        fractions = counts[order] / len(panels)
+        return pd.DataFrame({"variable": self.variables[columns[order]], "chosen": fractions})
 
     def predictions(self, k: int | None = None) -> pd.DataFrame:
         """A row for each repeat, sample and response, predicted without the sample's fold."""
@@ -108,7 +108,7 @@ class Evaluation:
         """Those that the summary does not give."""
         return [note for note in self.notes if note not in self._preface]
 
-    def _verdict(self) -> list[str]:
+    def _conclusion(self) -> list[str]:
         held, at = self._held_out, self._curve.loc[self.k - 1]
         units = held.units.max() + 1
         split = f", by {count(int(units), 'group')}" if units < len(held.units) else ""
@@ -139,5 +139,5 @@ class Evaluation:
         return rows.set_index("k").map("{:.3f}".format).reset_index()
 
     def __repr__(self) -> str:
-        lines = map(printable, [*self._preface, *self._verdict()])
+        lines = map(printable, [*self._preface, *self._conclusion()])
         return "\n".join([*lines, "", self._preview().to_string(index=False)])

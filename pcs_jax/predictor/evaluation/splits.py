@@ -28,7 +28,7 @@ def deal_folds(
 def draw_rows(
     y: np.ndarray, n_screen: int | None, seed: int, groups: np.ndarray | None = None
 ) -> np.ndarray:
-    """A random subset in which every class, if there are classes, keeps its share.
+    """A random subset in which every class, if there are classes, keeps its proportion.
 
     With `groups` it is whole groups, as many as `n_screen` rows can hold.
     """

@@ -55,7 +55,7 @@ def unit(columns: np.ndarray, negligible: float = NEGLIGIBLE) -> np.ndarray:
 
 
 class Centred(NamedTuple):
-    columns: np.ndarray  # with mean 0 and length 1, and gaps at the mean
+    columns: np.ndarray  # with mean 0 and length 1, and missing values at the mean
     lengths: np.ndarray  # that they had
 
 

@@ -21,7 +21,7 @@ class Design:
 
     plain: Basis  # B, for independent samples
     covariates: np.ndarray | None  # (n, c): orthonormal columns, orthogonal to the intercept
-    y: np.ndarray  # (n, q): centred, of length 1, with NaN for gaps
+    y: np.ndarray  # (n, q): centred, of length 1, with NaN for missing values
     sizes: np.ndarray  # (q,): the lengths that those had
     responses: pd.Index
     groups: np.ndarray | None  # numbered from 0
@@ -47,7 +47,7 @@ class Design:
         return int(counts.min())
 
     def filled_scores(self, basis: Basis) -> np.ndarray:
-        """(m, q): the responses' U-scores with gaps at the mean, which serves for a ranking."""
+        """(m, q): the responses' U-scores with missing values imputed, for a ranking."""
         return unit(basis.matrix @ np.nan_to_num(self.y))
 
 

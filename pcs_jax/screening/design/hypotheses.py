@@ -14,9 +14,9 @@ from pcs_jax.screening.design.responses import FEWEST_DIMENSIONS, Responses
 
 
 @dataclass(frozen=True, eq=False)
-class Tests:
+class Hypotheses:
     sets: list[Responses]
-    shares: np.ndarray | None  # of each response's variance that is the random effect's
+    components: np.ndarray | None  # of each response's variance that is the random effect's
     common: Basis  # one for all the responses, where only a ranking is wanted
 
     @property
@@ -25,18 +25,20 @@ class Tests:
         return max(responses.basis.m for responses in self.sets)
 
 
-def make_tests(design: Design, kinship: np.ndarray | None, notes: Notes, *, split: bool) -> Tests:
-    """With `split`, responses with gaps are kept apart, so that they do not slow the rest."""
+def make_hypotheses(
+    design: Design, kinship: np.ndarray | None, notes: Notes, *, split: bool
+) -> Hypotheses:
+    """With `split`, incomplete responses are kept apart, so that they do not slow the rest."""
     sets: list[Responses] = []
 
     def add(basis: Basis, values: np.ndarray, chosen: np.ndarray) -> None:
-        gappy = np.isnan(values).any(0)
-        parts = [chosen & ~gappy, chosen & gappy] if split else [chosen]
+        incomplete = np.isnan(values).any(0)
+        parts = [chosen & ~incomplete, chosen & incomplete] if split else [chosen]
         for at in map(np.flatnonzero, parts):
             if len(at):
                 sets.append(Responses.of(basis, at, values[:, at], design.sizes[at]))
 
-    within, common, shares = ~design.between, design.plain, np.ones(len(design.responses))
+    within, common, components = ~design.between, design.plain, np.ones(len(design.responses))
     if design.groups is not None and design.between.any():
         common = random_effect.between_groups(design.groups, design.plain)
         add(common, design.by_group.values, design.between)
@@ -44,14 +46,14 @@ def make_tests(design: Design, kinship: np.ndarray | None, notes: Notes, *, spli
     if covariance is None:
         add(design.plain, design.y, within)
     elif within.any():
-        grid = random_effect.share_grid(int(within.sum()), groups=design.groups is not None)
+        grid = random_effect.component_grid(int(within.sum()), groups=design.groups is not None)
         effect = RandomEffect.of(covariance, design.plain, grid)
-        shares[within] = effect.shares(design.y[:, within])
-        for share in np.unique(shares[within]):
-            add(effect.whitened(share), design.y, within & (shares == share))
-        common = effect.whitened(min(np.median(shares), random_effect.LARGEST_SHARE))
+        components[within] = effect.components(design.y[:, within])
+        for component in np.unique(components[within]):
+            add(effect.whitened(component), design.y, within & (components == component))
+        common = effect.whitened(min(np.median(components), random_effect.LARGEST_COMPONENT))
     _check(sets, design, notes)
-    return Tests(sets, None if covariance is None else shares, common)
+    return Hypotheses(sets, None if covariance is None else components, common)
 
 
 def _check(sets: list[Responses], design: Design, notes: Notes) -> None:
@@ -65,13 +67,13 @@ def _check(sets: list[Responses], design: Design, notes: Notes) -> None:
             "fully, so nothing is left to predict. Drop that response, or the covariate that "
             "repeats it."
         )
-    if (gaps := np.isnan(design.y)).any():
-        notes.doubts.append(
-            f"Y has {count(int(gaps.sum()), 'missing value')}. Each response is tested on the "
-            f"samples that it has, of which the fewest is {(~gaps).sum(0).min():,}."
+    if (is_missing := np.isnan(design.y)).any():
+        notes.warnings.append(
+            f"Y has {count(int(is_missing.sum()), 'missing value')}. Each response is tested on "
+            f"the samples that it has, of which the fewest is {(~is_missing).sum(0).min():,}."
         )
     if scarce.any():
-        notes.doubts.append(
+        notes.warnings.append(
             f"Response {examples(design.responses[scarce])} has too few values to test, and "
             "scores 0."
         )

@@ -1,8 +1,8 @@
 """Scoring a response on the samples that it really has.
 
-Each gap is a dummy covariate for its response alone. Taking the dummies out of a direction costs a
-product for each. Without whitening it is the same to mask the direction and take the intercept
-and covariates out again, which costs the same however many gaps there are.
+Each missing value is a dummy covariate for its response alone. Taking the dummies out of a
+direction costs a product for each. Without whitening it is the same to mask the direction and take
+the intercept and covariates out again, which costs the same however many are missing.
 """
 
 from collections.abc import Iterator
@@ -19,14 +19,14 @@ _FLOAT32_REMAINDER = 1e-2  # with less of a direction's square left, cancellatio
 
 
 class Patterns(NamedTuple):
-    gaps: np.ndarray  # (patterns, units)
+    is_missing: np.ndarray  # (patterns, units)
     of_response: np.ndarray  # (k,)
 
 
-def find_patterns(gaps: np.ndarray) -> Patterns:
-    """The distinct columns of (units, k) `gaps`."""
+def find_patterns(is_missing: np.ndarray) -> Patterns:
+    """The distinct columns of (units, k) `is_missing`."""
     places: dict[bytes, int] = {}
-    rows = np.ascontiguousarray(gaps.T)
+    rows = np.ascontiguousarray(is_missing.T)
     of_response = np.array([places.setdefault(row.tobytes(), len(places)) for row in rows])
     _, firsts = np.unique(of_response, return_index=True)
     return Patterns(rows[firsts], of_response)
@@ -34,7 +34,7 @@ def find_patterns(gaps: np.ndarray) -> Patterns:
 
 @dataclass(frozen=True, eq=False)
 class Restriction:
-    """For some responses that their gaps leave the same number of dimensions."""
+    """For some responses that their missing values leave the same number of dimensions."""
 
     responses: np.ndarray  # their places among the k
     m: int
@@ -80,13 +80,13 @@ class Restriction:
         return h, least
 
 
-def restrictions(basis: Basis, gaps: np.ndarray) -> list[Restriction]:
-    """For responses with these (units, k) `gaps`."""
-    patterns, found = find_patterns(gaps), []
-    counts = patterns.gaps.sum(1)
+def restrictions(basis: Basis, is_missing: np.ndarray) -> list[Restriction]:
+    """For responses with these (units, k) `is_missing`."""
+    patterns, found = find_patterns(is_missing), []
+    counts = patterns.is_missing.sum(1)
     for count in np.unique(counts):
         alike = np.flatnonzero(counts == count)
-        seen, removed, dimensions = _removal(basis, patterns.gaps[alike])
+        seen, removed, dimensions = _removal(basis, patterns.is_missing[alike])
         for m in np.unique(dimensions):
             kept = dimensions == m
             responses = np.flatnonzero(np.isin(patterns.of_response, alike[kept]))
@@ -103,15 +103,15 @@ class Removal(NamedTuple):
     m: np.ndarray
 
 
-def _removal(basis: Basis, gaps: np.ndarray) -> Removal:
-    """For patterns that have equally many gaps, by masking or by dummies, whichever is cheaper."""
-    count = int(gaps[0].sum())
+def _removal(basis: Basis, is_missing: np.ndarray) -> Removal:
+    """For patterns that lack equally many units: by masking or by dummies, whichever is cheaper."""
+    count = int(is_missing[0].sum())
     if basis.scale is None and count > basis.known.shape[1]:
-        removed, rank = _orthonormal_rows(basis.known * ~gaps[:, :, None])
-        return Removal((~gaps).astype(float), removed, gaps.shape[1] - count - rank)
-    places = np.nonzero(gaps)[1].reshape(len(gaps), count)
+        removed, rank = _orthonormal_rows(basis.known * ~is_missing[:, :, None])
+        return Removal((~is_missing).astype(float), removed, is_missing.shape[1] - count - rank)
+    places = np.nonzero(is_missing)[1].reshape(len(is_missing), count)
     dummies, rank = _orthonormal_rows(basis.of_units.T[places].mT)
-    return Removal(np.ones(gaps.shape), dummies @ basis.axes, basis.m - rank)
+    return Removal(np.ones(is_missing.shape), dummies @ basis.axes, basis.m - rank)
 
 
 def _orthonormal_rows(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""A random effect of groups or kinship: each response's share of it, and the basis that follows."""
+"""A random effect of groups or kinship: its variance component, and the basis that follows."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis, span
 from pcs_jax.screening.design.missing import find_patterns
 from pcs_jax.screening.design.responses import FEWEST_DIMENSIONS
 
-LARGEST_SHARE = 0.98
-_REPLICATE_SHARES = (0.993, 0.998, 0.9995, 0.9999)  # groups may be technical replicates
+LARGEST_COMPONENT = 0.98
+_REPLICATE_COMPONENTS = (0.993, 0.998, 0.9995, 0.9999)  # groups may be technical replicates
 _FEW_RESPONSES = 5  # so many can each have a pass of their own
 _FINE_STEPS, _COARSE_STEPS = 100, 20
 _DEVIANCE_DECIMALS = 8  # beyond these, it is rounding
@@ -20,14 +20,14 @@ _MOST_NEGATIVE = 0.05
 _VALUES_AT_A_TIME = 1 << 22
 
 
-def share_grid(responses: int, *, groups: bool) -> np.ndarray:
-    """The shares that are tried. Responses that get the same one are scored in one pass."""
+def component_grid(responses: int, *, groups: bool) -> np.ndarray:
+    """The components that are tried. Responses that get the same one are scored in one pass."""
     steps = _FINE_STEPS if responses <= _FEW_RESPONSES else _COARSE_STEPS
     even = np.arange(steps) / steps
-    shares = [*even[even < LARGEST_SHARE], LARGEST_SHARE]
+    components = [*even[even < LARGEST_COMPONENT], LARGEST_COMPONENT]
     if groups:
-        shares += _REPLICATE_SHARES
-    return np.array(shares)
+        components += _REPLICATE_COMPONENTS
+    return np.array(components)
 
 
 def same_group(groups: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def same_group(groups: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class RandomEffect:
-    """The covariance is share * K + (1 - share) * I, which is diagonal along the basis's axes."""
+    """With the variance component c the covariance is c K + (1 - c) I: diagonal along the axes."""
 
     basis: Basis
     eigenvalues: np.ndarray  # of K, with mean 1
@@ -61,27 +61,27 @@ class RandomEffect:
         basis = replace(plain, axes=vectors.T @ plain.axes)
         return cls(basis, eigenvalues / eigenvalues.mean(), grid)
 
-    def whitened(self, share: float) -> Basis:
-        return replace(self.basis, scale=(share * self.eigenvalues + 1 - share) ** -0.5)
+    def whitened(self, component: float) -> Basis:
+        return replace(self.basis, scale=(component * self.eigenvalues + 1 - component) ** -0.5)
 
-    def shares(self, values: np.ndarray) -> np.ndarray:
+    def components(self, values: np.ndarray) -> np.ndarray:
         """For each of the (n, k) responses, the one with the best restricted likelihood."""
-        gaps = np.isnan(values)
-        coordinates = self.basis.axes @ np.where(gaps, 0, values)
-        patterns, shares = find_patterns(gaps), np.empty(values.shape[1])
-        for pattern, missing in enumerate(patterns.gaps):
+        is_missing = np.isnan(values)
+        coordinates = self.basis.axes @ np.where(is_missing, 0, values)
+        patterns, components = find_patterns(is_missing), np.empty(values.shape[1])
+        for pattern, missing in enumerate(patterns.is_missing):
             own, dummies = patterns.of_response == pattern, span(self.basis.axes[:, missing])
             pieces = min(len(self.grid), 1 + len(self.grid) * dummies.size // _VALUES_AT_A_TIME)
             deviances = [
                 self._deviance(grid, coordinates[:, own], dummies)
                 for grid in np.array_split(self.grid, pieces)
             ]
-            # Where the likelihood is flat, rounding must not choose: the smallest share wins.
-            shares[own] = self.grid[np.vstack(deviances).round(_DEVIANCE_DECIMALS).argmin(0)]
-        return shares
+            # Where the likelihood is flat, rounding must not choose: the smallest one wins.
+            components[own] = self.grid[np.vstack(deviances).round(_DEVIANCE_DECIMALS).argmin(0)]
+        return components
 
     def _deviance(self, grid: np.ndarray, c: np.ndarray, dummies: np.ndarray) -> np.ndarray:
-        """(shares, k): -2 log of the restricted likelihood, with `dummies` as covariates too."""
+        """(grid, k): -2 log of the restricted likelihood, with `dummies` as covariates too."""
         precision = 1 / (grid[:, None] * self.eigenvalues + 1 - grid[:, None])
         weighted = dummies.T * precision[:, None, :]
         information, pull = weighted @ dummies, weighted @ c

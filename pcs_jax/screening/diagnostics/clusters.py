@@ -9,16 +9,16 @@ from pcs_jax.data.notes import examples
 from pcs_jax.data.table import Table
 from pcs_jax.engine import hosts
 from pcs_jax.kernels.linalg import mirrored
-from pcs_jax.screening.first_pass import Solution
+from pcs_jax.screening.first_pass import FirstPass
 
 _FEWEST_SAMPLES, _FEWEST_VARIABLES = 12, 50
 _SAMPLED_VARIABLES = 1000  # where there was no first pass
-_SAMPLED_SHARE = 1 / 16  # of a file
+_SAMPLED_FRACTION = 1 / 16  # of a file
 _ROWS_FOR_THE_SPREAD = 64
 _MOST_TO_FLATTEN = 500  # samples, since that takes an inverse
 # A sample has a partner if their correlation is this many robust deviations above the usual.
 _PARTNER = 6
-# Squared distances, as shares of the usual one to the nearest sample.
+# Squared distances, as fractions of the usual one to the nearest sample.
 _DUPLICATE, _CLOSE = 0.01, 0.2
 _CLOSE_CORRELATION = 0.9  # which near-duplicates need too
 _CLUSTERED_QUANTILE = 0.75  # so that a quarter of the samples must have partners
@@ -39,16 +39,16 @@ class Partners(NamedTuple):
     standing: np.ndarray  # how many robust deviations that is above the usual
 
 
-def cluster_doubts(solution: Solution, x: Table) -> list[str]:
+def cluster_warnings(first: FirstPass, x: Table) -> list[str]:
     n, p = x.shape
-    if solution.tests.shares is not None or n < _FEWEST_SAMPLES or p < _FEWEST_VARIABLES:
+    if first.hypotheses.components is not None or n < _FEWEST_SAMPLES or p < _FEWEST_VARIABLES:
         return []
-    lower = _sampled_gram(solution) if solution.gram is None else solution.gram
+    lower = _sampled_gram(first) if first.gram is None else first.gram
     gram = mirrored(lower)
     variables = np.trace(gram)  # each usable one adds 1
-    if (covariates := solution.design.covariates) is not None:
+    if (covariates := first.design.covariates) is not None:
         # Taking these out ties the samples together, so put back what independent ones would have.
-        gram += variables / solution.design.plain.m * covariates @ covariates.T
+        gram += variables / first.design.plain.m * covariates @ covariates.T
     if variables < _FEWEST_VARIABLES - 1 or np.diag(gram).min() < _EMPTY_SAMPLE * variables / n:
         return []
     # Independent variables alone would spread the samples' correlations this much.
@@ -67,9 +67,9 @@ def cluster_doubts(solution: Solution, x: Table) -> list[str]:
     return [f"The samples of X fall into tight clusters. {_REMEDY}"] if clustered else []
 
 
-def _sampled_gram(solution: Solution) -> np.ndarray:
-    engine = solution.engine
-    columns = engine.source.spread(_SAMPLED_VARIABLES, _SAMPLED_SHARE)
+def _sampled_gram(first: FirstPass) -> np.ndarray:
+    engine = first.engine
+    columns = engine.source.spread(_SAMPLED_VARIABLES, _SAMPLED_FRACTION)
     if not len(columns):
         p = engine.source.shape[1]
         columns = np.arange(0, p, max(1, p // _SAMPLED_VARIABLES))

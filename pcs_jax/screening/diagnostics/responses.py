@@ -8,40 +8,42 @@ from scipy import special
 from pcs_jax.data.notes import examples
 from pcs_jax.screening.design.basis import NEGLIGIBLE
 from pcs_jax.screening.design.design import Design
-from pcs_jax.screening.design.hypotheses import Tests
+from pcs_jax.screening.design.hypotheses import Hypotheses
 from pcs_jax.screening.design.responses import Responses
 from pcs_jax.screening.options import Options
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.study.traits import Traits
 
-_FALSE_ALARM = 1e-3  # how often each check may fire on independent Gaussian responses
+_CHECK_LEVEL = 1e-3  # how often each check may fire on independent Gaussian responses
 _STRONG_SKEW = 1.2
-_RARE_CLASS = 0.4  # of an even share
+_RARE_CLASS = 0.4  # of the mean size
 _MOST_FOR_PAIRS = 2000
 _FEWEST_FOR_SKEW = 7  # dimensions, for D'Agostino's test
 _EXCESS_DEVIATIONS = 5  # by which the sum of squared correlations must pass its mean
 _USUAL_PERMUTATIONS = 999
 
 
-def pvalue_doubts(y: Traits, design: Design, tests: Tests, options: Options) -> list[str]:
+def response_warnings(
+    y: Traits, design: Design, hypotheses: Hypotheses, options: Options
+) -> list[str]:
     if options.permutations:
         return _too_few_permutations(options)
-    doubts = []
+    warnings = []
     remedy = f"permutations={_USUAL_PERMUTATIONS}"
     if options.error_rate == "fdr":
         remedy += " with error_rate='fwer'"
-    if options.delta > 1 and _correlated(design.filled_scores(tests.common)):
-        doubts.append(
+    if options.delta > 1 and _correlated(design.filled_scores(hypotheses.common)):
+        warnings.append(
             "The responses are correlated, so with delta > 1 the p-values are too small. "
             f"Use {remedy}, or statistic='joint'."
         )
-    skewed = [name for responses in tests.sets for name in _skewed(y, design, responses)]
+    skewed = [name for responses in hypotheses.sets for name in _skewed(y, design, responses)]
     if lopsided := [*_unbalanced(y), *skewed]:
-        doubts.append(
+        warnings.append(
             f"Response {examples(lopsided)} is strongly skewed or unbalanced, so the p-values may "
             f"be too small, above all for rare genotypes and sparse counts. Use {remedy}."
         )
-    return doubts
+    return warnings
 
 
 def _too_few_permutations(options: Options) -> list[str]:
@@ -66,7 +68,7 @@ def _correlated(v: np.ndarray) -> bool:
         return True
     if q > _MOST_FOR_PAIRS:
         return False
-    return bool(np.abs(np.triu(v.T @ v, 1)).max() > NullLaw(m, pairs // 2).threshold(_FALSE_ALARM))
+    return bool(np.abs(np.triu(v.T @ v, 1)).max() > NullLaw(m, pairs // 2).threshold(_CHECK_LEVEL))
 
 
 def _unbalanced(y: Traits) -> list[str]:
@@ -86,12 +88,12 @@ def _skewed(y: Traits, design: Design, responses: Responses) -> list[str]:
     q = len(design.responses)
     residuals, own_m = responses.residuals[:, judged], own_m[judged]
     skew = np.sqrt(own_m + n - m) * np.abs((residuals * residuals * residuals).sum(0))
-    limits = {size: _chance_skew(size + 1, _FALSE_ALARM / q) for size in set(own_m.tolist())}
+    limits = {size: _chance_skew(size + 1, _CHECK_LEVEL / q) for size in set(own_m.tolist())}
     skewed = skew > np.maximum(_STRONG_SKEW, [limits[size] for size in own_m.tolist()])
     # A scaled residual is the h of a variable that marks one sample, so it has the same law.
     reach = np.linalg.norm(responses.basis.axes, axis=0).clip(NEGLIGIBLE)[:, None]
     largest = np.abs(residuals / reach).max(0) * np.sqrt(own_m / m)
-    outlier = largest > NullLaw(m, n * q).threshold(_FALSE_ALARM / 10)
+    outlier = largest > NullLaw(m, n * q).threshold(_CHECK_LEVEL / 10)
     return [str(name) for name in names[judged][skewed | outlier]]
 
 

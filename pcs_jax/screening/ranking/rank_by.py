@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.screening.first_pass import Solution
+from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.ranking.predictive.greedy import predictive_picks
 from pcs_jax.screening.ranking.refined import refined_weights
@@ -17,13 +17,13 @@ class Order:
     used_scales: bool = False
 
     @classmethod
-    def find(cls, solution: Solution, options: Options, usable: np.ndarray, k: int) -> "Order":
+    def find(cls, first: FirstPass, options: Options, usable: np.ndarray, k: int) -> "Order":
         """It is reliable for the first `k`."""
         if options.rank_by == "refined":
-            return cls(options.rank_by, refined_weights(solution, usable, k))
+            return cls(options.rank_by, refined_weights(first, usable, k))
         if options.rank_by != "predictive":
             return cls(options.rank_by)
-        picks = predictive_picks(solution, usable, k, options.use_scales)
+        picks = predictive_picks(first, usable, k, options.use_scales)
         lead = np.zeros(len(usable), np.float32)
         lead[picks.columns] = 2 * np.arange(len(picks.columns), 0, -1)  # further apart than any rho
         return cls(options.rank_by, lead, picks.used_scales)

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from pcs_jax.algebra.solver import Solver, shrunk_gram
 from pcs_jax.engine.core import Engine
 from pcs_jax.screening.design.basis import compressed
-from pcs_jax.screening.first_pass import Solution
+from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.ranking.sorting import top
 from pcs_jax.screening.ranking.working_set import WorkingSet
 
@@ -24,11 +24,11 @@ _READMITTED = 2048
 _DEAD = 1e-16  # such a weight adds nothing to G but denormal numbers, which are slow
 
 
-def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarray:
+def refined_weights(first: FirstPass, usable: np.ndarray, k: int) -> np.ndarray:
     """Each variable's gamma, with mean 1 over the last working set and 0 outside it."""
-    engine, basis = solution.engine, solution.tests.common.matrix
-    v = compressed(solution.design.filled_scores(solution.tests.common))
-    plain = solution.design.plain.matrix
+    engine, basis = first.engine, first.hypotheses.common.matrix
+    v = compressed(first.design.filled_scores(first.hypotheses.common))
+    plain = first.design.plain.matrix
     floor = max(WORKING_SET, 4 * k)
 
     def gain(over: Engine, gram: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def refined_weights(solution: Solution, usable: np.ndarray, k: int) -> np.ndarra
         weights[working.columns] = working.gamma
         return weights
 
-    weights = iterate(np.arange(len(usable)), engine, solution.gram)
+    weights = iterate(np.arange(len(usable)), engine, first.gram)
     if len(usable) <= floor:  # nothing was dropped
         return weights
     for _ in range(_ROUNDS):

@@ -53,7 +53,7 @@ class Size:
 
 
 @dataclass(frozen=True)
-class Layout:
+class IndexPlan:
     lists: int
     copies: int
     probes: int
@@ -91,14 +91,14 @@ def centroids(lists: int, m: int, seed: int) -> np.ndarray:
     return np.vstack([half, -half])
 
 
-def cheapest_layout(
+def cheapest_plan(
     size: Size, responses: np.ndarray, links: Links, directions: np.ndarray, seed: int
-) -> Layout | None:
+) -> IndexPlan | None:
     """For `links` to be found. `directions` are a sample of the study's own variables."""
     strength = float(links.directions[0] @ links.responses[0])
     parts = _parts(size, strength)
     sample = responses[:: max(1, size.q // _SAMPLED_RESPONSES)]
-    layouts = []
+    plans = []
     for lists in _LIST_COUNTS:
         points = centroids(lists, size.m, seed)
         # How far down its variable's order of lists each home of a link's response stands.
@@ -108,12 +108,12 @@ def cheapest_layout(
         sample_homes = _nearest(np.vstack([sample, -sample]), points, max(_COPIES))
         for copies in _COPIES:
             probes = math.ceil(np.quantile(places[:, :copies].min(1), _MEETING_RATE))
-            shares = np.bincount(sample_homes[:, :copies].ravel(), minlength=lists) / len(sample)
+            fractions = np.bincount(sample_homes[:, :copies].ravel(), minlength=lists) / len(sample)
             fills_its_lists = 2 * size.q * copies >= _FEWEST_IN_A_LIST * lists
             if fills_its_lists and probes < _MOST_PROBED * lists:
-                length = size.q * shares[_nearest(directions, points, probes)].mean()
-                layouts.append(Layout(lists, copies, probes, parts, float(length)))
-    return min(layouts, key=lambda layout: layout.cost(size), default=None)
+                length = size.q * fractions[_nearest(directions, points, probes)].mean()
+                plans.append(IndexPlan(lists, copies, probes, parts, float(length)))
+    return min(plans, key=lambda plan: plan.cost(size), default=None)
 
 
 def _nearest(rows: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
@@ -129,7 +129,7 @@ def _parts(size: Size, strength: float) -> int:
     rival = math.sqrt(1 - (size.q / 4) ** (-2 / size.m)) if size.q > 4 else 0
     dimensions = math.ceil(size.m / _MOST_PARTS)
     while dimensions < size.m:
-        # The share of a Gaussian's variance that 4 bits lose over one more dimension.
+        # The fraction of a Gaussian's variance that 4 bits lose over one more dimension.
         loss = min(1.0, 1.5 * 2 ** (-8 / (dimensions + 1)))
         spread = math.sqrt(loss * (1 - loss) / size.m)
         if strength * (1 - loss) - _CODING_MARGIN * spread <= rival * math.sqrt(1 - loss):

@@ -10,7 +10,7 @@ import faiss
 import numpy as np
 
 from pcs_jax.errors import InputError
-from pcs_jax.screening.search.costs import Layout, centroids
+from pcs_jax.screening.search.costs import IndexPlan, centroids
 from pcs_jax.screening.search.recipe import Recipe
 
 _BITS = 4  # of a code's part, as the fast scan needs
@@ -40,43 +40,43 @@ class ResponseIndex:
         h = np.stack([np.einsum("im,im->i", directions, self.responses[j]) for j in found.T], 1)
         return np.sort(np.where(is_new, np.abs(h), 0), axis=1)
 
-    def searched_as(self, layout: Layout) -> "ResponseIndex":
+    def searched_as(self, plan: IndexPlan) -> "ResponseIndex":
         """The same lists and codes, with the probes and candidates of `layout`."""
-        self.index.nprobe = layout.probes
-        return replace(self, candidates=layout.candidates, description=str(layout))
+        self.index.nprobe = plan.probes
+        return replace(self, candidates=plan.candidates, description=str(plan))
 
 
-def from_layout(responses: np.ndarray, layout: Layout, seed: int) -> ResponseIndex:
+def from_plan(responses: np.ndarray, plan: IndexPlan, seed: int) -> ResponseIndex:
     q, m = responses.shape
-    width = _in_equal_parts(m, layout.parts)
+    width = _in_equal_parts(m, plan.parts)
     quantizer = faiss.IndexFlatIP(width)
-    quantizer.add(_padded(centroids(layout.lists, m, seed), width))
+    quantizer.add(_padded(centroids(plan.lists, m, seed), width))
     inner = faiss.METRIC_INNER_PRODUCT
-    coded: Any = faiss.IndexIVFPQ(quantizer, width, layout.lists, layout.parts, _BITS, inner)
+    coded: Any = faiss.IndexIVFPQ(quantizer, width, plan.lists, plan.parts, _BITS, inner)
     coded.by_residual = False  # so that every copy of a response has the same code
     sample = responses[np.random.default_rng(seed).integers(q, size=_CODE_TRAINING_POINTS // 2)]
     coded.pq.train(_padded(np.vstack([sample, -sample]), width))
     coded.is_trained = True
-    _fill_lists(coded, responses, layout)
+    _fill_lists(coded, responses, plan)
 
     index: Any = faiss.IndexIVFPQFastScan(coded)
     index.referenced_objects = [quantizer, coded]  # it points into both
-    index.nprobe = layout.probes
-    return ResponseIndex(index, responses, layout.candidates, str(layout))
+    index.nprobe = plan.probes
+    return ResponseIndex(index, responses, plan.candidates, str(plan))
 
 
-def _fill_lists(coded: Any, responses: np.ndarray, layout: Layout) -> None:
+def _fill_lists(coded: Any, responses: np.ndarray, plan: IndexPlan) -> None:
     """By hand, since FAISS's own `add` puts a point in one list only."""
-    q, lists = len(responses), layout.lists
+    q, lists = len(responses), plan.lists
     codes = np.empty((2, q, coded.code_size), np.uint8)  # of the responses, then their negatives
-    homes = np.empty((2, q, layout.copies), np.uint16)
+    homes = np.empty((2, q, plan.copies), np.uint16)
     for start in range(0, q, _ROWS_AT_A_TIME):
         rows = slice(start, start + _ROWS_AT_A_TIME)
         points = _padded(responses[rows], coded.d)
         codes[:, rows] = coded.pq.compute_codes(points), coded.pq.compute_codes(-points)
-        _, homes[0, rows] = coded.quantizer.search(points, layout.copies)
+        _, homes[0, rows] = coded.quantizer.search(points, plan.copies)
     homes[1] = (homes[0] + lists // 2) % lists  # the opposite centroids
-    members = np.argsort(homes.ravel(), kind="stable") // layout.copies
+    members = np.argsort(homes.ravel(), kind="stable") // plan.copies
     ends = np.cumsum(np.bincount(homes.ravel(), minlength=lists))
     for number, ids in enumerate(np.split(members, ends[:-1])):
         own = codes.reshape(2 * q, -1)[ids]

@@ -13,7 +13,7 @@ import numpy as np
 from pcs_jax.data.notes import Notes
 from pcs_jax.engine import hosts
 from pcs_jax.kernels.passes import RowScores
-from pcs_jax.screening.first_pass import Scorer, Solution
+from pcs_jax.screening.first_pass import FirstPass, SecondPass
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.search.costs import Size
 from pcs_jax.screening.search.recipe import Recipe
@@ -39,42 +39,42 @@ class Search:
     goal: Goal
 
     def hit_rate(self, level: float) -> float:
-        """The share that is found of links of exactly this strength."""
+        """The fraction that is found of links of exactly this strength."""
         return replace(self.goal, level=level).hit_rate(self.index)
 
 
 def index_search(
-    solution: Solution, options: Options, level_of: Level, notes: Notes
+    first: FirstPass, options: Options, level_of: Level, notes: Notes
 ) -> Search | None:
     """None if the exact search should run: because it was asked for, is quicker, or is needed."""
     if options.search != "faiss":
         return None
-    responses, *others = solution.tests.sets
-    if not others and responses.gaps is None:
-        return _search(solution.scorer(responses.basis), responses.v, options, level_of)
+    responses, *others = first.hypotheses.sets
+    if not others and responses.is_missing is None:
+        return _search(first.second(responses.basis), responses.v, options, level_of)
     if options.faiss_index is not None:
-        notes.doubts.append(
-            "faiss_index was not used: responses with their own gaps or variance shares cannot "
-            "share an index."
+        notes.warnings.append(
+            "faiss_index was not used: responses with their own missing values or variance "
+            "components cannot share an index."
         )
     return None
 
 
-def _search(scorer: Scorer, v: np.ndarray, options: Options, level_of: Level) -> Search | None:
+def _search(second: SecondPass, v: np.ndarray, options: Options, level_of: Level) -> Search | None:
     """None if the exact search would be quicker, unless the options name an index."""
     m, q = v.shape
-    engine, delta = scorer.engine, options.delta
+    engine, delta = second.engine, options.delta
     size = Size(m, int(hosts.total(np.array(engine.source.shape[1]))), q)
     if options.faiss_index is None and not could_win(size, engine.hardware.platform):
         return None
-    floor = scorer.score(v[None, :, : max(delta, _FLOOR_RESPONSES)], delta)
-    if not floor.tally.usable:
+    floor = second.score(v[None, :, : max(delta, _FLOOR_RESPONSES)], delta)
+    if not floor.counts.usable:
         return None
-    pilot = Pilot.draw(scorer, v, np.flatnonzero(floor.norm), options)
+    pilot = Pilot.draw(second, v, np.flatnonzero(floor.norm), options)
     responses = np.ascontiguousarray(v.T, engine.dtype)
     if options.faiss_index is None:
         goal = Goal.of(level_of(pilot.rho), size, pilot, options.seed)
-        built = tune(scorer, size, responses, pilot, goal)
+        built = tune(second, size, responses, pilot, goal)
         every_host_has_one = hosts.stack(built is not None).all()
         if built is None or not every_host_has_one:
             return None
@@ -83,22 +83,22 @@ def _search(scorer: Scorer, v: np.ndarray, options: Options, level_of: Level) ->
         recipe = Recipe.parse(options.faiss_index)
         built = Built(indexes().from_recipe(responses, recipe, delta, options.seed), effort=q)
 
-    strongest, rho = _sweep(scorer, built, delta)
+    strongest, rho = _sweep(second, built, delta)
     rho = np.maximum(rho, floor.rho)
     exact = np.flatnonzero(strongest >= goal.bar)
     if len(exact):
-        rho[exact] = scorer.score(v[None], delta, exact).rho
+        rho[exact] = second.score(v[None], delta, exact).rho
     recall = float(np.mean(rho[pilot.columns] > pilot.rho - ROUNDING))
     scores = floor._replace(rho=np.minimum(rho, 1), peaks=np.empty(0))
     return Search(scores, exact, recall, built.index, goal)
 
 
-def _sweep(scorer: Scorer, built: Built, delta: int) -> tuple[np.ndarray, np.ndarray]:
+def _sweep(second: SecondPass, built: Built, delta: int) -> tuple[np.ndarray, np.ndarray]:
     """For every variable, the strongest and the `delta`-th strongest link that is found."""
-    engine, index, effort = scorer.engine, built.index, min(built.effort, _MOST_EFFORT)
+    engine, index, effort = second.engine, built.index, min(built.effort, _MOST_EFFORT)
     strongest, rho = np.zeros((2, engine.source.shape[1]), engine.dtype)
     with hosts.together():
-        blocks = engine.each_direction(scorer.solver.matrix, index.strengths, effort, "Searching")
+        blocks = engine.each_direction(second.solver.matrix, index.strengths, effort, "Searching")
         for columns, strengths in blocks:
             strongest[columns] = strengths[:, -1]
             if delta <= index.candidates:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pcs_jax import forks
-from pcs_jax.screening.first_pass import Scorer
+from pcs_jax.screening.first_pass import SecondPass
 from pcs_jax.screening.options import Options
-from pcs_jax.screening.search.costs import Layout, Size, cheapest_layout
+from pcs_jax.screening.search.costs import IndexPlan, Size, cheapest_plan
 from pcs_jax.screening.search.links import simulate_links
 from pcs_jax.stats import rates
 from pcs_jax.stats.law import NullLaw
@@ -23,12 +23,12 @@ ROUNDING = 1e-5  # of a score
 _PILOT = 500  # variables that are scored exactly, to plan by and to measure `recall`
 _MOST_FOR_PLANNING = 0.03  # of the exact search's cost, since planning may be in vain
 _PLANNING_COST = 0.6e9  # nanoseconds, as in layout.py
-_WORTHWHILE = 0.7  # an index must promise this share of the exact search's cost, or less
+_WORTHWHILE = 0.7  # an index must promise this fraction of the exact search's cost, or less
 _PLANNING_LINKS, _CHECKING_LINKS = 600, 2000
 _WANTED_RATE = 0.96  # on the links that tune the index, so that fresh ones give 95%
 _LEAST_GAIN = 0.003  # in that rate, for more probes to be worth another try
 _MORE_PROBES, _MORE_CANDIDATES = 1.25, 3  # factors, for the next try
-_RESCORED = 0.005  # the share of null variables that may be scored in full
+_RESCORED = 0.005  # the fraction of null variables that may be scored in full
 # Each use has its own random links, so that the rate that is stated is not the one tuned for.
 _PLANNING, _STATING, _TUNING = range(3)
 
@@ -41,11 +41,13 @@ class Pilot(NamedTuple):
     strongest: np.ndarray  # each one's largest |h|
 
     @classmethod
-    def draw(cls, scorer: Scorer, v: np.ndarray, usable: np.ndarray, options: Options) -> "Pilot":
+    def draw(
+        cls, second: SecondPass, v: np.ndarray, usable: np.ndarray, options: Options
+    ) -> "Pilot":
         rng = np.random.default_rng(options.seed)
         columns = np.sort(rng.choice(usable, min(_PILOT, len(usable)), replace=False))
-        rho = np.minimum(scorer.score(v[None], options.delta, columns).rho, 1)
-        strongest = rho if options.delta == 1 else scorer.score(v[None], 1, columns).rho
+        rho = np.minimum(second.score(v[None], options.delta, columns).rho, 1)
+        strongest = rho if options.delta == 1 else second.score(v[None], 1, columns).rho
         return cls(columns, rho, strongest)
 
 
@@ -106,31 +108,31 @@ def could_win(size: Size, platform: str) -> bool:
 
 
 def tune(
-    scorer: Scorer, size: Size, responses: np.ndarray, pilot: Pilot, goal: Goal
+    second: SecondPass, size: Size, responses: np.ndarray, pilot: Pilot, goal: Goal
 ) -> Built | None:
     """An index that meets the goal, or None if none pays."""
     rng = np.random.default_rng([goal.seed, _PLANNING])
     links = simulate_links(responses, goal.level, _PLANNING_LINKS, rng)
-    directions = scorer.engine.directions(pilot.columns, scorer.solver.matrix)
-    layout = cheapest_layout(size, responses, links, directions.astype(np.float32), goal.seed)
+    directions = second.engine.directions(pilot.columns, second.solver.matrix)
+    plan = cheapest_plan(size, responses, links, directions.astype(np.float32), goal.seed)
     rescoring = np.mean(pilot.strongest >= goal.bar) * size.exact_cost
 
-    def pays(layout: Layout, share: float) -> bool:
-        return layout.cost(size) + rescoring < share * size.exact_cost
+    def pays(plan: IndexPlan, fraction: float) -> bool:
+        return plan.cost(size) + rescoring < fraction * size.exact_cost
 
-    if layout is None or not pays(layout, _WORTHWHILE):
+    if plan is None or not pays(plan, _WORTHWHILE):
         return None
-    index = indexes().from_layout(responses, layout, goal.seed)
+    index = indexes().from_plan(responses, plan, goal.seed)
     earlier = 0.0
     while (rate := goal.hit_rate(index, _TUNING)) < _WANTED_RATE:
         if rate > earlier + _LEAST_GAIN:
-            layout = replace(layout, probes=math.ceil(_MORE_PROBES * layout.probes))
+            plan = replace(plan, probes=math.ceil(_MORE_PROBES * plan.probes))
         else:  # the lists hold the links, but correlated responses outrank them in the codes
-            layout = replace(layout, candidates=_MORE_CANDIDATES * layout.candidates)
-        if not pays(layout, share=1) or layout.probes > layout.lists:
+            plan = replace(plan, candidates=_MORE_CANDIDATES * plan.candidates)
+        if not pays(plan, fraction=1) or plan.probes > plan.lists:
             return None
-        index, earlier = index.searched_as(layout), rate
-    return Built(index, layout.as_responses(size.m))
+        index, earlier = index.searched_as(plan), rate
+    return Built(index, plan.as_responses(size.m))
 
 
 def indexes() -> ModuleType:

@@ -12,24 +12,24 @@ from pcs_jax.study.pairing.links import CONVINCING, Link, Side, find_links
 def best_link(xs: Sequence[Side], others: Sequence[Side]) -> Link | None:
     """`xs` and `others` are the ways round that each input can be read."""
 
-    def greatest_share(sides: tuple[Side, Side]) -> float:
+    def greatest_overlap(sides: tuple[Side, Side]) -> float:
         return min(side.n for side in sides) / max(side.n for side in sides)
 
-    def best_share(links: list[Link]) -> float:
-        return max(link.share for link in links)
+    def best_overlap(links: list[Link]) -> float:
+        return max(link.overlap for link in links)
 
-    # The best share so far spares a look at a million variable names as though they were ids.
+    # The best overlap so far spares a look at a million variable names as though they were ids.
     found, best = [], 0.0
-    for sides in sorted(itertools.product(xs, others), key=greatest_share, reverse=True):
-        if greatest_share(sides) > best / 2 and (links := find_links(*sides)):
+    for sides in sorted(itertools.product(xs, others), key=greatest_overlap, reverse=True):
+        if greatest_overlap(sides) > best / 2 and (links := find_links(*sides)):
             found.append(links)
-            best = max(best, best_share(links))
+            best = max(best, best_overlap(links))
     if not found:
         return None
-    found = [links for links in found if best_share(links) > best / 2]
+    found = [links for links in found if best_overlap(links) > best / 2]
     if len({links[0].x for links in found}) > 1:
         raise refusals.either_orientation(xs[0], others[0])
-    link = _only_link(max(found, key=best_share))
+    link = _only_link(max(found, key=best_overlap))
     return None if _is_an_accident(link, xs, others) else link
 
 
@@ -56,7 +56,7 @@ def _only_link(links: list[Link]) -> Link:
 def _is_an_accident(link: Link, xs: Sequence[Side], others: Sequence[Side]) -> bool:
     """Numbered variables can match numbered samples, while another orientation fits by size."""
     weak = link.match.renamed is not None or link.count < MIN_SAMPLES
-    if link.share == 1 or not (weak or link.theirs.text.str.isdigit().all()):
+    if link.overlap == 1 or not (weak or link.theirs.text.str.isdigit().all()):
         return False
     for x, other in itertools.product(xs, others):
         if x.n != other.n or (x, other) == (link.x, link.other):

@@ -8,7 +8,7 @@ from pcs_jax.data.table import Table
 from pcs_jax.study.pairing.labels import Hints, Labels, Rank, joined, mostly_distinct
 
 PAIR_KEY = "fid_and_iid"  # that of the two columns joined
-_FRACTION_OR_GAP = r"-?\d*\.\d+|"
+_FRACTION_OR_EMPTY = r"-?\d*\.\d+|"
 
 
 def with_pairs(found: list[Labels]) -> list[Labels]:
@@ -44,7 +44,7 @@ def _are_plink_ids(family: pd.Index, member: pd.Index, hints: Hints) -> bool:
         return any(ids.isin(other).sum() > min(len(ids), len(other)) / 2 for other in theirs)
 
     pairs = family + "_" + member
-    if member.str.fullmatch(_FRACTION_OR_GAP).any() or not mostly_distinct(pairs):
+    if member.str.fullmatch(_FRACTION_OR_EMPTY).any() or not mostly_distinct(pairs):
         return False
     if family.equals(member) or are_in_x(pairs, PAIR_KEY):
         return True

@@ -73,8 +73,8 @@ def joined(parts: list[Labels]) -> Labels:
     return Labels(ids, Rank.CERTAIN, title, tuple(j for part in parts for j in part.columns))
 
 
-def mostly_distinct(ids: pd.Index, share: float = 0.5) -> bool:
-    return ids.is_unique or len(set(ids) - {""}) > share * len(ids)
+def mostly_distinct(ids: pd.Index, fraction: float = 0.5) -> bool:
+    return ids.is_unique or len(set(ids) - {""}) > fraction * len(ids)
 
 
 def headed_rank(labels: Labels) -> Rank:

@@ -56,7 +56,7 @@ class Link:
         return int((self.match.rows >= 0).sum())
 
     @property
-    def share(self) -> float:
+    def overlap(self) -> float:
         return self.count / max(self.x.n, self.other.n)
 
     @property
@@ -68,12 +68,12 @@ class Link:
         return not self.match.my_repeats and not self.match.their_repeats
 
     def coverage(self, rank: Rank) -> float:
-        """The least share that labels of this `rank` or lower match of the other side's."""
-        share = 1.0
+        """The least fraction that labels of this `rank` or lower match of the other side's."""
+        overlap = 1.0
         for labels, peer in (self.mine, self.other), (self.theirs, self.x):
             if labels.may_be_data and labels.rank <= rank:
-                share = min(share, self.count / peer.n)
-        return share
+                overlap = min(overlap, self.count / peer.n)
+        return overlap
 
     def agrees_with(self, link: "Link") -> bool:
         mine, theirs = self.match.rows, link.match.rows

@@ -83,7 +83,7 @@ def _by_ids(link: Link, notes: Notes) -> Place:
     ]
     some_have_no_id = link.count < link.x.n and link.mine in link.x.reading.labels
     if left or some_have_no_id:
-        notes.doubts.append(
+        notes.warnings.append(
             f"Using the {count(link.count, 'sample')} in common. "
             f"Left out: {' and '.join(left) or 'those without an id'}."
         )
@@ -122,14 +122,14 @@ def _by_position(
     if not earlier:  # X's own are told once
         suspects += _suspects(x, other)
     if suspects:
-        notes.doubts.append(
+        notes.warnings.append(
             f"{x.name} and {other.name} were paired by position, although {examples(suspects)} "
             "could hold ids. If so, name it in sample_id (--sample-id)."
         )
     for place in earlier:
         was_reordered = (np.diff(place.rows[place.rows >= 0]) < 0).any()
         if was_reordered and not other.has_ids:
-            notes.doubts.append(
+            notes.warnings.append(
                 f"{other.name} has no ids, and was taken to be in the order of {x.name}, which is "
                 f"not that of {place.reading.table.name}. If that is wrong, give it ids."
             )

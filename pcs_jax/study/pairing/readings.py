@@ -60,13 +60,13 @@ def find_readings(
     if table.orientation == "usual":
         return [Reading(table.T, hints) if samples_in == "columns" else as_saved]
     if _has_coordinates(table):
-        return [_turned(table, hints, others, orientation_known=True)]
+        return [_transposed(table, hints, others, orientation_known=True)]
     if samples_in == "rows":
         return [as_saved]
-    turned = _turned(table, hints, others)
+    transposed = _transposed(table, hints, others)
     if samples_in == "columns":
-        return [turned]
-    ways = [as_saved, turned] if turned.n > 1 else [as_saved]
+        return [transposed]
+    ways = [as_saved, transposed] if transposed.n > 1 else [as_saved]
     return [way for way in ways if has_any(way.table, variables)] or ways
 
 
@@ -90,7 +90,7 @@ def _has_coordinates(table: Table) -> bool:
     return {"start", "end"} <= set(first) and not headers.CHROMOSOME.isdisjoint(first)
 
 
-def _turned(
+def _transposed(
     table: Table, hints: Hints, others: Sequence[Table], orientation_known: bool = False
 ) -> Reading:
     """With variables in rows, less the columns that describe them and so are not samples."""
@@ -106,14 +106,16 @@ def _turned(
         samples = replace(samples, rows=table.text(naming))
     elif table.rows is not None and is_default_index(table.rows):
         samples = replace(samples, rows=None)
-    turned = replace(samples.T, loci=_loci(table, keys))
+    transposed = replace(samples.T, loci=_loci(table, keys))
     if table.columns is None:
-        turned = replace(turned, rows=None)
+        transposed = replace(transposed, rows=None)
     if orientation_known:
-        turned = replace(turned, orientation="fixed")
+        transposed = replace(transposed, orientation="fixed")
     if naming is None:
-        return Reading(turned, hints)
-    return Reading(replace(turned, numbers=table.row_names), hints, str(table.column_names[naming]))
+        return Reading(transposed, hints)
+    return Reading(
+        replace(transposed, numbers=table.row_names), hints, str(table.column_names[naming])
+    )
 
 
 def _naming_column(

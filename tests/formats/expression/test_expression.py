@@ -35,7 +35,7 @@ def test_geo_keeps_channels_and_its_own_fields_apart(tmp_path):
     assert_array_equal(study.y.values[:, 1:].T, [range(6), [np.nan, 0, 0, 1, 1, 1]])
 
 
-def test_gct_has_a_code_for_gaps_in_its_notes(tmp_path):
+def test_gct_has_a_code_for_missing_values_in_its_notes(tmp_path):
     header, body = X.T.rename_axis("id").to_csv(sep="\t").split("\n", 1)
     notes = line("y", *SHEET["y"][:5], -666) + line("group", *SHEET["group"][:5], -666)
     (tmp_path / "x.gct").write_text(f"#1.3\n9\t6\t0\t2\n{header}\n{notes}{body}")

@@ -26,9 +26,9 @@ VCF_TOP = (
 )
 
 
-def lines(rows, gap="NA"):
+def lines(rows, absent="NA"):
     def cell(value):
-        return value if isinstance(value, str) else gap if np.isnan(value) else f"{value:g}"
+        return value if isinstance(value, str) else absent if np.isnan(value) else f"{value:g}"
 
     return "".join("\t".join(map(cell, row)) + "\n" for row in rows)
 

@@ -56,7 +56,10 @@ SAVED = {
     "named units": CLEAN.replace("\n007", "\nUnits,furlongs,,stones\n007"),
     "qiime": "#" + CLEAN.replace("\n007", "\n#q2:types,numeric,numeric,numeric\n007"),
     "no last newline": CLEAN.strip(),
-    **{f"gap {gap}": CLEAN.replace("NA", gap) for gap in ("", "nan", "#N/A", "NULL", ".", " n/a")},
+    **{
+        f"missing value {absent}": CLEAN.replace("NA", absent)
+        for absent in ("", "nan", "#N/A", "NULL", ".", " n/a")
+    },
 }
 
 

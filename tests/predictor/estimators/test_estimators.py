@@ -73,7 +73,7 @@ def test_grouped_search_over_a_pipeline():
     assert search.best_score_ > 0.9
 
 
-def test_gaps_in_the_panel_take_the_training_mean():
+def test_missing_values_in_the_panel_take_the_training_mean():
     x, y = study(planted=1)
     model = pcs.TwoStageRegressor(k=1).fit(x, y[:, 0])
     with pytest.warns(pcs.PCSWarning, match="1 missing value"):

@@ -1,4 +1,4 @@
-"""Responses with their own gaps, and effect sizes."""
+"""Responses with their own missing values, and effect sizes."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ from tests.reference import study
 pytestmark = pytest.mark.filterwarnings("ignore:(Y has|Filled|Dropped)")
 
 
-def gappy_study():
+def incomplete_study():
     x, y = study(n=40, q=6, planted=2)
     y[:20, 0], y[3, 1], y[[3, 9], 2], y[[3, 9], 3], y[30:, 4] = [np.nan] * 5
     return x, y
@@ -21,7 +21,7 @@ def gappy_study():
 @pytest.mark.usefixtures("precision", "kernels")
 @pytest.mark.parametrize(("delta", "shrinkage", "adjusted"), [(1, 0, 0), (1, 1, 1), (3, 0.5, 1)])
 def test_each_response_is_scored_on_its_own_samples(delta, shrinkage, adjusted):
-    x, y = gappy_study()
+    x, y = incomplete_study()
     # The first response has no sample at the second covariate's rare level.
     c = np.column_stack([np.sin(np.arange(40)), np.arange(40) < 5]) if adjusted else None
     basis = linalg.null_space(np.column_stack([np.ones(40), *([c] if adjusted else [])]).T).T
@@ -36,7 +36,7 @@ def test_each_response_is_scored_on_its_own_samples(delta, shrinkage, adjusted):
 
 
 def test_at_shrinkage_1_the_p_value_is_that_of_the_pairs_that_exist():
-    x, y = gappy_study()
+    x, y = incomplete_study()
     result = pcs.screen(x, y, shrinkage=1, top_k=9)
     for row in result.to_frame().itertuples():
         seen = ~np.isnan(y[:, row.response])
@@ -54,24 +54,24 @@ def test_a_variable_that_is_constant_where_a_response_is_seen_scores_0(precision
 
 
 @pytest.mark.parametrize("permutations", [0, 19])
-def test_shared_gaps_give_no_more_false_alarms(permutations):
-    alarms = 0
+def test_shared_missing_values_give_no_more_type_i_errors(permutations):
+    errors = 0
     for seed in range(60):
         x, y = study(n=60, p=300, q=2, seed=seed)
         x[:30, :150], y[:30, 0] = np.nan, np.nan
-        alarms += len(pcs.screen(x, y, permutations=permutations, seed=seed).selected) > 0
-    assert alarms <= 8  # filling the gaps would give over 20
+        errors += len(pcs.screen(x, y, permutations=permutations, seed=seed).selected) > 0
+    assert errors <= 8  # filling the missing values would give over 20
 
 
 def test_the_joint_statistic_uses_the_complete_samples():
-    x, y = gappy_study()
+    x, y = incomplete_study()
     y, complete = y[:, 1:4], ~np.isnan(y[:, 1:4]).any(1)
     want = pcs.screen(x[complete], y[complete], statistic="joint")
     assert_allclose(pcs.screen(x, y, statistic="joint").rho, want.rho)
 
 
 def test_faiss_gives_way_to_the_exact_search():
-    x, y = gappy_study()
+    x, y = incomplete_study()
     result = pcs.screen(x, y, search="faiss")
     assert_allclose(result.rho, pcs.screen(x, y).rho)
     assert "exact search ran" in str(result)

@@ -26,16 +26,18 @@ def clustered(seed=0, p=300, spreads=(0, 1, 3)):
 @pytest.mark.filterwarnings("ignore:Y has")
 @pytest.mark.usefixtures("precision", "kernels")
 @pytest.mark.parametrize("shrinkage", [0, 0.5, 1])
-def test_each_response_is_whitened_by_its_own_share(shrinkage):
+def test_each_response_is_whitened_by_its_own_component(shrinkage):
     x, y = clustered()
     y[::7, 1] = np.nan
     result = pcs.screen(x, y, shrinkage=shrinkage, groups=GROUPS, top_k=4)
-    shares = [reference.restricted_share(TOGETHER, column, np.arange(99) / 100) for column in y.T]
-    assert_array_equal(result.variance_share, shares)
-    assert len(set(shares)) == 3
+    components = [
+        reference.restricted_component(TOGETHER, column, np.arange(99) / 100) for column in y.T
+    ]
+    assert_array_equal(result.variance_share, components)
+    assert len(set(components)) == 3
     h = []
-    for column, share in zip(y.T, shares, strict=True):
-        own, m = reference.h_in_basis(x, column, reference.whitener(TOGETHER, share), shrinkage)
+    for column, component in zip(y.T, components, strict=True):
+        own, m = reference.h_in_basis(x, column, reference.whitener(TOGETHER, component), shrinkage)
         h.append(reference.restated(own, m, N - 1))
     h = np.column_stack(h)
     assert_allclose(result.rho, np.abs(h).max(1), atol=2e-5)
@@ -82,7 +84,7 @@ def test_groups_of_one_are_independent_samples():
 @pytest.mark.parametrize(
     "options", [{"groups": GROUPS}, {"kinship": "estimate"}, {"groups": GROUPS, "permutations": 19}]
 )
-def test_false_alarms(options):
+def test_type_i_errors(options):
     studies = [clustered(seed, spreads=[1.5]) for seed in range(40)]
     assert sum(len(pcs.screen(*study, 1, 1, **options).selected) > 0 for study in studies) <= 6
     with pytest.warns(pcs.PCSWarning, match="tight clusters"):

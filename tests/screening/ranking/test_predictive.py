@@ -63,7 +63,7 @@ def test_scales_are_used_only_if_they_help_and_are_allowed():
 
 
 @pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
-def test_many_responses_classes_covariates_groups_and_gaps():
+def test_many_responses_classes_covariates_groups_and_missing_values():
     x, y = study(n=60, q=80, planted=3)
     y[:, 3:] = y[:, np.arange(77) % 3] + y[:, 3:]
     x[::9, 1], x[:, 5], y[::5, 2] = np.nan, 1, np.nan

@@ -97,8 +97,8 @@ def test_strong_links_are_found_among_thousands_of_samples(parts):
     links = simulate_links(responses, 0.9, 200, np.random.default_rng(0))
     if parts is None:
         size = costs.Size(3000, 10**6, len(responses))
-        chosen = costs.cheapest_layout(size, responses, links, links.directions, 0)
-        built = index.from_layout(responses, chosen, 0)
+        chosen = costs.cheapest_plan(size, responses, links, links.directions, 0)
+        built = index.from_plan(responses, chosen, 0)
     else:
         built = index.from_recipe(responses, Recipe.parse(f"PQ{parts}x4fs"), delta=1, seed=0)
     assert np.mean(built.strengths(links.directions)[:, -1] > 0.899) > 0.93

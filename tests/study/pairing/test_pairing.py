@@ -1,4 +1,4 @@
-"""Which column holds the ids, and what happens when that is in doubt."""
+"""Which column holds the ids, and what happens when that is ambiguous."""
 
 import anndata
 import numpy as np
@@ -97,7 +97,7 @@ def test_position_needs_one_side_without_ids(save):
         load(x, y, response="y")
     notes = Notes()
     assert load(X.to_numpy(), y, notes=notes, response="y").pairing.endswith("by position.")
-    assert "'mouse' could hold ids" in notes.doubts[0]
+    assert "'mouse' could hold ids" in notes.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ class Covariance:
         return shared + self.own[:, None] * coefficients
 
     def novelty(self, j: int, column: np.ndarray) -> np.ndarray:
-        """The share of each variable's own variance that variable j, with this column, lacks."""
+        """The fraction of each variable's own variance that variable j, with this column, lacks."""
         correlations = (self.u.T @ self.u[:, j] - column) / np.sqrt(self.own * self.own[j])
         is_near_copy = np.abs(correlations) > self.near_copy
         return np.where(is_near_copy, 1 - correlations**2, 1).clip(_LEAST_OWN_VARIANCE)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_jax.screening.first_pass import Solution
+from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.ranking.predictive.covariance import Covariance
 from pcs_jax.screening.ranking.predictive.prior import best_prior
 from pcs_jax.screening.ranking.predictive.reference import Reference, fit_reference
@@ -18,12 +18,12 @@ class Picks(NamedTuple):
     used_scales: bool
 
 
-def predictive_picks(solution: Solution, usable: np.ndarray, k: int, use_scales: bool) -> Picks:
-    space = Space.of(solution, usable)
+def predictive_picks(first: FirstPass, usable: np.ndarray, k: int, use_scales: bool) -> Picks:
+    space = Space.of(first, usable)
     prior = best_prior(space, use_scales)
     reference = fit_reference(space, prior)
-    plain = solution.design.plain.matrix
-    z = solution.engine.directions(reference.candidates, plain).T
+    plain = first.design.plain.matrix
+    z = first.engine.directions(reference.candidates, plain).T
     u = (space.matrix @ plain.T).astype(z.dtype) @ z
     chosen = _forward(Covariance.of(space, u), reference, min(k, _MOST_PICKS, u.shape[1]))
     return Picks(reference.candidates[chosen], prior.power > 0)

@@ -14,7 +14,7 @@ _RIDGES = np.geomspace(1e-6, 1e2, 41)  # relative to the mean eigenvalue of G
 _LEAST_RIDGE = 0.03  # with p far above n, the likelihood can hardly tell this from none
 _BEYOND_CHANCE = 1.5  # times the spread that equal variances would show
 _SAMPLED_FOR_THE_MEDIAN = 1000
-_TIE = 2e-3  # variances within this share have the same rank
+_TIE = 2e-3  # variances within this fraction have the same rank
 _WIDEST_LOG = 80.0  # of a variance, before ranking; float32 goes no further
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pcs_jax.engine.core import Engine
 from pcs_jax.kernels.linalg import mirrored
 from pcs_jax.screening.design.basis import compressed
-from pcs_jax.screening.first_pass import Solution
+from pcs_jax.screening.first_pass import FirstPass
 
 _DEAD = 1e-12  # of the mean weight: this adds nothing to G but denormal numbers, which are slow
 
@@ -24,12 +24,12 @@ class Space:
     gram: np.ndarray  # (m, m): the sum of u u'
 
     @classmethod
-    def of(cls, solution: Solution, usable: np.ndarray) -> "Space":
-        engine, basis = solution.engine, solution.tests.common
-        lower = engine.gram().lower if solution.gram is None else solution.gram
+    def of(cls, first: FirstPass, usable: np.ndarray) -> "Space":
+        engine, basis = first.engine, first.hypotheses.common
+        lower = engine.gram().lower if first.gram is None else first.gram
         gram = _in_basis(lower, basis.matrix)
         scale = usable.sum() / np.trace(gram)
-        v = solution.design.filled_scores(basis)
+        v = first.design.filled_scores(basis)
         matrix = np.sqrt(scale) * basis.matrix
         return cls(engine, usable, matrix, compressed(v), q=v.shape[1], gram=scale * gram)
 
