@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import pcs_jax as pcs
+from pcs_jax.native import library
 
 PACKAGE = Path(pcs.__file__).parent
 LAYERS = [
@@ -24,41 +25,86 @@ LAYERS = [
     "native",
     "algebra",
     "forks",
-    "arguments",
     "errors",
     "_version",
 ]
 STRANGERS = {
-    "cli": {"numpy", "scipy", "jax"},
-    "report": {"jax", "pcs_jax.engine", "pcs_jax.kernels"},
-    "predictor": {"jax", "pcs_jax.engine", "pcs_jax.kernels"},
+    "cli": {"numpy", "scipy"},
+    "report": {"pcs_jax.engine", "pcs_jax.native"},
+    "predictor": {"pcs_jax.engine", "pcs_jax.native"},
     "screening": {"pcs_jax.formats.opening"},
-    "study": {"jax", "pcs_jax.engine", "pcs_jax.kernels", "pcs_jax.formats.text.file"},
+    "study": {"pcs_jax.engine", "pcs_jax.native", "pcs_jax.formats.text"},
     "engine": {"pandas", "pcs_jax.stats", "pcs_jax.formats"},
-    "formats": {"jax", "pcs_jax.kernels"},
-    "data": {"jax", "pathlib", "pcs_jax.kernels"},
-    "stats": {"jax", "pcs_jax.data"},
+    "formats": {"pcs_jax.native"},
+    "data": {"pathlib", "pcs_jax.native"},
+    "stats": {"pcs_jax.data"},
     "kernels": {"pandas", "pathlib"},
+}
+# Each library is imported in these places alone. What imports them from elsewhere does so late.
+HOMES = {
+    "jax": (
+        "pcs_jax.kernels",
+        "pcs_jax.engine.devices",
+        "pcs_jax.native.xla",
+        "pcs_jax.throughput",
+    ),
+    "faiss": ("pcs_jax.screening.search.index",),
+}
+MOST_IN_A_FOLDER = 13
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): ast.parse(path.read_text())
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}
 }
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(nodes):
+    for node in nodes:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
+            assert not node.level, "a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def is_within(name, places):
+    return any(f"{name}.".startswith(f"{place}.") for place in places)
+
+
 def test_imports_run_one_way():
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name in imports(path):
-            assert "._src" not in name, (path, name)
-            assert not any(f"{name}.".startswith(f"{s}.") for s in STRANGERS.get(layer, ())), path
+    for module, tree in MODULES.items():
+        layer = module.split(".")[1]
+        for name in imports(ast.walk(tree)):
+            assert "._src" not in name, (module, name)
+            assert not is_within(name, STRANGERS.get(layer, ())), (module, name)
             if name.startswith("pcs_jax"):
-                assert LAYERS.index(name.split(".")[1]) >= LAYERS.index(layer), (path, name)
+                assert LAYERS.index(name.split(".")[1]) >= LAYERS.index(layer), (module, name)
+
+
+@pytest.mark.parametrize(("heavy", "homes"), HOMES.items())
+def test_a_heavy_library_stays_at_home(heavy, homes):
+    for module, tree in MODULES.items():
+        if not is_within(module, homes):
+            for name in imports(tree.body):
+                assert not is_within(name, [heavy, *homes]), (module, name)
+
+
+def test_a_listing_explains_a_folder():
+    for package in PACKAGE.rglob("__init__.py"):
+        assert len(list(package.parent.glob("[!_]*.py"))) <= MOST_IN_A_FOLDER, package.parent
+
+
+@pytest.mark.skipif(library.chosen() == "jax", reason="the native kernels were not built")
+def test_a_screen_on_the_native_kernels_needs_no_jax(tmp_path):
+    script = """
+import sys, numpy as np, pcs_jax as pcs
+x = np.random.default_rng(0).standard_normal((30, 400))
+np.save(sys.argv[1], x)
+for options in {}, {"rank_by": "predictive"}, {"rank_by": "refined", "permutations": 19}:
+    assert pcs.screen(sys.argv[1], x[:, 7], device="cpu", **options).selected[0] == 7
+assert len(pcs.edges(x, x[:, 7], threshold=0.8, device="cpu")) == 1
+assert not {"jax", "faiss", "sklearn", "matplotlib"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "x.npy"], check=True)
 
 
 def test_importing_and_embedding_stay_light():

@@ -1,18 +1,14 @@
 """From G to the small matrices of the second pass.
 
-This is the one route between the passes. `screen` takes it in NumPy and `scores` under a trace.
+`screen` takes this route in NumPy, and `scores` under a trace, through `kernels.linalg.solve`.
 """
 
 from typing import NamedTuple
 
-import jax
-import jax.scipy.linalg
 import numpy as np
-import scipy.linalg
-from jax import Array
-from jax.typing import ArrayLike
+from scipy.linalg import lapack
 
-from pcs_jax.kernels.linalg import EitherArray, Matrix, dot, mirrored, namespace
+from pcs_jax.algebra.matrices import EitherArray, Matrix, dot, mirrored, namespace
 
 # The float32 error in h is about 6e-9 cond(G). Past this, both passes need float64.
 FLOAT32_CONDITION = 2e3
@@ -23,7 +19,7 @@ _REGULAR = 0.1  # of the condition number at which directions are dropped, since
 
 class Solver(NamedTuple):
     matrix: EitherArray  # (m, n): G_s+ B up to scale, which takes a unit column to its direction
-    condition: Array | float = 1.0  # of G_s, roughly; infinite if it is singular
+    condition: EitherArray = 1.0  # of G_s, roughly; infinite if it is singular
 
     def targets(self, v: Matrix) -> Matrix:
         """Rows whose products with a unit column are D h, for the responses `v`, (..., m, q)."""
@@ -32,12 +28,12 @@ class Solver(NamedTuple):
     def factor(self) -> EitherArray:
         """An upper triangular matrix that gives the same lengths D with half the products."""
         if isinstance(self.matrix, np.ndarray):  # LAPACK's recursive form, the fastest for large n
-            packed, _, _ = scipy.linalg.lapack.dgeqrt(min(_QR_BLOCK, len(self.matrix)), self.matrix)
+            packed, _, _ = lapack.dgeqrt(min(_QR_BLOCK, len(self.matrix)), self.matrix)
             return np.triu(packed)
-        return jax.numpy.linalg.qr(self.matrix, mode="r")
+        return namespace(self.matrix).linalg.qr(self.matrix, mode="r")
 
 
-def shrunk_gram(lower: Matrix, basis: Matrix, shrinkage: ArrayLike) -> Matrix:
+def shrunk_gram(lower: Matrix, basis: Matrix, shrinkage: EitherArray) -> Matrix:
     """G_s with a mean eigenvalue of 1, from the lower triangle that the first pass sums."""
     xp = namespace(lower)
     gram = dot(dot(basis, mirrored(lower)), basis.T)
@@ -46,14 +42,20 @@ def shrunk_gram(lower: Matrix, basis: Matrix, shrinkage: ArrayLike) -> Matrix:
     return scale * gram + shrinkage * xp.eye(len(gram), dtype=gram.dtype)
 
 
-def solve(gram: Matrix, basis: Matrix) -> Solver:
+def solve(gram: np.ndarray, basis: np.ndarray) -> Solver:
     """By one Cholesky factorisation, unless G_s is singular or nearly so."""
-    matrix = _cholesky_solve(gram, basis)
+    _, matrix, failed = lapack.dposv(gram, basis)
+    if not failed:
+        solver, is_regular = conditioned(gram, matrix)
+        if is_regular:
+            return solver
+    return solve_any(gram, basis)
+
+
+def conditioned(gram: Matrix, matrix: Matrix) -> tuple[Solver, EitherArray]:
+    """The solver whose `matrix` came from factorising `gram`, and whether that can be trusted."""
     condition = _spectral_norm(gram) * _spectral_norm(matrix)
-    regular = condition < _REGULAR / _negligible(gram)  # false for NaN
-    if isinstance(gram, np.ndarray):
-        return Solver(matrix, condition) if regular else solve_any(gram, basis)
-    return jax.lax.cond(regular, lambda: Solver(matrix, condition), lambda: solve_any(gram, basis))
+    return Solver(matrix, condition), condition < _REGULAR / _negligible(gram)  # false for NaN
 
 
 def solve_any(gram: Matrix, basis: Matrix) -> Solver:
@@ -68,15 +70,7 @@ def _negligible(gram: Matrix) -> float:
     return 1e-12 if gram.dtype == np.float64 else 2e-6
 
 
-def _cholesky_solve(gram: Matrix, right: Matrix) -> Matrix:
-    """NaN if `gram` is not positive definite."""
-    if not isinstance(gram, np.ndarray):
-        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(gram), right)
-    _, solution, failed = scipy.linalg.lapack.dposv(gram, right)
-    return np.full_like(right, np.nan) if failed else solution
-
-
-def _spectral_norm(matrix: Matrix) -> Array | float:
+def _spectral_norm(matrix: Matrix) -> EitherArray:
     """By power iteration from the longest row, so never too high."""
     xp = namespace(matrix)
     squares = (matrix * matrix).sum(1)

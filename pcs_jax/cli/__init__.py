@@ -7,6 +7,7 @@ import typer
 from pcs_jax._version import __version__
 from pcs_jax.cli import bench, evaluate, screen, two_stage
 from pcs_jax.cli.console import reported
+from pcs_jax.cli.help import GroupedCommand
 
 app = typer.Typer(
     help="Predictive Correlation Screening: find the variables that predict your responses.",
@@ -23,7 +24,7 @@ for command in (
     two_stage.plan,
     bench.bench,
 ):
-    app.command()(reported(command))
+    app.command(cls=GroupedCommand)(reported(command))
 
 
 def _version(asked: bool) -> None:

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from pcs_jax.arguments import gather
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, say
 
@@ -17,7 +16,7 @@ def bench(
     p: Annotated[int, Option("--p", "-p", help="Variables.")] = 1_000_000,
     q: Annotated[int, Option("--q", "-q", help="Responses.")] = 1,
     delta: options.Delta = 1,
-    dtype: Annotated[str, Option(help="Of X: float32, float64 or int8.")] = "float32",
+    dtype: Annotated[str, Option(metavar="[float32|float64|int8]", help="Of X.")] = "float32",
     repeats: Annotated[int, Option(help="Timed runs after the first; the median counts.")] = 5,
     seed: Annotated[int, Option(help="For the simulated data.")] = 0,
     device: options.Device = None,
@@ -27,13 +26,12 @@ def bench(
     config: options.Config = None,
 ) -> None:
     """Measure throughput on simulated data, and check the answer against float64."""
-    arguments = dict(locals())
     from pcs_jax.formats.output import atomic_write
     from pcs_jax.throughput.check import TOLERANCE
     from pcs_jax.throughput.measure import Trial, measure
 
     check_outputs([json], [config])
-    figures = measure(gather(Trial, arguments))
+    figures = measure(Trial(n, p, q, delta, dtype, repeats, seed, device))
     failures = []
     if not figures["correct"]:
         failures.append(f"Wrong answer: rho is over {TOLERANCE:g} from float64.")

@@ -3,12 +3,10 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
-from pcs_jax.arguments import taken_by
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, progress_bar, summary_after_files
-from pcs_jax.predictor.evaluation.protocol import RIDGE, Protocol
+from pcs_jax.cli.options import model_flag, output_flag
+from pcs_jax.predictor.evaluation.protocol import PANEL_RANKING, RIDGE, Protocol
 from pcs_jax.screening.options import Options
 from pcs_jax.study.inputs import Inputs
 
@@ -17,21 +15,25 @@ def evaluate(
     x: options.X,
     y: options.Y = None,
     output: Annotated[
-        Path | None, Option("--output", "-o", help="Save the error for each k, as a table.")
+        Path | None, output_flag("--output", "-o", help="Save the error for each k, as a table.")
     ] = None,
-    panel: Annotated[Path | None, Option(help="Save the suggested panel, for pcs fit.")] = None,
-    predictions: Annotated[Path | None, Option(help="Save its held-out predictions.")] = None,
+    panel: Annotated[
+        Path | None, output_flag(help="Save the suggested panel, for pcs fit.")
+    ] = None,
+    predictions: Annotated[Path | None, output_flag(help="Save its held-out predictions.")] = None,
     stability: Annotated[
-        Path | None, Option(help="Save how often each variable is chosen.")
+        Path | None, output_flag(help="Save how often each variable is chosen.")
     ] = None,
     report: options.Report = None,
     config: options.Config = None,
-    max_k: Annotated[int, Option(help="The largest panel.")] = Protocol.max_k,
-    n_screen: Annotated[int | None, Option(help="Choose the panel on this many samples.")] = None,
-    folds: Annotated[int, Option(help="Parts to split the samples into.")] = Protocol.folds,
-    repeats: Annotated[int, Option(help="Different splits to average.")] = Protocol.repeats,
+    max_k: Annotated[int, model_flag(help="The largest panel.")] = Protocol.max_k,
+    n_screen: Annotated[
+        int | None, model_flag(help="Choose the panel on this many samples.")
+    ] = None,
+    folds: Annotated[int, model_flag(help="Parts to split the samples into.")] = Protocol.folds,
+    repeats: Annotated[int, model_flag(help="Different splits to average.")] = Protocol.repeats,
     ridge: options.Ridge = False,
-    rank_by: options.RankBy = "predictive",
+    rank_by: options.RankBy = PANEL_RANKING,
     use_scales: options.UseScales = Options.use_scales,
     shrinkage: options.Shrinkage = Options.shrinkage,
     delta: options.Delta = Options.delta,
@@ -46,12 +48,11 @@ def evaluate(
     sample_id: options.SampleId = None,
     missing_code: options.MissingCode = None,
     missing: options.Missing = Inputs.missing,
-    seed: Annotated[int, Option(help="For the folds.")] = Options.seed,
+    seed: Annotated[int, model_flag(help="For the folds.")] = Options.seed,
     device: options.Device = None,
     memory: options.Memory = None,
 ) -> None:
     """Cross-validate panels of every size: how many variables, and how good?"""
-    arguments = dict(locals(), X=x, Y=y, estimator=RIDGE if ridge else None)
     from pcs_jax.formats.output import table_format, write_table
     from pcs_jax.predictor.evaluation.evaluate import evaluate
 
@@ -61,7 +62,34 @@ def evaluate(
     for table in filter(None, tables):
         table_format(table)
     with progress_bar() as progress:
-        curve = evaluate(**taken_by(evaluate, arguments), progress=progress)
+        curve = evaluate(
+            x,
+            y,
+            max_k=max_k,
+            n_screen=n_screen,
+            groups=groups,
+            rank_by=rank_by,
+            folds=folds,
+            repeats=repeats,
+            estimator=RIDGE if ridge else None,
+            use_scales=use_scales,
+            delta=delta,
+            shrinkage=shrinkage,
+            statistic=statistic,
+            covariates=covariates,
+            kinship=kinship,
+            seed=seed,
+            missing=missing,
+            response=response,
+            covariate=covariate,
+            categorical=categorical,
+            samples_in=samples_in,
+            sample_id=sample_id,
+            missing_code=missing_code,
+            device=device,
+            memory=memory,
+            progress=progress,
+        )
     makers = [curve.to_frame, curve.panel, curve.predictions, curve.stability]
     with summary_after_files(curve._other_notes(), curve) as written:
         for path, make in zip(tables, makers, strict=True):

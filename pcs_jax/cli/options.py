@@ -1,64 +1,91 @@
-"""The flags that several commands share."""
+"""The flags that several commands share, and the headings under which the help lists them."""
 
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from pcs_jax.cli import config
+from pcs_jax.screening.options import RANKINGS, STATISTICS
+from pcs_jax.study.inputs import MISSING_RULES, SAMPLES_IN
 
+HEADINGS = ("Input", "Test", "Selection", "Model", "Output", "Hardware")
+input_flag, test_flag, selection_flag, model_flag, output_flag, hardware_flag = (
+    partial(typer.Option, rich_help_panel=heading) for heading in HEADINGS
+)
+
+
+def one_of(choices: Sequence[str]) -> str:
+    return f"[{'|'.join(choices)}]"
+
+
+X = Annotated[Path, typer.Argument(help="The variables.")]
+Y = Annotated[Path | None, typer.Argument(help="The responses, or a sample sheet.")]
 Config = Annotated[
     Path | None,
-    typer.Option(
+    input_flag(
         callback=config.load,
         is_eager=True,
         help="A TOML file of these options. Its paths are relative to it; flags override it.",
     ),
 ]
-X = Annotated[Path, typer.Argument(help="The variables.")]
-Y = Annotated[Path | None, typer.Argument(help="The responses, or a sample sheet.")]
-Report = Annotated[Path | None, typer.Option(help="Write a self-contained HTML page.")]
-Covariates = Annotated[Path | None, typer.Option(help="A file of covariates.")]
-Covariate = Annotated[
-    list[str] | None, typer.Option(help="A column to adjust for, by name. May be repeated.")
-]
-Missing = Annotated[str, typer.Option(help="impute or error.")]
-RankBy = Annotated[str, typer.Option(help="rho, weighted, refined, or predictive for a panel.")]
-UseScales = Annotated[
-    bool, typer.Option(help="Let the predictive ranking favour variables that vary more.")
-]
-Shrinkage = Annotated[float, typer.Option(help="From 0 (the paper) to 1 (Pearson).")]
-Statistic = Annotated[str, typer.Option(help="degree, or joint to pool the responses.")]
-Memory = Annotated[str | None, typer.Option(help="A budget for blocks in flight, as 500MB.")]
-Ridge = Annotated[
-    bool, typer.Option("--ridge", help="A ridge second stage, for a panel that is large for n.")
-]
 Response = Annotated[
-    list[str] | None, typer.Option(help="A response column of Y or X, by name. May be repeated.")
+    list[str] | None,
+    input_flag(metavar="NAME", help="A response column of Y or X. May be repeated."),
 ]
 Categorical = Annotated[
-    list[str] | None, typer.Option(help="A column whose numbers are labels. May be repeated.")
+    list[str] | None,
+    input_flag(metavar="NAME", help="A column whose numbers are labels. May be repeated."),
 ]
 SamplesIn = Annotated[
-    str | None, typer.Option(help="rows or columns: where X has its samples, if that is ambiguous.")
+    str | None,
+    input_flag(metavar=one_of(SAMPLES_IN), help="Where X has its samples, if that is ambiguous."),
 ]
 SampleId = Annotated[
     list[str] | None,
-    typer.Option(
-        help="The column of sample ids, if that is ambiguous; or none, to go by position."
-    ),
+    input_flag(metavar="NAME", help="The column of sample ids; or none, to pair by position."),
 ]
 MissingCode = Annotated[
     list[str] | None,
-    typer.Option(help="A value that means a missing value, such as -999. May be repeated."),
+    input_flag(metavar="CODE", help="A code for a missing value, such as -999. May be repeated."),
+]
+Missing = Annotated[
+    str, input_flag(metavar=one_of(MISSING_RULES), help="What to do with a missing value.")
+]
+
+Covariates = Annotated[Path | None, test_flag(help="A file of covariates.")]
+Covariate = Annotated[
+    list[str] | None, test_flag(metavar="NAME", help="A column to adjust for. May be repeated.")
 ]
 Groups = Annotated[
     str | None,
-    typer.Option(help="The column, or a file, that gives each sample's subject or family."),
+    test_flag(metavar="NAME|PATH", help="The column, or file, of each sample's subject or family."),
 ]
 Kinship = Annotated[
-    str | None, typer.Option(help="A matrix from PLINK 2 or GEMMA; or estimate, to take it from X.")
+    str | None,
+    test_flag(metavar="PATH|estimate", help="A matrix from PLINK 2 or GEMMA, or one made from X."),
 ]
-Device = Annotated[str | None, typer.Option(help="cpu or gpu. By default, what JAX finds.")]
-Delta = Annotated[int, typer.Option(help="Score by the delta-th strongest response.")]
-Alpha = Annotated[float, typer.Option(help="The error rate to control.")]
+Shrinkage = Annotated[float, test_flag(help="From 0 (the paper) to 1 (Pearson).")]
+Statistic = Annotated[str, test_flag(metavar=one_of(STATISTICS), help="joint pools the responses.")]
+Delta = Annotated[int, test_flag(help="Score by the delta-th strongest response.")]
+
+Alpha = Annotated[float, selection_flag(help="The error rate to control.")]
+RankBy = Annotated[
+    str, selection_flag(metavar=one_of(RANKINGS), help="predictive gives the best panel.")
+]
+UseScales = Annotated[
+    bool, selection_flag(help="Let the predictive ranking favour variables that vary more.")
+]
+
+Ridge = Annotated[
+    bool, model_flag("--ridge", help="A ridge second stage, for a panel that is large for n.")
+]
+Report = Annotated[Path | None, output_flag(help="Write a self-contained HTML page.")]
+Device = Annotated[
+    str | None, hardware_flag(metavar=one_of(("cpu", "gpu")), help="By default, what JAX finds.")
+]
+Memory = Annotated[
+    str | None, hardware_flag(metavar="SIZE", help="A budget for blocks in flight, as 500MB.")
+]

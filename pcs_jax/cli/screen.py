@@ -3,75 +3,85 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, progress_bar, summary_after_files
+from pcs_jax.cli.options import hardware_flag, one_of, output_flag, selection_flag, test_flag
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.errors import InputError
-from pcs_jax.screening.options import MAX_EDGES, Options
+from pcs_jax.screening.options import ERROR_RATES, MAX_EDGES, SEARCHES, Options
 from pcs_jax.study.inputs import Inputs
 
 
 def screen(
     x: options.X,
     y: options.Y = None,
-    output: Annotated[
-        Path | None, Option("--output", "-o", help="Save the table: .csv, .tsv or .parquet.")
-    ] = None,
-    all_variables: Annotated[
-        bool, Option("--all-variables", "--all", help="Save every variable, selected or not.")
-    ] = False,
-    report: options.Report = None,
-    edges: Annotated[
-        Path | None, Option(help="Save every strong pair of variable and response, with degrees.")
-    ] = None,
-    edge_threshold: Annotated[
-        float | None, Option(help="The |h| that makes an edge. By default, the significant score.")
-    ] = None,
-    max_edges: Annotated[int, Option(help="Refuse to list more edges than this.")] = MAX_EDGES,
     config: options.Config = None,
     response: options.Response = None,
-    covariates: options.Covariates = None,
-    covariate: options.Covariate = None,
-    groups: options.Groups = None,
-    kinship: options.Kinship = None,
     categorical: options.Categorical = None,
     samples_in: options.SamplesIn = None,
     sample_id: options.SampleId = None,
     missing_code: options.MissingCode = None,
     missing: options.Missing = Inputs.missing,
-    alpha: options.Alpha = Options.alpha,
-    error_rate: Annotated[str, Option(help="fwer or fdr.")] = Options.error_rate,
-    top_k: Annotated[int | None, Option(help="Keep this many, significant or not.")] = None,
-    rank_by: options.RankBy = Options.rank_by,
-    use_scales: options.UseScales = Options.use_scales,
+    covariates: options.Covariates = None,
+    covariate: options.Covariate = None,
+    groups: options.Groups = None,
+    kinship: options.Kinship = None,
     shrinkage: options.Shrinkage = Options.shrinkage,
     delta: options.Delta = Options.delta,
     statistic: options.Statistic = Options.statistic,
     permutations: Annotated[
-        int, Option(help="Take p-values from this many permutations.")
+        int, test_flag(help="Take p-values from this many permutations.")
     ] = Options.permutations,
-    seed: Annotated[int, Option(help="For permutations and FAISS.")] = Options.seed,
-    search: Annotated[str, Option(help="exact or faiss.")] = Options.search,
-    faiss_index: Annotated[str | None, Option(help="A FAISS factory string.")] = None,
+    seed: Annotated[int, test_flag(help="For permutations and FAISS.")] = Options.seed,
+    alpha: options.Alpha = Options.alpha,
+    error_rate: Annotated[
+        str, selection_flag(metavar=one_of(ERROR_RATES), help="Family-wise, or false discovery.")
+    ] = Options.error_rate,
+    top_k: Annotated[int | None, selection_flag(help="Keep this many, significant or not.")] = None,
+    rank_by: options.RankBy = Options.rank_by,
+    use_scales: options.UseScales = Options.use_scales,
+    output: Annotated[
+        Path | None, output_flag("--output", "-o", help="Save the table: .csv, .tsv or .parquet.")
+    ] = None,
+    all_variables: Annotated[
+        bool, output_flag("--all-variables", "--all", help="Save every variable, selected or not.")
+    ] = False,
+    report: options.Report = None,
+    edges: Annotated[
+        Path | None, output_flag(help="Save every strong pair of variable and response.")
+    ] = None,
+    edge_threshold: Annotated[
+        float | None, output_flag(help="The |h| of an edge. By default, the significant score.")
+    ] = None,
+    max_edges: Annotated[int, output_flag(help="Refuse to list more edges than this.")] = MAX_EDGES,
     device: options.Device = None,
     memory: options.Memory = None,
+    search: Annotated[
+        str, hardware_flag(metavar=one_of(SEARCHES), help="faiss suits very many responses.")
+    ] = Options.search,
+    faiss_index: Annotated[str | None, hardware_flag(help="A FAISS factory string.")] = None,
     distributed: Annotated[
-        bool, Option("--distributed", help="Run as one of a scheduler's tasks, as under srun.")
+        bool, hardware_flag("--distributed", help="Run as a scheduler's task, as under srun.")
     ] = False,
-    coordinator: Annotated[str | None, Option(help="Or by hand: host 0's address:port.")] = None,
-    hosts: Annotated[int | None, Option(help="With --coordinator: how many hosts.")] = None,
-    host_id: Annotated[int | None, Option(help="With --coordinator: this host, from 0.")] = None,
+    coordinator: Annotated[
+        str | None, hardware_flag(metavar="ADDRESS:PORT", help="Or by hand: that of host 0.")
+    ] = None,
+    hosts: Annotated[int | None, hardware_flag(help="With --coordinator: how many hosts.")] = None,
+    host_id: Annotated[
+        int | None, hardware_flag(help="With --coordinator: this host, from 0.")
+    ] = None,
 ) -> None:
-    """Find the variables of X that predict Y."""
-    arguments = dict(locals(), X=x, Y=y)
-    from pcs_jax.engine.devices import cluster
+    """Find the variables of X that predict Y.
+
+    \b
+    Example:
+      pcs screen counts.tsv samples.csv --response weight --covariate sex -o hits.csv
+    """
     from pcs_jax.engine.hosts import is_first
     from pcs_jax.formats.output import table_format, write_table
     from pcs_jax.screening.edges import edges_beside
-    from pcs_jax.screening.selection import screen_session
-    from pcs_jax.screening.session import open_session, prepare
+    from pcs_jax.screening.first_pass import first_pass, load_in_place
+    from pcs_jax.screening.screen import score_and_select
 
     files = [Path(name) for name in (groups, kinship) if name]
     check_outputs([output, report, edges], [x, y, covariates, config, *files])
@@ -85,19 +95,50 @@ def screen(
         raise InputError(
             "The joint score sets no threshold for single pairs. Add --edge-threshold."
         )
-    if distributed or coordinator or hosts:
+    inputs = Inputs(
+        X=x,
+        Y=y,
+        covariates=covariates,
+        groups=groups,
+        kinship=kinship,
+        response=response,
+        covariate=covariate,
+        categorical=categorical,
+        samples_in=samples_in,
+        sample_id=sample_id,
+        missing_code=missing_code,
+        missing=missing,
+    )
+    chosen = Options(
+        delta=delta,
+        shrinkage=shrinkage,
+        alpha=alpha,
+        error_rate=error_rate,
+        top_k=top_k,
+        rank_by=rank_by,
+        use_scales=use_scales,
+        statistic=statistic,
+        permutations=permutations,
+        seed=seed,
+        search=search,
+        faiss_index=faiss_index,
+    )
+    if in_cluster := distributed or coordinator or hosts:
+        from pcs_jax.engine.devices import cluster
+
         cluster.join(coordinator, hosts, host_id)
     notes = Notes()
     with progress_bar() as progress:
-        job = prepare(arguments | {"progress": progress}, notes)
-        with open_session(job, notes) as session:
-            result = screen_session(session)
+        study, hardware = load_in_place(inputs, device, memory, notes)
+        with first_pass(study, chosen, hardware, notes, progress) as first:
+            result = score_and_select(first, inputs, notes)
             notes.emit()
             if edges is not None:
                 threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
-                pairs = edges_beside(result, session, threshold, max_edges)
+                pairs = edges_beside(result, first, threshold, max_edges)
     writes = is_first()
-    cluster.leave()
+    if in_cluster:
+        cluster.leave()
     if not writes:
         return
     with summary_after_files(result._other_notes(), result) as written:

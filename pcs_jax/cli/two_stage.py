@@ -7,9 +7,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from pcs_jax.arguments import gather
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, say
+from pcs_jax.cli.options import output_flag
 from pcs_jax.data.notes import Notes, count, printable
 from pcs_jax.screening.options import Options
 from pcs_jax.study.inputs import Inputs
@@ -21,7 +21,7 @@ def fit(
         list[Path],
         Argument(help="X1 Y1 X2 Y2 ...: a pair for each stage. Name a file twice if it is both."),
     ],
-    output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
+    output: Annotated[Path, output_flag("--output", "-o", help="The model file to write.")],
     ridge: options.Ridge = False,
     response: options.Response = None,
     categorical: options.Categorical = None,
@@ -31,13 +31,20 @@ def fit(
     config: options.Config = None,
 ) -> None:
     """Fit a predictor on the panel, with the samples of every stage."""
-    arguments = dict(locals())
     from pcs_jax.predictor.files import coefficients, fit_files
     from pcs_jax.predictor.model_file import save_model
 
     check_outputs([output], [panel, config, *files])
     stages = [
-        gather(Inputs, arguments | {"X": x, "Y": y})
+        Inputs(
+            x,
+            y,
+            response=response,
+            categorical=categorical,
+            samples_in=samples_in,
+            sample_id=sample_id,
+            missing_code=missing_code,
+        )
         for x, y in zip_longest(files[::2], files[1::2])
     ]
     notes = Notes()
@@ -61,7 +68,8 @@ def predict(
     model: Annotated[Path, Argument(help="The file that pcs fit wrote.")],
     x: Annotated[Path, Argument(help="New samples, with the panel's variables or all of them.")],
     output: Annotated[
-        Path | None, Option("--output", "-o", help="Save as .csv, .tsv or .parquet, and not print.")
+        Path | None,
+        output_flag("--output", "-o", help="Save as .csv, .tsv or .parquet, and not print."),
     ] = None,
     samples_in: options.SamplesIn = None,
     sample_id: options.SampleId = None,
@@ -69,7 +77,6 @@ def predict(
     config: options.Config = None,
 ) -> None:
     """Apply a model to new samples."""
-    arguments = dict(locals(), X=x)
     from pcs_jax.formats.output import write_table
     from pcs_jax.formats.text.writing import to_bytes
     from pcs_jax.predictor.files import predict_file
@@ -77,7 +84,8 @@ def predict(
 
     check_outputs([output], [model, x, config])
     notes = Notes()
-    table = predict_file(load_model(model), gather(Inputs, arguments), notes)
+    inputs = Inputs(x, samples_in=samples_in, sample_id=sample_id, missing_code=missing_code)
+    table = predict_file(load_model(model), inputs, notes)
     for fact in notes.facts:
         say("Note", fact)  # apart from the table, which may be piped
     if output is None:

@@ -57,6 +57,11 @@ class Source:
         return isinstance(self.store, np.ndarray) and not isinstance(self.store, np.memmap)
 
     @property
+    def is_resident(self) -> bool:
+        """Whether the store lies on JAX's devices."""
+        return getattr(self.store, "is_resident", False)
+
+    @property
     def is_view(self) -> bool:
         """Whether reading copies nothing."""
         return self.in_memory and self.rows is None and self.columns is None

@@ -6,16 +6,15 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from pcs_jax.algebra.matrices import Matrix
+from pcs_jax.algebra.records import Conversion, Counts, Gram, RowScores
 from pcs_jax.data.source import Source
-from pcs_jax.engine import hosts, values
-from pcs_jax.engine.devices import resident
+from pcs_jax.engine import hosts
 from pcs_jax.engine.dispatch import Dispatcher, Operands, Task
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.plan import fits_on_devices, make_plan, spare_memory
+from pcs_jax.engine.values import as_floats, variances
 from pcs_jax.errors import InputError
-from pcs_jax.kernels.linalg import Matrix
-from pcs_jax.kernels.normalize import Counts
-from pcs_jax.kernels.passes import Conversion, Gram, RowScores
 
 T = TypeVar("T")
 Progress = Callable[[str, float], None]
@@ -48,9 +47,11 @@ class Engine:
     def on_this_host(self) -> Self:
         """From an engine over all of X, the one over this host's columns."""
         p = self.source.shape[1]
-        mine = resident.own_columns(self.source)
-        if mine is None:
-            mine = hosts.own_columns(p)
+        mine = hosts.own_columns(p)
+        if self.source.is_resident:
+            from pcs_jax.engine.devices import resident
+
+            mine = resident.own_columns(self.source) or mine
         if len(mine) == p:
             return self
         source = self.source.take(columns=np.arange(mine.start, mine.stop))
@@ -60,11 +61,13 @@ class Engine:
         """The same with X sent to the devices for all the passes to come, if it fits there."""
         source, hardware = self.source, self.hardware
         with hosts.together():
-            if hardware.native or resident.is_resident(source) or not source.shape[1]:
+            if hardware.native or source.is_resident or not source.shape[1]:
                 return self
             plan = make_plan(hardware, source, 0, self.dtype)
             if not fits_on_devices(hardware, source, plan):
                 return self
+            from pcs_jax.engine.devices import resident
+
             sent = self._reported("Sending X", resident.upload(source, plan, hardware.devices))
             matrix = resident.DeviceMatrix([shard for _, shard in sent], source.shape)
         return replace(self, source=Source(matrix, missing_code=source.missing_code))
@@ -80,7 +83,7 @@ class Engine:
         source, gathered = self.source, self
         with hosts.together():
             fits = 0 < source.column_bytes * source.shape[1] <= spare_memory(self.hardware)
-            if fits and (self.hardware.native or not resident.is_resident(source)):
+            if fits and (self.hardware.native or not source.is_resident):
                 values = source.read(reach=make_plan(self.hardware, source, 0, self.dtype).slab)
                 gathered = replace(self, source=Source(values, missing_code=source.missing_code))
         return gathered.on_devices()
@@ -149,12 +152,14 @@ class Engine:
         return self._each_task(label, directions, Operands((solver,), responses))
 
     def each_values(self, use: Callable[[np.ndarray, slice], T]) -> Iterator[tuple[slice, T]]:
-        """For each of this host's blocks, in any order, `use` of `values.as_floats` and columns."""
+        """For each of this host's blocks, in any order, `use` of `as_floats` and its columns."""
+        dispatcher = self._dispatcher
 
         def work(x: Matrix, columns: slice) -> T:
-            return use(values.as_floats(x, self.source.missing_code)[:, : _width(columns)], columns)
+            values = as_floats(dispatcher.fetch(x), self.source.missing_code)
+            return use(values[:, : _width(columns)], columns)
 
-        return self._dispatcher.each_stored(work)
+        return dispatcher.each_stored(work)
 
     def directions(self, columns: np.ndarray, solver: np.ndarray) -> np.ndarray:
         """The rows of G+ u / D for some rising `columns`, on every host."""
@@ -165,9 +170,13 @@ class Engine:
 
     def variances(self) -> np.ndarray:
         """Of every variable, in its own units."""
-        own, missing_code = np.empty(self.source.shape[1]), self.source.missing_code
+        own, dispatcher = np.empty(self.source.shape[1]), self._dispatcher
+
+        def work(x: Matrix, _: slice) -> np.ndarray:
+            return dispatcher.fetch(variances(x, self.source.missing_code))
+
         with hosts.together():
-            blocks = self._dispatcher.each_stored(lambda x, _: values.variances(x, missing_code))
+            blocks = dispatcher.each_stored(work)
             for columns, block in self._reported("Measuring spreads", blocks):
                 own[columns] = block[: _width(columns)]
         return hosts.concatenate(own)
@@ -175,7 +184,11 @@ class Engine:
     @property
     def _dispatcher(self) -> Dispatcher:
         conversion = Conversion(self.dtype, self.fill, self.source.missing_code)
-        return Dispatcher(self.source, self.hardware, conversion, self.covariates)
+        if self.hardware.native and not self.source.is_resident:
+            return Dispatcher(self.source, self.hardware, conversion, self.covariates)
+        from pcs_jax.engine.devices.dispatch import DeviceDispatcher
+
+        return DeviceDispatcher(self.source, self.hardware, conversion, self.covariates)
 
     def _each_task(
         self, label: str, call: Callable[[Task], T], operands: Operands

@@ -2,22 +2,30 @@
 
 import os
 import re
+import sys
 from dataclasses import dataclass
-
-import jax
+from functools import cache
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
 from pcs_jax import forks
+from pcs_jax.engine import hosts
+from pcs_jax.engine.threads import usable_cores
 from pcs_jax.errors import InputError, check_choice
 from pcs_jax.native import library
 
+if TYPE_CHECKING:
+    from jax import Device
+
 _MOST_JAX_CORES = 16  # each takes two threads, and each of those a block's worth of memory
+_CPU_ONLY = (None, "", "cpu")  # as JAX_PLATFORMS
 _SIZE = re.compile(r"(?P<number>\d+\.?\d*)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)b?")
 _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
 @dataclass(frozen=True)
 class Hardware:
-    devices: tuple[jax.Device, ...]
+    devices: tuple["Device", ...]  # JAX's; none if it was never asked
     platform: str
     kernels: str  # "jax", or the name of the native ones
     workers: int  # threads that each take a block through a kernel
@@ -29,45 +37,56 @@ class Hardware:
         return self.kernels != library.JAX
 
     def __str__(self) -> str:
-        kind, hosts = self.devices[0].device_kind, jax.process_count()
+        kind = self.devices[0].device_kind if self.devices else self.platform
         name = self.platform if kind == self.platform else f"{self.platform} ({kind})"
         if len(self.devices) > 1:
             name = f"{len(self.devices)} x {name}"
-        return f"{name} on each of {hosts} hosts" if hosts > 1 else name
+        return f"{name} on each of {hosts.count()} hosts" if hosts.count() > 1 else name
 
 
 def find_hardware(
     device: str | None = None,
     memory: int | str | None = None,
-    devices: tuple[jax.Device, ...] | None = None,
+    devices: tuple["Device", ...] = (),
 ) -> Hardware:
     """These `devices`, or else all the local ones of the kind that `device` names."""
     check_choice("device", device, (None, "cpu", "gpu"))
-    forks.started("JAX")
-    try:
-        devices = devices or tuple(jax.local_devices(backend=device))
-    except RuntimeError as error:
-        raise InputError(
-            f"JAX finds no {str(device).upper()}. On an NVIDIA machine, install the cuda12 or "
-            "cuda13 extra (in the checkout: pip install '.[cuda13]'), or use device='cpu'."
-        ) from error
-    platform, budget = devices[0].platform, parse_bytes(memory)
+    if _must_ask_jax(device):
+        from pcs_jax.engine.devices.discovery import local_devices
+
+        devices = devices or local_devices(device)
+    platform, budget = devices[0].platform if devices else "cpu", parse_bytes(memory)
     kernels = library.chosen() if platform == "cpu" else library.JAX
     if kernels != library.JAX:
-        return Hardware(devices[:1], platform, kernels, _cores(), None, budget)
+        return Hardware(devices[:1], platform, kernels, usable_cores(), None, budget)
     forks.check_can_run("JAX")
     # XLA's own threads do little for small tiles, so the callers supply the parallelism. Each
     # core or GPU gets two: one stages its block while the other's kernel runs.
-    cores = min(_cores(), _MOST_JAX_CORES) if platform == "cpu" else 1
+    cores = min(usable_cores(), _MOST_JAX_CORES) if platform == "cpu" else 1
     workers = 2 * max(len(devices), cores)
     limit = min((d.memory_stats() or {}).get("bytes_limit", 0) for d in devices)
     return Hardware(devices, platform, kernels, workers, limit or None, budget)
 
 
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def _must_ask_jax(device: str | None) -> bool:
+    """Importing JAX takes longer than most screens, and without a plugin it has only the CPU."""
+    if "jax" in sys.modules or device == "gpu":
+        return True
+    if device is None and (os.environ.get("JAX_PLATFORMS") not in _CPU_ONLY or _has_jax_plugin()):
+        return True
+    return library.chosen() == library.JAX
+
+
+@cache
+def _has_jax_plugin() -> bool:
+    """By each of the ways that JAX finds one."""
+    from importlib.metadata import entry_points
+
+    if "PJRT_NAMES_AND_LIBRARY_PATHS" in os.environ or "TPU_LIBRARY_PATH" in os.environ:
+        return True
+    return bool(
+        find_spec("jax_plugins") or find_spec("libtpu") or entry_points(group="jax_plugins")
+    )
 
 
 def parse_bytes(size: int | str | None) -> int | None:

@@ -1,26 +1,36 @@
 """What crosses between hosts. With one process, each function hands back what it was given."""
 
 import hashlib
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 
-import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
-from jax.sharding import PartitionSpec as P
 from numpy.typing import ArrayLike
 
 from pcs_jax.errors import InputError
 
 
+def position() -> tuple[int, int]:
+    """This host's number, and how many there are. Only JAX can have joined it to others."""
+    if "jax" not in sys.modules:
+        return 0, 1
+    from pcs_jax.engine.devices import exchange
+
+    return exchange.position()
+
+
+def count() -> int:
+    return position()[1]
+
+
 def is_first() -> bool:
-    return jax.process_index() == 0
+    return position()[0] == 0
 
 
 def own_columns(p: int) -> range:
     """The columns that this host reads."""
-    i, hosts = jax.process_index(), jax.process_count()
+    i, hosts = position()
     return range(p * i // hosts, p * (i + 1) // hosts)
 
 
@@ -33,42 +43,21 @@ def meet() -> None:
 def stack(value: ArrayLike) -> np.ndarray:
     """Every host's value, along a new first axis."""
     mine = np.asarray(value)[None]
-    if jax.process_count() == 1:
+    if count() == 1:
         return mine
-    mesh = _one_device_each()
-    try:
-        with jax.enable_x64(True):
-            shape = (mesh.size, *mine.shape[1:])
-            parts = NamedSharding(mesh, P("hosts"))
-            local = [jax.device_put(mine, mesh.local_devices[0])]
-            split = jax.make_array_from_single_device_arrays(shape, parts, local)
-            whole = jax.jit(_same, out_shardings=NamedSharding(mesh, P()))(split)
-            return np.asarray(whole.addressable_data(0))
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        cause = str(error).partition("\n")[0][:200]
-        message = f"Contact with another host was lost ({cause}). See that host's log."
-        raise ConnectionError(message) from error
+    from pcs_jax.engine.devices import exchange
 
-
-@cache
-def _one_device_each() -> Mesh:
-    """So that hosts can have different numbers of devices."""
-    first = {device.process_index: device for device in reversed(jax.devices())}
-    return Mesh(np.array([first[host] for host in sorted(first)]), ("hosts",))
-
-
-def _same(array: jax.Array) -> jax.Array:
-    return array
+    return exchange.all_gather(mine)
 
 
 def total(part: np.ndarray) -> np.ndarray:
     """The sum of every host's array."""
-    return part if jax.process_count() == 1 else stack(part).sum(0)
+    return part if count() == 1 else stack(part).sum(0)
 
 
 def concatenate(part: np.ndarray) -> np.ndarray:
     """Every host's rows, in host order."""
-    if jax.process_count() == 1:
+    if count() == 1:
         return part
     lengths = stack(len(part))
     padded = np.zeros((max(lengths.max(), 1), *part.shape[1:]), part.dtype)
@@ -91,7 +80,7 @@ def together() -> Iterator[None]:
 
 def check_same(*parts: object) -> None:
     """Refuse to go on unless every host has the same small values and tables."""
-    if jax.process_count() > 1:
+    if count() > 1:
         text = repr([np.asarray(part).tolist() for part in parts])
         digests = stack(np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint8))
         if (digests != digests[0]).any():

@@ -5,16 +5,17 @@ No size depends on the number of threads, so neither does the rounding of any su
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
+from pcs_jax.algebra.matrices import DType
+from pcs_jax.algebra.records import Tiling
 from pcs_jax.data.source import Source, staged_dtype
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.errors import InputError
-from pcs_jax.kernels.linalg import DType
-from pcs_jax.kernels.passes import Tiling
+
+Device = TypeVar("Device")
 
 DEFAULT_MEMORY = 512 << 20
 _BUDGET_PARTS = 4  # of the budget: blocks are sized so that this many threads always fit
@@ -41,7 +42,7 @@ class Plan:
     slab: int  # columns in a read
     workers: int
 
-    def device_for(self, columns: slice, devices: tuple[jax.Device, ...]) -> jax.Device:
+    def device_for(self, columns: slice, devices: tuple[Device, ...]) -> Device:
         """The devices take the blocks in turn."""
         return devices[columns.start // self.block % len(devices)]
 

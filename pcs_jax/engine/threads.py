@@ -1,5 +1,6 @@
-"""Keeping NumPy's BLAS threads off the cores that the kernels need."""
+"""How many threads the passes get, and keeping NumPy's BLAS threads off their cores."""
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,12 @@ from threadpoolctl import ThreadpoolController
 _SMALL_MATRIX = 600
 _controller = cache(ThreadpoolController)
 _limiting = threading.Lock()
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @contextmanager

@@ -1,14 +1,13 @@
 """Work on a block's own values, which the passes would standardise."""
 
-import jax
 import numpy as np
 
-from pcs_jax.kernels.linalg import Matrix, namespace
+from pcs_jax.algebra.matrices import Matrix, namespace
 
 
-def as_floats(x: Matrix, missing_code: int | None) -> np.ndarray:
-    """On the host in float64, with NaN for missing values. A column may have been shifted."""
-    stored = shifted = jax.device_get(x)
+def as_floats(stored: np.ndarray, missing_code: int | None) -> np.ndarray:
+    """In float64, with NaN for missing values. A column may have been shifted."""
+    shifted = stored
     if stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
         # These may differ by less than float64 can tell.
         shifted = (stored - stored.min(0)).astype(np.uint64)
@@ -18,10 +17,10 @@ def as_floats(x: Matrix, missing_code: int | None) -> np.ndarray:
     return values
 
 
-def variances(x: Matrix, missing_code: int | None) -> np.ndarray:
-    """Over the values that are not missing values, computed where the block lies."""
+def variances(x: Matrix, missing_code: int | None) -> Matrix:
+    """Over the values that are not missing, computed where the block lies."""
     xp = namespace(x)
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         values = x.astype(np.promote_types(x.dtype, np.float32), copy=False)
         if missing_code is not None:
             values = xp.where(x == missing_code, xp.nan, values)
@@ -32,4 +31,4 @@ def variances(x: Matrix, missing_code: int | None) -> np.ndarray:
             means = xp.where(is_missing, 0, values).sum(0) / counts
             values = xp.where(is_missing, means, values)
         centred = values - means
-        return jax.device_get(xp.einsum("ij,ij->j", centred, centred) / counts)
+        return xp.einsum("ij,ij->j", centred, centred) / counts

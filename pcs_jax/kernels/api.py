@@ -11,8 +11,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from pcs_jax import forks
+from pcs_jax.algebra.matrices import DType, dot
 from pcs_jax.errors import InputError, check_delta, check_fraction, check_sample_count
-from pcs_jax.kernels.linalg import DType, dot, helmert
+from pcs_jax.kernels.linalg import helmert
 from pcs_jax.kernels.normalize import standardize
 from pcs_jax.kernels.shards import over_shards
 from pcs_jax.kernels.whole import Request, answer, total

@@ -1,35 +1,12 @@
-"""Small pieces of linear algebra that every kernel shares."""
-
-from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+"""The linear algebra that only a trace needs."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
-Matrix = TypeVar("Matrix", jax.Array, np.ndarray)
-# In a record that both the JAX and the native passes fill: a JAX array, or NumPy's counterpart.
-EitherArray: TypeAlias = Any
-DType = np.dtype | type
-
-
-def namespace(matrix: Matrix) -> ModuleType:
-    """NumPy or `jax.numpy`, so that one formula serves on the host and under a trace."""
-    return matrix.__array_namespace__()
-
-
-def mirrored(lower: Matrix) -> Matrix:
-    """The symmetric matrix that has this lower triangle."""
-    xp = namespace(lower)
-    return xp.where(xp.tri(len(lower), dtype=bool), lower, lower.T)
-
-
-def dot(a: Matrix, b: Matrix) -> Matrix:
-    """`a @ b`, pinned so that no GPU rounds its inputs to TF32. NumPy arrays stay on the host."""
-    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return a @ b
-    return jnp.matmul(a, b, precision="highest")
+from pcs_jax.algebra.matrices import DType
+from pcs_jax.algebra.solver import Solver, conditioned, solve_any
 
 
 def safe_rsqrt(squares: Array) -> Array:
@@ -49,3 +26,9 @@ def helmert(n: int, dtype: DType) -> Float[Array, "m n"]:
     # Row k sets the first k samples against the next.
     contrasts = jnp.where(j < k, 1, jnp.where(j == k, -k, 0))
     return contrasts / jnp.sqrt(k * (k + 1))
+
+
+def solve(gram: Float[Array, "m m"], basis: Float[Array, "m n"]) -> Solver:
+    """By one Cholesky factorisation, unless G_s is singular or nearly so."""
+    solver, is_regular = conditioned(gram, cho_solve(cho_factor(gram), basis))
+    return jax.lax.cond(is_regular, lambda: solver, lambda: solve_any(gram, basis))

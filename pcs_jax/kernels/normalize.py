@@ -1,15 +1,15 @@
 """Columns to unit vectors orthogonal to the intercept and the covariates."""
 
-from functools import cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Real
 
-from pcs_jax.kernels.linalg import DType, EitherArray, dot, safe_rsqrt
+from pcs_jax.algebra.matrices import DType, dot
+from pcs_jax.algebra.records import Counts, rounding
+from pcs_jax.kernels.linalg import safe_rsqrt
 
 # With less of its variance than this left by the covariates, a variable needs float64.
 FLOAT32_RESIDUAL = 1e-3
@@ -17,27 +17,9 @@ _ARITHMETIC_NOISE = 1e-20  # the fraction of its variance that float64 can leave
 _HEADROOM = 1e4  # over the smallest normal float, so that a scale and its inverse are both normal
 
 
-class Counts(NamedTuple):
-    """What a pass saw: counts for each column, or their sums."""
-
-    usable: EitherArray
-    fragile: EitherArray  # the covariates leave little of it
-    broken: EitherArray  # it holds an infinity or an unfilled missing value, or overflows
-    is_missing: EitherArray  # missing values
-    incomplete: EitherArray  # it has some
-
-
 class Standardized(NamedTuple):
     z: Float[Array, "n t"]  # an unusable column is all zero, and a broken one NaN
     counts: Counts
-
-
-@cache
-def rounding(dtype: np.dtype) -> float:
-    """The relative precision of stored values. Integers are exact."""
-    if not jnp.issubdtype(dtype, jnp.floating):
-        return 0.0
-    return float(max(jnp.finfo(dtype.type).eps, jnp.finfo(jnp.float64).eps))
 
 
 def standardize(
@@ -81,5 +63,5 @@ def standardize(
         noise = len(x) * (error * size) ** 2 + _ARITHMETIC_NOISE * squares
         squares = jnp.where(fragile & (left <= noise), 0, left)
     broken = ~jnp.isfinite(squares)
-    counts = Counts(squares > 0, fragile, broken, is_missing=missing, incomplete=missing > 0)
+    counts = Counts(squares > 0, fragile, broken, missing, incomplete=missing > 0)
     return Standardized(d * safe_rsqrt(squares), counts)

@@ -7,52 +7,16 @@ sample space: the basis B is folded into the small matrices that they are given.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pcs_jax.kernels.linalg import DType, EitherArray, dot, safe_rsqrt, safe_sqrt
-from pcs_jax.kernels.normalize import Counts, Standardized, standardize
-
-
-class Block(NamedTuple):
-    x: EitherArray  # (n, p)
-    covariates: EitherArray = None  # (n, c): orthonormal, and orthogonal to the intercept
-    gamma: EitherArray = None  # (p,): each variable's weight in G
-
-
-@dataclass(frozen=True)
-class Conversion:
-    """How stored values become unit columns z."""
-
-    dtype: DType  # of the arithmetic
-    fill: bool = False  # a missing value takes its column's mean; otherwise it breaks the column
-    missing_code: int | None = None  # marks a missing value in integer data
-
-
-class Tiling(NamedTuple):
-    tile: int  # variables at a time
-    chunk: int  # responses at a time
-
-    @classmethod
-    def default(cls, platform: str) -> "Tiling":
-        """A CPU's tile must stay in cache, and a GPU's must fill the device."""
-        return cls(512, 1024) if platform == "cpu" else cls(16_384, 4096)
-
-
-class Gram(NamedTuple):
-    lower: EitherArray  # (n, n): the sum of gamma z z'. Only its lower triangle may be read.
-    counts: Counts
-
-
-class RowScores(NamedTuple):
-    rho: EitherArray  # (p,), against the first set of targets
-    norm: EitherArray  # (p,), the length of `factor @ z`; 0 for an unusable variable
-    peaks: EitherArray  # (sets,), the largest score against each set of targets
-    counts: Counts
-
+from pcs_jax.algebra.matrices import DType, dot
+from pcs_jax.algebra.records import Block, Conversion, Counts, Gram, RowScores, Tiling
+from pcs_jax.kernels.linalg import safe_rsqrt, safe_sqrt
+from pcs_jax.kernels.normalize import Standardized, standardize
 
 Step = Callable[[Any, Array, Array], tuple[Any, Any]]  # carry, z, gamma -> carry, outputs
 

@@ -15,10 +15,12 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from pcs_jax.algebra.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve, solve_any
+from pcs_jax.algebra.matrices import DType, dot
+from pcs_jax.algebra.records import Block, Conversion, Tiling
+from pcs_jax.algebra.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve_any
 from pcs_jax.kernels.deferred import Target, deferred
-from pcs_jax.kernels.linalg import DType, dot, helmert, safe_rsqrt
-from pcs_jax.kernels.passes import Block, Conversion, Passes, Tiling
+from pcs_jax.kernels.linalg import helmert, safe_rsqrt, solve
+from pcs_jax.kernels.passes import Passes
 from pcs_jax.native import xla
 
 TracedPasses = Passes | xla.XlaPasses

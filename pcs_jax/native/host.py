@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.kernels.normalize import Counts, rounding
-from pcs_jax.kernels.passes import Block, Conversion, Gram, RowScores
+from pcs_jax.algebra.records import Block, Conversion, Counts, Gram, RowScores, rounding
 from pcs_jax.native import interface
 from pcs_jax.native.library import load
 

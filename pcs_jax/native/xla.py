@@ -12,10 +12,9 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 from jax.custom_batching import custom_vmap
 
+from pcs_jax.algebra.matrices import DType
+from pcs_jax.algebra.records import Block, Counts, Gram, RowScores
 from pcs_jax.errors import PCSWarning
-from pcs_jax.kernels.linalg import DType
-from pcs_jax.kernels.normalize import Counts
-from pcs_jax.kernels.passes import Block, Gram, RowScores
 from pcs_jax.native import interface
 from pcs_jax.native.library import JAX, load
 

@@ -10,14 +10,13 @@ from pcs_jax.data import loci
 from pcs_jax.data.notes import Notes
 from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError, check_fraction, check_integer
+from pcs_jax.screening.diagnostics.variables import note_variables, value_warnings
 from pcs_jax.screening.effects import Rows, each_rows, over_hosts
-from pcs_jax.screening.first_pass import FirstPass
+from pcs_jax.screening.first_pass import FirstPass, first_pass, load_in_place
 from pcs_jax.screening.options import MAX_EDGES, Options
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.search.sweep import index_search
 from pcs_jax.screening.second_pass import exact_scores
-from pcs_jax.screening.selection import note_findings
-from pcs_jax.screening.session import Session, open_session, prepare
 from pcs_jax.study.inputs import Codes, Inputs, Names
 
 _ROUNDING = 1e-4  # the most by which a score can fall short of its strongest edge
@@ -52,23 +51,40 @@ def edges(
     those of `screen`. With `search="faiss"` a variable may be missed, but one that is listed has
     all its edges, and `attrs["hit_rate"]` is the fraction found of links right at the threshold.
     """
-    arguments, notes = dict(locals()), Notes()
     _check(threshold, max_edges)
-    with open_session(prepare(arguments, notes), notes) as session:
-        table = _edges(session, threshold, max_edges)
+    inputs = Inputs(
+        X=X,
+        Y=Y,
+        covariates=covariates,
+        groups=groups,
+        kinship=kinship,
+        response=response,
+        covariate=covariate,
+        categorical=categorical,
+        samples_in=samples_in,
+        sample_id=sample_id,
+        missing_code=missing_code,
+        missing=missing,
+    )
+    options = Options(shrinkage=shrinkage, seed=seed, search=search, faiss_index=faiss_index)
+    notes = Notes()
+    study, hardware = load_in_place(inputs, device, memory, notes)
+    with first_pass(study, options, hardware, notes, progress=None) as first:
+        notes.warnings += value_warnings(first)
+        table = _edges(first, threshold, max_edges, notes)
     notes.emit()
     return table
 
 
 def edges_beside(
-    result: ScreenResult, session: Session, threshold: float, max_edges: int
+    result: ScreenResult, first: FirstPass, threshold: float, max_edges: int
 ) -> pd.DataFrame:
-    """The edges of a study that has just been screened, whose warnings have been told."""
+    """The edges of a study that has just been screened, whose warnings have been given."""
     _check(threshold, max_edges)
-    options = session.options
+    options = first.options
     is_strongest = options.delta == 1 and not options.is_joint and options.search == "exact"
-    quiet = replace(session, notes=Notes())
-    return _edges(quiet, threshold, max_edges, result.rho if is_strongest else None)
+    first = replace(first, options=replace(options, delta=1, statistic="degree", permutations=0))
+    return _edges(first, threshold, max_edges, Notes(), result.rho if is_strongest else None)
 
 
 def _check(threshold: float, max_edges: int) -> None:
@@ -77,16 +93,19 @@ def _check(threshold: float, max_edges: int) -> None:
 
 
 def _edges(
-    session: Session, threshold: float, max_edges: int, strongest: np.ndarray | None = None
+    first: FirstPass,
+    threshold: float,
+    max_edges: int,
+    notes: Notes,
+    strongest: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """`strongest` is each variable's largest |h|, if a screen has found that already."""
-    first, x, found = session.first, session.study.x, None
-    options = replace(session.options, delta=1, statistic="degree", permutations=0)
+    x, found = first.study.x, None
     if strongest is None:
         # The scoring pass finds, on the device, the few rows of H that are worth a look.
-        found = index_search(first, options, lambda _: threshold, session.notes)
-        scores = found.scores if found else exact_scores(first, options)
-        note_findings(session, scores)
+        found = index_search(first, lambda _: threshold, notes)
+        scores = found.scores if found else exact_scores(first)
+        note_variables(first, scores, notes)
         strongest = scores.rho
     columns = np.flatnonzero(strongest > max(threshold - _ROUNDING, 0))
     places, responses, h = _pairs(first, columns, threshold, max_edges)
@@ -99,7 +118,7 @@ def _edges(
             **loci.describe(x.loci, columns[places]),
         }
     )
-    if options.search == "faiss":
+    if first.options.search == "faiss":
         table.attrs["hit_rate"] = found.hit_rate(threshold) if found else 1.0
     return table
 

@@ -55,7 +55,7 @@ def _each_rows_of_set(
     few: FirstPass, responses: Responses, use: Callable[[Rows], T]
 ) -> Iterator[T]:
     basis, m = responses.basis, few.hypotheses.m
-    solver, whitening = few.second(basis).solver.matrix, basis.matrix
+    solver, whitening = few.solver(basis).matrix, basis.matrix
     step = max(1, _VALUES_AT_A_TIME // (len(responses.columns) + len(responses.residuals)))
 
     def rows(values: np.ndarray, start: int) -> Rows:

@@ -4,27 +4,28 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from pcs_jax.algebra.matrices import mirrored
 from pcs_jax.algebra.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve
-from pcs_jax.data.notes import Notes, count
+from pcs_jax.data.notes import Notes
 from pcs_jax.data.table import Table
 from pcs_jax.engine import hosts
 from pcs_jax.engine.core import BadValue, Engine, Progress
 from pcs_jax.engine.hardware import Hardware
+from pcs_jax.engine.placement import place
+from pcs_jax.engine.threads import quiet_blas
 from pcs_jax.errors import InputError, bad_value
-from pcs_jax.kernels.linalg import mirrored
-from pcs_jax.kernels.normalize import Counts
-from pcs_jax.kernels.passes import RowScores
 from pcs_jax.screening.design.basis import Basis
-from pcs_jax.screening.design.design import Design
+from pcs_jax.screening.design.design import Design, make_design
 from pcs_jax.screening.design.hypotheses import Hypotheses, make_hypotheses
+from pcs_jax.screening.design.pooling import check_pooling, complete_cases, joint_rank
 from pcs_jax.screening.options import Options
-from pcs_jax.study.load import Study
-from pcs_jax.study.relatedness import is_estimate
+from pcs_jax.stats.law import NullLaw
+from pcs_jax.study.inputs import Inputs
+from pcs_jax.study.load import Study, load_study
 
 # Below this many multiply-adds, float64 costs about a millisecond.
 SMALL_WORK = 5e7
@@ -36,69 +37,68 @@ _SAMPLE_FRACTION = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
-class SecondPass:
-    """The second pass in one basis."""
-
-    engine: Engine
-    solver: Solver
-    keeps_lengths: bool  # as B does at shrinkage 1, so that D is 1
-
-    @cached_property
-    def factor(self) -> np.ndarray | None:
-        return None if self.keeps_lengths else self.solver.factor()
-
-    def score(
-        self, v: np.ndarray, delta: int | None, columns: np.ndarray | None = None
-    ) -> RowScores:
-        """Scores against sets of responses, (sets, m, q), for all or for some rising `columns`."""
-        engine = self.engine if columns is None else self.engine.subset(columns)
-        return engine.score(self.factor, self.solver.targets(v), delta)
-
-
-@dataclass(frozen=True, eq=False)
 class FirstPass:
-    engine: Engine
+    """A study whose G has been summed and inverted, ready for any number of second passes."""
+
+    study: Study  # less any samples that the statistic cannot use
+    options: Options
     design: Design
     hypotheses: Hypotheses
-    shrinkage: float
-    gram: np.ndarray | None  # the first pass's sum; shrinkage 1 needs no such pass
+    engine: Engine
+    gram: np.ndarray | None  # the pass's sum; shrinkage 1 needs no such pass
     plain: Solver  # in the design's plain basis
+    rank: int  # the dimensions that the responses span, for the joint statistic
 
     def subset(self, columns: np.ndarray) -> Self:
         """Over these rising columns, with the G of all."""
         return replace(self, engine=self.engine.subset(columns))
 
-    def second(self, basis: Basis) -> SecondPass:
+    def solver(self, basis: Basis) -> Solver:
         """Only the plain one is kept, since twenty of them could fill the memory."""
         if basis is self.design.plain:
-            return SecondPass(self.engine, self.plain, keeps_lengths=self.shrinkage == 1)
-        return SecondPass(
-            self.engine, _solver(self.gram, basis, self.shrinkage), keeps_lengths=False
-        )
+            return self.plain
+        return _solver(self.gram, basis, self.options.shrinkage)
+
+    def law(self, p: int) -> NullLaw:
+        q = 1 if self.options.is_joint else len(self.design.responses)
+        return NullLaw(self.hypotheses.m, p, q, self.options.delta, self.rank)
 
 
-def solve_study(
-    study: Study,
-    design: Design,
-    options: Options,
-    hardware: Hardware,
-    notes: Notes,
-    progress: Progress | None = None,
-) -> FirstPass:
-    """Everything up to the second pass."""
-    kinship, split = study.related.kinship, options.delta == 1
-    given = kinship if isinstance(kinship, np.ndarray) else None
-    _check_hosts_agree(study, options)
-    hypotheses = None
-    if not is_estimate(kinship):  # a fault in the responses should not have to wait for a pass
-        hypotheses = make_hypotheses(design, given, notes, split=split)
-    engine = _make_engine(study, design, options, hardware, progress)
-    gram, solver = _first_pass(engine, design.plain, options.shrinkage)
-    if hypotheses is None:
-        gram = engine.gram().lower if gram is None else gram
-        _check_usable(bool(gram.any()))
-        hypotheses = make_hypotheses(design, mirrored(gram), notes, split=split)
-    return FirstPass(engine, design, hypotheses, options.shrinkage, gram, solver)
+def load_in_place(
+    inputs: Inputs, device: str | None, memory: int | str | None, notes: Notes
+) -> tuple[Study, Hardware]:
+    """The study with X left where it lies, and the hardware that will screen it."""
+    x, hardware = place(inputs.X, 0 if inputs.samples_in == "columns" else 1, device, memory)
+    y = x if inputs.Y is inputs.X else inputs.Y
+    return load_study(replace(inputs, X=x, Y=y), notes), hardware
+
+
+@contextmanager
+def first_pass(
+    study: Study, options: Options, hardware: Hardware, notes: Notes, progress: Progress | None
+) -> Iterator[FirstPass]:
+    """Later passes belong inside the block, which gives them the cores and names bad values."""
+    if options.is_joint:
+        study = complete_cases(study, notes)
+    with quiet_blas(study.n), _naming_bad_values(study.x):
+        design = make_design(study)
+        if options.is_joint and np.isnan(design.y).any():
+            design = replace(design, y=np.nan_to_num(design.y))
+        check_pooling(study, design, options)
+        _check_hosts_agree(study, options)
+
+        kinship, split = study.related.kinship, options.delta == 1
+        hypotheses = None
+        if not isinstance(kinship, str):  # a fault in the responses should not wait for a pass
+            hypotheses = make_hypotheses(design, kinship, notes, split=split)
+        engine = _make_engine(study, design, options, hardware, progress)
+        gram, solver = _sum_and_invert(engine, design.plain, options.shrinkage)
+        if hypotheses is None:  # G is the kinship
+            gram = engine.gram().lower if gram is None else gram
+            check_usable(bool(gram.any()))
+            hypotheses = make_hypotheses(design, mirrored(gram), notes, split=split)
+        rank = joint_rank(hypotheses.sets[0]) if options.is_joint else 1
+        yield FirstPass(study, options, design, hypotheses, engine, gram, solver, rank)
 
 
 def _check_hosts_agree(study: Study, options: Options) -> None:
@@ -135,8 +135,10 @@ def _solver(gram: np.ndarray | None, basis: Basis, shrinkage: float) -> Solver:
     return solve(shrunk_gram(gram, matrix, shrinkage), matrix)
 
 
-def _first_pass(engine: Engine, basis: Basis, shrinkage: float) -> tuple[np.ndarray | None, Solver]:
-    """Sum G and invert it, in float32 unless that would cost accuracy."""
+def _sum_and_invert(
+    engine: Engine, basis: Basis, shrinkage: float
+) -> tuple[np.ndarray | None, Solver]:
+    """In float32 unless that would cost accuracy."""
     if shrinkage == 1:
         return None, _solver(None, basis, shrinkage)
     if engine.dtype == np.float32 and _looks_ill_conditioned(engine, basis.matrix, shrinkage):
@@ -168,7 +170,7 @@ def _looks_ill_conditioned(engine: Engine, basis: np.ndarray, shrinkage: float) 
 
 
 @contextmanager
-def named_faults(x: Table) -> Iterator[None]:
+def _naming_bad_values(x: Table) -> Iterator[None]:
     """Give a bad value that a pass finds its variable's and its sample's name."""
     try:
         yield
@@ -177,23 +179,8 @@ def named_faults(x: Table) -> Iterator[None]:
         raise bad_value(error.fault, "variable", variable, sample) from None
 
 
-def _check_usable(any_usable: bool) -> None:
+def check_usable(any_usable: bool) -> None:
     if not any_usable:
         raise InputError(
             "Every variable is constant, or explained by the covariates. Check that X is right."
         )
-
-
-def note_counts(counts: Counts, p: int, design: Design, notes: Notes) -> None:
-    """Tell the user what a pass over all `p` variables filled in and set aside."""
-    if counts.is_missing == p * len(design.y):
-        raise InputError("X is empty: every value is missing. Check that X is right.")
-    _check_usable(counts.usable > 0)
-    if counts.is_missing:
-        notes.warnings.append(
-            f"Filled {count(counts.is_missing, 'missing value')} in {count(counts.incomplete, 'variable')} of X "
-            "with the variable's mean."
-        )
-    if counts.usable < p:
-        why = "constant" if design.covariates is None else "constant or explained by the covariates"
-        notes.facts.append(f"Set aside {count(p - counts.usable, 'variable')} as {why}.")

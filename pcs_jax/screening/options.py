@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from pcs_jax.errors import InputError, check_choice, check_fraction, check_integer
 
 MAX_EDGES = 10_000_000
+ERROR_RATES = ("fwer", "fdr")
+RANKINGS = ("rho", "weighted", "refined", "predictive")
+STATISTICS = ("degree", "joint")
+SEARCHES = ("exact", "faiss")
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,10 @@ class Options:
             check_integer("top_k", self.top_k, 1)
         check_fraction("shrinkage", self.shrinkage)
         check_fraction("alpha", self.alpha, closed=False)
-        check_choice("error_rate", self.error_rate, ("fwer", "fdr"))
-        check_choice("rank_by", self.rank_by, ("rho", "weighted", "refined", "predictive"))
-        check_choice("statistic", self.statistic, ("degree", "joint"))
-        check_choice("search", self.search, ("exact", "faiss"))
+        check_choice("error_rate", self.error_rate, ERROR_RATES)
+        check_choice("rank_by", self.rank_by, RANKINGS)
+        check_choice("statistic", self.statistic, STATISTICS)
+        check_choice("search", self.search, SEARCHES)
         self._check_combination()
 
     @property

@@ -1,14 +1,28 @@
 """`screen`, from the inputs to the result."""
 
+from functools import partial
 from typing import Any
 
-from pcs_jax.data.notes import Notes
+import numpy as np
+
+from pcs_jax.data.notes import Notes, count
 from pcs_jax.engine.core import Progress
+from pcs_jax.engine.hardware import Hardware
+from pcs_jax.screening import summary
+from pcs_jax.screening.diagnostics.responses import response_warnings
+from pcs_jax.screening.diagnostics.variables import note_variables, value_warnings
+from pcs_jax.screening.effects import describe
+from pcs_jax.screening.first_pass import FirstPass, first_pass, load_in_place
 from pcs_jax.screening.options import Options
+from pcs_jax.screening.ranking.rank_by import Ranking
+from pcs_jax.screening.ranking.sorting import top
 from pcs_jax.screening.result import ScreenResult
-from pcs_jax.screening.selection import screen_session
-from pcs_jax.screening.session import open_session, prepare
+from pcs_jax.screening.search.sweep import index_search
+from pcs_jax.screening.search.tuning import deciding_level
+from pcs_jax.screening.second_pass import exact_scores
+from pcs_jax.screening.selection import LEADERS, select
 from pcs_jax.study.inputs import Codes, Inputs, Names
+from pcs_jax.study.load import Study
 
 
 def screen(
@@ -82,8 +96,103 @@ def screen(
     Raises:
         InputError: A `ValueError` that names the cause and the remedy.
     """
-    arguments, notes = dict(locals()), Notes()
-    with open_session(prepare(arguments, notes), notes) as session:
-        result = screen_session(session)
+    inputs = Inputs(
+        X=X,
+        Y=Y,
+        covariates=covariates,
+        groups=groups,
+        kinship=kinship,
+        response=response,
+        covariate=covariate,
+        categorical=categorical,
+        samples_in=samples_in,
+        sample_id=sample_id,
+        missing_code=missing_code,
+        missing=missing,
+    )
+    options = Options(
+        delta=delta,
+        shrinkage=shrinkage,
+        alpha=alpha,
+        error_rate=error_rate,
+        top_k=top_k,
+        rank_by=rank_by,
+        use_scales=use_scales,
+        statistic=statistic,
+        permutations=permutations,
+        seed=seed,
+        search=search,
+        faiss_index=faiss_index,
+    )
+    notes = Notes()
+    study, hardware = load_in_place(inputs, device, memory, notes)
+    with first_pass(study, options, hardware, notes, progress) as first:
+        result = score_and_select(first, inputs, notes)
     notes.emit()
     return result
+
+
+def score_and_select(first: FirstPass, inputs: Inputs, notes: Notes) -> ScreenResult:
+    """Everything after the first pass. The result records the `inputs`."""
+    study, options = first.study, first.options
+    notes.warnings += value_warnings(first)
+    search = index_search(
+        first, partial(deciding_level, first.law(study.x.shape[1]), options), notes
+    )
+    scores = search.scores if search else exact_scores(first)
+    notes.warnings += response_warnings(first)
+    note_variables(first, scores, notes)
+
+    usable = scores.counts.usable
+    if options.top_k is not None and options.top_k > usable:
+        notes.warnings.append(
+            f"top_k is {options.top_k:,}, but X has {count(usable, 'usable variable')}."
+        )
+    weight = scores.norm  # scaled in place, since it may be gigabytes
+    weight *= weight.dtype.type(usable / weight.sum(dtype=np.float64))
+    ranking = Ranking.find(first, weight > 0, options.top_k or LEADERS)
+    notes.facts += ranking.remarks
+    selection = select(first, scores, ranking, search)
+
+    recall = hit_rate = 1.0 if options.search == "faiss" else None
+    if search:
+        recall, hit_rate = search.recall, search.hit_rate(selection.weakest_score)
+        notes.facts.append(f"Searched with the FAISS index {search.index.description}.")
+    leaders_h, best = describe(first, selection.shown, selection.leaders)
+    return ScreenResult(
+        selected=selection.selected,
+        rho=scores.rho,
+        weight=weight,
+        refined_weight=ranking.lead if options.rank_by == "refined" else None,
+        variables=study.x.column_names,
+        responses=first.design.responses,
+        n=study.n,
+        variance_share=first.hypotheses.components,
+        recall=recall,
+        hit_rate=hit_rate,
+        options=inputs.record() | vars(options),
+        device=str(first.engine.hardware),
+        kernels=first.engine.hardware.kernels,
+        notes=tuple(notes.facts),
+        warnings=tuple(notes.warnings),
+        _test=selection.test,
+        _indexed=search is not None,
+        _leaders=selection.leaders,
+        _leaders_h=leaders_h,
+        _best=best,
+        _loci=study.x.loci,
+        _random_effect=summary.random_effect(first.design, first.hypotheses.components),
+        _preface=(study.pairing,) if study.pairing else (),
+    )
+
+
+def choose_panel(study: Study, options: Options, hardware: Hardware, notes: Notes) -> np.ndarray:
+    """The `top_k` best columns alone, best first, for the many screens of a cross-validation."""
+    k = options.top_k or LEADERS
+    with first_pass(study, options, hardware, notes, progress=None) as first:
+        notes.warnings += value_warnings(first)
+        scores = exact_scores(first)
+        note_variables(first, scores, notes)
+        ranking = Ranking.find(first, scores.norm > 0, k)
+    notes.facts += ranking.remarks
+    return top(k, scores.norm, *ranking.keys(scores.rho, scores.norm))

@@ -3,15 +3,19 @@
 import itertools
 import math
 from collections.abc import Iterator
-from functools import partial, reduce
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from typing import Self
 
 import numpy as np
 
+from pcs_jax.algebra.records import RowScores
+from pcs_jax.algebra.solver import Solver
 from pcs_jax.engine import hosts
-from pcs_jax.kernels.passes import RowScores
-from pcs_jax.screening.design.basis import span
+from pcs_jax.engine.core import Engine
+from pcs_jax.screening.design.basis import Basis, span
 from pcs_jax.screening.design.responses import Responses
-from pcs_jax.screening.first_pass import FirstPass, SecondPass
+from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.options import Options
 from pcs_jax.stats.equivalence import equivalent
 
@@ -19,16 +23,35 @@ _RESPONSES_IN_A_PASS = 1024  # permuted ones included, which is what bounds thei
 _ROUNDING = 1e-5  # of the mean D: all that is left of a variable with no part between groups
 
 
-def exact_scores(
-    first: FirstPass, options: Options, columns: np.ndarray | None = None
-) -> RowScores:
-    """Scores for the responses, and in `peaks` the largest score under each permutation.
+@dataclass(frozen=True, eq=False)
+class SecondPass:
+    """In one basis."""
 
-    `columns`, in rising order, limits them to a few variables.
-    """
-    first = first if columns is None else first.subset(columns)
+    engine: Engine
+    solver: Solver
+    keeps_lengths: bool  # as B does at shrinkage 1, so that D is 1
+
+    @classmethod
+    def of(cls, first: FirstPass, basis: Basis) -> Self:
+        keeps_lengths = basis is first.design.plain and first.options.shrinkage == 1
+        return cls(first.engine, first.solver(basis), keeps_lengths)
+
+    @cached_property
+    def factor(self) -> np.ndarray | None:
+        return None if self.keeps_lengths else self.solver.factor()
+
+    def score(
+        self, v: np.ndarray, delta: int | None, columns: np.ndarray | None = None
+    ) -> RowScores:
+        """Scores against sets of responses, (sets, m, q), for all or for some rising `columns`."""
+        engine = self.engine if columns is None else self.engine.subset(columns)
+        return engine.score(self.factor, self.solver.targets(v), delta)
+
+
+def exact_scores(first: FirstPass) -> RowScores:
+    """Scores for the responses, and in `peaks` the largest score under each permutation."""
     sets = first.hypotheses.sets
-    return reduce(_best_of_both, (_score_set(first, responses, options) for responses in sets))
+    return reduce(_best_of_both, (_score_set(first, responses) for responses in sets))
 
 
 def _best_of_both(a: RowScores, b: RowScores) -> RowScores:
@@ -36,8 +59,9 @@ def _best_of_both(a: RowScores, b: RowScores) -> RowScores:
     return RowScores(rho, a.norm + b.norm, peaks, a.counts)
 
 
-def _score_set(first: FirstPass, responses: Responses, options: Options) -> RowScores:
-    second, hypotheses = first.second(responses.basis), first.hypotheses
+def _score_set(first: FirstPass, responses: Responses) -> RowScores:
+    second = SecondPass.of(first, responses.basis)
+    hypotheses, options = first.hypotheses, first.options
     if responses.is_missing is None:
         scores = _score_complete(second, responses, options)
         restate = partial(equivalent, m=responses.basis.m, common_m=hypotheses.m)
@@ -46,9 +70,8 @@ def _score_set(first: FirstPass, responses: Responses, options: Options) -> RowS
         scores = _score_incomplete(second, responses, options, hypotheses.m)
     if responses.basis.averaging is not None:
         scores.rho[scores.norm < _ROUNDING * scores.norm.mean()] = 0
-    if (
-        len(hypotheses.sets) > 1 and scores.norm.any()
-    ):  # each response then counts alike in the weight
+    if len(hypotheses.sets) > 1 and scores.norm.any():
+        # Each response then counts alike in the weight.
         scores.norm[:] *= len(responses.columns) / scores.norm.mean()
     return scores
 
@@ -100,9 +123,7 @@ def _score_incomplete(
         rho, peaks = np.zeros(engine.source.shape[1]), np.zeros(len(batch))
         effort = len(batch) * len(responses.columns)
         with hosts.together():
-            blocks = engine.each_direction(
-                matrix, score_block, effort, "Scoring with missing values"
-            )
+            blocks = engine.each_direction(matrix, score_block, effort, "Scoring")
             for columns, (block_rho, block_peaks) in blocks:
                 rho[columns] = block_rho
                 peaks = np.maximum(peaks, block_peaks)

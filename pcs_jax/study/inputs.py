@@ -13,6 +13,8 @@ Names = str | Sequence[str] | None
 Codes = float | str | Sequence[float | str] | None
 
 BY_POSITION = "none"  # as `sample_id`
+SAMPLES_IN = ("rows", "columns")
+MISSING_RULES = ("impute", "error")
 _DATA = ("X", "Y", "covariates", "groups", "kinship")
 _LISTS = ("response", "covariate", "categorical", "missing_code")
 
@@ -35,8 +37,8 @@ class Inputs:
     missing: str = "impute"
 
     def __post_init__(self) -> None:
-        check_choice("samples_in", self.samples_in, (None, "rows", "columns"))
-        check_choice("missing", self.missing, ("impute", "error"))
+        check_choice("samples_in", self.samples_in, (None, *SAMPLES_IN))
+        check_choice("missing", self.missing, MISSING_RULES)
         if self.groups is not None and self.kinship is not None:
             raise InputError(
                 "groups and kinship cannot be combined: there is one random effect. Give one, or "

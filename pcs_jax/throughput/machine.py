@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pcs_jax.algebra.matrices import dot
 from pcs_jax.engine.hardware import Hardware
-from pcs_jax.kernels.linalg import dot
 
 _TRANSFER_BYTES = 128 << 20
 _CPU_SIDE, _GPU_SIDE = 2048, 8192  # of a matrix whose square runs at the full rate

@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -16,7 +17,7 @@ from typer.testing import CliRunner
 import pcs_jax as pcs
 from pcs_jax.cli import app
 from pcs_jax.engine.core import Engine
-from pcs_jax.screening import session
+from pcs_jax.screening import first_pass
 from pcs_jax.throughput import machine, measure
 from tests import reference
 from tests.reference import study
@@ -63,7 +64,7 @@ def test_edges(files):
 
 def test_edges_reuse_the_screens_inputs_and_passes(monkeypatch):
     spies = []
-    for owner, name in (session, "load_study"), (Engine, "gram"), (Engine, "score"):
+    for owner, name in (first_pass, "load_study"), (Engine, "gram"), (Engine, "score"):
         spies.append(mock.create_autospec(getattr(owner, name), side_effect=getattr(owner, name)))
         monkeypatch.setattr(owner, name, spies[-1])
     assert "1 edge above" in run("screen x.tsv y.csv --response y --edges e.csv")
@@ -158,6 +159,14 @@ def test_both_stages_without_names(files):
     run("predict m.json x2.npy -o out.csv")
     want = LinearRegression().fit(x[:, panel], y).predict(x[30:, panel])
     assert_allclose(pd.read_csv("out.csv")["prediction"], want)
+
+
+def test_the_help_is_in_groups_with_choices_and_an_example():
+    shown = run("screen --help")
+    headings = re.findall(r"(?m)^(\w+):$", shown)
+    assert headings == ["Arguments", "Input", "Test", "Selection", "Output", "Hardware", "Options"]
+    assert "--rank-by [rho|weighted|refined|predictive]" in shown.partition("Selection:")[2]
+    assert "pcs screen counts.tsv samples.csv" in shown
 
 
 def test_plan():

@@ -42,7 +42,7 @@ def test_the_number_of_threads_changes_no_bit(memory, monkeypatch):
     x, y = study(p=150_000, q=2)
     results = []
     for cores in 1, 3, 16:
-        monkeypatch.setattr(hardware, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(hardware, "usable_cores", lambda cores=cores: cores)
         results.append(pcs.screen(x, y, memory=memory))
     for result in results[1:]:
         assert_array_equal(result.rho, results[0].rho)

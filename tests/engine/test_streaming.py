@@ -111,7 +111,7 @@ def test_a_new_p_is_seldom_traced_again(monkeypatch):
 @pytest.mark.parametrize(("device_memory", "q", "delta"), [(80 << 30, 1, 1), (2 << 20, 5000, 3)])
 def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
     gpu = hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, device_memory, None)
-    monkeypatch.setattr("pcs_jax.screening.placement.find_hardware", lambda *_: gpu)
+    monkeypatch.setattr("pcs_jax.engine.placement.find_hardware", lambda *_: gpu)
     x, y = study(p=1001, q=q)
     assert_allclose(pcs.screen(x, y, delta).rho, reference.rho(x, y, delta), atol=1e-5)
 

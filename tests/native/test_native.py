@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 import pcs_jax as pcs
-from pcs_jax.kernels.passes import Block, Conversion, Passes, Tiling
+from pcs_jax.algebra.records import Block, Conversion, Tiling
+from pcs_jax.kernels.passes import Passes
 from pcs_jax.native import library
 from pcs_jax.native.host import HostPasses
 from tests import reference

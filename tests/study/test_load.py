@@ -17,13 +17,16 @@ from tests.study.common import SHEET, X, as_frame, check, load
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
-@pytest.mark.parametrize("turn", [(0, 0), (1, 0), (1, 1)])
-def test_ids_settle_orientation_and_order(save, suffix, task):
-    x, y = (frame.T if t else frame for frame, t in zip((X, SHEET[["y"]][::-1]), task, strict=True))
+@pytest.mark.parametrize("transposed", [(0, 0), (1, 0), (1, 1)])
+def test_ids_settle_orientation_and_order(save, suffix, transposed):
+    x, y = (
+        frame.T if t else frame
+        for frame, t in zip((X, SHEET[["y"]][::-1]), transposed, strict=True)
+    )
     check(load(save(f"x.{suffix}", x), save(f"y.{suffix}", y)))
 
 
-@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("transposed", [False, True])
 def test_one_table_holds_everything(save, transposed):
     table = SHEET.join(X)
     path = save("all.csv", table.T if transposed else table)

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pcs_jax.algebra.records import Block, Gram, RowScores
 from pcs_jax.data.source import staged_dtype
-from pcs_jax.kernels.passes import Block, Gram, Passes, RowScores
+from pcs_jax.kernels.passes import Passes
 
 _ALIGNMENT = 64  # JAX's CPU client shares a buffer aligned like this, and copies any other
 

@@ -38,6 +38,7 @@ class DeviceMatrix:
     shape: tuple[int, ...]
     axis: int = 1  # along which the variables run
     chunks = None  # marks a store that is read by slicing, as those of Zarr and HDF5 are
+    is_resident = True
 
     @classmethod
     def of(cls, x: Array, axis: int) -> Self:
@@ -98,14 +99,8 @@ def _all_samples(
         return jnp.concatenate(parts, 1 - axis)
 
 
-def is_resident(source: Source) -> bool:
-    return isinstance(source.store, DeviceMatrix)
-
-
 def own_columns(source: Source) -> range | None:
-    """If the source is an array that is sharded over hosts, the columns that lie on this one."""
-    if not is_resident(source):
-        return None
+    """If a resident source is sharded over hosts, the columns that lie on this one."""
     matrix = source.store
     held = sum(len(shard.variables) for shard in matrix.shards)
     if held == matrix.shape[matrix.axis]:

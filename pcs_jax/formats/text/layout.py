@@ -1,7 +1,9 @@
 """Where the header, the labels and the numbers are, judged from the first lines of a table."""
 
+import re
 from dataclasses import dataclass, replace
 
+from pcs_jax.data import headers
 from pcs_jax.data.cells import PLAIN, Marks
 from pcs_jax.errors import InputError
 from pcs_jax.formats.text import fields
@@ -14,10 +16,16 @@ from pcs_jax.formats.text.lines import (
     previewed,
     usual_length,
 )
-from pcs_jax.formats.text.marks import PREVIEW_CELLS
-from pcs_jax.formats.text.units import is_units
+from pcs_jax.formats.text.marks import PREVIEW_CELLS, is_number
 
 PREVIEW_LINES = 300
+_BASE = r"[kdcmµμunpf]?(g|m|[lL]|s|M|mol|Hz|V|Pa|J|W|Da|cal|U|IU|Eq)(\^?-?[123]|[²³])?"
+_NAMED = (
+    r"(?i:years?|yrs?|months?|weeks?|days?|hours?|hrs?|h|min(ute)?s?|sec(ond)?s?|grams?|lbs?|oz"
+    r"|percent|pp[mb]|bpm|mmhg|a\.?u\.?|od|counts?|cells|cpm|tpm|fpkm|ratio|score|points|°[cf]?|%)"
+)
+_UNIT = re.compile(rf"({_BASE}|{_NAMED})( ?[/·*] ?\w+)*|\(.*\)|\[.*\]|-+")
+_UNITS_CAPTIONS = ("unit", "units", "q2:types")  # the last is QIIME 2's
 
 
 @dataclass(frozen=True)
@@ -61,9 +69,28 @@ def detect(rows: list[Row], name: str, marks: Marks) -> Layout:
 
 def _units_line(rows: list[Row]) -> int | None:
     for i in range(1, min(len(rows) - 1, MOST_TITLES)):
-        if is_units(rows[i][:PREVIEW_CELLS], above=rows[i - 1][:PREVIEW_CELLS]):
+        if _is_units(rows[i][:PREVIEW_CELLS], above=rows[i - 1][:PREVIEW_CELLS]):
             return i
     return None
+
+
+def _is_units(row: Row, above: Row) -> bool:
+    """Whether a line gives the units or types of the columns."""
+    cells = [cell.strip() for cell in row]
+    filled = [cell for cell in cells if cell]
+    if not filled or len(filled) > sum(bool(cell.strip()) for cell in above) + 1:
+        return False
+    if headers.key(cells[0]) in _UNITS_CAPTIONS:
+        return not any(map(is_number, filled))
+    if any(map(is_number, filled)):
+        return False
+    # Any words will do in a line that has no id under the ids' header.
+    lacks_id = any(
+        headers.names_ids(head) and not cell for head, cell in zip(above, cells, strict=False)
+    )
+    # Dashes alone may be a first sample's missing values, unless that sample would have no id.
+    is_missing = not any(cell.strip("-") for cell in filled) and len(filled) == len(cells)
+    return lacks_id or (not is_missing and all(_UNIT.fullmatch(cell) for cell in filled))
 
 
 def _detect(rows: list[Row], name: str, marks: Marks) -> Layout:

@@ -1,6 +1,6 @@
 """Cross-validation of the whole procedure, with the choice of the panel inside each fold."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,10 @@ from pcs_jax.predictor.evaluation.protocol import Protocol
 from pcs_jax.predictor.evaluation.splits import deal_folds, draw_rows
 from pcs_jax.predictor.second_stage import check_estimator, column_means, filled, fit_second_stage
 from pcs_jax.predictor.targets import has_classes
-from pcs_jax.screening.selection import choose_panel
-from pcs_jax.screening.session import Job
+from pcs_jax.screening.first_pass import Hardware, Progress
+from pcs_jax.screening.options import Options
+from pcs_jax.screening.screen import choose_panel
+from pcs_jax.study.load import Study
 
 
 class Fold(NamedTuple):
@@ -42,16 +44,23 @@ class SecondStage:
         return fitted.predict_proba(new_x) @ indicators[fitted.classes_]
 
 
-def cross_validate(job: Job, protocol: Protocol, notes: Notes) -> tuple[HeldOut, np.ndarray]:
+def cross_validate(
+    study: Study,
+    options: Options,
+    protocol: Protocol,
+    hardware: Hardware,
+    notes: Notes,
+    progress: Progress | None,
+) -> tuple[HeldOut, np.ndarray]:
     """The held-out predictions for every k, and the panel that all the samples choose."""
-    study, classes = job.study, has_classes(job.study.y)
+    classes = has_classes(study.y)
     check_estimator(protocol.estimator, classes=classes)
     observed, strata = study.y.values, np.zeros(study.n, int)
     if classes:
         observed = (observed == study.y.classes(0)).astype(float)
         strata = observed.argmax(1)
     units = np.arange(study.n) if study.related.groups is None else study.related.groups
-    rng = np.random.default_rng(job.options.seed)
+    rng = np.random.default_rng(options.seed)
     dealt = np.array(
         [deal_folds(units, strata, protocol.folds, rng) for _ in range(protocol.repeats)]
     )
@@ -59,7 +68,30 @@ def cross_validate(job: Job, protocol: Protocol, notes: Notes) -> tuple[HeldOut,
         Fold(repeat, own == fold) for repeat, own in enumerate(dealt) for fold in np.unique(own)
     ]
 
-    order, *panels = _choose_panels(job, folds, protocol.n_screen, notes)
+    def report(done: float) -> None:
+        if progress is not None:
+            progress("Cross-validating", done)
+
+    def choose(rows: np.ndarray, n_screen: int | None, seed: int, notes: Notes) -> np.ndarray:
+        training = study.take(rows)
+        drawn = draw_rows(training.y.values, n_screen, seed, training.related.groups)
+        return choose_panel(training.take(drawn), options, hardware, notes)
+
+    chosen = [choose(np.arange(study.n), protocol.n_screen, options.seed, notes)]
+    for number, fold in enumerate(folds, 1):
+        report(number / (len(folds) + 1))
+        train = np.flatnonzero(~fold.test)
+        screened = None if protocol.n_screen is None else min(protocol.n_screen, len(train))
+        try:
+            chosen.append(choose(train, screened, options.seed + number, Notes()))
+        except InputError as error:
+            raise InputError(
+                f"A fold's training samples ({examples(study.x.row_names[train])}) cannot be "
+                f"screened, so use more folds, or more samples of the rarest class. {error}"
+            ) from error
+    shortest = min(map(len, chosen))
+    order, *panels = [panel[:shortest] for panel in chosen]
+
     columns = np.unique(panels)
     values = study.x.source.take(columns=columns).read_floats()
     stage = SecondStage(protocol.estimator, observed, classes)
@@ -72,38 +104,5 @@ def cross_validate(job: Job, protocol: Protocol, notes: Notes) -> tuple[HeldOut,
             baseline[repeat, test] = observed[~test].mean(0)
             for k in range(1, len(panel) + 1):
                 predicted[repeat, k - 1, test] = stage.held_out(x[:, :k], test)
-    _report(job, 1.0)
+    report(1.0)
     return HeldOut(observed, predicted, baseline, dealt, np.array(panels), units), order
-
-
-def _choose_panels(
-    job: Job, folds: list[Fold], n_screen: int | None, notes: Notes
-) -> list[np.ndarray]:
-    """That of all the samples, and then each fold's, all cut to the shortest."""
-    panels = [_choose(job, np.arange(job.study.n), n_screen, job.options.seed, notes)]
-    for number, fold in enumerate(folds, 1):
-        _report(job, number / (len(folds) + 1))
-        train = np.flatnonzero(~fold.test)
-        screened = None if n_screen is None else min(n_screen, len(train))
-        try:
-            panels.append(_choose(job, train, screened, job.options.seed + number, Notes()))
-        except InputError as error:
-            raise InputError(
-                f"A fold's training samples ({examples(job.study.x.row_names[train])}) cannot be "
-                f"screened, so use more folds, or more samples of the rarest class. {error}"
-            ) from error
-    shortest = min(map(len, panels))
-    return [panel[:shortest] for panel in panels]
-
-
-def _choose(
-    job: Job, rows: np.ndarray, n_screen: int | None, seed: int, notes: Notes
-) -> np.ndarray:
-    study = job.study.take(rows)
-    drawn = draw_rows(study.y.values, n_screen, seed, study.related.groups)
-    return choose_panel(replace(job, study=study.take(drawn), progress=None), notes)
-
-
-def _report(job: Job, done: float) -> None:
-    if job.progress is not None:
-        job.progress("Cross-validating", done)

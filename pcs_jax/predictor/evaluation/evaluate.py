@@ -3,15 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-from pcs_jax.arguments import gather, taken_by
 from pcs_jax.data.notes import Notes
 from pcs_jax.predictor.evaluation.cross_validation import cross_validate
-from pcs_jax.predictor.evaluation.protocol import Protocol
+from pcs_jax.predictor.evaluation.protocol import PANEL_RANKING, Protocol
 from pcs_jax.predictor.evaluation.result import Evaluation
 from pcs_jax.predictor.targets import are_class_numbers, as_classes, class_labels
+from pcs_jax.screening.first_pass import Progress, load_in_place
 from pcs_jax.screening.options import Options
-from pcs_jax.screening.session import Progress, prepare
 from pcs_jax.study.inputs import Codes, Inputs, Names
+
+# Those of `Options` that bear on a panel.
+_RECORDED = ("rank_by", "use_scales", "delta", "shrinkage", "statistic", "seed")
 
 
 def evaluate(
@@ -20,7 +22,7 @@ def evaluate(
     max_k: int = Protocol.max_k,
     n_screen: int | None = None,
     groups: Any = None,
-    rank_by: str = "predictive",
+    rank_by: str = PANEL_RANKING,
     *,
     folds: int = Protocol.folds,
     repeats: int = Protocol.repeats,
@@ -61,10 +63,33 @@ def evaluate(
 
     The other arguments are those of `screen`. Covariates and kinship bear on the choice alone.
     """
-    arguments, notes = dict(locals(), top_k=max_k), Notes()
-    protocol = gather(Protocol, arguments)
-    job = prepare(arguments, notes)
-    study = job.study.with_every_response("cross-validation", notes)
+    protocol = Protocol(max_k, n_screen, folds, repeats, estimator, target)
+    inputs = Inputs(
+        X=X,
+        Y=Y,
+        covariates=covariates,
+        groups=groups,
+        kinship=kinship,
+        response=response,
+        covariate=covariate,
+        categorical=categorical,
+        samples_in=samples_in,
+        sample_id=sample_id,
+        missing_code=missing_code,
+        missing=missing,
+    )
+    options = Options(
+        top_k=max_k,
+        rank_by=rank_by,
+        use_scales=use_scales,
+        delta=delta,
+        shrinkage=shrinkage,
+        statistic=statistic,
+        seed=seed,
+    )
+    notes = Notes()
+    study, hardware = load_in_place(inputs, device, memory, notes)
+    study = study.with_every_response("cross-validation", notes)
     preface = [study.pairing] if study.pairing else []
     if target == "classes":
         study = replace(study, y=as_classes(study.y))
@@ -75,14 +100,16 @@ def evaluate(
             "amounts, give target='numbers'."
         )
         notes.facts.append(preface[-1])
-    held_out, order = cross_validate(replace(job, study=study), protocol, notes)
+    held_out, order = cross_validate(study, options, protocol, hardware, notes, progress)
     notes.emit()
     return Evaluation(
         variables=study.x.column_names,
         responses=study.y.names,
         classes=class_labels(study.y),
         samples=study.x.row_names,
-        options=taken_by(evaluate, job.record | protocol.record()),
+        options=inputs.record()
+        | protocol.record()
+        | {key: vars(options)[key] for key in _RECORDED},
         notes=tuple(notes.facts),
         warnings=tuple(notes.warnings),
         _preface=tuple(preface),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pcs_jax.errors import check_choice, check_integer
 
 RIDGE = "ridge"  # as `estimator`
+PANEL_RANKING = "predictive"  # the default `rank_by` of `evaluate`
 TARGETS = ("auto", "numbers", "classes")
 
 

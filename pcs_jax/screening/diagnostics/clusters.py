@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcs_jax.algebra.matrices import mirrored
 from pcs_jax.data.notes import examples
-from pcs_jax.data.table import Table
 from pcs_jax.engine import hosts
-from pcs_jax.kernels.linalg import mirrored
 from pcs_jax.screening.first_pass import FirstPass
 
 _FEWEST_SAMPLES, _FEWEST_VARIABLES = 12, 50
@@ -39,7 +38,8 @@ class Partners(NamedTuple):
     standing: np.ndarray  # how many robust deviations that is above the usual
 
 
-def cluster_warnings(first: FirstPass, x: Table) -> list[str]:
+def cluster_warnings(first: FirstPass) -> list[str]:
+    x = first.study.x
     n, p = x.shape
     if first.hypotheses.components is not None or n < _FEWEST_SAMPLES or p < _FEWEST_VARIABLES:
         return []

@@ -8,8 +8,8 @@ from scipy import special
 from pcs_jax.data.notes import examples
 from pcs_jax.screening.design.basis import NEGLIGIBLE
 from pcs_jax.screening.design.design import Design
-from pcs_jax.screening.design.hypotheses import Hypotheses
 from pcs_jax.screening.design.responses import Responses
+from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.options import Options
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.study.traits import Traits
@@ -23,9 +23,8 @@ _EXCESS_DEVIATIONS = 5  # by which the sum of squared correlations must pass its
 _USUAL_PERMUTATIONS = 999
 
 
-def response_warnings(
-    y: Traits, design: Design, hypotheses: Hypotheses, options: Options
-) -> list[str]:
+def response_warnings(first: FirstPass) -> list[str]:
+    y, design, hypotheses, options = first.study.y, first.design, first.hypotheses, first.options
     if options.permutations:
         return _too_few_permutations(options)
     warnings = []

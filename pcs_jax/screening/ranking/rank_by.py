@@ -5,20 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcs_jax.screening.first_pass import FirstPass
-from pcs_jax.screening.options import Options
 from pcs_jax.screening.ranking.predictive.greedy import predictive_picks
 from pcs_jax.screening.ranking.refined import refined_weights
 
 
 @dataclass(frozen=True, eq=False)
-class Order:
+class Ranking:
     rank_by: str
     lead: np.ndarray | None = None  # a key that comes before the scores
     used_scales: bool = False
 
     @classmethod
-    def find(cls, first: FirstPass, options: Options, usable: np.ndarray, k: int) -> "Order":
+    def find(cls, first: FirstPass, usable: np.ndarray, k: int) -> "Ranking":
         """It is reliable for the first `k`."""
+        options = first.options
         if options.rank_by == "refined":
             return cls(options.rank_by, refined_weights(first, usable, k))
         if options.rank_by != "predictive":

@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pcs_jax.algebra.records import RowScores
 from pcs_jax.data.notes import Notes
 from pcs_jax.engine import hosts
-from pcs_jax.kernels.passes import RowScores
-from pcs_jax.screening.first_pass import FirstPass, SecondPass
+from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.search.costs import Size
 from pcs_jax.screening.search.recipe import Recipe
 from pcs_jax.screening.search.tuning import ROUNDING, Built, Goal, Pilot, could_win, indexes, tune
+from pcs_jax.screening.second_pass import SecondPass
 
 if TYPE_CHECKING:
     from pcs_jax.screening.search.index import ResponseIndex
@@ -43,15 +44,14 @@ class Search:
         return replace(self.goal, level=level).hit_rate(self.index)
 
 
-def index_search(
-    first: FirstPass, options: Options, level_of: Level, notes: Notes
-) -> Search | None:
+def index_search(first: FirstPass, level_of: Level, notes: Notes) -> Search | None:
     """None if the exact search should run: because it was asked for, is quicker, or is needed."""
+    options = first.options
     if options.search != "faiss":
         return None
     responses, *others = first.hypotheses.sets
     if not others and responses.is_missing is None:
-        return _search(first.second(responses.basis), responses.v, options, level_of)
+        return _search(SecondPass.of(first, responses.basis), responses.v, options, level_of)
     if options.faiss_index is not None:
         notes.warnings.append(
             "faiss_index was not used: responses with their own missing values or variance "

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pcs_jax import forks
-from pcs_jax.screening.first_pass import SecondPass
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.search.costs import IndexPlan, Size, cheapest_plan
 from pcs_jax.screening.search.links import simulate_links
+from pcs_jax.screening.second_pass import SecondPass
 from pcs_jax.stats import rates
 from pcs_jax.stats.law import NullLaw
 

@@ -14,7 +14,7 @@ from pcs_jax.cli import main
 from pcs_jax.formats.arrays import NpyFile
 from pcs_jax.engine.devices import cluster
 from pcs_jax.engine.core import Engine
-from pcs_jax.screening import result, session
+from pcs_jax.screening import first_pass, result
 
 scenario, host = os.environ["SCENARIO"], int(os.environ["HOST"])
 if host == 1:  # it fails if it touches the first half of X
@@ -27,8 +27,8 @@ if scenario == "death" and host == 1:
 if scenario == "sigterm" and host == 1:
     Engine.score = lambda *_: (os.kill(os.getpid(), signal.SIGTERM), time.sleep(20))
 if scenario == "slow loading" and host == 1:
-    load = session.load_study
-    session.load_study = lambda *args, **options: time.sleep(35) or load(*args, **options)
+    load = first_pass.load_study
+    first_pass.load_study = lambda *args, **options: time.sleep(35) or load(*args, **options)
 if scenario == "whole":  # the run must be over before host 0 writes, however long that takes
     save = result.ScreenResult.save
     joined = jax.distributed.is_initialized

@@ -31,8 +31,8 @@ def saved(frame, path, rng):
     """With its rows and columns shuffled, and in one of the many forms that people give it."""
     frame = frame.iloc[rng.permutation(len(frame)), rng.permutation(frame.shape[1])]
     name = rng.choice(["sample", "ID", "mouse", "Animal_ID"])
-    task = rng.choice(["no", "before", "after"], p=[0.6, 0.3, 0.1])
-    if task == "before":
+    transposing = rng.choice(["no", "before", "after"], p=[0.6, 0.3, 0.1])
+    if transposing == "before":
         frame, name = frame.T, rng.choice(["gene", "locus"])
     numbered = True
     if rng.random() < 0.7:
@@ -42,7 +42,7 @@ def saved(frame, path, rng):
         numbered = rng.random() < 0.5
     separator = rng.choice([",", "\t", ";"])
     form = {"sep": separator, "encoding": rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])}
-    if task == "after":
+    if transposing == "after":
         frame.T.to_csv(path, header=numbered, **form)
     else:
         frame.to_csv(path, index=numbered, **form)

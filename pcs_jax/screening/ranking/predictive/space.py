@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcs_jax.algebra.matrices import mirrored
 from pcs_jax.engine.core import Engine
-from pcs_jax.kernels.linalg import mirrored
 from pcs_jax.screening.design.basis import compressed
 from pcs_jax.screening.first_pass import FirstPass
 

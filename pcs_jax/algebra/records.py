@@ -1,0 +1,68 @@
+"""What goes into a pass, and what comes out."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pcs_jax.algebra.matrices import DType, EitherArray
+
+
+class Block(NamedTuple):
+    x: EitherArray  # (n, p)
+    covariates: EitherArray = None  # (n, c): orthonormal, and orthogonal to the intercept
+    gamma: EitherArray = None  # (p,): each variable's weight in G
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """How stored values become unit columns z."""
+
+    dtype: DType  # of the arithmetic
+    fill: bool = False  # a missing value takes its column's mean; otherwise it breaks the column
+    missing_code: int | None = None  # marks a missing value in integer data
+
+
+class Tiling(NamedTuple):
+    tile: int  # variables at a time
+    chunk: int  # responses at a time
+
+    @classmethod
+    def default(cls, platform: str) -> "Tiling":
+        """A CPU's tile must stay in cache, and a GPU's must fill the device."""
+        return cls(512, 1024) if platform == "cpu" else cls(16_384, 4096)
+
+
+class Counts(NamedTuple):
+    """What a pass saw: for each column, or summed over them."""
+
+    usable: EitherArray
+    fragile: EitherArray  # the covariates leave little of it
+    broken: EitherArray  # it holds an infinity or an unfilled missing value, or overflows
+    missing: EitherArray  # values
+    incomplete: EitherArray  # it has some of those
+
+
+class Gram(NamedTuple):
+    lower: EitherArray  # (n, n): the sum of gamma z z'. Only its lower triangle may be read.
+    counts: Counts
+
+
+class RowScores(NamedTuple):
+    rho: EitherArray  # (p,), against the first set of targets
+    norm: EitherArray  # (p,), the length of `factor @ z`; 0 for an unusable variable
+    peaks: EitherArray  # (sets,), the largest score against each set of targets
+    counts: Counts
+
+
+@cache
+def rounding(dtype: np.dtype) -> float:
+    """The relative precision of stored values. Integers are exact."""
+    if "float" not in dtype.name:
+        return 0.0
+    if issubclass(dtype.type, np.floating):
+        return float(max(np.finfo(dtype.type).eps, np.finfo(np.float64).eps))
+    import ml_dtypes  # bfloat16 and its kin come from there
+
+    return float(ml_dtypes.finfo(dtype).eps)

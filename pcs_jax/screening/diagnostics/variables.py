@@ -1,0 +1,38 @@
+"""What the passes, and a look at its values, have to tell the user about X."""
+
+import numpy as np
+
+from pcs_jax.algebra.records import RowScores
+from pcs_jax.data.notes import Notes, count
+from pcs_jax.errors import InputError
+from pcs_jax.screening.diagnostics.clusters import cluster_warnings
+from pcs_jax.screening.first_pass import FirstPass, check_usable
+from pcs_jax.study.checks import variable_warnings
+
+
+def value_warnings(first: FirstPass) -> list[str]:
+    """A host reads only its own columns, and none that lie on a device."""
+    x, width = first.study.x, first.engine.source.shape[1]
+    if x.source.is_resident:
+        return []
+    if width < x.shape[1]:
+        x = x.take(columns=first.engine.offset + np.arange(width))
+    return variable_warnings(x, first.study.covariates)
+
+
+def note_variables(first: FirstPass, scores: RowScores, notes: Notes) -> None:
+    """What a pass over all the variables filled in and set aside, and how the samples cluster."""
+    counts, (n, p) = scores.counts, first.study.x.shape
+    if counts.missing == n * p:
+        raise InputError("X is empty: every value is missing. Check that X is right.")
+    check_usable(counts.usable > 0)
+    if counts.missing:
+        notes.warnings.append(
+            f"Filled {count(counts.missing, 'missing value')} in "
+            f"{count(counts.incomplete, 'variable')} of X with the variable's mean."
+        )
+    if counts.usable < p:
+        adjusted = first.design.covariates is not None
+        why = "constant or explained by the covariates" if adjusted else "constant"
+        notes.facts.append(f"Set aside {count(p - counts.usable, 'variable')} as {why}.")
+    notes.warnings += cluster_warnings(first)
