@@ -11,7 +11,15 @@ from scipy import stats
 
 import pcs_jax as pcs
 from benchmarks.common import main, mean_and_error, real_set, save_plot
-from benchmarks.dependence import cluster_warnings, related_nulls, related_power
+from benchmarks.dependence import related_nulls, related_power
+from benchmarks.designs import (
+    awkward_nulls,
+    emptied_power,
+    ordinary_warnings,
+    real_warnings,
+    within_group_power,
+)
+from benchmarks.intervals import evaluate_intervals
 
 
 def _rate(errors: int, studies: int) -> str:
@@ -140,5 +148,10 @@ if __name__ == "__main__":
         phase_transition,
         related_nulls,
         related_power,
-        cluster_warnings,
+        awkward_nulls,
+        within_group_power,
+        emptied_power,
+        ordinary_warnings,
+        real_warnings,
+        evaluate_intervals,
     )

@@ -1,6 +1,5 @@
 """The calibration with repeated measures, relatives and shared missing values."""
 
-from collections import defaultdict
 from types import SimpleNamespace
 from typing import Any
 
@@ -75,17 +74,6 @@ def related_power(s: SimpleNamespace) -> pd.DataFrame:
         power = [(own["variable"] == genes[own["response"]]).sum() / s.studies for own in found]
         rows.append((cause, effect, *(f"{share:.0%}" for share in power)))
     return pd.DataFrame(rows, columns=["the response follows", "slope", "`groups`", "averaging"])
-
-
-def cluster_warnings(s: SimpleNamespace) -> pd.DataFrame:
-    sets_by_warning = defaultdict(list)
-    for name in sorted(path.stem for path in (data_folder() / "sets").glob("*.npz")):
-        x = real_set(name)["X"]
-        said = " ".join(pcs.screen(x, np.random.default_rng(s.seed).normal(size=len(x))).warnings)
-        kinds = [kind for kind in ("near-duplicates", "tight clusters") if kind in said]
-        sets_by_warning[kinds[0] if kinds else "none"].append(name)
-    rows = [(conclusion, ", ".join(names)) for conclusion, names in sorted(sets_by_warning.items())]
-    return pd.DataFrame(rows, columns=["warning", "sets"])
 
 
 def _links(x: np.ndarray, y: np.ndarray, shrinkage: float, **options: Any) -> pd.DataFrame:

@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from pcs_jax.kernels.pvalue import log_pvalue
     from pcs_jax.predictor.budget import Allocation, allocate
     from pcs_jax.predictor.estimators.selector import PCSSelector
+    from pcs_jax.predictor.estimators.storage import load_model, save_model
     from pcs_jax.predictor.estimators.two_stage import TwoStageClassifier, TwoStageRegressor
     from pcs_jax.predictor.evaluation.evaluate import evaluate
     from pcs_jax.predictor.evaluation.result import Evaluation
-    from pcs_jax.predictor.model_file import load_model, save_model
     from pcs_jax.report.page import write_report
     from pcs_jax.report.plots import plot_discoveries, plot_qq, plot_responses, plot_scores
     from pcs_jax.screening.edges import edges
@@ -29,7 +29,7 @@ _MODULES = {
     "predictor.budget": ["Allocation", "allocate"],
     "predictor.evaluation.evaluate": ["evaluate"],
     "predictor.evaluation.result": ["Evaluation"],
-    "predictor.model_file": ["load_model", "save_model"],
+    "predictor.estimators.storage": ["load_model", "save_model"],
     "predictor.estimators.selector": ["PCSSelector"],
     "predictor.estimators.two_stage": ["TwoStageClassifier", "TwoStageRegressor"],
     "report.page": ["write_report"],

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from types import ModuleType
 
 MIN_SAMPLES = 3  # two always lie on a line
+FEWEST_DIMENSIONS = MIN_SAMPLES - 1  # that the mean and the covariates must leave
 MAX_SAMPLES = 10_000
 
 

@@ -31,7 +31,7 @@ LAYERS = [
 STRANGERS = {
     "cli": {"numpy", "scipy"},
     "report": {"pcs_jax.engine", "pcs_jax.native"},
-    "predictor": {"pcs_jax.engine", "pcs_jax.native"},
+    "predictor": {"pcs_jax.engine.core", "pcs_jax.native"},
     "screening": {"pcs_jax.formats.opening"},
     "study": {"pcs_jax.engine", "pcs_jax.native", "pcs_jax.formats.text"},
     "engine": {"pandas", "pcs_jax.stats", "pcs_jax.formats"},

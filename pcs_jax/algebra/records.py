@@ -22,6 +22,8 @@ class Conversion:
     dtype: DType  # of the arithmetic
     fill: bool = False  # a missing value takes its column's mean; otherwise it breaks the column
     missing_code: int | None = None  # marks a missing value in integer data
+    min_count: int = 0  # a column with fewer values off its commonest one is unusable
+    alleles: bool = False  # the values are 0 to 2 copies, and `min_count` is of the minor allele
 
 
 class Tiling(NamedTuple):

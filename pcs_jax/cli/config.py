@@ -11,8 +11,8 @@ from pcs_jax.cli.console import BAD_INPUT, say
 from pcs_jax.errors import InputError
 
 VERSION = 1
-_LIST_TYPES = (list[Path], list[str] | None)
-_PATH_TYPES = (Path, Path | None, list[Path])
+_LIST_TYPES = (list[Path], list[Path] | None, list[str] | None)
+_PATH_TYPES = (Path, Path | None, list[Path], list[Path] | None)
 _WORD_OR_PATH = ("groups", "kinship")
 _UTF_16_STARTS = (b"\xff", b"\xfe")
 

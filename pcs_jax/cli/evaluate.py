@@ -1,14 +1,17 @@
 """`pcs evaluate`."""
 
+import shlex
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, progress_bar, summary_after_files
 from pcs_jax.cli.options import model_flag, output_flag
+from pcs_jax.data.notes import printable
 from pcs_jax.predictor.evaluation.protocol import PANEL_RANKING, RIDGE, Protocol
 from pcs_jax.screening.options import Options
-from pcs_jax.study.inputs import Inputs
+from pcs_jax.study.inputs import Inputs, as_names
 
 
 def evaluate(
@@ -38,6 +41,9 @@ def evaluate(
     shrinkage: options.Shrinkage = Options.shrinkage,
     delta: options.Delta = Options.delta,
     statistic: options.Statistic = Options.statistic,
+    transform: options.Transform = Options.transform,
+    min_count: options.MinCount = Options.min_count,
+    equal_var: options.EqualVar = Options.equal_var,
     response: options.Response = None,
     covariates: options.Covariates = None,
     covariate: options.Covariate = None,
@@ -76,6 +82,9 @@ def evaluate(
             delta=delta,
             shrinkage=shrinkage,
             statistic=statistic,
+            transform=transform,
+            min_count=min_count,
+            equal_var=equal_var,
             covariates=covariates,
             kinship=kinship,
             seed=seed,
@@ -96,8 +105,30 @@ def evaluate(
             if path is not None:
                 write_table([make()], path)
                 written.append(f"Wrote {path}.")
+        if curve.has_skill:
+            written.append(_fit_command(curve.options, curve.responses, panel))
         if report is not None:
             from pcs_jax.report.page import write_report
 
             write_report(curve, report)
             written.append(f"Wrote {report}.")
+
+
+def _fit_command(used: dict[str, Any], responses: Iterable[object], panel: Path | None) -> str:
+    """The line that fits the model that was evaluated."""
+    words = ["pcs", "fit", str(panel or "panel.csv"), used["X"], used.get("Y", used["X"])]
+    for name in (
+        "response",
+        "covariates",
+        "covariate",
+        "categorical",
+        "samples_in",
+        "sample_id",
+        "missing_code",
+    ):
+        words += [f"--{name.replace('_', '-')}={value}" for value in as_names(used.get(name))]
+    if "response" not in used and used.get("groups"):  # which must not be taken for a response
+        words += [f"--response={name}" for name in responses]
+    words += ["--ridge"] if used["estimator"] else []
+    lead = "From the command line" if panel else "Or add --panel panel.csv, and then"
+    return printable(f"{lead}: {shlex.join([*words, '-o', 'model.json'])}")

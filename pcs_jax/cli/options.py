@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from pcs_jax.cli import config
-from pcs_jax.screening.options import RANKINGS, STATISTICS
+from pcs_jax.screening.options import RANKINGS, STATISTICS, TRANSFORMS
 from pcs_jax.study.inputs import MISSING_RULES, SAMPLES_IN
 
 HEADINGS = ("Input", "Test", "Selection", "Model", "Output", "Hardware")
@@ -69,6 +69,16 @@ Kinship = Annotated[
 ]
 Shrinkage = Annotated[float, test_flag(help="From 0 (the paper) to 1 (Pearson).")]
 Statistic = Annotated[str, test_flag(metavar=one_of(STATISTICS), help="joint pools the responses.")]
+Transform = Annotated[
+    str | None,
+    test_flag(metavar=one_of(TRANSFORMS), help="Make numeric responses normal quantiles."),
+]
+MinCount = Annotated[
+    int, test_flag(help="Set aside a variable with fewer minor alleles, or samples off its mode.")
+]
+EqualVar = Annotated[
+    bool, test_flag(help="Without it, samples are weighted by their variance in X.")
+]
 Delta = Annotated[int, test_flag(help="Score by the delta-th strongest response.")]
 
 Alpha = Annotated[float, selection_flag(help="The error rate to control.")]

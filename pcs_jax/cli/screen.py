@@ -29,6 +29,9 @@ def screen(
     shrinkage: options.Shrinkage = Options.shrinkage,
     delta: options.Delta = Options.delta,
     statistic: options.Statistic = Options.statistic,
+    transform: options.Transform = Options.transform,
+    min_count: options.MinCount = Options.min_count,
+    equal_var: options.EqualVar = Options.equal_var,
     permutations: Annotated[
         int, test_flag(help="Take p-values from this many permutations.")
     ] = Options.permutations,
@@ -118,6 +121,9 @@ def screen(
         rank_by=rank_by,
         use_scales=use_scales,
         statistic=statistic,
+        transform=transform,
+        min_count=min_count,
+        equal_var=equal_var,
         permutations=permutations,
         seed=seed,
         search=search,

@@ -1,7 +1,7 @@
 """`pcs fit`, `pcs predict` and `pcs plan`."""
 
 import sys
-from itertools import zip_longest
+from itertools import cycle, zip_longest
 from pathlib import Path
 from typing import Annotated
 
@@ -9,8 +9,10 @@ from typer import Argument, Option
 
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, say
-from pcs_jax.cli.options import output_flag
+from pcs_jax.cli.options import model_flag, output_flag
 from pcs_jax.data.notes import Notes, count, printable
+from pcs_jax.errors import InputError
+from pcs_jax.predictor.evaluation.protocol import RIDGE
 from pcs_jax.screening.options import Options
 from pcs_jax.study.inputs import Inputs
 
@@ -23,6 +25,14 @@ def fit(
     ],
     output: Annotated[Path, output_flag("--output", "-o", help="The model file to write.")],
     ridge: options.Ridge = False,
+    covariates: Annotated[
+        list[Path] | None,
+        model_flag(help="A file of covariates: one for all the stages, or one for each."),
+    ] = None,
+    covariate: Annotated[
+        list[str] | None,
+        model_flag(metavar="NAME", help="A column to keep in the model. May be repeated."),
+    ] = None,
     response: options.Response = None,
     categorical: options.Categorical = None,
     samples_in: options.SamplesIn = None,
@@ -32,32 +42,39 @@ def fit(
 ) -> None:
     """Fit a predictor on the panel, with the samples of every stage."""
     from pcs_jax.predictor.files import coefficients, fit_files
-    from pcs_jax.predictor.model_file import save_model
+    from pcs_jax.predictor.model_file import write_model
+    from pcs_jax.predictor.second_stage import CLASSIFIER
 
-    check_outputs([output], [panel, config, *files])
+    check_outputs([output], [panel, config, *files, *(covariates or [])])
+    pairs = list(zip_longest(files[::2], files[1::2]))
+    if covariates and len(covariates) not in (1, len(pairs)):
+        raise InputError(f"Give --covariates once, or once for each of the {len(pairs)} stages.")
     stages = [
         Inputs(
-            x,
-            y,
+            X=x,
+            Y=y,
+            covariates=own,
+            covariate=covariate,
             response=response,
             categorical=categorical,
             samples_in=samples_in,
             sample_id=sample_id,
             missing_code=missing_code,
         )
-        for x, y in zip_longest(files[::2], files[1::2])
+        for (x, y), own in zip(pairs, cycle(covariates or [None]))
     ]
     notes = Notes()
     model = fit_files(panel, stages, ridge, notes)
-    save_model(model, output)
+    k = len(model.panel.columns)
+    write_model(model, {"k": k, "estimator": RIDGE if ridge else None}, output)
     kind = "a ridge" if ridge else "least squares"
-    if hasattr(model, "classes_"):
+    if model.kind == CLASSIFIER:
         kind = "logistic regression"
     table = coefficients(model).rename(index=printable, columns=printable)
     print(
         *map(printable, notes.facts),
-        f"Fitted {kind} on {count(len(table) - 1, 'variable')} and "
-        f"{count(model.n_samples_, 'sample')} from {count(len(stages), 'stage')}.\n",
+        f"Fitted {kind} on {count(k, 'variable')} and "
+        f"{count(len(model.training.x), 'sample')} from {count(len(stages), 'stage')}.\n",
         table.to_string(float_format="{:.5g}".format, max_cols=8),
         f"Wrote {output}.",
         sep="\n",
@@ -71,6 +88,9 @@ def predict(
         Path | None,
         output_flag("--output", "-o", help="Save as .csv, .tsv or .parquet, and not print."),
     ] = None,
+    covariates: Annotated[
+        Path | None, model_flag(help="The file that has the model's covariates, unless X has them.")
+    ] = None,
     samples_in: options.SamplesIn = None,
     sample_id: options.SampleId = None,
     missing_code: options.MissingCode = None,
@@ -80,12 +100,20 @@ def predict(
     from pcs_jax.formats.output import write_table
     from pcs_jax.formats.text.writing import to_bytes
     from pcs_jax.predictor.files import predict_file
-    from pcs_jax.predictor.model_file import load_model
+    from pcs_jax.predictor.model_file import read_model
 
-    check_outputs([output], [model, x, config])
+    check_outputs([output], [model, x, covariates, config])
+    fitted, stored = read_model(model)
+    inputs = Inputs(
+        X=x,
+        covariates=covariates,
+        samples_in=samples_in,
+        sample_id=sample_id,
+        missing_code=missing_code,
+        missing=stored.get("missing", Inputs.missing),
+    )
     notes = Notes()
-    inputs = Inputs(x, samples_in=samples_in, sample_id=sample_id, missing_code=missing_code)
-    table = predict_file(load_model(model), inputs, notes)
+    table = predict_file(fitted, inputs, notes)
     for fact in notes.facts:
         say("Note", fact)  # apart from the table, which may be piped
     if output is None:

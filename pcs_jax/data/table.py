@@ -47,6 +47,11 @@ class Table:
         return self.loci is not None and "allele" in self.loci
 
     @property
+    def is_genotypes(self) -> bool:
+        """Whether its format says that the values count alleles."""
+        return self.has_alleles or self.source.missing_code is not None
+
+    @property
     def is_headerless_text(self) -> bool:
         return self.columns is None and self.orientation == "unknown"
 

@@ -42,6 +42,8 @@ class Engine:
     covariates: np.ndarray | None  # orthonormal, and orthogonal to the intercept
     dtype: type[np.floating]
     fill: bool  # missing values take their variable's mean, and are not an error
+    min_count: int = 0  # `Conversion` describes these two
+    alleles: bool = False
     progress: Progress | None = None
 
     def on_this_host(self) -> Self:
@@ -168,6 +170,13 @@ class Engine:
             blocks = [rows for _, rows in sorted(found, key=lambda block: block[0].start)]
         return hosts.concatenate(np.vstack([np.empty((0, len(solver)), self.dtype), *blocks]))
 
+    def values(self, columns: np.ndarray) -> np.ndarray:
+        """`as_floats` of some rising `columns`, on every host."""
+        with hosts.together():
+            found = self.subset(columns).each_values(lambda values, _: values.T)
+            blocks = [rows for _, rows in sorted(found, key=lambda block: block[0].start)]
+        return hosts.concatenate(np.vstack([np.empty((0, self.source.shape[0])), *blocks])).T
+
     def variances(self) -> np.ndarray:
         """Of every variable, in its own units."""
         own, dispatcher = np.empty(self.source.shape[1]), self._dispatcher
@@ -183,7 +192,9 @@ class Engine:
 
     @property
     def _dispatcher(self) -> Dispatcher:
-        conversion = Conversion(self.dtype, self.fill, self.source.missing_code)
+        conversion = Conversion(
+            self.dtype, self.fill, self.source.missing_code, self.min_count, self.alleles
+        )
         if self.hardware.native and not self.source.is_resident:
             return Dispatcher(self.source, self.hardware, conversion, self.covariates)
         from pcs_jax.engine.devices.dispatch import DeviceDispatcher

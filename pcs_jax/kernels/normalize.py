@@ -22,6 +22,21 @@ class Standardized(NamedTuple):
     counts: Counts
 
 
+def is_rare(
+    x: Real[Array, "n t"], seen: Bool[Array, "n t"], min_count: int, *, alleles: bool
+) -> Bool[Array, " t"]:
+    """Whether a column has fewer minor alleles than that, or values off its commonest one."""
+    observed = seen.sum(0, dtype="int32")
+    if alleles:
+        copies = jnp.where(seen, x.astype("float32"), 0).sum(0)
+        return jnp.minimum(copies, 2 * observed.astype("float32") - copies) < min_count
+    # If so few differ, then any `min_count` of the values include the commonest.
+    place = jnp.where(seen, jnp.cumsum(seen, axis=0, dtype="int32"), 0)
+    picked = place == jnp.arange(1, min(min_count, len(x)) + 1, dtype="int32")[:, None, None]
+    candidates = jnp.where(picked, x, 0).sum(1, keepdims=True, dtype=x.dtype)
+    return observed - (seen & (x == candidates)).sum(1, dtype="int32").max(0) < min_count
+
+
 def standardize(
     x: Real[Array, "n t"],
     dtype: DType,

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from pcs_jax.algebra.matrices import DType, dot
 from pcs_jax.algebra.records import Block, Conversion, Counts, Gram, RowScores, Tiling
 from pcs_jax.kernels.linalg import safe_rsqrt, safe_sqrt
-from pcs_jax.kernels.normalize import Standardized, standardize
+from pcs_jax.kernels.normalize import Standardized, is_rare, standardize
 
 Step = Callable[[Any, Array, Array], tuple[Any, Any]]  # carry, z, gamma -> carry, outputs
 
@@ -104,6 +104,10 @@ class Passes:
         dtype, code = self.conversion.dtype, self.conversion.missing_code
         if code is not None:
             x = jnp.where(x == code, jnp.nan, x.astype(dtype))
+        if self.conversion.min_count:
+            seen = jnp.isfinite(x)
+            rare = is_rare(x, seen, self.conversion.min_count, alleles=self.conversion.alleles)
+            x = jnp.where(rare & seen, 0, x)  # a constant, which is set aside
         may_fill = self.conversion.fill and jnp.issubdtype(x.dtype, jnp.floating)
         return standardize(x, dtype, covariates, jnp.isnan(x) if may_fill else None)
 

@@ -77,6 +77,8 @@ class HostPasses:
             fill=conversion.fill,
             has_missing_code=conversion.missing_code is not None,
             missing_code=conversion.missing_code or 0,
+            min_count=conversion.min_count,
+            alleles=conversion.alleles,
             rounding=rounding(block.x.dtype),
             covariates=_address(covariates),
             covariate_count=0 if covariates is None else len(covariates),

@@ -4,7 +4,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 # What the kernels read in place, in the order of `enum Type`.
 TYPES = tuple(np.dtype(name) for name in ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "i8"))
 
@@ -21,6 +21,8 @@ class Block(Structure):
         ("fill", c_int64),
         ("has_missing_code", c_int64),
         ("missing_code", c_int64),
+        ("min_count", c_int64),
+        ("alleles", c_int64),
         ("rounding", c_double),
         ("covariates", c_void_p),
         ("covariate_count", c_int64),

@@ -11,69 +11,77 @@ from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.errors import InputError
 from pcs_jax.formats.panel import read_panel
 from pcs_jax.predictor.cohorts import find_panel, panel_values
-from pcs_jax.predictor.estimators.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
+from pcs_jax.predictor.covariates import appended, as_trained, categorical_names, indicator_names
 from pcs_jax.predictor.evaluation.protocol import RIDGE
-from pcs_jax.predictor.second_stage import filled
-from pcs_jax.predictor.targets import has_classes
+from pcs_jax.predictor.model import Cohort, Model
+from pcs_jax.predictor.second_stage import CLASSIFIER, REGRESSOR
+from pcs_jax.predictor.targets import has_classes, zero_one_note
 from pcs_jax.study.inputs import Inputs
-from pcs_jax.study.load import Study, load_study
-from pcs_jax.study.opening import open_variables
+from pcs_jax.study.load import Study, load_new_samples, load_study
 from pcs_jax.study.traits import Traits, spelled_alike
 
 _SAMPLES_FOR_A_COEFFICIENT = 3  # with fewer, the fit's own error is over half of the noise
 
 
-def fit_files(panel_file: Path, stages: Sequence[Inputs], ridge: bool, notes: Notes) -> TwoStage:
+def fit_files(panel_file: Path, stages: Sequence[Inputs], ridge: bool, notes: Notes) -> Model:
     """The second stage, fitted on every stage's files."""
     labels = read_panel(panel_file, notes)
     studies = [load_study(inputs, notes, labels) for inputs in stages]
     _note_shared_samples(studies, notes)
     panel = find_panel(labels, [study.x for study in studies], notes)
     first = studies[0].y
+    notes.facts += zero_one_note(first, f"--categorical {first.names[0]}")
     studies = [
         replace(study, y=_like(first, study.y)).with_every_response("the fit", notes)
         for study in studies
     ]
     x = np.vstack([panel_values(study.x, panel, notes) for study in studies])
-    y, classes = _targets(studies), has_classes(first)
+    covariates, classes = studies[0].covariates, has_classes(first)
+    for study in studies[1:]:
+        later = as_trained(study.covariates, covariates, study.x.row_names, add_levels=True)
+        covariates = appended(covariates, later)
     if len(x) < _SAMPLES_FOR_A_COEFFICIENT * len(labels) and not ridge:
         notes.warnings.append(_overfitting(len(x), len(labels), classes=classes))
+    cohort = Cohort(x, _targets(studies), covariates)
     notes.emit()
 
-    kind = TwoStageClassifier if classes else TwoStageRegressor
-    model = kind(k=len(labels), estimator=RIDGE if ridge else None)
-    model._start(panel, [str(name) for name in first.names])
     samples = pd.Index([sample for study in studies for sample in study.x.row_names])
-    panel.check(x, samples, model.missing)
-    return model._fit_second_stage(x, y)
+    panel.check(x, samples, Inputs.missing)
+    kind, responses = CLASSIFIER if classes else REGRESSOR, [str(name) for name in first.names]
+    return Model.fit(kind, RIDGE if ridge else None, panel, responses, cohort)
 
 
-def predict_file(model: TwoStage, inputs: Inputs, notes: Notes) -> pd.DataFrame:
+def predict_file(model: Model, inputs: Inputs, notes: Notes) -> pd.DataFrame:
     """A row for each sample: its id, the predictions, and for classes their probabilities."""
-    panel = model._panel
-    table = open_variables(inputs, panel.labels, panel.p, notes)
+    panel, fitted, trained = model.panel, model.second_stage, model.training.covariates
+    names = trained.names.astype(str)
+    if inputs.covariates is None or not names.str.isdigit().all():
+        inputs = replace(inputs, covariate=list(names))
+    inputs = replace(inputs, categorical=categorical_names(trained))
+    table, covariates = load_new_samples(inputs, panel.labels, panel.p, notes)
     x = panel_values(table, panel, notes)
     notes.emit()
-    panel.check(x, table.row_names, model.missing)
-    x = filled(x, model._fill)
-    predictions = model.estimator_.predict(x).reshape(len(x), -1)
-    names = model._responses or [str(j) for j in range(predictions.shape[1])]
-    if names == ["0"]:
-        names = ["prediction"]
-    parts = [pd.DataFrame({"sample": table.row_names}), pd.DataFrame(predictions, columns=names)]
-    if isinstance(model, TwoStageClassifier):
-        classes = [f"P({label})" for label in model.classes_]
-        parts.append(pd.DataFrame(model.estimator_.predict_proba(x), columns=classes))
+    panel.check(x, table.row_names, inputs.missing)
+    columns = model.columns(x, covariates, table.row_names)
+    predictions = fitted.predict(columns).reshape(len(x), -1)
+    headers = model.responses or [str(j) for j in range(predictions.shape[1])]
+    if headers == ["0"]:
+        headers = ["prediction"]
+    parts = [pd.DataFrame({"sample": table.row_names}), pd.DataFrame(predictions, columns=headers)]
+    if model.kind == CLASSIFIER:
+        classes = [f"P({label})" for label in fitted.classes_]
+        parts.append(pd.DataFrame(fitted.predict_proba(columns), columns=classes))
     return pd.concat(parts, axis=1)
 
 
-def coefficients(model: TwoStage) -> pd.DataFrame:
-    """A row for the intercept and each variable, and a column for each response or class."""
-    values = np.vstack([np.atleast_1d(model.intercept_), np.atleast_2d(model.coef_).T])
-    names = model._responses
-    if isinstance(model, TwoStageClassifier):
-        names = [f"log odds of {label}" for label in model.classes_[-values.shape[1] :]]
-    return pd.DataFrame(values, ["(intercept)", *model._panel.labels], names)
+def coefficients(model: Model) -> pd.DataFrame:
+    """A row for the intercept, each variable and each covariate; a column for each response."""
+    fitted, names = model.second_stage, model.responses
+    values = np.vstack([np.atleast_1d(fitted.intercept_), np.atleast_2d(fitted.coef_).T])
+    if model.kind == CLASSIFIER:
+        names = [f"log odds of {label}" for label in fitted.classes_[-values.shape[1] :]]
+    terms = ["(intercept)", *model.panel.labels, *indicator_names(model.training.covariates)]
+    return pd.DataFrame(values, terms, names)
 
 
 def _note_shared_samples(studies: list[Study], notes: Notes) -> None:

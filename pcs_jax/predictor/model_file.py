@@ -9,42 +9,47 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
-from sklearn.utils.validation import check_is_fitted
+import pandas as pd
 
 from pcs_jax.errors import InputError
 from pcs_jax.formats.output import atomic_write
 from pcs_jax.predictor.alleles import Alleles
-from pcs_jax.predictor.estimators.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
+from pcs_jax.predictor.covariates import no_covariates
+from pcs_jax.predictor.model import Cohort, Model
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.predictor.second_stage import Linear
+from pcs_jax.study.traits import Traits
 
-FORMAT, VERSION = "pcs_jax model", 2
-_KINDS: dict[str, type[TwoStageRegressor | TwoStageClassifier]] = {
-    "regressor": TwoStageRegressor,
-    "classifier": TwoStageClassifier,
-}
+FORMAT, VERSION = "pcs_jax model", 3
 
 
-def save_model(model: TwoStage, path: str | os.PathLike) -> None:
-    """Write a fitted two-stage model, with the panel's training data so that it can be extended."""
-    check_is_fitted(model)
-    if not isinstance(model.estimator_, Linear):
+def write_model(model: Model, options: dict[str, Any], path: str | os.PathLike) -> None:
+    """`options` are the parameters of the estimator that it is to be opened as."""
+    fitted, (x, y, covariates) = model.second_stage, model.training
+    if not isinstance(fitted, Linear):
         raise InputError(
             "Only the built-in second stages can be stored as plain data. Fit with estimator=None "
             "or 'ridge', or keep this model with your own tools."
         )
     content = {
-        "kind": "classifier" if is_classifier(model) else "regressor",
-        "options": model.get_params(deep=False),
-        "panel": asdict(model._panel),
-        "responses": model._responses,
-        "classes": model.estimator_.classes_,
-        "coef": model.coef_,
-        "intercept": model.intercept_,
-        "fill": model._fill,
-        "x": [[None if math.isnan(value) else value for value in row] for row in model._x.tolist()],
-        "y": model._y,
+        "kind": model.kind,
+        "options": options,
+        "panel": asdict(model.panel),
+        "responses": model.responses,
+        "classes": fitted.classes_,
+        "coef": fitted.coef_,
+        "intercept": fitted.intercept_,
+        "fill": model.fill,
+        "x": [[None if math.isnan(value) else value for value in row] for row in x.tolist()],
+        "y": y,
+        "covariates": [
+            {
+                "name": str(name),
+                "levels": covariates.labels.get(j),
+                "values": covariates.values[:, j],
+            }
+            for j, name in enumerate(covariates.names)
+        ],
     }
     # The checksum is of what a reader will get back.
     content = json.loads(json.dumps(content, default=lambda array: array.tolist(), allow_nan=False))
@@ -53,8 +58,8 @@ def save_model(model: TwoStage, path: str | os.PathLike) -> None:
         file.write(json.dumps(stored).encode() + b"\n")
 
 
-def load_model(path: str | os.PathLike) -> TwoStageRegressor | TwoStageClassifier:
-    """Read what `save_model` or `pcs fit` wrote. No code in the file is run."""
+def read_model(path: str | os.PathLike) -> tuple[Model, dict[str, Any]]:
+    """With the options that were stored."""
     try:
         stored = json.loads(Path(path).read_bytes())
         if stored["format"] != FORMAT:
@@ -66,7 +71,7 @@ def load_model(path: str | os.PathLike) -> TwoStageRegressor | TwoStageClassifie
             )
         if stored["version"] < 1 or stored["sha256"] != _digest(stored["model"]):
             raise ValueError("its checksum does not match")
-        return _rebuild(stored["model"])
+        return _rebuild(stored["model"]), stored["model"]["options"]
     except InputError:
         raise
     except OSError as error:
@@ -81,15 +86,20 @@ def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _rebuild(content: dict[str, Any]) -> TwoStageRegressor | TwoStageClassifier:
+def _rebuild(content: dict[str, Any]) -> Model:
     def floats(key: str) -> np.ndarray:
         return np.array(content[key], float)
 
-    model = _KINDS[content["kind"]](**content["options"])
-    model._start(_rebuild_panel(content["panel"]), content["responses"])
     classes = None if content["classes"] is None else np.array(content["classes"])
-    fitted = Linear(floats("coef"), floats("intercept"), classes)
-    return model._keep(fitted, floats("x"), np.array(content["y"]), floats("fill"))
+    covariates = _rebuild_covariates(content.get("covariates", []), len(content["x"]))
+    return Model(
+        kind=content["kind"],
+        panel=_rebuild_panel(content["panel"]),
+        responses=content["responses"],
+        training=Cohort(floats("x"), np.array(content["y"]), covariates),
+        fill=floats("fill"),
+        second_stage=Linear(floats("coef"), floats("intercept"), classes),
+    )
 
 
 def _rebuild_panel(stored: dict[str, Any]) -> Panel:
@@ -99,4 +109,16 @@ def _rebuild_panel(stored: dict[str, Any]) -> Panel:
         p=stored["p"],
         names=None if names is None else tuple(names),
         alleles=None if alleles is None else tuple(Alleles(*pair) for pair in alleles),
+    )
+
+
+def _rebuild_covariates(stored: list[dict[str, Any]], n: int) -> Traits:
+    if not stored:  # as before version 3
+        return no_covariates(n)
+    return Traits(
+        values=np.array([own["values"] for own in stored], float).T,
+        names=pd.Index([own["name"] for own in stored]),
+        labels={
+            j: np.array(own["levels"], object) for j, own in enumerate(stored) if own["levels"]
+        },
     )

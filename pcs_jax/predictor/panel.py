@@ -1,18 +1,14 @@
 """The chosen variables, and how to find them again in new data."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_array
 
 from pcs_jax.data.notes import Notes, count, examples
-from pcs_jax.data.source import is_sparse
 from pcs_jax.data.table import distinct_names
 from pcs_jax.errors import InputError, bad_value
 from pcs_jax.predictor.alleles import Alleles
-from pcs_jax.predictor.estimators.frames import as_pandas
 
 
 @dataclass(frozen=True)
@@ -46,17 +42,6 @@ class Panel:
                 f"the {len(self.columns)} of the panel: {examples(self.labels, 10)}."
             )
         return np.array(self.columns) if width == self.p else np.arange(width)
-
-    def values(self, X: Any, owner: str) -> np.ndarray:
-        """The panel's columns of X, as float64."""
-        X = as_pandas(X)
-        if isinstance(X, pd.DataFrame):
-            X = X.iloc[:, self.locate(X.columns, X.shape[1], owner)]
-        else:
-            X = check_array(X, accept_sparse=["csc", "csr"], ensure_all_finite=False)
-            X = X[:, self.locate(None, X.shape[1], owner)]
-        X = X.toarray() if is_sparse(X) else X
-        return check_array(X, dtype=np.float64, ensure_all_finite=False)
 
     def check(self, x: np.ndarray, samples: pd.Index, missing: str) -> None:
         """Refuse an infinity among its values, and refuse or warn of missing values."""

@@ -1,19 +1,24 @@
-"""The second stages. The built-in ones are plain coefficients, so that they can be stored."""
+"""The second stages. The built-in ones are plain coefficients, so that they can be stored.
 
+Each is fitted on the panel's columns and then the covariates', which are never penalised.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import softmax
-from sklearn.base import clone
-from sklearn.linear_model import LogisticRegression, RidgeCV
 
 from pcs_jax.errors import InputError
 from pcs_jax.predictor.evaluation.protocol import RIDGE
+from pcs_jax.predictor.logistic import fit_logistic, probabilities
+
+REGRESSOR, CLASSIFIER = "regressor", "classifier"  # the kinds of model
 
 _PENALTIES = np.geomspace(1e-6, 1e2, 33)  # for each sample, on standardised variables
 _MOST_ITERATIONS = 5000
 _NEGLIGIBLE = 1e-10  # of the largest singular value, so that copies of a variable share its weight
+_UNPENALISED = 1e-6  # keeps a coefficient finite where its covariate separates the classes
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +33,34 @@ class Linear:
         return self.classes_[self.predict_proba(x).argmax(1)]
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        logits = x @ self.coef_.T + self.intercept_
-        if len(self.coef_) == 1:  # of two classes, the second against the first
-            logits = np.hstack([np.zeros_like(logits), logits])
-        return softmax(logits, axis=1)
+        return probabilities(x @ self.coef_.T + self.intercept_)
 
 
-def check_estimator(estimator: object, *, classes: bool) -> None:
+class Scaled(NamedTuple):
+    """Columns with mean 0 and variance 1, and what they had."""
+
+    z: np.ndarray
+    mean: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray) -> Self:
+        mean, scale = x.mean(0), x.std(0)
+        scale[scale <= len(x) * np.finfo(float).eps * np.abs(mean)] = 1  # a constant
+        return cls((x - mean) / scale, mean, scale)
+
+    def linear(
+        self, coef: np.ndarray, intercept: np.ndarray, classes: np.ndarray | None = None
+    ) -> Linear:
+        """In the columns' own units."""
+        coef = coef / self.scale
+        return Linear(coef, intercept - coef @ self.mean, classes)
+
+
+def check_estimator(estimator: object, kind: str) -> None:
     if isinstance(estimator, str) and estimator != RIDGE:
         raise InputError(f"estimator must be 'ridge' or an estimator, not {estimator!r}.")
-    if isinstance(estimator, str) and classes:
+    if isinstance(estimator, str) and kind == CLASSIFIER:
         raise InputError(
             "The ridge is for numeric responses. The logistic regression for classes has a ridge "
             "penalty already: leave the option out."
@@ -54,22 +77,81 @@ def filled(x: np.ndarray, means: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(x), means, x)
 
 
-def fit_second_stage(estimator: object, x: np.ndarray, y: np.ndarray, *, classes: bool) -> Any:
+def fit_second_stage(
+    estimator: object, kind: str, x: np.ndarray, covariates: np.ndarray, y: np.ndarray
+) -> Any:
     """Least squares, the ridge or logistic regression on standardised variables; or a clone."""
-    check_estimator(estimator, classes=classes)
+    check_estimator(estimator, kind)
     if estimator is not None and not isinstance(estimator, str):
-        return clone(estimator).fit(x, y)
-    mean, scale = x.mean(0), x.std(0)
-    scale[scale <= len(x) * np.finfo(float).eps * np.abs(mean)] = 1  # a constant
-    z = (x - mean) / scale
-    if classes:
-        model = LogisticRegression(max_iter=_MOST_ITERATIONS).fit(z, y)
-        coef, intercept = model.coef_, model.intercept_
-    elif estimator == RIDGE:  # each response's penalty is chosen by leave-one-out
-        model = RidgeCV(len(x) * _PENALTIES, alpha_per_target=True).fit(z, y)
-        coef, intercept = model.coef_.reshape(*y.shape[1:], -1), y.mean(0)
+        from sklearn.base import clone
+
+        return clone(estimator).fit(np.hstack([x, covariates]), y)
+    if kind == CLASSIFIER and covariates.size:
+        return next(_logistic_path(x, covariates, y, [x.shape[1]]))
+    scaled = Scaled.of(np.hstack([x, covariates]))
+    if kind == CLASSIFIER:  # so that it equals scikit-learn's to the last digit
+        from sklearn.linear_model import LogisticRegression
+
+        model = LogisticRegression(max_iter=_MOST_ITERATIONS).fit(scaled.z, y)
+        return scaled.linear(model.coef_, model.intercept_, model.classes_)
+    centred = y - y.mean(0)
+    if estimator == RIDGE and x.size:
+        panel, adjusted = np.hsplit(scaled.z, [x.shape[1]])
+        coef = _ridge(panel, adjusted, centred.reshape(len(y), -1))
     else:
-        intercept = y.mean(0)
-        coef = np.linalg.lstsq(z, y - intercept, rcond=_NEGLIGIBLE)[0].T
-    coef = coef / scale
-    return Linear(coef, intercept - coef @ mean, model.classes_ if classes else None)
+        coef = np.linalg.lstsq(scaled.z, centred, rcond=_NEGLIGIBLE)[0]
+    return scaled.linear(coef.T.reshape(*y.shape[1:], scaled.z.shape[1]), y.mean(0))
+
+
+def nested_fits(
+    estimator: object, kind: str, x: np.ndarray, covariates: np.ndarray, y: np.ndarray
+) -> Iterator[Any]:
+    """On none of the columns of `x`, on its first, on its first two, and so on."""
+    sizes = range(x.shape[1] + 1)
+    if kind == CLASSIFIER and estimator is None:
+        yield from _logistic_path(x, covariates, y, sizes)
+        return
+    if covariates.size:
+        yield fit_second_stage(estimator, kind, x[:, :0], covariates, y)
+    else:  # the training mean, which few estimators could fit
+        yield next(_logistic_path(x, covariates, y, [0])) if kind == CLASSIFIER else _mean(y)
+    for k in sizes[1:]:
+        yield fit_second_stage(estimator, kind, x[:, :k], covariates, y)
+
+
+def _mean(y: np.ndarray) -> Linear:
+    return Linear(np.empty((*y.shape[1:], 0)), y.mean(0))
+
+
+def _logistic_path(
+    x: np.ndarray, covariates: np.ndarray, y: np.ndarray, sizes: range | list[int]
+) -> Iterator[Linear]:
+    """For each of the rising `sizes`, starting from the one before."""
+    classes, codes = np.unique(y, return_inverse=True)
+    indicators, free = np.eye(len(classes))[codes], 1 + covariates.shape[1]
+    z, mean, scale = Scaled.of(np.hstack([covariates, x]))
+    columns = np.column_stack([np.ones(len(y)), z])
+    penalties = np.where(np.arange(columns.shape[1]) < free, _UNPENALISED, 1)
+    coef = None
+    for k in sizes:
+        coef = fit_logistic(columns[:, : free + k], indicators, penalties[: free + k], coef)
+        panel_first = np.roll(np.arange(free - 1 + k), k)
+        scaled = Scaled(z, mean[panel_first], scale[panel_first])
+        yield scaled.linear(coef[1:][panel_first].T, coef[0], classes)
+
+
+def _ridge(z: np.ndarray, covariates: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """(columns, responses), each response with the penalty that errs least by leave-one-out."""
+    inverse = np.linalg.pinv(covariates, rtol=_NEGLIGIBLE)
+    z_left, y_left = z - covariates @ (inverse @ z), y - covariates @ (inverse @ y)
+    u, sizes, vt = np.linalg.svd(z_left, full_matrices=False)
+    along, penalties = u.T @ y_left, len(y) * _PENALTIES
+    unpenalised_leverage = 1 / len(y) + np.einsum("ij,ji->i", covariates, inverse)
+    errors = []
+    for kept in sizes**2 / (sizes**2 + penalties[:, None]):
+        freedom = 1 - unpenalised_leverage - (u * u) @ kept
+        residuals = y_left - u @ (kept[:, None] * along)
+        errors.append(np.square(residuals / freedom.clip(_NEGLIGIBLE)[:, None]).sum(0))
+    best = penalties[np.argmin(errors, axis=0)]
+    coef = vt.T @ (sizes[:, None] / (sizes[:, None] ** 2 + best) * along)
+    return np.vstack([coef, inverse @ (y - z @ coef)])

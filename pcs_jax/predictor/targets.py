@@ -21,6 +21,19 @@ def are_class_numbers(y: object) -> bool:
     return len(np.unique(values)) <= min(_MOST_INTEGER_CLASSES, len(values) / 2)
 
 
+def zero_one_note(y: Traits, remedy: str) -> list[str]:
+    """For numbers that could well be meant as two classes."""
+    if y.labels or len(y.names) != 1:
+        return []
+    values = np.unique(y.values[~np.isnan(y.values)])
+    if len(values) != 2 or (values % 1).any():
+        return []
+    return [
+        f"Took {str(y.names[0])!r}, which is only {values[0]:g} or {values[1]:g}, for an amount. "
+        f"If those are classes, give {remedy}."
+    ]
+
+
 def as_classes(y: Traits) -> Traits:
     if y.labels:
         return y

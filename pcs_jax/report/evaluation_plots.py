@@ -17,11 +17,12 @@ def plot_error(evaluation: Evaluation, ax: Axes) -> None:
     k, error, se = curve["k"], curve["error"], curve["se"]
     ax.fill_between(k, error - se, error + se, color=PALE, alpha=0.5, lw=0)
     ax.plot(k, error, ".-", color=BLUE, label="held out, ± a standard error")
-    ax.axhline(1, color=GREY, ls="--", label="no skill")
+    rival = "the covariates alone" if evaluation._covariates else "no skill"
+    ax.axhline(evaluation.baseline, color=GREY, ls="--", label=rival)
     if evaluation.has_skill:
         ax.axvline(evaluation.k, color=ORANGE, lw=1, label=f"suggested: {evaluation.k}")
     # Least squares can be off by orders of magnitude as k nears the number of samples.
-    top = max(1.15, min((error + se).max(), 2 * max(error.min(), 1)))
+    top = max(1.15, 1.1 * evaluation.baseline, min((error + se).max(), 2 * max(error.min(), 1)))
     ax.set(
         xlabel="variables in the panel, k", ylabel="error, as a fraction of guessing", ylim=(0, top)
     )

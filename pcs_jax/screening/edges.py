@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pcs_jax.algebra.records import RowScores
 from pcs_jax.data import loci
 from pcs_jax.data.notes import Notes
 from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError, check_fraction, check_integer
+from pcs_jax.screening import summary
+from pcs_jax.screening.diagnostics.clusters import cluster_warnings
+from pcs_jax.screening.diagnostics.discoveries import discovery_warnings
+from pcs_jax.screening.diagnostics.inflation import inflation
+from pcs_jax.screening.diagnostics.responses import response_warnings
 from pcs_jax.screening.diagnostics.variables import note_variables, value_warnings
 from pcs_jax.screening.effects import Rows, each_rows, over_hosts
 from pcs_jax.screening.first_pass import FirstPass, first_pass, load_in_place
@@ -17,6 +23,7 @@ from pcs_jax.screening.options import MAX_EDGES, Options
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.search.sweep import index_search
 from pcs_jax.screening.second_pass import exact_scores
+from pcs_jax.stats.law import NullLaw
 from pcs_jax.study.inputs import Codes, Inputs, Names
 
 _ROUNDING = 1e-4  # the most by which a score can fall short of its strongest edge
@@ -28,6 +35,9 @@ def edges(
     *,
     threshold: float,
     shrinkage: float = Options.shrinkage,
+    transform: str | None = Options.transform,
+    min_count: int = Options.min_count,
+    equal_var: bool = Options.equal_var,
     covariates: Any = None,
     groups: Any = None,
     kinship: Any = None,
@@ -66,12 +76,21 @@ def edges(
         missing_code=missing_code,
         missing=missing,
     )
-    options = Options(shrinkage=shrinkage, seed=seed, search=search, faiss_index=faiss_index)
+    options = Options(
+        shrinkage=shrinkage,
+        transform=transform,
+        min_count=min_count,
+        equal_var=equal_var,
+        seed=seed,
+        search=search,
+        faiss_index=faiss_index,
+    )
     notes = Notes()
     study, hardware = load_in_place(inputs, device, memory, notes)
     with first_pass(study, options, hardware, notes, progress=None) as first:
         notes.warnings += value_warnings(first)
         table = _edges(first, threshold, max_edges, notes)
+        table.attrs["notes"] = (*summary.the_test(first), *notes.facts)
     notes.emit()
     return table
 
@@ -106,6 +125,7 @@ def _edges(
         found = index_search(first, lambda _: threshold, notes)
         scores = found.scores if found else exact_scores(first)
         note_variables(first, scores, notes)
+        _note_validity(first, scores, threshold, notes)
         strongest = scores.rho
     columns = np.flatnonzero(strongest > max(threshold - _ROUNDING, 0))
     places, responses, h = _pairs(first, columns, threshold, max_edges)
@@ -123,6 +143,17 @@ def _edges(
     return table
 
 
+def _note_validity(first: FirstPass, scores: RowScores, threshold: float, notes: Notes) -> None:
+    """Where the threshold is high enough for an edge to be taken for a discovery."""
+    notes.warnings += cluster_warnings(first) + response_warnings(first)
+    law = NullLaw(first.hypotheses.m, scores.counts.usable)
+    if law.expected(threshold) > 1:
+        return
+    linked = np.flatnonzero(scores.rho > threshold)
+    notes.warnings += discovery_warnings(first, scores.rho, linked, law, threshold, every_pair=True)
+    inflation(first, scores, notes, discoveries=bool(len(linked)))
+
+
 class Pairs(NamedTuple):
     places: np.ndarray  # of the variables, among the columns that were looked at
     responses: np.ndarray
@@ -137,7 +168,7 @@ def _pairs(first: FirstPass, columns: np.ndarray, threshold: float, limit: int) 
         if found > limit:
             raise InputError(
                 f"A threshold of {threshold:g} gives more than {limit:,} edges, the limit. Raise "
-                "the threshold (pcs.threshold gives a significant one), or raise max_edges."
+                "the threshold (screen's threshold is a significant one), or raise max_edges."
             )
 
     def above(rows: Rows) -> np.ndarray:
@@ -149,5 +180,10 @@ def _pairs(first: FirstPass, columns: np.ndarray, threshold: float, limit: int) 
     own = list(each_rows(first, columns, above))
     check(hosts.stack(sum(sizes)).sum())
     places, responses, h = over_hosts(own, width=3)
-    order = np.lexsort([responses, places])
+    order = np.lexsort([-np.abs(h), responses, places])
+    # A response that has two tests keeps the stronger.
+    is_repeat = (np.diff(places[order], prepend=-1) == 0) & (
+        np.diff(responses[order], prepend=-1) == 0
+    )
+    order = order[~is_repeat]
     return Pairs(places[order].astype(int), responses[order].astype(int), h[order])

@@ -6,11 +6,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from pcs_jax.algebra.solver import Solver
 from pcs_jax.engine import hosts
-from pcs_jax.screening.design.basis import NEGLIGIBLE, centre, unit
+from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis, centre, unit
+from pcs_jax.screening.design.missing import restrictions
 from pcs_jax.screening.design.responses import Responses
 from pcs_jax.screening.first_pass import FirstPass
-from pcs_jax.stats.equivalence import equivalent
 
 T = TypeVar("T")
 
@@ -24,8 +25,7 @@ class Rows:
     responses: Responses
     places: np.ndarray  # of the variables, among those that were asked for
     h: np.ndarray  # (variables, responses)
-    x: np.ndarray  # (units, variables): their residuals, as the responses have them
-    lengths: np.ndarray  # by which those were divided
+    values: np.ndarray  # (n, variables), with NaN where missing
 
 
 class Strongest(NamedTuple):
@@ -51,27 +51,35 @@ def over_hosts(parts: Iterable[np.ndarray], width: int) -> np.ndarray:
     return hosts.concatenate(np.vstack([np.empty((0, width)), *parts])).T
 
 
+def unit_directions(basis: Basis, solver: Solver, z: np.ndarray) -> np.ndarray:
+    """(units, variables): G+ u / D of centred columns, laid out over the units."""
+    directions = basis.axes.T @ unit(solver.matrix @ z, negligible=0)
+    if basis.is_stratum:
+        directions[:, np.linalg.norm(basis.residuals(basis.on_units(z)), axis=0) < NEGLIGIBLE] = 0
+    return directions
+
+
+def correlations(responses: Responses, directions: np.ndarray, m: int) -> np.ndarray:
+    """(variables, responses): h, stated for `m` dimensions."""
+    if responses.is_missing is None:
+        return responses.restated(directions.T @ responses.residuals, responses.basis.m, m)
+    h = np.empty((directions.shape[1], len(responses.columns)))
+    for part in responses.parts:
+        own = np.hstack(list(part.correlations(responses.residuals, directions)))
+        h[:, part.responses] = responses.restated(own.T, part.m, m)
+    return h
+
+
 def _each_rows_of_set(
     few: FirstPass, responses: Responses, use: Callable[[Rows], T]
 ) -> Iterator[T]:
-    basis, m = responses.basis, few.hypotheses.m
-    solver, whitening = few.solver(basis).matrix, basis.matrix
-    step = max(1, _VALUES_AT_A_TIME // (len(responses.columns) + len(responses.residuals)))
+    basis, solver = responses.basis, few.solver(responses.basis)
+    step = max(1, _VALUES_AT_A_TIME // (len(responses.columns) + basis.known.size))
 
     def rows(values: np.ndarray, start: int) -> Rows:
-        z, lengths = centre(values)
-        x = basis.axes.T @ (whitening @ z)
-        directions = basis.axes.T @ unit(solver @ z, negligible=0)
-        if basis.averaging is not None:
-            directions[:, np.linalg.norm(x, axis=0) < NEGLIGIBLE] = 0
-        if responses.is_missing is None:
-            h = equivalent(directions.T @ responses.residuals, basis.m, m)
-        else:
-            h = np.empty((z.shape[1], len(responses.columns)))
-        for part in responses.parts:
-            own = np.hstack(list(part.correlations(responses.residuals, directions)))
-            h[:, part.responses] = equivalent(own.T, part.m, m)
-        return Rows(responses, start + np.arange(len(h)), h, x, lengths)
+        directions = unit_directions(basis, solver, centre(values).columns)
+        h = correlations(responses, directions, few.hypotheses.m)
+        return Rows(responses, start + np.arange(len(h)), h, values)
 
     def visit(values: np.ndarray, columns: slice) -> list[T]:
         start, starts = few.engine.offset + columns.start, range(0, values.shape[1], step)
@@ -91,7 +99,9 @@ def describe(
 
     def summarise(rows: Rows) -> np.ndarray:
         leading = row_of[rows.places] >= 0
-        leaders_h[np.ix_(row_of[rows.places[leading]], rows.responses.columns)] = rows.h[leading]
+        at = np.ix_(row_of[rows.places[leading]], rows.responses.columns)
+        is_stronger = np.abs(rows.h[leading]) > np.abs(leaders_h[at])  # of a response's two tests
+        leaders_h[at] = np.where(is_stronger, rows.h[leading], leaders_h[at])
         best = np.abs(rows.h).argmax(1)
         h = rows.h[np.arange(len(best)), best]
         effect, se = _slopes(rows, best)
@@ -106,15 +116,28 @@ def describe(
 
 
 def _slopes(rows: Rows, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares of each variable's chosen response on it alone: the slope, and its error."""
-    responses, x = rows.responses, rows.x.copy()
-    for part in responses.parts:
-        own = np.isin(chosen, part.responses)
-        x[:, own] = part.apply(x[:, own], np.searchsorted(part.responses, chosen[own]))
-    left, y = np.linalg.norm(x, axis=0), responses.residuals[:, chosen]
+    """Least squares of each variable's chosen response on it alone, in the samples that have both:
+    the slope, and its error."""
+    responses, basis = rows.responses, rows.responses.basis
+    z, lengths = centre(rows.values)
+    is_missing = np.isnan(rows.values)
+    if basis.averaging is not None:  # a group's mean is that of its samples that have the variable
+        observed = basis.on_units(~is_missing)
+        z, is_missing = basis.on_units(z) / np.where(observed > 0, observed, 1), observed == 0
+    if responses.is_missing is not None:
+        is_missing |= responses.is_missing[:, chosen]
+    x, y = basis.residuals(z), responses.residuals[:, chosen]
+    dimensions = np.full(len(chosen), basis.m)
+    if len(incomplete := np.flatnonzero(is_missing.any(0))):
+        for part in restrictions(basis, is_missing[:, incomplete]):
+            own = incomplete[part.responses]
+            x[:, own], y[:, own] = part.apply(x[:, own]), part.apply(y[:, own])
+            dimensions[own] = part.m
+    left = np.linalg.norm(x, axis=0)
     with np.errstate(all="ignore"):
         x /= np.where(left > NEGLIGIBLE**2, left, np.nan)
         correlation = np.einsum("ij,ij->j", x, y)
         unexplained = np.linalg.norm(y - correlation * x, axis=0)
-        ratio = responses.lengths[chosen] / rows.lengths / left
-        return ratio * correlation, ratio * unexplained / np.sqrt(responses.dimensions[chosen] - 1)
+        ratio = responses.lengths[chosen] / lengths / left
+        freedom = np.where(dimensions > 1, dimensions - 1, np.nan)
+        return ratio * correlation, ratio * unexplained / np.sqrt(freedom)

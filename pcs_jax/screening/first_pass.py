@@ -18,14 +18,17 @@ from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.placement import place
 from pcs_jax.engine.threads import quiet_blas
 from pcs_jax.errors import InputError, bad_value
-from pcs_jax.screening.design.basis import Basis
+from pcs_jax.screening.design.basis import Basis, unit
 from pcs_jax.screening.design.design import Design, make_design
+from pcs_jax.screening.design.emptied import find_emptied
 from pcs_jax.screening.design.hypotheses import Hypotheses, make_hypotheses
 from pcs_jax.screening.design.pooling import check_pooling, complete_cases, joint_rank
 from pcs_jax.screening.options import Options
+from pcs_jax.screening.subsample import Subsample
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.study.inputs import Inputs
 from pcs_jax.study.load import Study, load_study
+from pcs_jax.study.relatedness import is_estimate
 
 # Below this many multiply-adds, float64 costs about a millisecond.
 SMALL_WORK = 5e7
@@ -34,6 +37,7 @@ _FEW_DIMENSIONS = 12
 # The sample that G is judged from has this many columns for each row, and is this small a part.
 _SAMPLE_ASPECT = 8
 _SAMPLE_FRACTION = 1 / 16
+_MOST_SAMPLES_TO_PROBE = 500  # for emptied directions, where there is no first pass to show them
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,7 @@ class FirstPass:
     design: Design
     hypotheses: Hypotheses
     engine: Engine
+    subsample: Subsample
     gram: np.ndarray | None  # the pass's sum; shrinkage 1 needs no such pass
     plain: Solver  # in the design's plain basis
     rank: int  # the dimensions that the responses span, for the joint statistic
@@ -81,24 +86,44 @@ def first_pass(
     if options.is_joint:
         study = complete_cases(study, notes)
     with quiet_blas(study.n), _naming_bad_values(study.x):
-        design = make_design(study)
+        design = make_design(study, options.transform)
         if options.is_joint and np.isnan(design.y).any():
             design = replace(design, y=np.nan_to_num(design.y))
         check_pooling(study, design, options)
         _check_hosts_agree(study, options)
 
-        kinship, split = study.related.kinship, options.delta == 1
-        hypotheses = None
-        if not isinstance(kinship, str):  # a fault in the responses should not wait for a pass
-            hypotheses = make_hypotheses(design, kinship, notes, split=split)
         engine = _make_engine(study, design, options, hardware, progress)
-        gram, solver = _sum_and_invert(engine, design.plain, options.shrinkage)
-        if hypotheses is None:  # G is the kinship
-            gram = engine.gram().lower if gram is None else gram
-            check_usable(bool(gram.any()))
-            hypotheses = make_hypotheses(design, mirrored(gram), notes, split=split)
+        subsample, kinship = Subsample(engine, study.x.shape[1]), study.related.kinship
+        shrinkage, gram, solver = options.shrinkage, None, None
+        if shrinkage < 1 or is_estimate(kinship) or _looks_emptied(subsample, design):
+            gram, solver = _sum_and_invert(engine, design.plain, shrinkage)
+            if (emptied := _emptied(gram, design, shrinkage)).size:
+                design, solver = design.without(emptied), None
+                engine.covariates = design.adjustments
+            if is_estimate(kinship):
+                check_usable(bool(gram.any()))
+                kinship = mirrored(gram)
+        assert not isinstance(kinship, str)
+
+        hypotheses = make_hypotheses(design, kinship, options, subsample, notes)
+        solver = solver or _solver(gram, design.plain, shrinkage)
         rank = joint_rank(hypotheses.sets[0]) if options.is_joint else 1
-        yield FirstPass(study, options, design, hypotheses, engine, gram, solver, rank)
+        yield FirstPass(study, options, design, hypotheses, engine, subsample, gram, solver, rank)
+
+
+def _emptied(lower: np.ndarray, design: Design, shrinkage: float) -> np.ndarray:
+    """(n, k) directions, from the lower triangle of G."""
+    axes = design.plain.axes
+    gram = axes @ mirrored(lower) @ axes.T
+    return axes.T @ find_emptied(gram, gram.trace(), shrinkage, design.groups)
+
+
+def _looks_emptied(subsample: Subsample, design: Design) -> bool:
+    """Shrinkage 1 needs no G, unless a subsample gives this reason to sum it."""
+    if design.plain.units > min(_MOST_SAMPLES_TO_PROBE, subsample.p):
+        return False
+    z = unit(design.plain.project(subsample.z))
+    return bool(_emptied(z @ z.T, design, shrinkage=1).size)
 
 
 def _check_hosts_agree(study: Study, options: Options) -> None:
@@ -123,6 +148,8 @@ def _make_engine(
         covariates=design.covariates,
         dtype=np.float64 if small else np.float32,
         fill=study.fill,
+        min_count=options.min_count,
+        alleles=study.x.is_genotypes,
         progress=progress,
     )
     return engine.on_this_host().on_devices()
@@ -135,13 +162,13 @@ def _solver(gram: np.ndarray | None, basis: Basis, shrinkage: float) -> Solver:
     return solve(shrunk_gram(gram, matrix, shrinkage), matrix)
 
 
-def _sum_and_invert(
-    engine: Engine, basis: Basis, shrinkage: float
-) -> tuple[np.ndarray | None, Solver]:
+def _sum_and_invert(engine: Engine, basis: Basis, shrinkage: float) -> tuple[np.ndarray, Solver]:
     """In float32 unless that would cost accuracy."""
-    if shrinkage == 1:
-        return None, _solver(None, basis, shrinkage)
-    if engine.dtype == np.float32 and _looks_ill_conditioned(engine, basis.matrix, shrinkage):
+    if (
+        engine.dtype == np.float32
+        and shrinkage < 1
+        and _looks_ill_conditioned(engine, basis.matrix, shrinkage)
+    ):
         engine.dtype = np.float64
     while True:
         gram = engine.gram().lower
@@ -182,5 +209,6 @@ def _naming_bad_values(x: Table) -> Iterator[None]:
 def check_usable(any_usable: bool) -> None:
     if not any_usable:
         raise InputError(
-            "Every variable is constant, or explained by the covariates. Check that X is right."
+            "Every variable is constant, explained by the covariates, or rarer than min_count. "
+            "Check that X is right."
         )

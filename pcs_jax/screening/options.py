@@ -8,6 +8,7 @@ MAX_EDGES = 10_000_000
 ERROR_RATES = ("fwer", "fdr")
 RANKINGS = ("rho", "weighted", "refined", "predictive")
 STATISTICS = ("degree", "joint")
+TRANSFORMS = ("rank",)
 SEARCHES = ("exact", "faiss")
 
 
@@ -23,6 +24,9 @@ class Options:
     rank_by: str = "rho"
     use_scales: bool = True
     statistic: str = "degree"
+    transform: str | None = None
+    min_count: int = 0
+    equal_var: bool = True
     permutations: int = 0
     seed: int = 0
     search: str = "exact"
@@ -32,6 +36,8 @@ class Options:
         check_integer("delta", self.delta, 1)
         check_integer("permutations", self.permutations, 0)
         check_integer("seed", self.seed, 0)
+        check_integer("min_count", self.min_count, 0)
+        check_choice("transform", self.transform, (None, *TRANSFORMS))
         if self.top_k is not None:
             check_integer("top_k", self.top_k, 1)
         check_fraction("shrinkage", self.shrinkage)
@@ -45,6 +51,18 @@ class Options:
     @property
     def is_joint(self) -> bool:
         return self.statistic == "joint"
+
+    def idle_in_ranking(self) -> list[str]:
+        """A warning about any that were set, and that a panel's choice does not use."""
+        idle: tuple[str, ...] = () if self.rank_by == "predictive" else ("use_scales",)
+        if self.rank_by in ("refined", "predictive"):
+            idle += ("shrinkage", "delta", "statistic")
+        if not (named := [name for name in idle if vars(self)[name] != getattr(Options, name)]):
+            return []
+        return [
+            f"{' and '.join(named)} {'has' if len(named) == 1 else 'have'} no effect on the panel "
+            f"that rank_by={self.rank_by!r} chooses. Leave that out, or use another ranking."
+        ]
 
     def _check_combination(self) -> None:
         joint, faiss = self.is_joint, self.search == "faiss"

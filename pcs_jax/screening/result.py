@@ -35,6 +35,7 @@ class ScreenResult:
     responses: pd.Index
     n: int  # samples used
     variance_share: np.ndarray | None  # with groups or kinship: for each response
+    inflation: float  # m mean(h^2), which is 1 by chance
     recall: float | None  # with search="faiss": the fraction of sampled scores that were exact
     hit_rate: (
         float | None
@@ -50,7 +51,7 @@ class ScreenResult:
     _leaders_h: np.ndarray  # their rows of H
     _best: Strongest
     _loci: pd.DataFrame | None
-    _random_effect: str  # in words; empty if there is none
+    _allowances: tuple[str, ...]  # what the test allowed for, in words
     _preface: tuple[str, ...]  # those of the notes that every summary gives
 
     @property
@@ -137,7 +138,7 @@ class ScreenResult:
 
     def _other_notes(self) -> list[str]:
         """Those that the summary does not give."""
-        return [note for note in self.notes if note not in self._preface]
+        return [note for note in self.notes if note not in (*self._preface, *self._allowances)]
 
     def _conclusion(self) -> list[str]:
         lines = [
@@ -145,9 +146,9 @@ class ScreenResult:
             f"{count(len(self.responses), 'response')} in {count(self.n, 'sample')}, "
             f"on {self.device} with the {self.kernels} kernels.",
             *summary.conclusion(self.selected, self._test),
+            *map(printable, self._allowances),
+            f"The inflation of h² is {self.inflation:.2f}, where chance gives 1.",
         ]
-        if self._random_effect:
-            lines.append(self._random_effect)
         if self.hit_rate is None or self.recall is None:
             return lines
         if not self._indexed:

@@ -9,6 +9,9 @@ from pcs_jax.data.notes import Notes, count
 from pcs_jax.engine.core import Progress
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.screening import summary
+from pcs_jax.screening.diagnostics.clusters import cluster_warnings, leakage_warnings
+from pcs_jax.screening.diagnostics.discoveries import discovery_warnings
+from pcs_jax.screening.diagnostics.inflation import inflation
 from pcs_jax.screening.diagnostics.responses import response_warnings
 from pcs_jax.screening.diagnostics.variables import note_variables, value_warnings
 from pcs_jax.screening.effects import describe
@@ -37,6 +40,9 @@ def screen(
     rank_by: str = Options.rank_by,
     use_scales: bool = Options.use_scales,
     statistic: str = Options.statistic,
+    transform: str | None = Options.transform,
+    min_count: int = Options.min_count,
+    equal_var: bool = Options.equal_var,
     covariates: Any = None,
     groups: Any = None,
     kinship: Any = None,
@@ -71,9 +77,13 @@ def screen(
         use_scales: Let the predictive ranking favour variables that vary more, if the data bear
             that out. Nothing else depends on the variables' scales.
         statistic: "degree", or "joint" to pool the evidence of all responses.
+        transform: "rank" turns each numeric response into the normal quantiles of its ranks.
+        min_count: Set aside a variant of a genotype file with fewer minor alleles than this, or
+            any other variable with fewer samples off its commonest value.
+        equal_var: False weights the samples by the inverse of their variances in `X`.
         covariates: Numeric or categorical columns to adjust for, in any form that `Y` takes.
         groups: A label for each sample, or a column's name: its subject, family or cage, which
-            gets a random effect.
+            gets an intercept of its own.
         kinship: The covariance of a random effect: a matrix, frame or file, or "estimate" to
             take it from `X`.
         permutations: Take p-values from this many permutations instead of the analytic law.
@@ -119,6 +129,9 @@ def screen(
         rank_by=rank_by,
         use_scales=use_scales,
         statistic=statistic,
+        transform=transform,
+        min_count=min_count,
+        equal_var=equal_var,
         permutations=permutations,
         seed=seed,
         search=search,
@@ -142,6 +155,7 @@ def score_and_select(first: FirstPass, inputs: Inputs, notes: Notes) -> ScreenRe
     scores = search.scores if search else exact_scores(first)
     notes.warnings += response_warnings(first)
     note_variables(first, scores, notes)
+    notes.warnings += cluster_warnings(first)
 
     usable = scores.counts.usable
     if options.top_k is not None and options.top_k > usable:
@@ -153,6 +167,13 @@ def score_and_select(first: FirstPass, inputs: Inputs, notes: Notes) -> ScreenRe
     ranking = Ranking.find(first, weight > 0, options.top_k or LEADERS)
     notes.facts += ranking.remarks
     selection = select(first, scores, ranking, search)
+
+    test = selection.test
+    notes.warnings += discovery_warnings(
+        first, test.rho, test.significant, test.law, test.threshold
+    )
+    factor = inflation(first, scores, notes, discoveries=bool(len(test.significant)))
+    allowances = summary.the_test(first)
 
     recall = hit_rate = 1.0 if options.search == "faiss" else None
     if search:
@@ -168,31 +189,38 @@ def score_and_select(first: FirstPass, inputs: Inputs, notes: Notes) -> ScreenRe
         responses=first.design.responses,
         n=study.n,
         variance_share=first.hypotheses.components,
+        inflation=factor,
         recall=recall,
         hit_rate=hit_rate,
         options=inputs.record() | vars(options),
         device=str(first.engine.hardware),
         kernels=first.engine.hardware.kernels,
-        notes=tuple(notes.facts),
+        notes=(*allowances, *notes.facts),
         warnings=tuple(notes.warnings),
-        _test=selection.test,
+        _test=test,
         _indexed=search is not None,
         _leaders=selection.leaders,
         _leaders_h=leaders_h,
         _best=best,
         _loci=study.x.loci,
-        _random_effect=summary.random_effect(first.design, first.hypotheses.components),
+        _allowances=tuple(allowances),
         _preface=(study.pairing,) if study.pairing else (),
     )
 
 
-def choose_panel(study: Study, options: Options, hardware: Hardware, notes: Notes) -> np.ndarray:
-    """The `top_k` best columns alone, best first, for the many screens of a cross-validation."""
+def choose_panel(
+    study: Study, options: Options, hardware: Hardware, notes: Notes | None
+) -> np.ndarray:
+    """The `top_k` best columns alone, best first, for the many screens of a cross-validation.
+
+    Without `notes`, it spends nothing on checks.
+    """
     k = options.top_k or LEADERS
-    with first_pass(study, options, hardware, notes, progress=None) as first:
-        notes.warnings += value_warnings(first)
+    with first_pass(study, options, hardware, notes or Notes(), progress=None) as first:
         scores = exact_scores(first)
-        note_variables(first, scores, notes)
+        note_variables(first, scores, notes or Notes())
         ranking = Ranking.find(first, scores.norm > 0, k)
-    notes.facts += ranking.remarks
+        if notes is not None:
+            notes.warnings += value_warnings(first) + leakage_warnings(first)
+            notes.facts += summary.the_test(first) + ranking.remarks
     return top(k, scores.norm, *ranking.keys(scores.rho, scores.norm))

@@ -17,10 +17,9 @@ from pcs_jax.screening.design.basis import Basis, span
 from pcs_jax.screening.design.responses import Responses
 from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.options import Options
-from pcs_jax.stats.equivalence import equivalent
 
 _RESPONSES_IN_A_PASS = 1024  # permuted ones included, which is what bounds their memory
-_ROUNDING = 1e-5  # of the mean D: all that is left of a variable with no part between groups
+_ROUNDING = 1e-5  # of the mean D: all that is left of a variable with no part in a stratum
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +63,11 @@ def _score_set(first: FirstPass, responses: Responses) -> RowScores:
     hypotheses, options = first.hypotheses, first.options
     if responses.is_missing is None:
         scores = _score_complete(second, responses, options)
-        restate = partial(equivalent, m=responses.basis.m, common_m=hypotheses.m)
+        restate = partial(responses.restated, m=responses.basis.m, common_m=hypotheses.m)
         scores = scores._replace(rho=restate(scores.rho), peaks=restate(scores.peaks))
     else:
         scores = _score_incomplete(second, responses, options, hypotheses.m)
-    if responses.basis.averaging is not None:
+    if responses.basis.is_stratum:
         scores.rho[scores.norm < _ROUNDING * scores.norm.mean()] = 0
     if len(hypotheses.sets) > 1 and scores.norm.any():
         # Each response then counts alike in the weight.
@@ -148,5 +147,5 @@ def _kth_largest(responses: Responses, directions: np.ndarray, k: int, m: int) -
     for part in responses.parts:
         pieces = part.correlations(responses.residuals, directions)
         own = np.hstack([largest(np.abs(h, out=h)) for h in pieces])
-        leaders.append(equivalent(np.minimum(own, 1), part.m, m))
+        leaders.append(responses.restated(np.minimum(own, 1), part.m, m))
     return largest(np.vstack(leaders)).min(0)

@@ -7,6 +7,9 @@ import pandas as pd
 
 from pcs_jax.data.notes import count, examples, printable
 from pcs_jax.screening.design.design import Design
+from pcs_jax.screening.design.emptied import describe_emptied
+from pcs_jax.screening.design.hypotheses import Hypotheses
+from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.significance import Significance
 
@@ -49,19 +52,41 @@ def _next_steps(shrinkage: float) -> str:
     return steps
 
 
-def random_effect(design: Design, components: np.ndarray | None) -> str:
-    if components is None:
-        return ""
-    source = "kinship" if design.groups is None else count(int(design.groups.max()) + 1, "group")
-    sentences, own = [], components[~design.between]
-    if len(own):
+def the_test(first: FirstPass) -> list[str]:
+    """What it allowed for, besides any covariates."""
+    design, options, lines = first.design, first.options, []
+    if options.transform and design.is_numeric.any():
+        lines.append("Numeric responses became normal quantiles, which are the units of effect.")
+    if not options.equal_var:
+        lines.append("Weighted each sample by the inverse of its variance in X.")
+    if design.emptied is not None:
+        lines.append(describe_emptied(design.emptied, first.study.x))
+    return lines + _related_samples(design, first.hypotheses)
+
+
+def _related_samples(design: Design, hypotheses: Hypotheses) -> list[str]:
+    if hypotheses.components is None or hypotheses.strata is None:
+        return []
+    groups = "" if design.groups is None else count(int(design.groups.max()) + 1, "group")
+    (random, fixed), lines = hypotheses.strata, []
+    if random.any():
+        own = hypotheses.components[random]
         low, high = f"{own.min():.0%}", f"{own.max():.0%}"
-        component = low if low == high else f"{low} to {high}"
-        sentences.append(f"Allowed for {source}, with a variance component of {component}.")
+        source = f"{groups} by a random intercept" if groups else "kinship"
+        size = low if low == high else f"{low} to {high}"
+        lines.append(f"Allowed for {source}, with a variance component of {size}.")
+    if (fixed & random).any():
+        names = examples(design.responses[fixed & random])
+        lines.append(f"Also tested {names} within the groups, since X varies more between them.")
+    if (fixed & ~random).any():
+        lines.append(
+            f"Allowed for {groups} by testing {examples(design.responses[fixed & ~random])} within "
+            "them, with a fixed and not a random intercept for each."
+        )
     if design.between.any():
         names = examples(design.responses[design.between])
-        sentences.append(f"Tested {names} between the {source}, being constant within each.")
-    return " ".join(sentences)
+        lines.append(f"Tested {names} between the {groups}, being constant within each.")
+    return lines
 
 
 def index_quality(hit_rate: float, recall: float, options: Options) -> str:

@@ -15,7 +15,7 @@ from pcs_jax.data.table import Table
 from pcs_jax.errors import MIN_SAMPLES, InputError, bad_value
 from pcs_jax.study.checks import trait_warnings
 from pcs_jax.study.inputs import Inputs, as_names, is_path, is_same
-from pcs_jax.study.opening import hold_inputs, open_inputs
+from pcs_jax.study.opening import hold_inputs, open_inputs, open_variables
 from pcs_jax.study.pairing.pair import Pairing, pair
 from pcs_jax.study.relatedness import (
     ESTIMATE,
@@ -193,6 +193,23 @@ def load_study(inputs: Inputs, notes: Notes, variables: Sequence[str] = ()) -> S
         fill=inputs.missing == "impute",
         pairing=str(paired.pairing),
     )
+
+
+def load_new_samples(
+    inputs: Inputs, variables: Sequence[str], width: int, notes: Notes
+) -> tuple[Table, Traits]:
+    """X and any covariates, for a model whose `variables` X holds alone or among `width` in all."""
+    if inputs.covariates is None and not as_names(inputs.covariate):
+        x = open_variables(inputs, variables, width, notes)
+        return x, Traits.join([], x.shape[0])
+    paired = PairedInputs.of(inputs, notes, variables)
+    if (lacking := paired.pairing.places["X"].reading.n - len(paired.samples)) > 0:
+        raise InputError(
+            f"The covariates are missing for {count(lacking, 'sample')} of X, and the model needs "
+            f"them. {' '.join(notes.warnings)}"
+        )
+    x = with_missing(paired.remainder("X"), as_names(inputs.missing_code))
+    return x, paired.traits("covariates")
 
 
 def load_relatedness(samples: pd.Index, groups: object, kinship: object) -> Relatedness:

@@ -78,11 +78,10 @@ def test_shrinkage_1_still_minds_covariates_and_bad_values():
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("on_disk", [False, True])
-@pytest.mark.parametrize(("noise", "dtype"), [(1, "f4"), (0.01, "f8")])
-@pytest.mark.filterwarnings("ignore:Samples .* near-duplicates")
-def test_a_sample_chooses_the_precision(noise, dtype, on_disk, tmp_path):
+@pytest.mark.parametrize(("factor", "dtype"), [(0, "f4"), (30, "f8")])
+def test_a_sample_chooses_the_precision(factor, dtype, on_disk, tmp_path):
     x, y = study(p=5000)
-    x[1] = x[0] + noise * x[1]
+    x += factor * x[:, :1]
     np.save(tmp_path / "x.npy", x)
     result, passes = passes_of(tmp_path / "x.npy" if on_disk else x, y)
     assert passes == ["Summing G", "Scoring"]
@@ -91,10 +90,9 @@ def test_a_sample_chooses_the_precision(noise, dtype, on_disk, tmp_path):
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.filterwarnings("ignore:Samples .* near-duplicates")
 def test_without_a_sample_the_whole_of_g_decides():
     x, y = study(p=400)
-    x[1] = x[0] + 0.01 * x[1]
+    x += 30 * x[:, :1]
     result, passes = passes_of(x, y)
     assert passes == ["Summing G", "Summing G", "Scoring"]
     assert_allclose(result.rho, reference.rho(x, y), atol=1e-9)

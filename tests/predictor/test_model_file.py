@@ -39,6 +39,12 @@ def test_version_2_files_still_open():
     assert model._panel.alleles == (("A", "G"), ("C", "T"))
 
 
+def test_version_3_files_still_open():
+    """Fitted on 1 + 2 rs1, plus 5 for a male."""
+    model = pcs.load_model(VERSION_1.with_name("version_3") / "regressor.json")
+    assert_allclose(model.predict([[0], [2]], covariates={"sex": ["M", "F"]}), [6, 5])
+
+
 @pytest.mark.parametrize("classes", [False, True])
 def test_a_saved_model_predicts_and_extends_the_same(tmp_path, classes):
     x, y = study(n=50, q=3, planted=3)
@@ -56,7 +62,7 @@ def test_a_saved_model_predicts_and_extends_the_same(tmp_path, classes):
     [
         (lambda b: b[:-40], "damaged"),
         (lambda b: b.replace(b'"p": 3', b'"p": 4'), "checksum"),
-        (lambda b: b.replace(b'"version": 1', b'"version": 3'), "version 3.*Upgrade"),
+        (lambda b: b.replace(b'"version": 1', b'"version": 9'), "version 9.*Upgrade"),
         (lambda b: pickle.dumps(np.ones(3)), "not a pcs_jax model"),
         (lambda b: b"[]", "not a pcs_jax model"),
     ],

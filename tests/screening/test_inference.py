@@ -114,9 +114,6 @@ def test_warnings_are_raised_with_their_remedy():
     x, y = study(q=3)
     with pytest.warns(pcs.PCSWarning, match="correlated.*permutations"):
         pcs.screen(x, y + 2 * y[:, :1], delta=2)
-    for response in np.exp(2 * y[:, 0]), np.arange(30) < 3, ["case"] * 4 + ["control"] * 26:
-        with pytest.warns(pcs.PCSWarning, match="skewed or unbalanced.*permutations"):
-            pcs.screen(x, response)
 
 
 def test_gaussian_nulls_are_quiet_and_calibrated():

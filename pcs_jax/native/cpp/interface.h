@@ -8,7 +8,7 @@
 namespace pcs {
 
 // Raise this with any change here, so that a stale build is refused.
-constexpr int kInterfaceVersion = 1;
+constexpr int kInterfaceVersion = 2;
 
 enum class Type : int64_t { f32, f64, i8, u8, i16, u16, i32, i64 };
 
@@ -23,7 +23,9 @@ struct Block {
   int64_t column_stride;
   int64_t fill;  // whether a missing value takes its column's mean, or breaks the column
   int64_t has_missing_code;
-  int64_t missing_code;    // marks a missing value in integer data
+  int64_t missing_code;  // marks a missing value in integer data
+  int64_t min_count;     // `Conversion` in records.py describes these two
+  int64_t alleles;
   double rounding;         // relative, of the values as they were stored
   const void* covariates;  // covariate_count x n, orthonormal
   int64_t covariate_count;

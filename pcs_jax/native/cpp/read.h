@@ -42,6 +42,10 @@ class Reader {
   // Reads one column of a strip again, divided by `divisor` before it is narrowed.
   virtual void read_scaled(const Strip<T>& strip, int column, double divisor) const = 0;
   virtual Extent extent(int64_t column) const = 0;
+  // What was subtracted from the column.
+  virtual double shift(int64_t column) const = 0;
+  // How many of the column's values differ from its commonest one.
+  virtual int64_t off_mode(int64_t column) const = 0;
 };
 
 template <class T, class Stored>
@@ -81,6 +85,23 @@ class TypedReader final : public Reader<T> {
       }
     }
     return {difference<double>(high, low), std::max(double(high), -double(low))};
+  }
+
+  double shift(int64_t column) const override { return double(origin(column)); }
+
+  int64_t off_mode(int64_t column) const override {
+    std::vector<Stored> values;
+    for (int64_t i = 0; i < block_.n; ++i) {
+      if (!missing_.marks(*at(i, column))) values.push_back(*at(i, column));
+    }
+    std::sort(values.begin(), values.end());
+    int64_t longest = 0;
+    for (auto run = values.begin(); run != values.end();) {
+      const auto end = std::upper_bound(run, values.end(), *run);
+      longest = std::max<int64_t>(longest, end - run);
+      run = end;
+    }
+    return values.size() - longest;
   }
 
  private:

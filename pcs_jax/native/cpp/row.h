@@ -96,6 +96,13 @@ PCS_INLINE Row<T> sqrt(const Row<T>& a) {
   return Row<T>::from(values);
 }
 
+// Adds the values that are not missing to `sum`, and counts them in `seen`.
+template <class T>
+PCS_INLINE void add_observed(const Row<T>& row, Row<T>& sum, Row<T>& seen) {
+  sum = each([](auto x, auto total) { return x == x ? total + x : total; }, row, sum);
+  seen = each([](auto x, auto count) { return x == x ? count + 1 : count; }, row, seen);
+}
+
 // 1 / sqrt, but 0 at 0. NaN stays NaN.
 template <class T>
 PCS_INLINE Row<T> safe_rsqrt(const Row<T>& squares) {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "product.h"
-#include "read.h"
+#include "rare.h"
 
 namespace pcs {
 
@@ -29,9 +29,13 @@ class Standardizer {
   // covariates. A scale is 0 for an unusable column, and NaN for a broken one.
   PCS_NOINLINE Row<T> standardize(const Strip<T>& strip) {
     std::fill(divisors_, divisors_ + kStrip<T>, 1.0);
+    Row<T> count = Row<T>::all(0);
+    if (block_.min_count)
+      count = block_.alleles ? minor_alleles(strip, *reader_) : off_majority(strip);
     const Row<T> missing = centre(strip);
     if (any_extreme(strip) && rescale_extremes(strip)) centre(strip);
     if (block_.covariate_count) remove_covariates(strip);
+    if (block_.min_count) set_rare_aside(strip, count, missing);
     finish(strip, missing);
     return safe_rsqrt(Row<T>::from(squares_));
   }
@@ -48,11 +52,7 @@ class Standardizer {
   // missing values.
   Row<T> centre(const Strip<T> strip) {
     Row<T> sum = Row<T>::all(0), seen = sum, squares = sum;
-    for (int64_t i = 0; i < strip.n; ++i) {
-      const Row<T> row = strip.row(i);
-      sum = each([](auto x, auto total) { return x == x ? total + x : total; }, row, sum);
-      seen = each([](auto x, auto count) { return x == x ? count + 1 : count; }, row, seen);
-    }
+    for (int64_t i = 0; i < strip.n; ++i) add_observed(strip.row(i), sum, seen);
     const Row<T> mean = sum / max(seen, Row<T>::all(1));
     for (int64_t i = 0; i < strip.n; ++i) {
       const Row<T> row =
@@ -121,6 +121,15 @@ class Standardizer {
       const double size = reader_->extent(strip.first + j).size / divisors_[j];
       const double error = 2 * block_.rounding * size;
       if (squares_[j] <= strip.n * error * error + kArithmeticNoise * whole[j]) squares_[j] = 0;
+    }
+  }
+
+  // The vote does not settle a column with few values, or one whose values it saw overflow.
+  void set_rare_aside(const Strip<T>& strip, const Row<T>& count, const Row<T>& missing) {
+    for (int j = 0; j < strip.width; ++j) {
+      const bool is_unsettled = strip.n - missing[j] < 2 * block_.min_count || divisors_[j] != 1;
+      const T own = is_unsettled && !block_.alleles ? reader_->off_mode(strip.first + j) : count[j];
+      if (own < block_.min_count) squares_[j] = 0;
     }
   }
 

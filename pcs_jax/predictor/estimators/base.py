@@ -23,12 +23,32 @@ class ScreeningEstimator(BaseEstimator):
     rank_by: str = Options.rank_by
     use_scales: bool = Options.use_scales
     statistic: str = Options.statistic
+    transform: str | None = Options.transform
+    min_count: int = Options.min_count
+    equal_var: bool = Options.equal_var
     missing: str = Inputs.missing
     seed: int = Options.seed
     device: str | None = None
 
+    # To scikit-learn, whatever has an attribute `transform` is a transformer, and that is its
+    # method. So the option of that name is kept as `_y_transform`.
+    def __setattr__(self, name: str, value: object) -> None:
+        super().__setattr__("_y_transform" if name == "transform" else name, value)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        names = self._get_param_names()
+        options = {
+            name: vars(self)["_y_transform" if name == "transform" else name] for name in names
+        }
+        inner = options.get("estimator")
+        if deep and hasattr(inner, "get_params") and not isinstance(inner, type):
+            nested = options["estimator"].get_params()
+            options |= {f"estimator__{name}": value for name, value in nested.items()}
+        return options
+
     def _screening_options(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(ScreeningEstimator)}
+        options = self.get_params(deep=False)
+        return {field.name: options[field.name] for field in fields(ScreeningEstimator)}
 
     def _validated(self, X: object, y: object) -> tuple[Any, np.ndarray]:
         """scikit-learn's checks, less its scan of X: `screen` finds bad values, and names them."""
@@ -48,3 +68,6 @@ class ScreeningEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing == "impute"
         return tags
+
+
+del ScreeningEstimator.transform  # the default, which the dataclass has taken note of

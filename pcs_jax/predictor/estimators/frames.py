@@ -1,15 +1,22 @@
 """The estimators' inputs as pandas objects, with y, groups and kinship in the order of X."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_array
 
+from pcs_jax.data.memory import from_object
 from pcs_jax.data.notes import Notes
+from pcs_jax.data.source import is_sparse
 from pcs_jax.data.table import is_default_index
 from pcs_jax.errors import InputError
+from pcs_jax.predictor.covariates import no_covariates
+from pcs_jax.predictor.panel import Panel
 from pcs_jax.study.load import load_relatedness
 from pcs_jax.study.relatedness import Relatedness
+from pcs_jax.study.traits import Traits, as_traits
 
 
 def as_pandas(value: Any) -> Any:
@@ -42,6 +49,43 @@ def in_row_order(values: Any, X: object) -> Any:
     return values
 
 
+def sample_names(X: object, n: int) -> pd.Index:
+    return X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n)
+
+
+def panel_columns(panel: Panel, X: Any, owner: str) -> np.ndarray:
+    """Those of X, as float64."""
+    if isinstance(X, pd.DataFrame):
+        X = X.iloc[:, panel.locate(X.columns, X.shape[1], owner)]
+    else:
+        X = check_array(X, accept_sparse=["csc", "csr"], ensure_all_finite=False)
+        X = X[:, panel.locate(None, X.shape[1], owner)]
+    X = X.toarray() if is_sparse(X) else X
+    return check_array(X, dtype=np.float64, ensure_all_finite=False)
+
+
+def covariates_of(X: object, n: int, covariates: Any, categorical: Sequence[str] = ()) -> Traits:
+    """Of the `n` rows of X, with which they are paired as y is."""
+    if covariates is None:
+        return no_covariates(n)
+    table = from_object(in_row_order(covariates, X), "covariates")
+    if table.shape[0] != n:
+        raise InputError(
+            f"X has {n:,} samples and covariates has {table.shape[0]:,}. Give each sample a row."
+        )
+    return Traits.join([as_traits(table, categorical)], n)
+
+
+def as_frame(covariates: Traits) -> pd.DataFrame | None:
+    """The way back, for `screen`."""
+    if not len(covariates.names):
+        return None
+    frame = pd.DataFrame(covariates.values)
+    for j, levels in covariates.labels.items():
+        frame[j] = pd.Categorical.from_codes(frame[j].fillna(-1).astype(int), levels)
+    return frame.set_axis(covariates.names, axis=1)
+
+
 def split_off_groups(X: Any, groups: object) -> tuple[Any, object]:
     """X and the labels, where `groups` names a column or an index level of X."""
     if isinstance(groups, str) and isinstance(X, pd.DataFrame):
@@ -57,5 +101,4 @@ def relatedness(X: object, n: int, groups: object, kinship: object) -> Relatedne
     labels = in_row_order(groups, X)
     if isinstance(labels, pd.Series | pd.DataFrame):
         labels = labels.to_numpy()
-    samples = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n)
-    return load_relatedness(samples, labels, kinship)
+    return load_relatedness(sample_names(X, n), labels, kinship)

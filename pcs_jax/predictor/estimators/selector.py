@@ -9,10 +9,13 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from pcs_jax.data.notes import Notes
 from pcs_jax.errors import check_choice, check_integer
 from pcs_jax.predictor.estimators.base import ScreeningEstimator
 from pcs_jax.predictor.estimators.frames import (
+    as_frame,
     as_pandas,
+    covariates_of,
     in_row_order,
     relatedness,
     split_off_groups,
@@ -21,11 +24,16 @@ from pcs_jax.predictor.evaluation.evaluate import evaluate
 from pcs_jax.predictor.evaluation.protocol import TARGETS, Protocol
 from pcs_jax.predictor.evaluation.splits import draw_rows
 from pcs_jax.predictor.targets import are_class_numbers
+from pcs_jax.screening.options import Options
 from pcs_jax.screening.screen import screen
 from pcs_jax.study.relatedness import Relatedness
-from pcs_jax.study.traits import spelled_alike
+from pcs_jax.study.traits import Traits, spelled_alike
 
 DEFAULT_K = 10
+_NO_SKILL = (
+    "k='auto' found no skill: no panel predicts clearly better than none. The {k} kept may be "
+    "noise, so do not rely on them. evaluation_ has the figures."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +44,7 @@ class Training:
     y: np.ndarray
     classes: bool
     related: Relatedness
-    covariates: pd.DataFrame | None = None
+    covariates: Traits
 
     def arguments(self, rows: np.ndarray, names: np.ndarray | None) -> dict[str, Any]:
         """Some of the rows, as arguments of `screen`."""
@@ -45,13 +53,11 @@ class Training:
             X, y = X[rows], y[rows]
         if names is not None and isinstance(X, np.ndarray):
             X = pd.DataFrame(X, columns=names, copy=False)
-        covariates, related = self.covariates, self.related.take(rows)
-        if covariates is not None:
-            covariates = covariates.iloc[rows].reset_index(drop=True)
+        related = self.related.take(rows)
         return {
             "X": X,
             "Y": pd.Categorical(spelled_alike(y)) if self.classes else y,
-            "covariates": covariates,
+            "covariates": as_frame(self.covariates.take(rows)),
             "groups": related.groups,
             "kinship": related.kinship,
         }
@@ -68,7 +74,8 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         target: "numbers", "classes", or "auto", which takes text, categoricals and integers
             with at most 10 values for classes.
         seed: For the draw of rows.
-        delta, shrinkage, rank_by, use_scales, statistic, missing, device: As in `screen`.
+        delta, shrinkage, rank_by, use_scales, statistic, transform, min_count, equal_var, missing,
+        device: As in `screen`.
 
     Attributes:
         result_: The `ScreenResult`.
@@ -88,15 +95,15 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         X, groups = split_off_groups(as_pandas(X), groups)
         y = as_pandas(y)
         is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
-        if covariates is not None:
-            covariates = pd.DataFrame(in_row_order(covariates, X)).reset_index(drop=True)
         values, y = self._validated(X, in_row_order(y, X))
         check_choice("target", self.target, TARGETS)
         classes = self.target == "classes"
         if self.target == "auto":
             classes = is_categorical or are_class_numbers(y)
         related = relatedness(X, len(y), groups, kinship)
-        return self._screen(Training(values, y, classes, related, covariates))
+        return self._screen(
+            Training(values, y, classes, related, covariates_of(X, len(y), covariates))
+        )
 
     def _screen(self, data: Training, estimator: object = None) -> Self:
         """`estimator` is the second stage for which k="auto" chooses."""
@@ -112,6 +119,17 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
                 target="classes" if data.classes else "numbers",
             )
             k = self.evaluation_.k
+            if not self.evaluation_.has_skill:
+                Notes(warnings=[_NO_SKILL.format(k=k)]).emit()
+        else:
+            ranking = Options(
+                delta=self.delta,
+                shrinkage=self.shrinkage,
+                rank_by=self.rank_by,
+                use_scales=self.use_scales,
+                statistic=self.statistic,
+            )
+            Notes(warnings=ranking.idle_in_ranking()).emit()
         k = check_integer("k", k, 1)
         self.screened_rows_ = draw_rows(data.y, n_screen, self.seed, data.related.groups)
         self.result_ = screen(**data.arguments(self.screened_rows_, names), top_k=k, **options)

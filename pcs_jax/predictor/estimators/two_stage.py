@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -16,17 +16,26 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from pcs_jax.data.notes import examples
 from pcs_jax.errors import InputError
+from pcs_jax.predictor.covariates import categorical_names, indicator_names
 from pcs_jax.predictor.estimators.base import ScreeningEstimator
 from pcs_jax.predictor.estimators.frames import (
     as_pandas,
+    covariates_of,
     in_row_order,
+    panel_columns,
     relatedness,
+    sample_names,
     split_off_groups,
 )
 from pcs_jax.predictor.estimators.selector import DEFAULT_K, PCSSelector, Training
+from pcs_jax.predictor.model import Cohort, Model
 from pcs_jax.predictor.panel import Panel
-from pcs_jax.predictor.second_stage import check_estimator, column_means, filled, fit_second_stage
-from pcs_jax.study.traits import spelled_alike
+from pcs_jax.predictor.second_stage import (
+    CLASSIFIER,
+    REGRESSOR,
+    check_estimator,
+)
+from pcs_jax.study.traits import Traits, spelled_alike
 
 
 @dataclass(eq=False, repr=False)
@@ -38,50 +47,61 @@ class TwoStage(ScreeningEstimator):
     _: KW_ONLY
     estimator: object = None
 
-    def fit(self, X: Any, y: Any, *, groups: Any = None, kinship: Any = None) -> Self:
+    _kind: ClassVar[str]
+
+    def fit(
+        self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
+    ) -> Self:
         """Choose the panel, on `n_screen` rows if that is set, and fit on every row.
 
-        `groups` and `kinship` are those of `screen`, and bear on the choice alone.
+        `covariates`, numeric or categorical, are in the model, and the panel is chosen for what it
+        adds to them. `groups` and `kinship` are those of `screen`, and bear on the choice alone.
         """
         X, groups = split_off_groups(as_pandas(X), groups)
         y = as_pandas(y)
         values, targets = self._validated(X, in_row_order(y, X))
-        targets, classes = self._targets(targets), is_classifier(self)
-        training = Training(values, targets, classes, relatedness(X, len(targets), groups, kinship))
-        check_estimator(self.estimator, classes=classes)
+        targets, n = self._targets(targets), len(targets)
+        known, related = covariates_of(X, n, covariates), relatedness(X, n, groups, kinship)
+        check_estimator(self.estimator, self._kind)
+        training = Training(values, targets, is_classifier(self), related, known)
         self.selector_ = self._selector()._screen(training, self.estimator)
         chosen = self.selector_.get_support(indices=True)
         panel = Panel.of(chosen, values.shape[1], getattr(X, "columns", None))
-        self._start(panel, _response_names(y))
-        return self._fit_second_stage(self._panel_values(values), targets)
+        x = self._panel_values(panel, values)
+        kept = np.flatnonzero(~np.isnan(known.values).any(1))  # the screen has warned of the rest
+        cohort = Cohort(x[kept], targets[kept], known.take(kept))
+        return self._keep(Model.fit(self._kind, self.estimator, panel, _response_names(y), cohort))
 
-    def extend(self, X: Any, y: Any) -> Self:
+    def extend(self, X: Any, y: Any, covariates: Any = None) -> Self:
         """Add samples that have the panel's variables, or all of them, and refit on both stages."""
         check_is_fitted(self)
-        x, y = self._panel_values(X), self._as_trained(y, X)
+        X, model = as_pandas(X), self._model
+        x, y, earlier = self._panel_values(model.panel, X), self._as_trained(y, X), model.training.y
         y = self._targets(check_array(y, dtype=None, ensure_2d=False, input_name="y"))
-        shape = (len(x), *self._y.shape[1:])
+        shape = (len(x), *earlier.shape[1:])
         if len(y) != len(x) or y.size != math.prod(shape):
             raise InputError(f"y has shape {y.shape}, but these samples need {shape}.")
-        if (y.dtype.kind in "OU") != (self._y.dtype.kind in "OU"):
+        if (y.dtype.kind in "OU") != (earlier.dtype.kind in "OU"):
             raise InputError(
                 f"The new labels ({examples(y)}) are not of the same type as the first stage's "
-                f"({examples(self._y)}). Code them the same way."
+                f"({examples(earlier)}). Code them the same way."
             )
-        y = np.concatenate([self._y, y.reshape(shape)])
-        return self._fit_second_stage(np.vstack([self._x, x]), y)
+        later = Cohort(x, y.reshape(shape), self._covariates(X, len(x), covariates))
+        both = model.training.followed_by(later, sample_names(X, len(x)))
+        return self._keep(Model.fit(self._kind, self.estimator, model.panel, model.responses, both))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
         """From the panel's variables or all of them, matched by name when there are names."""
-        x = self._complete(X)
-        return self.estimator_.predict(x)
+        columns = self._columns(X, covariates)
+        return self.estimator_.predict(columns)
 
-    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: ArrayLike | None = None, *, covariates: Any = None
+    ) -> float:
         """R squared, or accuracy for classes. Rows are paired as in `fit`."""
-        check_is_fitted(self)
-        weights = in_row_order(sample_weight, X)
+        predicted, weights = self.predict(X, covariates), in_row_order(sample_weight, X)
         measure = accuracy_score if is_classifier(self) else r2_score
-        return measure(self._as_trained(y, X), self.predict(X), sample_weight=weights)
+        return measure(self._as_trained(y, X), predicted, sample_weight=weights)
 
     def get_support(self, indices: bool = False) -> np.ndarray:
         """A mask over the variables, or the panel's columns in rising order."""
@@ -99,7 +119,13 @@ class TwoStage(ScreeningEstimator):
     @property
     def coef_(self) -> np.ndarray:
         """The second stage's coefficients, one for each panel variable."""
-        return self.estimator_.coef_
+        return self.estimator_.coef_[..., : len(self._panel.columns)]
+
+    @property
+    def covariate_coef_(self) -> pd.DataFrame:
+        """A row for each numeric covariate, and for each level but the first of the others."""
+        coef = np.atleast_2d(self.estimator_.coef_)[:, len(self._panel.columns) :]
+        return pd.DataFrame(coef.T, indicator_names(self._model.training.covariates))
 
     @property
     def intercept_(self) -> np.ndarray:
@@ -115,46 +141,43 @@ class TwoStage(ScreeningEstimator):
                 setattr(selector, name, getattr(self, name))
         return selector
 
-    def _start(self, panel: Panel, responses: list[str] | None) -> None:
-        self._panel = panel
-        self._responses = responses
-        self.n_features_in_ = panel.p
+    @property
+    def _panel(self) -> Panel:
+        return self._model.panel
 
     def _as_trained(self, y: Any, X: object) -> Any:
         """y in the order of X's rows, with its columns and its labels as they were in training."""
         y = in_row_order(y, X)
-        responses = self._responses or []
+        responses = self._model.responses or []
         if isinstance(y, pd.DataFrame) and len(responses) > 1:
             y = y.rename(columns=str)
             if absent := [name for name in responses if name not in y]:
                 raise InputError(f"y lacks the response {examples(absent)}. Add it.")
             return y[responses]
-        return spelled_alike(np.asarray(y), self._y) if is_classifier(self) else y
+        return spelled_alike(np.asarray(y), self._model.training.y) if is_classifier(self) else y
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def _fit_second_stage(self, x: np.ndarray, y: np.ndarray) -> Self:
-        fill = column_means(x)
-        fitted = fit_second_stage(self.estimator, filled(x, fill), y, classes=is_classifier(self))
-        return self._keep(fitted, x, y, fill)
-
-    def _keep(self, fitted: Any, x: np.ndarray, y: np.ndarray, fill: np.ndarray) -> Self:
-        self.estimator_ = fitted
-        self.n_samples_ = len(x)
-        self._x, self._y = x, y  # for `extend`
-        self._fill = fill
+    def _keep(self, model: Model) -> Self:
+        self._model, self.estimator_ = model, model.second_stage
+        self.n_features_in_, self.n_samples_ = model.panel.p, len(model.training.x)
         return self
 
-    def _panel_values(self, X: object) -> np.ndarray:
-        x = self._panel.values(X, type(self).__name__)
-        samples = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(x))
-        self._panel.check(x, samples, self.missing)
+    def _panel_values(self, panel: Panel, X: object) -> np.ndarray:
+        x = panel_columns(panel, X, type(self).__name__)
+        panel.check(x, sample_names(X, len(x)), self.missing)
         return x
 
-    def _complete(self, X: object) -> np.ndarray:
+    def _covariates(self, X: object, n: int, covariates: object) -> Traits:
+        return covariates_of(X, n, covariates, categorical_names(self._model.training.covariates))
+
+    def _columns(self, X: object, covariates: object) -> np.ndarray:
         check_is_fitted(self)
-        return filled(self._panel_values(X), self._fill)
+        X = as_pandas(X)
+        x = self._panel_values(self._panel, X)
+        known = self._covariates(X, len(x), covariates)
+        return self._model.columns(x, known, sample_names(X, len(x)))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimator_")
@@ -167,6 +190,7 @@ class TwoStageRegressor(RegressorMixin, TwoStage):
     those of `PCSSelector`.
     """
 
+    _kind = REGRESSOR
     score = TwoStage.score  # and not the mixin's
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
@@ -184,6 +208,7 @@ class TwoStageClassifier(ClassifierMixin, TwoStage):
     `n_screen` screens on only that many rows. The other options are those of `PCSSelector`.
     """
 
+    _kind = CLASSIFIER
     score = TwoStage.score  # and not the mixin's
 
     @property
@@ -191,14 +216,14 @@ class TwoStageClassifier(ClassifierMixin, TwoStage):
         return self.estimator_.classes_
 
     @available_if(lambda self: self.estimator is None or hasattr(self.estimator, "predict_proba"))
-    def predict_proba(self, X: Any) -> np.ndarray:
-        x = self._complete(X)
-        return self.estimator_.predict_proba(x)
+    def predict_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
+        columns = self._columns(X, covariates)
+        return self.estimator_.predict_proba(columns)
 
     @available_if(lambda self: hasattr(self.estimator, "decision_function"))
-    def decision_function(self, X: Any) -> np.ndarray:
-        x = self._complete(X)
-        return self.estimator_.decision_function(x)
+    def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
+        columns = self._columns(X, covariates)
+        return self.estimator_.decision_function(columns)
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
         y = column_or_1d(y, warn=True)

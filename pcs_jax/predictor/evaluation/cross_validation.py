@@ -1,19 +1,28 @@
 """Cross-validation of the whole procedure, with the choice of the panel inside each fold."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pcs_jax.data.notes import Notes, examples
+from pcs_jax.engine.hardware import Hardware
+from pcs_jax.engine.threads import quiet_blas
 from pcs_jax.errors import InputError
+from pcs_jax.predictor.covariates import indicator_columns, with_seen_levels
 from pcs_jax.predictor.evaluation.held_out import HeldOut
 from pcs_jax.predictor.evaluation.protocol import Protocol
 from pcs_jax.predictor.evaluation.splits import deal_folds, draw_rows
-from pcs_jax.predictor.second_stage import check_estimator, column_means, filled, fit_second_stage
-from pcs_jax.predictor.targets import has_classes
-from pcs_jax.screening.first_pass import Hardware, Progress
+from pcs_jax.predictor.second_stage import (
+    CLASSIFIER,
+    REGRESSOR,
+    check_estimator,
+    column_means,
+    filled,
+    nested_fits,
+)
+from pcs_jax.predictor.targets import class_labels, has_classes
+from pcs_jax.screening.first_pass import Progress
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.screen import choose_panel
 from pcs_jax.study.load import Study
@@ -22,26 +31,6 @@ from pcs_jax.study.load import Study
 class Fold(NamedTuple):
     repeat: int
     test: np.ndarray  # a mask over the samples
-
-
-@dataclass(frozen=True, eq=False)
-class SecondStage:
-    estimator: object
-    observed: np.ndarray  # (n, q): numbers, or an indicator for each class
-    classes: bool
-
-    def held_out(self, x: np.ndarray, test: np.ndarray) -> np.ndarray:
-        """For the `test` rows, from the others: numbers, or the probability of every class."""
-        y, new_x = self.observed[~test], x[test]
-        if not self.classes:
-            y = y[:, 0] if y.shape[1] == 1 else y
-            fitted = fit_second_stage(self.estimator, x[~test], y, classes=False)
-            return fitted.predict(new_x).reshape(len(new_x), -1)
-        fitted = fit_second_stage(self.estimator, x[~test], y.argmax(1), classes=True)
-        indicators = np.eye(y.shape[1])
-        if not hasattr(fitted, "predict_proba"):
-            return indicators[fitted.predict(new_x)]
-        return fitted.predict_proba(new_x) @ indicators[fitted.classes_]
 
 
 def cross_validate(
@@ -54,7 +43,7 @@ def cross_validate(
 ) -> tuple[HeldOut, np.ndarray]:
     """The held-out predictions for every k, and the panel that all the samples choose."""
     classes = has_classes(study.y)
-    check_estimator(protocol.estimator, classes=classes)
+    check_estimator(protocol.estimator, CLASSIFIER if classes else REGRESSOR)
     observed, strata = study.y.values, np.zeros(study.n, int)
     if classes:
         observed = (observed == study.y.classes(0)).astype(float)
@@ -72,7 +61,9 @@ def cross_validate(
         if progress is not None:
             progress("Cross-validating", done)
 
-    def choose(rows: np.ndarray, n_screen: int | None, seed: int, notes: Notes) -> np.ndarray:
+    def choose(
+        rows: np.ndarray, n_screen: int | None, seed: int, notes: Notes | None
+    ) -> np.ndarray:
         training = study.take(rows)
         drawn = draw_rows(training.y.values, n_screen, seed, training.related.groups)
         return choose_panel(training.take(drawn), options, hardware, notes)
@@ -83,7 +74,7 @@ def cross_validate(
         train = np.flatnonzero(~fold.test)
         screened = None if protocol.n_screen is None else min(protocol.n_screen, len(train))
         try:
-            chosen.append(choose(train, screened, options.seed + number, Notes()))
+            chosen.append(choose(train, screened, options.seed + number, notes=None))
         except InputError as error:
             raise InputError(
                 f"A fold's training samples ({examples(study.x.row_names[train])}) cannot be "
@@ -94,15 +85,56 @@ def cross_validate(
 
     columns = np.unique(panels)
     values = study.x.source.take(columns=columns).read_floats()
-    stage = SecondStage(protocol.estimator, observed, classes)
-    predicted = np.empty((protocol.repeats, len(order), *observed.shape))
-    baseline = np.empty((protocol.repeats, *observed.shape))
-    with threadpool_limits(1):  # threads only slow so many small fits
+    covariates = indicator_columns(with_seen_levels(study.covariates))
+    predicted = np.empty((protocol.repeats, 1 + len(order), *observed.shape))
+    guessed = np.empty((protocol.repeats, *observed.shape))
+    with quiet_blas(len(order)):  # threads only slow so many small fits
         for (repeat, test), panel in zip(folds, panels, strict=True):
             x = values[:, np.searchsorted(columns, panel)]
             x = filled(x, column_means(x[~test]))
-            baseline[repeat, test] = observed[~test].mean(0)
-            for k in range(1, len(panel) + 1):
-                predicted[repeat, k - 1, test] = stage.held_out(x[:, :k], test)
+            guessed[repeat, test] = observed[~test].mean(0)
+            each_k = _predict_fold(
+                protocol.estimator, x, covariates, observed, test, classes=classes
+            )
+            predicted[repeat][:, test] = list(each_k)
     report(1.0)
-    return HeldOut(observed, predicted, baseline, dealt, np.array(panels), units), order
+    held_out = HeldOut(observed, predicted, guessed, dealt, np.array(panels), units, classes)
+    notes.warnings += _too_small_classes(held_out, study)
+    return held_out, order
+
+
+def _predict_fold(
+    estimator: object,
+    x: np.ndarray,
+    covariates: np.ndarray,
+    observed: np.ndarray,
+    test: np.ndarray,
+    *,
+    classes: bool,
+) -> Iterator[np.ndarray]:
+    """For each k from 0, the `test` rows from the others: numbers, or each class's probability."""
+    y, indicators = observed[~test], np.eye(observed.shape[1])
+    if classes or y.shape[1] == 1:
+        y = y.argmax(1) if classes else y[:, 0]
+    fits = nested_fits(
+        estimator, CLASSIFIER if classes else REGRESSOR, x[~test], covariates[~test], y
+    )
+    for k, fitted in enumerate(fits):
+        new = np.hstack([x[test, :k], covariates[test]])
+        if not classes:
+            yield fitted.predict(new).reshape(len(new), -1)
+        elif hasattr(fitted, "predict_proba"):
+            yield fitted.predict_proba(new) @ indicators[fitted.classes_]
+        else:
+            yield indicators[fitted.predict(new)]
+
+
+def _too_small_classes(held_out: HeldOut, study: Study) -> list[str]:
+    if (labels := class_labels(study.y)) is None or held_out.is_predictable.all():
+        return []
+    unit = "sample" if study.related.groups is None else "group"
+    return [
+        f"Class {examples(labels[~held_out.is_predictable])} has a single {unit}, so it can never "
+        "be predicted from the others, and is left out of the AUC. Merge it with another class, or "
+        "leave its samples out."
+    ]

@@ -3,17 +3,37 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pcs_jax.data.notes import Notes
 from pcs_jax.predictor.evaluation.cross_validation import cross_validate
 from pcs_jax.predictor.evaluation.protocol import PANEL_RANKING, Protocol
 from pcs_jax.predictor.evaluation.result import Evaluation
-from pcs_jax.predictor.targets import are_class_numbers, as_classes, class_labels
+from pcs_jax.predictor.targets import (
+    are_class_numbers,
+    as_classes,
+    class_labels,
+    has_classes,
+    zero_one_note,
+)
 from pcs_jax.screening.first_pass import Progress, load_in_place
 from pcs_jax.screening.options import Options
 from pcs_jax.study.inputs import Codes, Inputs, Names
+from pcs_jax.study.load import Study
+from pcs_jax.study.relatedness import is_estimate
 
 # Those of `Options` that bear on a panel.
-_RECORDED = ("rank_by", "use_scales", "delta", "shrinkage", "statistic", "seed")
+_RECORDED = (
+    "rank_by",
+    "use_scales",
+    "delta",
+    "shrinkage",
+    "statistic",
+    "transform",
+    "min_count",
+    "equal_var",
+    "seed",
+)
 
 
 def evaluate(
@@ -32,6 +52,9 @@ def evaluate(
     delta: int = Options.delta,
     shrinkage: float = Options.shrinkage,
     statistic: str = Options.statistic,
+    transform: str | None = Options.transform,
+    min_count: int = Options.min_count,
+    equal_var: bool = Options.equal_var,
     covariates: Any = None,
     kinship: Any = None,
     seed: int = Options.seed,
@@ -61,7 +84,8 @@ def evaluate(
         target: "numbers", "classes", or "auto", which takes text, categoricals and an array of
             at most 10 different integers for classes.
 
-    The other arguments are those of `screen`. Covariates and kinship bear on the choice alone.
+    The other arguments are those of `screen`. Covariates are in the model too, and `baseline` is
+    their error alone. The others bear only on the choice of the panel.
     """
     protocol = Protocol(max_k, n_screen, folds, repeats, estimator, target)
     inputs = Inputs(
@@ -85,9 +109,12 @@ def evaluate(
         delta=delta,
         shrinkage=shrinkage,
         statistic=statistic,
+        transform=transform,
+        min_count=min_count,
+        equal_var=equal_var,
         seed=seed,
     )
-    notes = Notes()
+    notes = Notes(warnings=options.idle_in_ranking())
     study, hardware = load_in_place(inputs, device, memory, notes)
     study = study.with_every_response("cross-validation", notes)
     preface = [study.pairing] if study.pairing else []
@@ -100,6 +127,10 @@ def evaluate(
             "amounts, give target='numbers'."
         )
         notes.facts.append(preface[-1])
+    elif target == "auto":
+        remedy = f"categorical={str(study.y.names[0])!r} (--categorical {study.y.names[0]})"
+        preface += zero_one_note(study.y, remedy)
+        notes.facts += zero_one_note(study.y, remedy)
     held_out, order = cross_validate(study, options, protocol, hardware, notes, progress)
     notes.emit()
     return Evaluation(
@@ -115,4 +146,25 @@ def evaluate(
         _preface=tuple(preface),
         _held_out=held_out,
         _order=order,
+        _covariates=tuple(map(str, study.covariates.names)),
+        _call=_fitting_call(study, options, protocol),
     )
+
+
+def _fitting_call(study: Study, options: Options, protocol: Protocol) -> str:
+    """The estimators' own defaults differ, so it spells out every option that matters."""
+    chosen = {name: vars(options)[name] for name in _RECORDED}
+    chosen = {name: value for name, value in chosen.items() if value != getattr(Options, name)}
+    chosen |= {"n_screen": protocol.n_screen, "estimator": protocol.estimator}
+    settings = [f"{name}={value!r}" for name, value in chosen.items() if value is not None]
+    given = {
+        "covariates": len(study.covariates.names) > 0,
+        "groups": study.related.groups is not None,
+        "kinship": isinstance(study.related.kinship, np.ndarray),
+    }
+    data = ["X", "y", *(f"{name}={name}" for name, is_given in given.items() if is_given)]
+    if is_estimate(study.related.kinship):
+        data.append("kinship='estimate'")
+    kind = "Classifier" if has_classes(study.y) else "Regressor"
+    text = " ".join(", ".join(["", *settings]).split()).replace("{", "{{").replace("}", "}}")
+    return f"pcs.TwoStage{kind}(k={{k}}{text}).fit({', '.join(data)})"

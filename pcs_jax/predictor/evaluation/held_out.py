@@ -1,10 +1,32 @@
 """Held-out predictions for every size of panel, and how good they are."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
+
+# Every held-out loss shares its training samples with the others, and the model that is fitted in
+# the end is none of the folds'. So the error in new samples is about this many times as uncertain
+# as independent losses would make it. With 2, the intervals of 40 samples are too short.
+DEPENDENCE = 2.5
+
+
+class Ratio(NamedTuple):
+    """Of two sums of losses, with the standard error that independent units would give it."""
+
+    value: np.ndarray
+    se: np.ndarray
+
+    @classmethod
+    def of(cls, loss: np.ndarray, base: np.ndarray) -> "Ratio":
+        """From (k, units) and (units,)."""
+        value = loss.sum(1) / base.sum()
+        deviations = loss - np.outer(value, base)
+        return cls(
+            value, np.sqrt((deviations**2).sum(1) * len(base) / (len(base) - 1)) / base.sum()
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,25 +34,41 @@ class HeldOut:
     """Classes are indicators here, and their predictions are probabilities."""
 
     observed: np.ndarray  # (n, q)
-    predicted: np.ndarray  # (repeats, max_k, n, q)
-    baseline: np.ndarray  # (repeats, n, q): the training mean
+    predicted: np.ndarray  # (repeats, 1 + max_k, n, q): from k = 0, the covariates alone
+    guessed: np.ndarray  # (repeats, n, q): the training mean
     folds: np.ndarray  # (repeats, n)
     panels: np.ndarray  # (fits, max_k): columns, in the order chosen
     units: np.ndarray  # (n,): the independent unit of each sample, its group or itself
+    classes: bool
 
-    def curve(self, *, classes: bool) -> pd.DataFrame:
-        losses = ((self.predicted - self.observed) ** 2).mean(0)  # (max_k, n, q)
-        guessing = ((self.baseline - self.observed) ** 2).mean(0)  # (n, q)
+    @cached_property
+    def error(self) -> Ratio:
+        """Over that of guessing, for each k from 0."""
+        return Ratio.of(self._losses[1:], self._losses[0])
+
+    @cached_property
+    def gain(self) -> Ratio:
+        """The error over that of the covariates alone."""
+        return Ratio.of(self._losses[1:], self._losses[1].clip(np.finfo(float).tiny))
+
+    @cached_property
+    def is_predictable(self) -> np.ndarray:
+        """For each class, whether it is in the training samples when it is held out."""
+        return np.array([len(np.unique(self.units[own > 0])) > 1 for own in self.observed.T])
+
+    def curve(self) -> pd.DataFrame:
+        error, se = self.error
+        curve = pd.DataFrame({"k": np.arange(len(error)), "error": error, "se": DEPENDENCE * se})
+        return curve.assign(accuracy=self._accuracy(), auc=self._auc()) if self.classes else curve
+
+    @cached_property
+    def _losses(self) -> np.ndarray:
+        """(2 + max_k, units): of guessing, and then for each k."""
+        every = np.concatenate([self.guessed[:, None], self.predicted], axis=1)
+        losses = ((every - self.observed) ** 2).mean(0)
         # Numeric responses count alike, whatever their units.
-        weights = np.ones(guessing.shape[1]) if classes else 1 / guessing.sum(0)
-        loss = np.array([np.bincount(self.units, own) for own in losses @ weights])
-        base = np.bincount(self.units, guessing @ weights)
-        error = loss.sum(1) / base.sum()
-        # The standard error of a ratio of two sums over independent units.
-        deviations = loss - np.outer(error, base)
-        se = np.sqrt((deviations**2).sum(1) * len(base) / (len(base) - 1)) / base.sum()
-        curve = pd.DataFrame({"k": np.arange(1, len(error) + 1), "error": error, "se": se})
-        return curve.assign(accuracy=self._accuracy(), auc=self._auc()) if classes else curve
+        weights = np.ones(self.observed.shape[1]) if self.classes else 1 / losses[0].sum(0)
+        return np.array([np.bincount(self.units, own) for own in losses @ weights])
 
     def _accuracy(self) -> np.ndarray:
         right = self.predicted.argmax(-1) == self.observed.argmax(-1)
@@ -40,6 +78,8 @@ class HeldOut:
         """Each class against the rest, by the ranks of its samples (Mann and Whitney)."""
         inside = self.observed.sum(0)
         outside = len(self.observed) - inside
-        ranks = (rankdata(self.predicted, axis=2) * self.observed).sum(2)
-        areas = (ranks - inside * (inside + 1) / 2) / (inside * outside)
-        return areas.mean((0, 2))
+        by_sample = np.moveaxis(self.predicted, 2, 0)
+        ranks = pd.DataFrame(by_sample.reshape(len(by_sample), -1)).rank().to_numpy()
+        sums = np.einsum("nrkq,nq->rkq", ranks.reshape(by_sample.shape), self.observed)
+        areas = (sums - inside * (inside + 1) / 2) / (inside * outside)
+        return areas[:, :, self.is_predictable].mean((0, 2))

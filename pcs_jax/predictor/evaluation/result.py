@@ -9,11 +9,8 @@ import pandas as pd
 
 from pcs_jax.data.notes import count, examples, printable
 from pcs_jax.errors import InputError, check_integer
-from pcs_jax.predictor.evaluation.held_out import HeldOut
+from pcs_jax.predictor.evaluation.held_out import DEPENDENCE, HeldOut
 
-# Standard errors by which the best error must be under 1. It is the best of many, and the folds
-# overlap, so the usual two would let noise through.
-_SKILL = 2.5
 _SPACED_ROWS = 10  # of the curve, in the summary
 
 
@@ -31,17 +28,25 @@ class Evaluation:
     _preface: tuple[str, ...]  # those of the notes that every summary gives
     _held_out: HeldOut
     _order: np.ndarray  # the columns that all the samples choose
+    _covariates: tuple[str, ...]  # their names
+    _call: str  # that fits the model, with {k} for its size
 
     @property
     def k(self) -> int:
-        """The suggested size: the smallest whose error is within a standard error of the least."""
+        """The suggested size: the smallest whose error is within 0.4 `se` of the least."""
         errors, best = self._curve["error"], self._best
-        return int(self._curve["k"][errors <= best["error"] + best["se"]].iloc[0])
+        return int(self._curve["k"][errors <= best["error"] + best["se"] / DEPENDENCE].iloc[0])
+
+    @property
+    def baseline(self) -> float:
+        """The held-out error of the covariates alone; or 1, that of guessing, if there are none."""
+        return float(self._held_out.error.value[0]) if self._covariates else 1.0
 
     @property
     def has_skill(self) -> bool:
-        """Whether some panel clearly beats the training mean."""
-        return bool(self._best["error"] + _SKILL * self._best["se"] < 1)
+        """Whether the best panel improves on the `baseline` by more than a standard error."""
+        gain, k = self._held_out.gain, int(self._best["k"])
+        return bool(gain.value[k] + DEPENDENCE * gain.se[k] < 1)
 
     def to_frame(self) -> pd.DataFrame:
         """For each k, the held-out squared error over the training mean's, and its `se`.
@@ -67,7 +72,7 @@ class Evaluation:
     def predictions(self, k: int | None = None) -> pd.DataFrame:
         """A row for each repeat, sample and response, predicted without the sample's fold."""
         held, tables = self._held_out, []
-        for repeat, predicted in enumerate(held.predicted[:, self._size(k) - 1]):
+        for repeat, predicted in enumerate(held.predicted[:, self._size(k)]):
             rows = pd.DataFrame(
                 {"sample": self.samples, "repeat": repeat, "fold": held.folds[repeat]}
             )
@@ -102,7 +107,7 @@ class Evaluation:
 
     @cached_property
     def _curve(self) -> pd.DataFrame:
-        return self._held_out.curve(classes=self.classes is not None)
+        return self._held_out.curve()[1:].reset_index(drop=True)
 
     def _other_notes(self) -> list[str]:
         """Those that the summary does not give."""
@@ -117,19 +122,31 @@ class Evaluation:
             f"{split}, {count(len(held.folds), 'time')}, choosing each fold's panel from "
             f"{count(len(self.variables), 'variable')}."
         )
+        rival, scale = "guessing", "where guessing is 1"
+        if self._covariates:
+            rival = "the covariates alone"
+            scale += (
+                f" and the covariates alone ({examples(self._covariates)}) give {self.baseline:.3g}"
+            )
         if not self.has_skill:
             return [
                 scope,
-                "No skill: no panel predicts clearly better than guessing.",
+                f"No skill: no panel predicts clearly better than {rival}.",
                 f"The least error is {self._best['error']:.2f} ± {self._best['se']:.2f}, at "
-                f"k = {self._best['k']:.0f}, where guessing is 1.",
+                f"k = {self._best['k']:.0f}, {scale}.",
                 "Do not rely on a panel from these data.",
+                f"The model that was evaluated: {self._call.format(k=self.k)}",
             ]
-        quality = f"Its held-out error is {at['error']:.3g} ± {at['se']:.2g}, where guessing is 1"
+        quality = f"Its held-out error is {at['error']:.3g} ± {at['se']:.2g}, {scale}"
         if self.classes is not None:
             quality += f". Its accuracy is {at['accuracy']:.0%}, and its AUC {at['auc']:.2f}"
-        names = examples(self.panel()["variable"].to_numpy(), 10)
-        return [scope, f"Suggested: a panel of {self.k}.", f"{quality}.", f"The panel: {names}"]
+        return [
+            scope,
+            f"Suggested: a panel of {self.k}.",
+            f"{quality}.",
+            f"The panel: {examples(self.panel()['variable'].to_numpy(), 10)}",
+            f"To fit this model: {self._call.format(k=self.k)}",
+        ]
 
     def _preview(self) -> pd.DataFrame:
         """Some rows of the curve as text, with the suggested and the best among them."""

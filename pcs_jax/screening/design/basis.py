@@ -1,46 +1,82 @@
 """The coordinates in which a null response is white noise."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
 NEGLIGIBLE = 1e-6  # of a unit vector; above the rounding of float32 data
 
 
+class Whitening(NamedTuple):
+    """Of a random effect."""
+
+    axes: np.ndarray  # (m, units): those along which its covariance is diagonal
+    scale: np.ndarray  # (m,)
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
     """Its units are the samples or, for a response that is constant within groups, the groups."""
 
-    axes: np.ndarray  # (m, units): orthonormal rows, orthogonal to `known`
-    known: np.ndarray  # (units, r): orthonormal columns that span the intercept and covariates
-    scale: np.ndarray | None = None  # (m,): whitens a random effect along the axes
+    known: np.ndarray  # (units, r): orthonormal columns that span the weighted mean and covariates
     averaging: np.ndarray | None = None  # (units, n): takes the groups' means
+    weights: np.ndarray | None = None  # (units,): each is multiplied by this first
+    whitening: Whitening | None = None
+    groups: np.ndarray | None = None  # of the units, if those are not exchangeable
+    is_stratum: bool = False  # it is within or between groups, so a variable may have no part in it
 
-    @classmethod
-    def beside(cls, known: np.ndarray, averaging: np.ndarray | None = None) -> "Basis":
-        """What the independent columns `known` leave."""
-        square = np.linalg.qr(known, mode="complete").Q
-        rank = known.shape[1]
-        return cls(square[:, rank:].T, square[:, :rank], averaging=averaging)
+    @property
+    def units(self) -> int:
+        return len(self.known)
 
     @property
     def m(self) -> int:
-        return len(self.axes)
+        return self.units - self.known.shape[1]
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """(m, units): orthonormal rows, orthogonal to `known`."""
+        if self.whitening is not None:
+            return self.whitening.axes
+        return np.linalg.qr(self.known, mode="complete").Q[:, self.known.shape[1] :].T
 
     @property
     def of_units(self) -> np.ndarray:
         """(m, units): from a value for each unit to coordinates."""
-        return self.axes if self.scale is None else self.scale[:, None] * self.axes
+        axes = self.axes if self.whitening is None else self.whitening.scale[:, None] * self.axes
+        return axes if self.weights is None else axes * self.weights
 
     @property
     def matrix(self) -> np.ndarray:
         """(m, n): the same from a value for each sample. It is B, or W under a random effect."""
         return self.of_units if self.averaging is None else self.of_units @ self.averaging
 
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """(units, k) vectors, less what is known."""
+        return vectors - self.known @ (self.known.T @ vectors)
+
     def residuals(self, values: np.ndarray) -> np.ndarray:
         """The coordinates of (units, k) values, laid out over the units again."""
-        return self.axes.T @ (self.of_units @ values)
+        if self.whitening is not None:
+            return self.axes.T @ (self.of_units @ values)
+        return self.project(self._weighted(values))
+
+    def on_units(self, values: np.ndarray) -> np.ndarray:
+        """(n, k) values for the samples, as (units, k)."""
+        return values if self.averaging is None else self.averaging @ values
+
+    def adjusted_for(self, columns: np.ndarray) -> Self:
+        """With more covariates, whose lengths are about 1."""
+        return replace(self, known=np.hstack([self.known, span(self.residuals(columns))]))
+
+    def with_weights(self, weights: np.ndarray) -> Self:
+        """In place of none."""
+        return replace(self, known=np.linalg.qr(weights[:, None] * self.known).Q, weights=weights)
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        return values if self.weights is None else self.weights[:, None] * values
 
 
 def span(columns: np.ndarray) -> np.ndarray:

@@ -1,30 +1,41 @@
 """The sample side of a study: its responses and covariates, encoded and checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pcs_jax.data.notes import examples
-from pcs_jax.errors import InputError, check_sample_count
-from pcs_jax.screening.design.basis import Basis, centre, span, unit
-from pcs_jax.screening.design.random_effect import GroupValues, group_values
-from pcs_jax.screening.design.responses import FEWEST_DIMENSIONS
+from pcs_jax.errors import FEWEST_DIMENSIONS, InputError, check_sample_count
+from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis, centre, span, unit
+from pcs_jax.screening.design.groups import GroupValues, group_values
 from pcs_jax.study.load import Study
 from pcs_jax.study.traits import Traits
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """As far as it is known before X is read."""
-
     plain: Basis  # B, for independent samples
     covariates: np.ndarray | None  # (n, c): orthonormal columns, orthogonal to the intercept
     y: np.ndarray  # (n, q): centred, of length 1, with NaN for missing values
     sizes: np.ndarray  # (q,): the lengths that those had
     responses: pd.Index
     groups: np.ndarray | None  # numbered from 0
+    is_numeric: np.ndarray  # (q,): as against the indicator of a class
+    emptied: np.ndarray | None = None  # (n, k): orthonormal directions that X lacks
+
+    @property
+    def adjustments(self) -> np.ndarray | None:
+        """All that `plain` leaves out besides the intercept."""
+        parts = [part for part in (self.covariates, self.emptied) if part is not None]
+        return np.hstack(parts) if parts else None
+
+    def without(self, emptied: np.ndarray) -> Self:
+        """With these directions of `plain` left out."""
+        return replace(self, plain=self.plain.adjusted_for(emptied), emptied=emptied)
 
     @cached_property
     def by_group(self) -> GroupValues:
@@ -51,10 +62,10 @@ class Design:
         return unit(basis.matrix @ np.nan_to_num(self.y))
 
 
-def make_design(study: Study) -> Design:
+def make_design(study: Study, transform: str | None) -> Design:
     n = study.n
     check_sample_count(n)
-    covariates, _ = _encode(study.covariates)
+    covariates, _, _ = _encode(study.covariates)
     if covariates.size:
         covariates = span(centre(covariates).columns)
     known = np.column_stack([np.ones(n), covariates])
@@ -70,7 +81,9 @@ def make_design(study: Study) -> Design:
                 f"Response {str(study.y.names[j])!r} has a different label for every sample, like "
                 f"an id ({examples(labels[present])}). Pick the response columns by name."
             )
-    values, responses = _encode(study.y)
+    values, responses, is_numeric = _encode(study.y)
+    if transform == "rank":
+        values = np.where(is_numeric, _normal_quantiles(values), values)
     y, sizes = centre(values)
     if (constant := ~y.any(0)).any():
         raise InputError(
@@ -78,23 +91,53 @@ def make_design(study: Study) -> Design:
             "nothing can predict it. Leave it out."
         )
     y[np.isnan(values)] = np.nan
+    plain = Basis(np.linalg.qr(known).Q)
+    _check_not_explained(plain, y, responses)
     adjusted = covariates if covariates.shape[1] else None
-    return Design(Basis.beside(known), adjusted, y, sizes, responses, study.related.groups)
+    return Design(plain, adjusted, y, sizes, responses, study.related.groups, is_numeric)
 
 
-def _encode(traits: Traits) -> tuple[np.ndarray, pd.Index]:
+def _check_not_explained(plain: Basis, y: np.ndarray, responses: pd.Index) -> None:
+    """Before any pass. Missing values can only be judged later, with their own response."""
+    explained = np.linalg.norm(plain.project(y), axis=0) <= NEGLIGIBLE
+    if explained.any():
+        raise explained_response(responses[explained])
+
+
+def explained_response(names: pd.Index) -> InputError:
+    return InputError(
+        f"The covariates explain response {examples(names)} fully, so nothing is left to predict. "
+        "Drop that response, or the covariate that repeats it."
+    )
+
+
+def _normal_quantiles(values: np.ndarray) -> np.ndarray:
+    """Those of (rank - 1/2) / n in each column, with ties at their mean rank."""
+    ranks = pd.DataFrame(values).rank().to_numpy()
+    return special.ndtri((ranks - 0.5) / np.maximum((~np.isnan(values)).sum(0), 1))
+
+
+class Encoded(NamedTuple):
+    values: np.ndarray
+    names: pd.Index
+    is_numeric: np.ndarray
+
+
+def _encode(traits: Traits) -> Encoded:
     """Numbers, with an indicator for each class. Of two classes, the second stands for both."""
     if not traits.labels:
-        return traits.values, traits.names
-    columns, names = [], []
+        return Encoded(traits.values, traits.names, np.ones(len(traits.names), bool))
+    columns, names, is_numeric = [], [], []
     for j, (name, column) in enumerate(zip(traits.names, traits.values.T, strict=True)):
         present = traits.classes(j) if j in traits.labels else np.empty(0, int)
         if not len(present):
             columns.append(column)
             names.append(name)
+            is_numeric.append(True)
         indicated = present if len(present) > 2 else present[-1:]
         for code in indicated:
             columns.append(np.where(np.isnan(column), np.nan, column == code))
             label = traits.labels[j][code]
             names.append(f"{name}={label}" if isinstance(name, str) else label)
-    return np.column_stack(columns), pd.Index(names)
+            is_numeric.append(False)
+    return Encoded(np.column_stack(columns), pd.Index(names), np.array(is_numeric))

@@ -46,8 +46,10 @@ class Restriction:
         """(units, j) vectors, each restricted like the response at its place in `among`."""
         patterns = self.pattern[among]
         restricted = vectors * self.seen[patterns].T
-        for pattern in np.unique(patterns):
-            own, rows = patterns == pattern, self.removed[pattern]
+        order = np.argsort(patterns, kind="stable")
+        distinct, starts = np.unique(patterns[order], return_index=True)
+        for pattern, own in zip(distinct, np.split(order, starts[1:]), strict=False):
+            rows = self.removed[pattern]
             restricted[:, own] -= rows.T @ (rows @ restricted[:, own])
         return restricted
 
@@ -104,9 +106,9 @@ class Removal(NamedTuple):
 
 
 def _removal(basis: Basis, is_missing: np.ndarray) -> Removal:
-    """For patterns that lack equally many units: by masking or by dummies, whichever is cheaper."""
+    """For patterns that lack equally many units. Fixed groups can make dummies the cheaper way."""
     count = int(is_missing[0].sum())
-    if basis.scale is None and count > basis.known.shape[1]:
+    if basis.whitening is None and (count > basis.known.shape[1] or basis.groups is None):
         removed, rank = _orthonormal_rows(basis.known * ~is_missing[:, :, None])
         return Removal((~is_missing).astype(float), removed, is_missing.shape[1] - count - rank)
     places = np.nonzero(is_missing)[1].reshape(len(is_missing), count)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pcs_jax.data.notes import Notes, count
-from pcs_jax.errors import InputError, check_delta
+from pcs_jax.errors import FEWEST_DIMENSIONS, InputError, check_delta
 from pcs_jax.screening.design.basis import span
 from pcs_jax.screening.design.design import Design
-from pcs_jax.screening.design.responses import FEWEST_DIMENSIONS, Responses
+from pcs_jax.screening.design.responses import Responses
 from pcs_jax.screening.options import Options
 from pcs_jax.study.load import Study
 

@@ -1,14 +1,12 @@
 """A random effect of groups or kinship: its variance component, and the basis that follows."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from pcs_jax.errors import InputError
-from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis, span
+from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis, Whitening, span
 from pcs_jax.screening.design.missing import find_patterns
-from pcs_jax.screening.design.responses import FEWEST_DIMENSIONS
 
 LARGEST_COMPONENT = 0.98
 _REPLICATE_COMPONENTS = (0.993, 0.998, 0.9995, 0.9999)  # groups may be technical replicates
@@ -30,11 +28,6 @@ def component_grid(responses: int, *, groups: bool) -> np.ndarray:
     return np.array(components)
 
 
-def same_group(groups: np.ndarray) -> np.ndarray:
-    """The covariance of the groups' effect."""
-    return np.equal.outer(groups, groups).astype(float)
-
-
 @dataclass(frozen=True, eq=False)
 class RandomEffect:
     """With the variance component c the covariance is c K + (1 - c) I: diagonal along the axes."""
@@ -45,7 +38,7 @@ class RandomEffect:
 
     @classmethod
     def of(cls, covariance: np.ndarray, plain: Basis, grid: np.ndarray) -> "RandomEffect":
-        eigenvalues, vectors = np.linalg.eigh(plain.axes @ covariance @ plain.axes.T)
+        eigenvalues, vectors = np.linalg.eigh(plain.matrix @ covariance @ plain.matrix.T)
         if np.abs(eigenvalues).max() <= NEGLIGIBLE * np.abs(covariance).max():
             raise InputError(
                 "The groups or the kinship say nothing that the mean and the covariates do not. "
@@ -58,16 +51,17 @@ class RandomEffect:
                 "--make-rel, and not distances, KING's estimates or a thresholded matrix."
             )
         eigenvalues = eigenvalues.clip(0)
-        basis = replace(plain, axes=vectors.T @ plain.axes)
+        basis = replace(plain, whitening=Whitening(vectors.T @ plain.axes, np.ones(plain.m)))
         return cls(basis, eigenvalues / eigenvalues.mean(), grid)
 
     def whitened(self, component: float) -> Basis:
-        return replace(self.basis, scale=(component * self.eigenvalues + 1 - component) ** -0.5)
+        scale = (component * self.eigenvalues + 1 - component) ** -0.5
+        return replace(self.basis, whitening=Whitening(self.basis.axes, scale))
 
     def components(self, values: np.ndarray) -> np.ndarray:
         """For each of the (n, k) responses, the one with the best restricted likelihood."""
         is_missing = np.isnan(values)
-        coordinates = self.basis.axes @ np.where(is_missing, 0, values)
+        coordinates = self.basis.of_units @ np.where(is_missing, 0, values)
         patterns, components = find_patterns(is_missing), np.empty(values.shape[1])
         for pattern, missing in enumerate(patterns.is_missing):
             own, dummies = patterns.of_response == pattern, span(self.basis.axes[:, missing])
@@ -89,31 +83,3 @@ class RandomEffect:
         determinants = np.linalg.slogdet(information).logabsdet - np.log(precision).sum(1)
         m = len(c) - dummies.shape[1]
         return m * np.log(squares.clip(NEGLIGIBLE**4)) + determinants[:, None]
-
-
-class GroupValues(NamedTuple):
-    constant: np.ndarray  # (k,): whether a response has one value in each group
-    values: np.ndarray  # (groups, k): that value, or NaN if the group has none
-
-
-def group_values(values: np.ndarray, groups: np.ndarray) -> GroupValues:
-    """`groups` numbers them from 0, and `values` are columns of length 1."""
-    order = np.argsort(groups, kind="stable")
-    starts = np.searchsorted(groups[order], np.arange(groups.max() + 1))
-    high = np.fmax.reduceat(values[order], starts)
-    low = np.fmin.reduceat(values[order], starts)
-    return GroupValues(np.fmax.reduce(high - low) <= NEGLIGIBLE**2, high)
-
-
-def between_groups(groups: np.ndarray, plain: Basis) -> Basis:
-    """The groups' means, less what the covariates' means explain."""
-    members = groups == np.arange(groups.max() + 1)[:, None]
-    averaging = members / members.sum(1, keepdims=True)
-    basis = Basis.beside(span(averaging @ plain.known), averaging)
-    if basis.m < FEWEST_DIMENSIONS:
-        raise InputError(
-            f"A response that is constant within groups is tested between them, and the "
-            f"{len(members)} groups leave {basis.m} dimensions after the mean and the covariates. "
-            f"At least {FEWEST_DIMENSIONS} are needed: add groups, or drop a covariate."
-        )
-    return basis

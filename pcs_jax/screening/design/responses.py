@@ -6,10 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from pcs_jax.errors import FEWEST_DIMENSIONS
 from pcs_jax.screening.design.basis import Basis, unit
+from pcs_jax.screening.design.groups import shuffled_in_groups
 from pcs_jax.screening.design.missing import Restriction, restrictions
-
-FEWEST_DIMENSIONS = 2
+from pcs_jax.stats.equivalence import equivalent
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,15 +21,14 @@ class Responses:
     lengths: np.ndarray  # (k,): what those had, in the responses' own units
     is_missing: np.ndarray | None = None  # (units, k), if there are any
     parts: tuple[Restriction, ...] = ()  # with missing values
+    alpha_fraction: float = 1  # of the error rate, for a response that is tested in two bases
 
     @classmethod
     def of(cls, basis: Basis, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> Self:
         """From (units, k) values, NaN where missing, which are the responses over their `sizes`."""
         is_missing = np.isnan(values)
         residuals = basis.residuals(np.where(is_missing, 0, values))
-        return cls(basis, columns, residuals, sizes)._restricted(
-            is_missing if is_missing.any() else None
-        )
+        return cls(basis, columns, residuals, sizes)._restricted(is_missing)
 
     @property
     def v(self) -> np.ndarray:
@@ -43,15 +43,33 @@ class Responses:
             dimensions[part.responses] = part.m
         return dimensions
 
+    def restated(self, h: np.ndarray, m: int, common_m: int) -> np.ndarray:
+        """Their h in `m` dimensions, on the scale that the study's one null law has."""
+        return equivalent(h, m, common_m, self.alpha_fraction)
+
+    def restricted(self, vectors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """(units, j) vectors, each on the units that its `chosen` response has."""
+        vectors = vectors.copy()
+        for part in self.parts:
+            own = np.isin(chosen, part.responses)
+            places = np.searchsorted(part.responses, chosen[own])
+            vectors[:, own] = part.apply(vectors[:, own], places)
+        return vectors
+
     def permuted(self, seed: int, number: int) -> Iterator[Self]:
         """With the units' residuals shuffled together, missing or not, and projected again."""
-        rng, axes = np.random.default_rng(seed), self.basis.axes
+        rng, groups = np.random.default_rng(seed), self.basis.groups
         for _ in range(number):
-            order = rng.permutation(len(self.residuals))
-            shuffled = replace(self, residuals=axes.T @ (axes @ self.residuals[order]))
+            if groups is None:
+                order = rng.permutation(self.basis.units)
+                values = self.residuals[order]
+            else:
+                order, values = shuffled_in_groups(self.residuals, groups, rng)
+            shuffled = replace(self, residuals=self.basis.project(values))
             yield shuffled._restricted(None if self.is_missing is None else self.is_missing[order])
 
     def _restricted(self, is_missing: np.ndarray | None) -> Self:
+        is_missing = is_missing if is_missing is not None and is_missing.any() else None
         residuals = self.residuals.copy()
         parts = [] if is_missing is None else restrictions(self.basis, is_missing)
         for part in parts:

@@ -5,7 +5,6 @@ import numpy as np
 from pcs_jax.algebra.records import RowScores
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.errors import InputError
-from pcs_jax.screening.diagnostics.clusters import cluster_warnings
 from pcs_jax.screening.first_pass import FirstPass, check_usable
 from pcs_jax.study.checks import variable_warnings
 
@@ -21,7 +20,7 @@ def value_warnings(first: FirstPass) -> list[str]:
 
 
 def note_variables(first: FirstPass, scores: RowScores, notes: Notes) -> None:
-    """What a pass over all the variables filled in and set aside, and how the samples cluster."""
+    """What a pass over all the variables filled in and set aside."""
     counts, (n, p) = scores.counts, first.study.x.shape
     if counts.missing == n * p:
         raise InputError("X is empty: every value is missing. Check that X is right.")
@@ -32,7 +31,11 @@ def note_variables(first: FirstPass, scores: RowScores, notes: Notes) -> None:
             f"{count(counts.incomplete, 'variable')} of X with the variable's mean."
         )
     if counts.usable < p:
-        adjusted = first.design.covariates is not None
-        why = "constant or explained by the covariates" if adjusted else "constant"
-        notes.facts.append(f"Set aside {count(p - counts.usable, 'variable')} as {why}.")
-    notes.warnings += cluster_warnings(first)
+        reasons = ["constant"]
+        if first.design.adjustments is not None:
+            reasons.append("explained by the covariates")
+        if least := first.options.min_count:
+            counted = "minor alleles" if first.engine.alleles else "samples off the commonest value"
+            reasons.append(f"having fewer than {least:,} {counted}")
+        set_aside = count(p - counts.usable, "variable")
+        notes.facts.append(f"Set aside {set_aside} as {' or '.join(reasons)}.")

@@ -1,5 +1,7 @@
 """Cross-validation, the ridge, and k="auto"."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,13 +39,13 @@ def test_it_equals_scikit_learns_cross_validation_of_the_whole_procedure():
     assert steps[-1] == 1
 
 
-def test_its_standard_error_is_that_of_a_bootstrap_over_samples():
+def test_its_standard_error_widens_that_of_a_bootstrap_over_samples():
     x, y = planted(n=100)
     curve = pcs.evaluate(x, y, max_k=2, repeats=1)
     losses = (curve.predictions(2)["predicted"].to_numpy() - y) ** 2
     draws = np.random.default_rng(0).integers(100, size=(4000, 100))
     ratios = losses[draws].sum(1) / ((y - y.mean()) ** 2)[draws].sum(1)
-    assert curve.to_frame()["se"][1] == pytest.approx(ratios.std(), rel=0.1)
+    assert curve.to_frame()["se"][1] == pytest.approx(2.5 * ratios.std(), rel=0.1)
 
 
 def test_pure_noise_shows_no_skill():
@@ -56,6 +58,10 @@ def test_repeated_subjects_leak_unless_they_are_grouped():
     subjects = np.repeat(np.arange(15), 4)
     x, y = (values[subjects] for values in study(n=15, p=200))
     x += 0.3 * study(n=60, p=200, seed=1)[0]
+    with pytest.warns(pcs.PCSWarning, match="different folds.*Give groups"):
+        pcs.evaluate(x, y, max_k=2, repeats=1, kinship="estimate")
+    with pytest.warns(pcs.PCSWarning, match="different folds"):
+        pcs.evaluate(x, y, max_k=2, repeats=1, groups=np.arange(60) % 15)
     with pytest.warns(pcs.PCSWarning, match="held-out errors are too small"):
         assert pcs.evaluate(x, y, max_k=8, repeats=1).has_skill
     curve = pcs.evaluate(x, y, max_k=8, repeats=1, groups=subjects, n_screen=40)
@@ -75,6 +81,72 @@ def test_classes_are_stratified_and_get_accuracy_and_auc():
     assert_allclose(numbered.to_frame(), curve.to_frame())
     assert "Took the 2 different integers of Y for classes" in str(numbered)
     assert "integers" not in str(curve)
+
+
+def test_a_panel_is_not_credited_with_the_skill_of_its_covariates():
+    x, noise = study(n=60, p=200)
+    batch = np.array(["a", "b"])[np.arange(60) % 2]
+    x[:, :50] += 2 * (batch == "b")[:, None]
+    y = 4 * (batch == "b") + noise[:, 0]
+    assert pcs.evaluate(x, y, max_k=3, repeats=1).has_skill
+    curve = pcs.evaluate(x, y, max_k=3, repeats=1, covariates=batch)
+    assert "No skill: no panel predicts clearly better than the covariates alone" in str(curve)
+    folds = PredefinedSplit(curve.predictions()["fold"])
+    alone, guesses = (
+        cross_val_predict(LinearRegression(), own[:, None], y, cv=folds)
+        for own in (batch == "b", np.zeros(60))
+    )
+    assert curve.baseline == pytest.approx(np.sum((y - alone) ** 2) / np.sum((y - guesses) ** 2))
+    assert pcs.evaluate(x, y + 2 * x[:, 99], max_k=3, repeats=1, covariates=batch).has_skill
+
+
+@pytest.mark.parametrize("classes", [False, True])
+def test_the_call_in_the_summary_fits_the_model_that_was_evaluated(classes):
+    (x, y), age = planted(), np.sin(np.arange(60))
+    y = np.where(y + age > 0, "up", "down") if classes else y + age
+    curve = pcs.evaluate(x, y, max_k=3, repeats=1, covariates=age, use_scales=False)
+    call, table = re.search(r"pcs\.TwoStage.*", str(curve))[0], curve.predictions()
+    test = table["fold"].to_numpy() == 0
+    model = eval(call, {"pcs": pcs, "X": x[~test], "y": y[~test], "covariates": age[~test]})
+    got = (
+        model.predict_proba(x[test], age[test])[:, 1]
+        if classes
+        else model.predict(x[test], age[test])
+    )
+    assert_allclose(got, table["P(up)" if classes else "predicted"][test], atol=1e-5)
+
+
+def test_a_class_of_one_is_named_and_left_out_of_the_auc():
+    x, y = planted()
+    labels = np.where(y > 0, "up", "down").astype(object)
+    labels[0] = "stray"
+    with pytest.warns(pcs.PCSWarning, match="Class 'stray' has a single sample"):
+        curve = pcs.evaluate(x, labels, max_k=2, repeats=1)
+    table = curve.predictions(2)
+    areas = [metrics.roc_auc_score(labels == own, table[f"P({own})"]) for own in ("up", "down")]
+    assert curve.to_frame()["auc"][1] == pytest.approx(np.mean(areas))
+
+
+def test_zeros_and_ones_in_a_file_get_a_note(tmp_path):
+    x, y = planted()
+    pd.DataFrame(x[:, :9]).add_prefix("g").assign(ill=1 * (y > 0)).to_csv(
+        file := tmp_path / "a.csv"
+    )
+    assert "--categorical ill" in str(pcs.evaluate(file, response="ill", max_k=1, repeats=1))
+    (tmp_path / "panel.txt").write_text("g0")
+    assert "--categorical ill" in run(
+        f"fit {tmp_path}/panel.txt {file} --response ill -o {file}.json"
+    )
+
+
+def test_idle_options_and_a_useless_auto_are_pointed_out():
+    x, y = study(n=40, p=100)
+    with pytest.warns(pcs.PCSWarning, match="shrinkage has no effect.*'predictive'"):
+        pcs.evaluate(x, y, max_k=1, repeats=1, shrinkage=0.5)
+    with pytest.warns(pcs.PCSWarning, match="use_scales has no effect.*'rho'"):
+        pcs.PCSSelector(use_scales=False).fit(x, y)
+    with pytest.warns(pcs.PCSWarning, match="k='auto' found no skill"):
+        pcs.PCSSelector("auto").fit(x, y)
 
 
 def test_n_screen_limits_the_choice_and_not_the_fit():

@@ -88,3 +88,30 @@ def test_effects_are_in_the_variables_own_units(form):
         slopes, (squares,), *_ = np.linalg.lstsq(design, 7 * y[:, row.response])
         se = np.sqrt(squares / 27 * np.linalg.inv(design.T @ design)[0, 0])
         assert_allclose([row.effect, row.se], [slopes[0], se])
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(60) // 2])
+def test_effects_use_the_samples_that_have_the_variable(groups):
+    x, noise = study(n=60, q=2)
+    batch = (np.arange(60) < 30).astype(float)
+    x[:, 0] += 6 * batch
+    y = x[:, :1] + 0.3 * noise + 0.3 * noise[np.arange(60) // 2]
+    x[::7, 0], y[:5, 0], y[5:8, 1] = np.nan, np.nan, np.nan
+    result = pcs.screen(x, y, shrinkage=1, covariates=batch, groups=groups, top_k=1)
+    [row] = result.to_frame().itertuples()
+    seen = ~np.isnan(x[:, 0] + y[:, row.response])
+    covariance = np.eye(60)
+    if groups is not None:
+        white = reference.whitener(np.equal.outer(groups, groups), 0, batch)
+        together = (
+            np.equal.outer(groups, groups)
+            * 58
+            / np.trace(white @ np.equal.outer(groups, groups) @ white.T)
+        )
+        component = result.variance_share[row.response]
+        covariance = component * together + (1 - component) * covariance
+    root = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(seen, seen)]))
+    design = root @ np.column_stack([x[:, 0], np.ones(60), batch])[seen]
+    slopes, (squares,), *_ = np.linalg.lstsq(design, root @ y[seen, row.response])
+    se = np.sqrt(squares / (seen.sum() - 3) * np.linalg.inv(design.T @ design)[0, 0])
+    assert_allclose([row.variable, row.effect, row.se], [0, slopes[0], se])

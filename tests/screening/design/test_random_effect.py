@@ -15,7 +15,7 @@ N, IDS = len(GROUPS), [f"s{i}" for i in range(len(GROUPS))]
 TOGETHER = np.equal.outer(GROUPS, GROUPS).astype(float)
 
 
-def clustered(seed=0, p=300, spreads=(0, 1, 3)):
+def clustered(seed=0, p=300, spreads=(0.8, 1.5, 3)):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(N, p)) + rng.normal(size=(14, p))[GROUPS]
     return x, rng.normal(size=(N, len(spreads))) + rng.normal(size=(14, len(spreads)))[

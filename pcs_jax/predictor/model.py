@@ -1,0 +1,50 @@
+"""A fitted second stage with its panel and its training samples. It needs no scikit-learn."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.predictor.covariates import appended, as_trained, indicator_columns, with_seen_levels
+from pcs_jax.predictor.panel import Panel
+from pcs_jax.predictor.second_stage import column_means, filled, fit_second_stage
+from pcs_jax.study.traits import Traits
+
+
+class Cohort(NamedTuple):
+    """Samples that have the panel."""
+
+    x: np.ndarray  # with NaN where missing
+    y: np.ndarray
+    covariates: Traits
+
+    def followed_by(self, later: "Cohort", samples: pd.Index) -> "Cohort":
+        """`samples` names the later ones, which may bring new levels of a covariate."""
+        covariates = as_trained(later.covariates, self.covariates, samples, add_levels=True)
+        x, y = np.vstack([self.x, later.x]), np.concatenate([self.y, later.y])
+        return Cohort(x, y, appended(self.covariates, covariates))
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    kind: str
+    panel: Panel
+    responses: list[str] | None
+    training: Cohort
+    fill: np.ndarray  # for missing values in the panel
+    second_stage: Any  # on the panel's columns, and then the covariates'
+
+    @classmethod
+    def fit(
+        cls, kind: str, estimator: object, panel: Panel, responses: list[str] | None, on: Cohort
+    ) -> Self:
+        on, fill = on._replace(covariates=with_seen_levels(on.covariates)), column_means(on.x)
+        covariates = indicator_columns(on.covariates)
+        fitted = fit_second_stage(estimator, kind, filled(on.x, fill), covariates, on.y)
+        return cls(kind, panel, responses, on, fill, fitted)
+
+    def columns(self, x: np.ndarray, covariates: Traits, samples: pd.Index) -> np.ndarray:
+        """What the second stage takes for new `samples`."""
+        covariates = as_trained(covariates, self.training.covariates, samples, add_levels=False)
+        return np.hstack([filled(x, self.fill), indicator_columns(covariates)])

@@ -1,0 +1,204 @@
+"""Testing the discoveries again under weaker assumptions, and naming the one that they lean on."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pcs_jax.data.notes import examples
+from pcs_jax.screening.design.basis import Basis, centre, span, unit
+from pcs_jax.screening.design.responses import Responses
+from pcs_jax.screening.diagnostics.responses import permutation_advice
+from pcs_jax.screening.diagnostics.shapes import are_gaussian, has_spike, log_excess
+from pcs_jax.screening.diagnostics.variances import (
+    follow_covariates,
+    unequal_variance_factors,
+    within_group_factors,
+)
+from pcs_jax.screening.effects import correlations, unit_directions
+from pcs_jax.screening.first_pass import FirstPass
+from pcs_jax.stats.law import NullLaw
+
+_MOST_VARIABLES, _MOST_PAIRS, _MOST_RESPONSES = 200, 1000, 16  # that are looked at, weakest first
+_ROUNDING = 1e-4  # of a score
+_MATERIAL = math.log(1.6)  # the factor by which a p-value must be too small for that to count
+_PROBES = 32  # shuffled responses, which show what a factor does by chance
+_SUGGESTIVE, _CLEAR = 1.6, 3.5  # standard deviations of that: if a discovery is lost, and if not
+_FEWEST_DIMENSIONS = 8  # for moments to say anything
+_FEWEST_VARIABLES = 10
+_HEAVILY_TIED = 0.1  # the fraction of its values that a response's commonest one has
+
+Factors = Callable[[np.ndarray, np.ndarray, Basis], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Discoveries:
+    """Pairs of a variable and the responses of one set that made it significant."""
+
+    first: FirstPass
+    responses: Responses
+    law: NullLaw
+    threshold: float
+    columns: np.ndarray  # (pairs,)
+    chosen: np.ndarray  # (pairs, delta): the responses, by their places in the set
+    rho: np.ndarray  # (pairs,)
+    directions: np.ndarray  # (units, pairs)
+
+    @cached_property
+    def log_level(self) -> float:
+        return float(self.law.log_tail(self.threshold))
+
+    def lost_to_shapes(self, subsample: np.ndarray) -> np.ndarray:
+        responses, m = self.responses, self.law.m
+        log_p0 = NullLaw(m, 1).log_p0(np.minimum(self.rho, 1 - _ROUNDING**2))
+        excess = np.zeros(len(self.rho))
+        for chosen in self.chosen.T:
+            a, v = (
+                unit(responses.restricted(self.directions, chosen)),
+                responses.residuals[:, chosen],
+            )
+            if self.first.options.is_joint:  # the blend of the responses that fits best
+                spanned = span(responses.residuals)
+                v = unit(spanned @ (spanned.T @ a))
+            excess += log_excess(a, v, log_p0, responses.dimensions[chosen], responses.basis.groups)
+        log_tail = self.law.log_tail(np.minimum(self.rho, 1 - _ROUNDING**2))
+        lost = (excess > _MATERIAL) & (log_tail + excess > self.log_level)
+        if lost.any() and are_gaussian(subsample, responses.basis, self.first.options.seed):
+            lost &= has_spike(self.directions, responses.basis, self.law.p)
+        return lost
+
+    def inflated(self, factors: Factors, subsample: np.ndarray) -> dict[int, float]:
+        """The responses whose h varies materially more than it should, and by what factor."""
+        basis, found = self.responses.basis, {}
+        suspects = np.array(list(dict.fromkeys(self.chosen.ravel()))[:_MOST_RESPONSES])
+        residuals = self.responses.residuals[:, suspects]
+        for j, v, factor in zip(
+            suspects, residuals.T, factors(subsample, residuals, basis), strict=True
+        ):
+            if self._corrected(np.array(self.threshold), factor) < self.log_level + _MATERIAL:
+                continue
+            rng = np.random.default_rng(self.first.options.seed)
+            probes = unit(basis.project(rng.permuted(np.tile(v, (_PROBES, 1)), axis=1).T))
+            by_chance = factors(subsample, probes, basis)
+            scores = self.rho[(self.chosen == j).any(1)]
+            deviations = _CLEAR
+            if (self._corrected(scores, factor) > self.log_level).any():
+                deviations = 0 if follow_covariates(subsample, basis) else _SUGGESTIVE
+            if factor > max(by_chance.mean(), 1) + deviations * by_chance.std():
+                found[int(self.responses.columns[j])] = float(factor)
+        return found
+
+    def _corrected(self, rho: np.ndarray, factor: float) -> np.ndarray:
+        """The log of the tail, if Student's t has a variance of `factor`."""
+        return self.law.log_tail(rho / np.sqrt(rho * rho + max(factor, 1) * (1 - rho * rho)))
+
+
+def discovery_warnings(
+    first: FirstPass,
+    rho: np.ndarray,
+    significant: np.ndarray,
+    law: NullLaw,
+    threshold: float,
+    *,
+    every_pair: bool = False,
+) -> list[str]:
+    """`every_pair` above the threshold is a discovery for `edges`."""
+    if not len(significant) or threshold >= 1:
+        return []
+    columns = np.sort(significant[np.argsort(rho[significant], kind="stable")[:_MOST_VARIABLES]])
+    z, options = centre(first.engine.values(columns)).columns, first.options
+    lost: dict[int, int] = {}  # a column, and its response
+    unequal: dict[int, float] = {}
+    dependent: dict[int, float] = {}
+    for responses in first.hypotheses.sets:
+        basis, solver = responses.basis, first.solver(responses.basis)
+        directions = unit_directions(basis, solver, z)
+        h = np.abs(correlations(responses, directions, law.m))
+        places, chosen, scores = _pairs(first, h, rho[columns], threshold, every_pair)
+        if not len(places) or basis.m < _FEWEST_DIMENSIONS:
+            continue
+        found = Discoveries(
+            first, responses, law, threshold, columns[places], chosen, scores, directions[:, places]
+        )
+        z_sample = first.subsample.z[:, rho[first.subsample.columns] > 0]
+        subsample = unit_directions(basis, solver, z_sample if z_sample.size else z)
+        if not options.permutations:
+            at = found.lost_to_shapes(subsample)
+            lost |= dict(zip(found.columns[at], responses.columns[chosen[at, 0]], strict=True))
+        if subsample.shape[1] < _FEWEST_VARIABLES:
+            continue
+        if options.equal_var:
+            unequal |= found.inflated(unequal_variance_factors, subsample)
+        if basis.groups is not None:
+            dependent |= found.inflated(within_group_factors, subsample)
+    # Unequal variances raise the second factor too, and trends raise the first one a little.
+    dependent = {j: own for j, own in dependent.items() if own > 1.2 * unequal.get(j, 0)}
+    unequal = {j: own for j, own in unequal.items() if j not in dependent}
+    return [
+        *([_shapes_warning(first, lost, every_pair)] if lost else []),
+        *([_variances_warning(first, unequal)] if unequal else []),
+        *([_trends_warning(first, dependent)] if dependent else []),
+    ]
+
+
+def _pairs(
+    first: FirstPass, h: np.ndarray, rho: np.ndarray, threshold: float, every_pair: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows of `h` that are discoveries, their responses and their scores, weakest first."""
+    if every_pair:
+        places, chosen = np.nonzero(h > threshold)
+        chosen, scores = chosen[:, None], h[places, chosen]
+    else:
+        chosen = np.argsort(-h, axis=1, kind="stable")[:, : first.options.delta]
+        scores = rho if first.options.is_joint else h[np.arange(len(h)), chosen[:, -1]]
+        places = np.flatnonzero(scores > rho - _ROUNDING)
+        chosen, scores = chosen[places], scores[places]
+    weakest = np.argsort(scores, kind="stable")[:_MOST_PAIRS]
+    return places[weakest], chosen[weakest], np.minimum(scores[weakest], 1).astype(float)
+
+
+def _shapes_warning(first: FirstPass, lost: dict[int, int], for_edges: bool) -> str:
+    design, responses = first.design, np.unique(list(lost.values()))
+    advice = permutation_advice(first.options)
+    if for_edges:
+        advice = f"the threshold that screen gives with {advice}"
+    if all(_can_be_made_gaussian(first, j) for j in responses):
+        advice = f"transform='rank', or {advice}"
+    return (
+        f"Response {examples(design.responses[responses])} is skewed or unbalanced, or has heavy "
+        f"tails, and so are variables such as {examples(first.study.x.column_names[list(lost)])}, "
+        "as rare genotypes and sparse counts are. Their p-values are too small, and they may be "
+        f"significant for that reason alone. Use {advice}."
+    )
+
+
+def _can_be_made_gaussian(first: FirstPass, response: int) -> bool:
+    """Ranks cannot part ties, nor reach what the covariates or a random effect leave."""
+    design = first.design
+    is_adjusted = design.adjustments is not None or first.study.related.is_given
+    if is_adjusted or first.options.transform or not design.is_numeric[response]:
+        return False
+    values = design.y[:, response]
+    _, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    return bool(counts.max() <= max(1, _HEAVILY_TIED * counts.sum()))
+
+
+def _variances_warning(first: FirstPass, factors: dict[int, float]) -> str:
+    return (
+        f"The samples have unequal variances in X, as between classes or batches, and that goes "
+        f"with response {examples(first.design.responses[list(factors)])}. It inflates the "
+        f"variance of h up to {max(factors.values()):.2f} times, so the p-values are too small, "
+        "even with permutations. Use equal_var=False (--no-equal-var), which weights the samples."
+    )
+
+
+def _trends_warning(first: FirstPass, factors: dict[int, float]) -> str:
+    return (
+        f"Response {examples(first.design.responses[list(factors)])} and X both follow a pattern "
+        "of each group's own, such as a trend in time, which a random intercept does not allow "
+        f"for. It inflates the variance of h up to {max(factors.values()):.2f} times, so the "
+        "p-values are too small. Give each group its own slope, with a covariate for each that is "
+        "the time in that group and 0 elsewhere; or screen one summary of each group."
+    )
