@@ -31,7 +31,7 @@ add_library(xla OBJECT ${SOURCES}/xla.cc)
 target_include_directories(xla SYSTEM PRIVATE ${JAXLIB}/include)
 
 function(add_kernels name)
-  add_library(${name} MODULE ${SOURCES}/passes.cc $<TARGET_OBJECTS:xla>)
+  add_library(${name} MODULE ${SOURCES}/passes.cc ${SOURCES}/vcf.cc $<TARGET_OBJECTS:xla>)
   target_compile_options(${name} PRIVATE ${ARGN})
   set_target_properties(${name} PROPERTIES PREFIX "_" SUFFIX ".so")
   install(TARGETS ${name} DESTINATION pcs_jax/native)

@@ -1,3 +1,3 @@
-from pcs_jax.cli import main
+from pcs_jax.cli import run
 
-main()
+run()

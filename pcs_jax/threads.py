@@ -1,35 +1,155 @@
-"""How many threads the passes get, and keeping NumPy's BLAS threads off their cores."""
+"""Sharing a machine: how many threads a call may start, and the settings that threads share."""
 
+import math
 import os
+import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+T = TypeVar("T")
+
 _SMALL_MATRIX = 600
-_controller = cache(ThreadpoolController)
-_limiting = threading.Lock()
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_LIMITS = {"openblas": "OPENBLAS_NUM_THREADS", "mkl": "MKL_NUM_THREADS"}
+
+
+@dataclass
+class _Process:
+    """What concurrent calls have in common."""
+
+    lock: threading.RLock = field(default_factory=threading.RLock)
+    callers: list[int] = field(default_factory=list)  # the threads that are in a call
+    quieting: int = 0  # how many want BLAS on one thread
+    limiter: Any = None  # restores BLAS
+    outer_limit: float = math.inf  # what threadpoolctl allowed before that
+
+
+_process = _Process()
+_filtering = threading.RLock()
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """The least of the CPU affinity, a cgroup's quota, OMP_NUM_THREADS and threadpoolctl's limit.
+
+    joblib sets the third for its processes.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    with _process.lock:
+        pools = _process.outer_limit if _process.quieting else _pool_limit()
+    limit = min(
+        cores or 1,
+        cgroup_quota(_CGROUPS),
+        int(asked) or math.inf if asked.isdigit() else math.inf,
+        pools,
+    )
+    return max(1, int(limit))
+
+
+def concurrent_calls() -> int:
+    """How many threads of this process are screening, and so should divide those cores."""
+    with _process.lock:
+        return len({*_process.callers, threading.get_ident()})
+
+
+@cache
+def cgroup_quota(root: Path, membership: Path = Path("/proc/self/cgroup")) -> float:
+    """In cores, rounded up: the least along the way from this process's cgroup to the root."""
+    quotas = [math.inf]
+    with suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers and "cpu" not in controllers.split(","):
+                continue
+            own = Path(path.lstrip("/"))
+            quotas += [_quota(root / controllers / folder) for folder in (own, *own.parents)]
+    return min(quotas)
+
+
+def _quota(folder: Path) -> float:
+    for names in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:  # versions 2 and 1
+        with suppress(OSError, ValueError):  # as for "max"
+            quota, period = map(
+                int, " ".join((folder / name).read_text() for name in names).split()
+            )
+            if quota > 0:
+                return math.ceil(quota / period)
+    return math.inf
+
+
+def _pool_limit() -> float:
+    """threadpoolctl leaves its limit in the libraries. One that the environment set for a single
+    library is not meant for us."""
+    limits = [math.inf]
+    for pool in _controller(len(sys.modules)).lib_controllers:
+        if str(pool.num_threads) != os.environ.get(_OWN_LIMITS.get(pool.internal_api, "")):
+            limits.append(pool.num_threads or math.inf)
+    return min(limits)
+
+
+@lru_cache(maxsize=1)
+def _controller(modules: int) -> ThreadpoolController:
+    """It is slow to make, and only a new import can bring a new library."""
+    return ThreadpoolController()
+
+
+def in_order(
+    tasks: Iterable[Callable[[], T]], threads: int, ahead: int
+) -> Generator[T, None, None]:
+    """Each task's result, with at most `ahead` tasks drawn and not yet yielded."""
+    if threads == 1:
+        yield from (task() for task in tasks)
+        return
+    pool = ThreadPoolExecutor(threads)
+    window: deque[Future[T]] = deque()
+    try:
+        for task in tasks:
+            window.append(pool.submit(task))
+            if len(window) == ahead:
+                yield window.popleft().result()
+        while window:
+            yield window.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @contextmanager
 def quiet_blas(n: int) -> Iterator[None]:
-    """BLAS threads gain nothing on small n x n matrices, and spin for a while after each one.
+    """A call that takes its part of the cores, and works on n x n matrices.
 
-    The limit is process-wide, so of several concurrent screens only one sets and restores it.
+    BLAS threads gain nothing on small ones, and spin for a while after each. That limit is
+    process-wide, so the first of some concurrent calls sets it and the last restores it.
     """
-    if n >= _SMALL_MATRIX or not _limiting.acquire(blocking=False):
-        yield
-        return
+    quiets = n < _SMALL_MATRIX
+    with _process.lock:
+        if quiets and not _process.quieting:
+            _process.outer_limit = _pool_limit()
+            _process.limiter = _controller(len(sys.modules)).limit(limits=1, user_api="blas")
+        _process.quieting += quiets
+        _process.callers.append(threading.get_ident())
     try:
-        with _controller().limit(limits=1, user_api="blas"):
-            yield
+        yield
     finally:
-        _limiting.release()
+        with _process.lock:
+            _process.callers.remove(threading.get_ident())
+            _process.quieting -= quiets
+            if quiets and not _process.quieting:
+                _process.limiter.restore_original_limits()
+
+
+@contextmanager
+def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
+    """Python's filters are process-wide, so threads take turns to change and restore them."""
+    with _filtering, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, category)
+        yield

@@ -58,6 +58,25 @@ class RowScores(NamedTuple):
     counts: Counts
 
 
+class Incomplete(NamedTuple):
+    """Responses that each have their own units, in patterns.
+
+    For a direction a and a response in pattern g, h = target @ a / sqrt(left), where left is
+    seen[g] @ a^2 less the squares of the products with the rows that g removes.
+    """
+
+    matrix: EitherArray  # (units, n): from z to a, up to scale; or None if that is z itself
+    seen: EitherArray  # (patterns, units)
+    removed: EitherArray  # (rows, units)
+    removed_from: EitherArray  # (rows,): the pattern of each
+    targets: EitherArray  # (q, units)
+    pattern_of: EitherArray  # (q,)
+    parts: EitherArray  # (parts, longest): the responses that are compared, padded with q
+
+
+NOTHING_LEFT = 1e-12  # of a direction's square: the variable is constant on a response's units
+
+
 @cache
 def rounding(dtype: np.dtype) -> float:
     """The relative precision of stored values. Integers are exact."""

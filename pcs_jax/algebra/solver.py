@@ -55,17 +55,19 @@ def solve(gram: np.ndarray, basis: np.ndarray) -> Solver:
 def conditioned(gram: Matrix, matrix: Matrix) -> tuple[Solver, EitherArray]:
     """The solver whose `matrix` came from factorising `gram`, and whether that can be trusted."""
     condition = _spectral_norm(gram) * _spectral_norm(matrix)
-    return Solver(matrix, condition), condition < _REGULAR / _negligible(gram)  # false for NaN
+    return Solver(matrix, condition), condition < _REGULAR / negligible_eigenvalue(
+        gram
+    )  # false for NaN
 
 
 def solve_any(gram: Matrix, basis: Matrix) -> Solver:
     """By the pseudo-inverse, which is slower, but exists and has a derivative for every G_s."""
     xp = namespace(gram)
-    inverse = xp.linalg.pinv(gram, rtol=_negligible(gram), hermitian=True)
+    inverse = xp.linalg.pinv(gram, rtol=negligible_eigenvalue(gram), hermitian=True)
     return Solver(dot(inverse, basis), xp.full_like(gram[0, 0], xp.inf))
 
 
-def _negligible(gram: Matrix) -> float:
+def negligible_eigenvalue(gram: Matrix) -> float:
     """Eigenvalues below this fraction of the largest are rounding, and count as zero."""
     return 1e-12 if gram.dtype == np.float64 else 2e-6
 

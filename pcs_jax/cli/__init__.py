@@ -1,5 +1,8 @@
 """The `pcs` command. It parses, calls and prints; heavy imports wait until a command runs."""
 
+import gc
+import os
+import sys
 from typing import Annotated
 
 import typer
@@ -8,6 +11,8 @@ from pcs_jax._version import __version__
 from pcs_jax.cli import bench, evaluate, screen, two_stage
 from pcs_jax.cli.console import reported
 from pcs_jax.cli.help import GroupedCommand
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 1_000_000
 
 app = typer.Typer(
     help="Predictive Correlation Screening: find the variables that predict your responses.",
@@ -44,3 +49,19 @@ def _options(
 
 def main() -> None:
     app(prog_name="pcs")
+
+
+def run() -> None:
+    """`main` as a whole process, which is short enough for Python's own housekeeping to show.
+
+    Importing makes no garbage, and at the end the system frees everything faster.
+    """
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    try:
+        main()
+    except SystemExit as end:
+        if "jax" in sys.modules or not isinstance(end.code, int):
+            raise
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(end.code)

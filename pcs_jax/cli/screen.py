@@ -135,7 +135,7 @@ def screen(
         cluster.join(coordinator, hosts, host_id)
     notes = Notes()
     with progress_bar() as progress:
-        study, hardware = load_in_place(inputs, device, memory, notes)
+        study, hardware = load_in_place(inputs, device, memory, notes, progress)
         with first_pass(study, chosen, hardware, notes, progress) as first:
             result = score_and_select(first, inputs, notes)
             notes.emit()

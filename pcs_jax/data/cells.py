@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 MISSING = ("", "na", "n/a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "\\n", ".")
+NULLS = sorted({*MISSING, *map(str.upper, MISSING), "NaN"})  # the usual spellings, for Arrow
 # Missing among numbers, but possible labels among words: a treatment can be "none", a status "-".
 MISSING_AMONG_NUMBERS = (
     "none",

@@ -1,11 +1,15 @@
 """What a run has to tell its user besides the numbers."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from itertools import islice
 
 from pcs_jax.errors import PCSWarning
+
+Progress = Callable[
+    [str, float], None
+]  # gets the name of a step, and the fraction of it that is done
 
 _LONGEST_EXAMPLE = 60  # characters
 

@@ -7,9 +7,10 @@ from typing import Self, TypeVar
 import numpy as np
 
 from pcs_jax.algebra.matrices import Matrix
-from pcs_jax.algebra.records import Conversion, Counts, Gram, RowScores
+from pcs_jax.algebra.records import Conversion, Counts, Gram, Incomplete, RowScores
+from pcs_jax.data.notes import Progress
 from pcs_jax.data.source import Source
-from pcs_jax.engine import hosts
+from pcs_jax.engine import hosts, sparse
 from pcs_jax.engine.dispatch import Dispatcher, Operands, Task
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.plan import fits_on_devices, make_plan, spare_memory
@@ -17,7 +18,6 @@ from pcs_jax.engine.values import as_floats, variances
 from pcs_jax.errors import InputError
 
 T = TypeVar("T")
-Progress = Callable[[str, float], None]
 
 
 class BadValue(InputError):
@@ -116,6 +116,10 @@ class Engine:
         operands = Operands((factor, targets), responses=sets * q)
 
         def run() -> RowScores:
+            if factor is None and not self.min_count:
+                found = sparse.score(self.source, self.covariates, targets, delta)
+                if found is not None:
+                    return found
             rho, norm = np.empty(p, self.dtype), np.empty(p, self.dtype)
 
             def score_block(task: Task) -> RowScores:
@@ -137,21 +141,35 @@ class Engine:
             counts=_over_hosts(own.counts),
         )
 
-    def each_direction(
-        self, solver: np.ndarray, use: Callable[[np.ndarray], T], responses: int, label: str = ""
+    def each_incomplete(
+        self, responses: Incomplete, delta: int, use: Callable[[np.ndarray, np.ndarray], T]
     ) -> Iterator[tuple[slice, T]]:
-        """For each of this host's blocks, in any order, `use` of its rows of G+ u / D.
+        """For each of this host's blocks, in any order, `use` of `Passes.score_incomplete`.
+
+        `use` runs on the worker threads. Another pass must have checked the columns already.
+        """
+        leaders = min(delta, responses.parts.shape[1])
+        rows = len(responses.seen) + len(responses.removed) + len(responses.targets)
+
+        def score_block(task: Task) -> T:
+            found = task.passes.score_incomplete(task.block, Incomplete(*task.matrices), leaders)
+            return use(*(own[..., : _width(task.columns)] for own in found))
+
+        return self._each_task("Scoring", score_block, Operands(responses, rows))
+
+    def each_product(
+        self, matrix: np.ndarray, use: Callable[[np.ndarray], T], responses: int, label: str = ""
+    ) -> Iterator[tuple[slice, T]]:
+        """For each of this host's blocks, in any order, `use` of `matrix` @ z.
 
         `use` runs on the worker threads, and is expected to meet `responses` responses. Another
         pass must have checked the columns already.
         """
 
-        def directions(task: Task) -> T:
-            w = task.passes.project(task.block, *task.matrices)[:, : _width(task.columns)]
-            lengths = np.sqrt(np.einsum("ij,ij->j", w, w))
-            return use((w / np.where(lengths > 0, lengths, 1)).T)
+        def project(task: Task) -> T:
+            return use(task.passes.project(task.block, *task.matrices)[:, : _width(task.columns)])
 
-        return self._each_task(label, directions, Operands((solver,), responses))
+        return self._each_task(label, project, Operands((matrix,), responses))
 
     def each_values(self, use: Callable[[np.ndarray, slice], T]) -> Iterator[tuple[slice, T]]:
         """For each of this host's blocks, in any order, `use` of `as_floats` and its columns."""
@@ -163,19 +181,15 @@ class Engine:
 
         return dispatcher.each_stored(work)
 
-    def directions(self, columns: np.ndarray, solver: np.ndarray) -> np.ndarray:
-        """The rows of G+ u / D for some rising `columns`, on every host."""
-        with hosts.together():
-            found = self.subset(columns).each_direction(solver, lambda rows: rows, responses=0)
-            blocks = [rows for _, rows in sorted(found, key=lambda block: block[0].start)]
-        return hosts.concatenate(np.vstack([np.empty((0, len(solver)), self.dtype), *blocks]))
+    def products(self, columns: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """`matrix` @ z for some rising `columns`, on every host."""
+        blocks = self.subset(columns).each_product(matrix, lambda own: own, responses=0)
+        return _joined(blocks, np.empty((len(matrix), 0), self.dtype))
 
     def values(self, columns: np.ndarray) -> np.ndarray:
         """`as_floats` of some rising `columns`, on every host."""
-        with hosts.together():
-            found = self.subset(columns).each_values(lambda values, _: values.T)
-            blocks = [rows for _, rows in sorted(found, key=lambda block: block[0].start)]
-        return hosts.concatenate(np.vstack([np.empty((0, self.source.shape[0])), *blocks])).T
+        blocks = self.subset(columns).each_values(lambda own, _: own)
+        return _joined(blocks, np.empty((self.source.shape[0], 0)))
 
     def variances(self) -> np.ndarray:
         """Of every variable, in its own units."""
@@ -242,6 +256,13 @@ class Engine:
             if self.progress is not None:
                 self.progress(label, done / self.source.shape[1])
             yield columns, result
+
+
+def _joined(blocks: Iterator[tuple[slice, np.ndarray]], empty: np.ndarray) -> np.ndarray:
+    """Every host's blocks, side by side and in order."""
+    with hosts.together():
+        own = [values for _, values in sorted(blocks, key=lambda block: block[0].start)]
+    return hosts.concatenate((own[0] if len(own) == 1 else np.hstack([empty, *own])).T).T
 
 
 def _width(columns: slice) -> int:

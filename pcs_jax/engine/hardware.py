@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from pcs_jax import forks
 from pcs_jax.engine import hosts
-from pcs_jax.engine.threads import usable_cores
 from pcs_jax.errors import InputError, check_choice
 from pcs_jax.native import library
+from pcs_jax.threads import usable_cores
 
 if TYPE_CHECKING:
     from jax import Device

@@ -14,6 +14,7 @@ from pcs_jax.algebra.records import Tiling
 from pcs_jax.data.source import Source, staged_dtype
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.errors import InputError
+from pcs_jax.threads import concurrent_calls
 
 Device = TypeVar("Device")
 
@@ -100,7 +101,7 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) 
 
     affordable = budget // (tile * cost.working + width * cost.staged + slab * cost.read)
     with_room_for_sums = max(2, _GRAM_BYTES // (2 * n * n * itemsize))
-    workers = max(1, min(hardware.workers, affordable, with_room_for_sums))
+    workers = max(1, min(hardware.workers // concurrent_calls(), affordable, with_room_for_sums))
     return Plan(Tiling(tile, chunk), block, width, slab, workers)
 
 

@@ -1,8 +1,6 @@
 """Reading ahead and calling kernels from several threads, with results in order."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
 from typing import TypeVar
@@ -11,25 +9,9 @@ import numpy as np
 
 from pcs_jax.data.source import Source
 from pcs_jax.engine.plan import Plan
+from pcs_jax.threads import in_order
 
 T = TypeVar("T")
-
-
-def in_order(
-    tasks: Iterable[Callable[[], T]], threads: int, ahead: int
-) -> Generator[T, None, None]:
-    """Each task's result, with at most `ahead` tasks drawn and not yet yielded."""
-    pool = ThreadPoolExecutor(threads)
-    window: deque[Future[T]] = deque()
-    try:
-        for task in tasks:
-            window.append(pool.submit(task))
-            if len(window) == ahead:
-                yield window.popleft().result()
-        while window:
-            yield window.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def stream(

@@ -15,6 +15,7 @@ from pcs_jax.errors import InputError
 from pcs_jax.formats import arrays, spreadsheets
 from pcs_jax.formats.expression import annotated, gct, geo, matrix_market
 from pcs_jax.formats.genotypes import exports, kinship, pgen, plink, vcf
+from pcs_jax.formats.limits import NO_LIMITS, ReadLimits
 from pcs_jax.formats.text import delimited
 from pcs_jax.formats.text.file import TextFile, decoded
 
@@ -22,7 +23,7 @@ _CONTAINER = re.compile(r"(?P<file>.+\.(?:h5|hdf5|zarr|npz)):(?P<member>.+)", re
 DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException)
 
 
-def open_table(value: object, role: str, notes: Notes) -> Table:
+def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_LIMITS) -> Table:
     if hasattr(value, "obs_names") and hasattr(value, "X"):
         return annotated.from_anndata(value, role)
     if not isinstance(value, str | os.PathLike):
@@ -39,7 +40,7 @@ def open_table(value: object, role: str, notes: Notes) -> Table:
     try:
         if role == "kinship" and (table := _read_kinship(path, notes)) is not None:
             return table
-        return _read(path, inside["member"] if inside else None, notes)
+        return _read(path, inside["member"] if inside else None, notes, limits)
     except MemoryError as error:  # Arrow's is also among the signs of damage
         raise MemoryError(
             f"There is not enough memory to read {path}. Save it as .npy, Zarr or HDF5, which are "
@@ -53,7 +54,7 @@ def open_table(value: object, role: str, notes: Notes) -> Table:
         ) from error
 
 
-def _read(path: Path, member: str | None, notes: Notes) -> Table:
+def _read(path: Path, member: str | None, notes: Notes, limits: ReadLimits) -> Table:
     suffix = path.suffix.lower()
     inner_suffix = Path(re.sub(r"\.b?gz$", "", path.name.lower())).suffix
     if path.is_dir():
@@ -77,12 +78,12 @@ def _read(path: Path, member: str | None, notes: Notes) -> Table:
     if suffix == ".pgen":
         return pgen.read(path, notes)
     if inner_suffix in (".vcf", ".bcf"):
-        return vcf.read(path, notes)
+        return vcf.read(path, notes, limits)
     if inner_suffix == ".mtx":
         return matrix_market.read(path)
     if inner_suffix == ".012":
         return decoded(path, notes, exports.read_012)
-    return decoded(path, notes, lambda file: _read_text(file, notes))
+    return decoded(path, notes, lambda file: _read_text(file, notes, limits))
 
 
 def _read_kinship(path: Path, notes: Notes) -> Table | None:
@@ -103,10 +104,10 @@ def _read_folder(path: Path, member: str | None) -> Table:
     return arrays.read_zarr(store, path, member)
 
 
-def _read_text(file: TextFile, notes: Notes) -> Table:
+def _read_text(file: TextFile, notes: Notes, limits: ReadLimits) -> Table:
     """Text says what it is in its first lines, whatever the file is called."""
     if file.preview and file.preview[0].startswith("##fileformat=VCF"):
-        return vcf.read(file.path, notes)
+        return vcf.read(file.path, notes, limits)
     for read in exports.read_export, geo.read, gct.read:
         if (table := read(file)) is not None:
             return table

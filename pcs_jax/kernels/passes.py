@@ -14,7 +14,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pcs_jax.algebra.matrices import DType, dot
-from pcs_jax.algebra.records import Block, Conversion, Counts, Gram, RowScores, Tiling
+from pcs_jax.algebra.records import (
+    NOTHING_LEFT,
+    Block,
+    Conversion,
+    Counts,
+    Gram,
+    Incomplete,
+    RowScores,
+    Tiling,
+)
 from pcs_jax.kernels.linalg import safe_rsqrt, safe_sqrt
 from pcs_jax.kernels.normalize import Standardized, is_rare, standardize
 
@@ -62,6 +71,25 @@ class Passes:
         start = _zeros(block, (len(targets),), self.conversion.dtype)
         peaks, (rho, norm), counts = self._scan(step, start, block)
         return RowScores(rho, norm, peaks, counts)
+
+    def score_incomplete(
+        self, block: Block, responses: Incomplete, leaders: int
+    ) -> tuple[Float[Array, "parts leaders p"], Float[Array, " p"]]:
+        """The largest |h| of each part, and the least that any pattern leaves of each direction."""
+
+        def step(_: None, z: Array, gamma: Array) -> tuple[None, tuple[Array, Array]]:
+            a = z if responses.matrix is None else dot(responses.matrix, z)
+            squares = (a * a).sum(0)
+            a *= safe_rsqrt(squares)
+            taken = dot(responses.removed, a)
+            left = dot(responses.seen, a * a).at[responses.removed_from].add(-taken * taken)
+            scale = safe_rsqrt(jnp.where(left < NOTHING_LEFT, 0, left))
+            h = jnp.abs(dot(responses.targets, a)) * scale[responses.pattern_of]
+            by_part = h.at[responses.parts].get(mode="fill", fill_value=0)
+            return None, (_largest(by_part, leaders), jnp.where(squares == 0, 1, left.min(0)))
+
+        _, found, _ = self._scan(step, None, block)
+        return found
 
     def project(self, block: Block, matrix: Float[Array, "m n"]) -> Float[Array, "m p"]:
         """`matrix @ z` for every column."""
@@ -126,6 +154,13 @@ def _chunked(targets: Float[Array, "sets q n"], most: int) -> Float[Array, "chun
     return padded.reshape(sets, chunks, rows, n).swapaxes(0, 1)
 
 
+def _largest(values: Float[Array, "sets rows t"], count: int) -> Float[Array, "sets count t"]:
+    """Of each column, falling."""
+    if count == 1:
+        return values.max(1, keepdims=True)
+    return jax.lax.top_k(values.mT, count)[0].mT
+
+
 def _statistic(
     chunks: Float[Array, "chunks sets rows n"], z: Float[Array, "n t"], delta: int | None
 ) -> Float[Array, "sets t"]:
@@ -135,9 +170,7 @@ def _statistic(
         """All that the answer needs of some responses' rows. It applies to its own results too."""
         if delta is None:
             return safe_sqrt((h * h).sum(1, keepdims=True))
-        if delta == 1:
-            return jnp.abs(h).max(1, keepdims=True)
-        return jax.lax.top_k(jnp.abs(h).mT, delta)[0].mT
+        return _largest(jnp.abs(h), delta)
 
     def summarise_chunk(chunk: Array) -> Array:
         sets, rows, n = chunk.shape

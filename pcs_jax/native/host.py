@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.algebra.records import Block, Conversion, Counts, Gram, RowScores, rounding
+from pcs_jax.algebra.records import Block, Conversion, Counts, Gram, Incomplete, RowScores, rounding
 from pcs_jax.native import interface
 from pcs_jax.native.library import load
 
@@ -19,7 +19,8 @@ class HostPasses:
 
     def hold(self, operand: np.ndarray) -> np.ndarray:
         """A small matrix as the kernels read it. Holding it first spares each block the copy."""
-        return np.require(operand, self.conversion.dtype, ["C_CONTIGUOUS", "ALIGNED"])
+        dtype = np.int32 if operand.dtype.kind == "i" else self.conversion.dtype
+        return np.require(operand, dtype, ["C_CONTIGUOUS", "ALIGNED"])
 
     def gram(self, block: Block) -> Gram:
         n = len(block.x)
@@ -55,6 +56,27 @@ class HostPasses:
             peaks=_address(peaks),
         )
         return RowScores(rho, norm, peaks, self._run("pcs_score", block, job))
+
+    def score_incomplete(
+        self, block: Block, responses: Incomplete, leaders: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        held = [None if own is None else self.hold(own) for own in responses]
+        (parts, longest), p = responses.parts.shape, block.x.shape[1]
+        out, least = (np.empty(shape, self.conversion.dtype) for shape in ((parts, leaders, p), p))
+        job = interface.IncompleteJob(
+            *map(_address, held),
+            units=responses.seen.shape[1],
+            patterns=len(responses.seen),
+            removed_rows=len(responses.removed),
+            q=len(responses.targets),
+            parts=parts,
+            longest=longest,
+            leaders=leaders,
+            out=_address(out),
+            least=_address(least),
+        )
+        self._run("pcs_score_incomplete", block, job)
+        return out, least
 
     def project(self, block: Block, matrix: np.ndarray) -> np.ndarray:
         matrix = self.hold(matrix)

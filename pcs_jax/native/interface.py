@@ -4,7 +4,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 
 import numpy as np
 
-VERSION = 2
+VERSION = 3
 # What the kernels read in place, in the order of `enum Type`.
 TYPES = tuple(np.dtype(name) for name in ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "i8"))
 
@@ -51,3 +51,24 @@ class ScoreJob(Structure):
 
 class ProjectJob(Structure):
     _fields_ = (("matrix", c_void_p), ("rows", c_int64), ("out", c_void_p))
+
+
+class IncompleteJob(Structure):
+    _fields_ = (
+        ("matrix", c_void_p),
+        ("seen", c_void_p),
+        ("removed", c_void_p),
+        ("removed_from", c_void_p),
+        ("targets", c_void_p),
+        ("pattern_of", c_void_p),
+        ("members", c_void_p),
+        ("units", c_int64),
+        ("patterns", c_int64),
+        ("removed_rows", c_int64),
+        ("q", c_int64),
+        ("parts", c_int64),
+        ("longest", c_int64),
+        ("leaders", c_int64),
+        ("out", c_void_p),
+        ("least", c_void_p),
+    )

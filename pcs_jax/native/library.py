@@ -54,6 +54,11 @@ def load(name: str) -> ctypes.CDLL:
     library = ctypes.CDLL(spec.origin)
     if library.pcs_interface_version() != interface.VERSION:
         raise OSError("they were built from other source")
-    for function in library.pcs_gram, library.pcs_score, library.pcs_project:
+    for function in (
+        library.pcs_gram,
+        library.pcs_score,
+        library.pcs_score_incomplete,
+        library.pcs_project,
+    ):
         function.restype = ctypes.c_bool
     return library

@@ -4,7 +4,6 @@ import base64
 import io
 import os
 import platform
-import warnings
 from collections.abc import Callable, Iterable
 from html import escape
 from importlib import metadata, resources
@@ -18,6 +17,7 @@ from pcs_jax._version import __version__
 from pcs_jax.formats.output import atomic_write
 from pcs_jax.report import plots
 from pcs_jax.screening.result import ScreenResult
+from pcs_jax.threads import ignoring
 
 if TYPE_CHECKING:
     from pcs_jax.predictor.evaluation.result import Evaluation
@@ -72,7 +72,7 @@ def _screen_body(result: ScreenResult) -> str:
 
 
 def _evaluation_body(result: "Evaluation") -> str:
-    from pcs_jax.report import evaluation_plots  # it brings scikit-learn
+    from pcs_jax.report import evaluation_plots
 
     return _template("evaluation.html").substitute(
         k=result.k,
@@ -95,8 +95,7 @@ def _image(plot: Callable[..., object], result: object, width: float, height: fl
     """A plot as a data address. Its text stays text, so the browser's fonts draw any script."""
     out = io.BytesIO()
     style = {"svg.fonttype": "none", "svg.hashsalt": "pcs", "text.usetex": False}
-    with matplotlib.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph")
+    with ignoring(UserWarning, "Glyph"), matplotlib.rc_context(style):  # type: ignore[arg-type]
         figure = Figure((width, height), layout="constrained")
         plot(result, figure.subplots())
         figure.savefig(out, format="svg", dpi=160, metadata={"Date": None})

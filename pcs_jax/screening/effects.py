@@ -6,9 +6,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pcs_jax.algebra.solver import Solver
 from pcs_jax.engine import hosts
-from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis, centre, unit
+from pcs_jax.screening.design.basis import NEGLIGIBLE, centre
 from pcs_jax.screening.design.missing import restrictions
 from pcs_jax.screening.design.responses import Responses
 from pcs_jax.screening.first_pass import FirstPass
@@ -51,14 +50,6 @@ def over_hosts(parts: Iterable[np.ndarray], width: int) -> np.ndarray:
     return hosts.concatenate(np.vstack([np.empty((0, width)), *parts])).T
 
 
-def unit_directions(basis: Basis, solver: Solver, z: np.ndarray) -> np.ndarray:
-    """(units, variables): G+ u / D of centred columns, laid out over the units."""
-    directions = basis.axes.T @ unit(solver.matrix @ z, negligible=0)
-    if basis.is_stratum:
-        directions[:, np.linalg.norm(basis.residuals(basis.on_units(z)), axis=0) < NEGLIGIBLE] = 0
-    return directions
-
-
 def correlations(responses: Responses, directions: np.ndarray, m: int) -> np.ndarray:
     """(variables, responses): h, stated for `m` dimensions."""
     if responses.is_missing is None:
@@ -73,11 +64,11 @@ def correlations(responses: Responses, directions: np.ndarray, m: int) -> np.nda
 def _each_rows_of_set(
     few: FirstPass, responses: Responses, use: Callable[[Rows], T]
 ) -> Iterator[T]:
-    basis, solver = responses.basis, few.solver(responses.basis)
+    basis, inverse = responses.basis, few.inverse(responses.basis)
     step = max(1, _VALUES_AT_A_TIME // (len(responses.columns) + basis.known.size))
 
     def rows(values: np.ndarray, start: int) -> Rows:
-        directions = unit_directions(basis, solver, centre(values).columns)
+        directions = inverse.directions(centre(values).columns)
         h = correlations(responses, directions, few.hypotheses.m)
         return Rows(responses, start + np.arange(len(h)), h, values)
 

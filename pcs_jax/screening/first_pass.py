@@ -9,26 +9,28 @@ from typing import Self
 import numpy as np
 
 from pcs_jax.algebra.matrices import mirrored
-from pcs_jax.algebra.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve
-from pcs_jax.data.notes import Notes
+from pcs_jax.algebra.solver import FLOAT32_CONDITION, shrunk_gram
+from pcs_jax.data.notes import Notes, Progress
 from pcs_jax.data.table import Table
 from pcs_jax.engine import hosts
-from pcs_jax.engine.core import BadValue, Engine, Progress
+from pcs_jax.engine.core import BadValue, Engine
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.placement import place
-from pcs_jax.engine.threads import quiet_blas
 from pcs_jax.errors import InputError, bad_value
-from pcs_jax.screening.design.basis import Basis, unit
+from pcs_jax.formats.limits import ReadLimits
+from pcs_jax.screening.design.basis import Basis, centre, unit
 from pcs_jax.screening.design.design import Design, make_design
 from pcs_jax.screening.design.emptied import find_emptied
 from pcs_jax.screening.design.hypotheses import Hypotheses, make_hypotheses
 from pcs_jax.screening.design.pooling import check_pooling, complete_cases, joint_rank
+from pcs_jax.screening.inverse import Inverse
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.subsample import Subsample
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.study.inputs import Inputs
 from pcs_jax.study.load import Study, load_study
 from pcs_jax.study.relatedness import is_estimate
+from pcs_jax.threads import quiet_blas
 
 # Below this many multiply-adds, float64 costs about a millisecond.
 SMALL_WORK = 5e7
@@ -50,19 +52,19 @@ class FirstPass:
     hypotheses: Hypotheses
     engine: Engine
     subsample: Subsample
-    gram: np.ndarray | None  # the pass's sum; shrinkage 1 needs no such pass
-    plain: Solver  # in the design's plain basis
+    gram: np.ndarray | None  # the pass's sum. Shrinkage 1 needs none, and nor do few variables.
+    plain: Inverse  # in the design's plain basis
     rank: int  # the dimensions that the responses span, for the joint statistic
 
     def subset(self, columns: np.ndarray) -> Self:
         """Over these rising columns, with the G of all."""
         return replace(self, engine=self.engine.subset(columns))
 
-    def solver(self, basis: Basis) -> Solver:
+    def inverse(self, basis: Basis) -> Inverse:
         """Only the plain one is kept, since twenty of them could fill the memory."""
         if basis is self.design.plain:
             return self.plain
-        return _solver(self.gram, basis, self.options.shrinkage)
+        return Inverse.of_gram(basis, self.gram, self.options.shrinkage)
 
     def law(self, p: int) -> NullLaw:
         q = 1 if self.options.is_joint else len(self.design.responses)
@@ -70,12 +72,17 @@ class FirstPass:
 
 
 def load_in_place(
-    inputs: Inputs, device: str | None, memory: int | str | None, notes: Notes
+    inputs: Inputs,
+    device: str | None,
+    memory: int | str | None,
+    notes: Notes,
+    progress: Progress | None = None,
 ) -> tuple[Study, Hardware]:
     """The study with X left where it lies, and the hardware that will screen it."""
     x, hardware = place(inputs.X, 0 if inputs.samples_in == "columns" else 1, device, memory)
     y = x if inputs.Y is inputs.X else inputs.Y
-    return load_study(replace(inputs, X=x, Y=y), notes), hardware
+    limits = ReadLimits(hardware.memory, progress)
+    return load_study(replace(inputs, X=x, Y=y, limits=limits), notes), hardware
 
 
 @contextmanager
@@ -85,7 +92,9 @@ def first_pass(
     """Later passes belong inside the block, which gives them the cores and names bad values."""
     if options.is_joint:
         study = complete_cases(study, notes)
-    with quiet_blas(study.n), _naming_bad_values(study.x):
+    # The side of the square matrices that the study needs.
+    side = 1 if options.shrinkage == 1 else min(study.x.shape)
+    with quiet_blas(study.n if study.related.is_given else side), _naming_bad_values(study.x):
         design = make_design(study, options.transform)
         if options.is_joint and np.isnan(design.y).any():
             design = replace(design, y=np.nan_to_num(design.y))
@@ -93,22 +102,46 @@ def first_pass(
         _check_hosts_agree(study, options)
 
         engine = _make_engine(study, design, options, hardware, progress)
-        subsample, kinship = Subsample(engine, study.x.shape[1]), study.related.kinship
-        shrinkage, gram, solver = options.shrinkage, None, None
-        if shrinkage < 1 or is_estimate(kinship) or _looks_emptied(subsample, design):
-            gram, solver = _sum_and_invert(engine, design.plain, shrinkage)
+        subsample, kinship = (
+            Subsample(engine, study.x.shape[1], design.plain),
+            study.related.kinship,
+        )
+        shrinkage, gram, inverse = options.shrinkage, None, None
+        if shrinkage < 1 and has_few_variables(study, design, options):
+            engine.dtype = np.float64
+            inverse = Inverse.of_columns(
+                design.plain, unit_columns(engine, subsample.p, design), shrinkage
+            )
+        elif shrinkage < 1 or is_estimate(kinship) or _looks_emptied(subsample, design):
+            gram, inverse = _sum_and_invert(engine, design.plain, shrinkage)
             if (emptied := _emptied(gram, design, shrinkage)).size:
-                design, solver = design.without(emptied), None
+                design = design.without(emptied)
                 engine.covariates = design.adjustments
+                inverse = Inverse.of_gram(design.plain, gram, shrinkage)
             if is_estimate(kinship):
                 check_usable(bool(gram.any()))
                 kinship = mirrored(gram)
         assert not isinstance(kinship, str)
+        if inverse is None or shrinkage == 1:
+            inverse = Inverse(design.plain)
 
         hypotheses = make_hypotheses(design, kinship, options, subsample, notes)
-        solver = solver or _solver(gram, design.plain, shrinkage)
         rank = joint_rank(hypotheses.sets[0]) if options.is_joint else 1
-        yield FirstPass(study, options, design, hypotheses, engine, subsample, gram, solver, rank)
+        yield FirstPass(study, options, design, hypotheses, engine, subsample, gram, inverse, rank)
+
+
+def has_few_variables(study: Study, design: Design, options: Options) -> bool:
+    """Whether matrices of the variables' size can stand in for those of the samples'."""
+    is_plain = options.equal_var and not study.related.is_given and options.search == "exact"
+    return is_plain and study.x.shape[1] < design.plain.m
+
+
+def unit_columns(engine: Engine, p: int, design: Design) -> np.ndarray:
+    """(n, p): all of X as the passes have it, once one of them has checked it."""
+    usable = engine.score(None, np.zeros((1, 1, design.plain.units)), delta=1).norm > 0
+    check_usable(bool(usable.any()))
+    z = centre(engine.values(np.arange(p))).columns
+    return unit(design.plain.project(z * usable), negligible=0)
 
 
 def _emptied(lower: np.ndarray, design: Design, shrinkage: float) -> np.ndarray:
@@ -122,8 +155,7 @@ def _looks_emptied(subsample: Subsample, design: Design) -> bool:
     """Shrinkage 1 needs no G, unless a subsample gives this reason to sum it."""
     if design.plain.units > min(_MOST_SAMPLES_TO_PROBE, subsample.p):
         return False
-    z = unit(design.plain.project(subsample.z))
-    return bool(_emptied(z @ z.T, design, shrinkage=1).size)
+    return bool(_emptied(subsample.gram, design, shrinkage=1).size)
 
 
 def _check_hosts_agree(study: Study, options: Options) -> None:
@@ -155,14 +187,7 @@ def _make_engine(
     return engine.on_this_host().on_devices()
 
 
-def _solver(gram: np.ndarray | None, basis: Basis, shrinkage: float) -> Solver:
-    matrix = basis.matrix
-    if gram is None or shrinkage == 1:
-        return Solver(matrix)
-    return solve(shrunk_gram(gram, matrix, shrinkage), matrix)
-
-
-def _sum_and_invert(engine: Engine, basis: Basis, shrinkage: float) -> tuple[np.ndarray, Solver]:
+def _sum_and_invert(engine: Engine, basis: Basis, shrinkage: float) -> tuple[np.ndarray, Inverse]:
     """In float32 unless that would cost accuracy."""
     if (
         engine.dtype == np.float32
@@ -172,9 +197,10 @@ def _sum_and_invert(engine: Engine, basis: Basis, shrinkage: float) -> tuple[np.
         engine.dtype = np.float64
     while True:
         gram = engine.gram().lower
-        solver = _solver(gram, basis, shrinkage)
-        if engine.dtype == np.float64 or solver.condition < FLOAT32_CONDITION:
-            return gram, solver
+        inverse = Inverse.of_gram(basis, gram, shrinkage)
+        assert inverse.solver is not None
+        if engine.dtype == np.float64 or inverse.solver.condition < FLOAT32_CONDITION:
+            return gram, inverse
         engine.dtype = np.float64
 
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax.data.notes import Notes, count
-from pcs_jax.engine.core import Progress
+from pcs_jax.data.notes import Notes, Progress, count
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.screening import summary
 from pcs_jax.screening.diagnostics.clusters import cluster_warnings, leakage_warnings
@@ -138,7 +137,7 @@ def screen(
         faiss_index=faiss_index,
     )
     notes = Notes()
-    study, hardware = load_in_place(inputs, device, memory, notes)
+    study, hardware = load_in_place(inputs, device, memory, notes, progress)
     with first_pass(study, options, hardware, notes, progress) as first:
         result = score_and_select(first, inputs, notes)
     notes.emit()

@@ -3,23 +3,26 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial, reduce
-from typing import Self
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 
 from pcs_jax.algebra.records import RowScores
-from pcs_jax.algebra.solver import Solver
 from pcs_jax.engine import hosts
 from pcs_jax.engine.core import Engine
-from pcs_jax.screening.design.basis import Basis, span
+from pcs_jax.screening.design.basis import span
+from pcs_jax.screening.design.missing import pack
 from pcs_jax.screening.design.responses import Responses
 from pcs_jax.screening.first_pass import FirstPass
+from pcs_jax.screening.inverse import Inverse
 from pcs_jax.screening.options import Options
+from pcs_jax.stats.equivalence import kth_largest_equivalent
 
-_RESPONSES_IN_A_PASS = 1024  # permuted ones included, which is what bounds their memory
+# Permuted ones included, which is what bounds their memory.
+_RESPONSES_IN_A_PASS, _INCOMPLETE_IN_A_PASS = 1024, 256
 _ROUNDING = 1e-5  # of the mean D: all that is left of a variable with no part in a stratum
+_FLOAT32_REMAINDER = 1e-2  # with less of a direction's square left, cancellation needs float64
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,24 +30,14 @@ class SecondPass:
     """In one basis."""
 
     engine: Engine
-    solver: Solver
-    keeps_lengths: bool  # as B does at shrinkage 1, so that D is 1
-
-    @classmethod
-    def of(cls, first: FirstPass, basis: Basis) -> Self:
-        keeps_lengths = basis is first.design.plain and first.options.shrinkage == 1
-        return cls(first.engine, first.solver(basis), keeps_lengths)
-
-    @cached_property
-    def factor(self) -> np.ndarray | None:
-        return None if self.keeps_lengths else self.solver.factor()
+    inverse: Inverse
 
     def score(
-        self, v: np.ndarray, delta: int | None, columns: np.ndarray | None = None
+        self, residuals: np.ndarray, delta: int | None, columns: np.ndarray | None = None
     ) -> RowScores:
-        """Scores against sets of responses, (sets, m, q), for all or for some rising `columns`."""
+        """Against sets of responses, (sets, units, q), for all or for some rising `columns`."""
         engine = self.engine if columns is None else self.engine.subset(columns)
-        return engine.score(self.factor, self.solver.targets(v), delta)
+        return engine.score(self.inverse.factor, self.inverse.targets(residuals), delta)
 
 
 def exact_scores(first: FirstPass) -> RowScores:
@@ -59,7 +52,7 @@ def _best_of_both(a: RowScores, b: RowScores) -> RowScores:
 
 
 def _score_set(first: FirstPass, responses: Responses) -> RowScores:
-    second = SecondPass.of(first, responses.basis)
+    second = SecondPass(first.engine, first.inverse(responses.basis))
     hypotheses, options = first.hypotheses, first.options
     if responses.is_missing is None:
         scores = _score_complete(second, responses, options)
@@ -75,77 +68,79 @@ def _score_set(first: FirstPass, responses: Responses) -> RowScores:
     return scores
 
 
-def _batches(responses: Responses, options: Options) -> Iterator[list[Responses]]:
+def batches(responses: Responses, options: Options) -> Iterator[list[Responses]]:
     """The responses and then their permutations, as many at a time as a pass can take."""
     total = 1 + options.permutations
-    passes = math.ceil(total / max(1, _RESPONSES_IN_A_PASS // len(responses.columns)))
+    most = _RESPONSES_IN_A_PASS if responses.is_missing is None else _INCOMPLETE_IN_A_PASS
+    passes = math.ceil(total / max(1, most // len(responses.columns)))
     every = itertools.chain([responses], responses.permuted(options.seed, options.permutations))
-    for _ in range(passes):
-        yield list(itertools.islice(every, math.ceil(total / passes)))
+    while batch := list(itertools.islice(every, math.ceil(total / passes))):
+        yield batch
 
 
 def _score_complete(second: SecondPass, responses: Responses, options: Options) -> RowScores:
-    q = span(responses.v).shape[1] if options.is_joint else len(responses.columns)
+    q = span(responses.residuals).shape[1] if options.is_joint else len(responses.columns)
     delta = None if options.is_joint else options.delta
 
     def score_batch(batch: list[Responses], slots: int) -> RowScores:
-        stacked = np.zeros((slots, responses.basis.m, q))
+        stacked = np.zeros((slots, responses.basis.units, q))
         for slot, own in zip(stacked, batch, strict=False):
-            v = span(own.v)[:, :q] if options.is_joint else own.v
+            v = span(own.residuals)[:, :q] if options.is_joint else own.residuals
             slot[:, : v.shape[1]] = v
         return second.score(stacked, delta)
 
-    batches = _batches(responses, options)
-    head = next(batches)
+    each_batch = batches(responses, options)
+    head = next(each_batch)
     slots = len(head)  # a last batch of another size would be compiled anew
     scores = score_batch(head, slots)
     if scores.peaks[0] > 1:  # by rounding
         np.minimum(scores.rho, 1, out=scores.rho)
-    later = [score_batch(batch, slots).peaks[: len(batch)] for batch in batches]
+    later = [score_batch(batch, slots).peaks[: len(batch)] for batch in each_batch]
     return scores._replace(peaks=np.concatenate([scores.peaks[1:], *later]))
 
 
 def _score_incomplete(
     second: SecondPass, responses: Responses, options: Options, m: int
 ) -> RowScores:
-    """Each response shortens a direction in its own way, so the directions come to the host."""
-    checked = second.score(responses.v[None, :, :1], delta=1)  # for the weights and the counts
-    engine, matrix = second.engine, responses.basis.axes.T @ second.solver.matrix
-
-    def score_batch(batch: list[Responses]) -> RowScores:
-        def score_block(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """The scores against the first of the batch, and the peak of each."""
-            scores = (_kth_largest(own, directions.T, options.delta, m) for own in batch)
-            head = next(scores)
-            return head, np.array([head.max(), *(later.max() for later in scores)])
-
-        rho, peaks = np.zeros(engine.source.shape[1]), np.zeros(len(batch))
-        effort = len(batch) * len(responses.columns)
-        with hosts.together():
-            blocks = engine.each_direction(matrix, score_block, effort, "Scoring")
-            for columns, (block_rho, block_peaks) in blocks:
-                rho[columns] = block_rho
-                peaks = np.maximum(peaks, block_peaks)
-        return checked._replace(rho=rho, peaks=hosts.stack(peaks).max(0))
-
-    batches = _batches(responses, options)
-    scores = score_batch(next(batches))
-    rho = hosts.concatenate(scores.rho).astype(checked.rho.dtype)
-    later = [score_batch(batch).peaks for batch in batches]
-    return scores._replace(rho=rho, peaks=np.concatenate([scores.peaks[1:], *later]))
+    checked = second.score(responses.residuals[None, :, :1], delta=1)  # for the weights and counts
+    score = partial(_score_batch, matrix=second.inverse.to_units(), delta=options.delta, m=m)
+    each_batch = batches(responses, options)
+    rho, peaks = score(second.engine, next(each_batch))
+    later = [score(second.engine, batch)[1] for batch in each_batch]
+    rho = rho.astype(checked.rho.dtype)
+    return checked._replace(rho=rho, peaks=np.concatenate([peaks[1:], *later]))
 
 
-def _kth_largest(responses: Responses, directions: np.ndarray, k: int, m: int) -> np.ndarray:
-    """For each direction, the k-th largest |h|, stated for `m` dimensions."""
+def _score_batch(
+    engine: Engine, batch: list[Responses], *, matrix: np.ndarray | None, delta: int, m: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scores against the first of some sets of incomplete responses, and the peak of each."""
+    incomplete = pack(matrix, [(part, own.residuals) for own in batch for part in own.parts])
+    starts = np.cumsum([len(own.parts) for own in batch])[:-1]
 
-    def largest(magnitudes: np.ndarray) -> np.ndarray:
-        if k == 1:
-            return magnitudes.max(0, keepdims=True)
-        return magnitudes if len(magnitudes) <= k else np.partition(magnitudes, -k, axis=0)[-k:]
+    def restate(leaders: np.ndarray, own: Responses) -> np.ndarray:
+        dimensions = [part.m for part in own.parts]
+        return kth_largest_equivalent(leaders, delta, dimensions, m, own.alpha_fraction)
 
-    leaders = []
-    for part in responses.parts:
-        pieces = part.correlations(responses.residuals, directions)
-        own = np.hstack([largest(np.abs(h, out=h)) for h in pieces])
-        leaders.append(responses.restated(np.minimum(own, 1), part.m, m))
-    return largest(np.vstack(leaders)).min(0)
+    def summarise(leaders: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, ...]:
+        is_coarse = (least < _FLOAT32_REMAINDER) & (engine.dtype == np.float32)
+        head, *rest = np.split(
+            np.where(is_coarse, 0, leaders) if is_coarse.any() else leaders, starts
+        )
+        if delta == 1:  # only their peaks are wanted, and restating keeps the order
+            rest = [own.max(2, keepdims=True) for own in rest]
+        scores = list(map(restate, [head, *rest], batch))
+        return scores[0], np.array([own.max() for own in scores]), is_coarse
+
+    p = engine.source.shape[1]
+    rho, coarse, peaks = np.zeros(p), np.zeros(p, bool), np.zeros(len(batch))
+    with hosts.together():
+        for columns, found in engine.each_incomplete(incomplete, delta, summarise):
+            rho[columns], block_peaks, coarse[columns] = found
+            peaks = np.maximum(peaks, block_peaks)
+    rho, peaks = hosts.concatenate(rho), hosts.stack(peaks).max(0)
+    if len(again := np.flatnonzero(hosts.concatenate(coarse))):
+        wide = replace(engine.subset(again), dtype=np.float64)
+        rho[again], their_peaks = _score_batch(wide, batch, matrix=matrix, delta=delta, m=m)
+        peaks = np.maximum(peaks, their_peaks)
+    return rho, peaks

@@ -7,10 +7,10 @@ import numpy as np
 
 from pcs_jax.engine import hosts
 from pcs_jax.engine.core import Engine
-from pcs_jax.screening.design.basis import centre
+from pcs_jax.screening.design.basis import Basis, centre, unit
 
-_ALL_UP_TO, _USUAL_SIZE, _FEWEST = 2000, 1000, 200  # variables
-_MOST_VALUES = 500_000
+_ALL_UP_TO, _USUAL_SIZE, _FEWEST = 2000, 1000, 100  # variables
+_MOST_VALUES = 400_000
 _FRACTION_READ = 1 / 32  # of a file, or of an array that has to leave its devices
 
 
@@ -20,6 +20,7 @@ class Subsample:
 
     engine: Engine
     p: int  # over all the hosts
+    plain: Basis
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -41,4 +42,15 @@ class Subsample:
         values = self.engine.values(self.columns)
         values[:, np.isinf(values).any(0)] = 0
         with np.errstate(all="ignore"):
-            return np.nan_to_num(centre(values).columns, copy=False)
+            z = centre(values).columns
+        z[:, np.isnan(z[0])] = 0
+        return z
+
+    @cached_property
+    def u(self) -> np.ndarray:
+        """The same without the covariates."""
+        return self.z if self.plain.known.shape[1] == 1 else unit(self.plain.project(self.z))
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        return self.u @ self.u.T

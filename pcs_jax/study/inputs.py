@@ -8,6 +8,7 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from pcs_jax.errors import InputError, check_choice
+from pcs_jax.formats.limits import NO_LIMITS, ReadLimits
 
 Names = str | Sequence[str] | None
 Codes = float | str | Sequence[float | str] | None
@@ -35,6 +36,7 @@ class Inputs:
     sample_id: Names = None
     missing_code: Codes = None
     missing: str = "impute"
+    limits: ReadLimits = NO_LIMITS
 
     def __post_init__(self) -> None:
         check_choice("samples_in", self.samples_in, (None, *SAMPLES_IN))
@@ -49,7 +51,7 @@ class Inputs:
         """Enough to repeat a run, with no reference to the data."""
         record: dict[str, Any] = {}
         for key, value in vars(self).items():
-            if value is None:
+            if value is None or key == "limits":
                 continue
             if key in _DATA:
                 record[key] = str(value) if is_path(value) else type(value).__name__

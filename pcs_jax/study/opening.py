@@ -27,7 +27,7 @@ def open_inputs(
     notes: Notes,
 ) -> dict[str, list[Reading]]:
     """For each role, the ways that its input can be read."""
-    tables = {role: open_table(value, role, notes) for role, value in given.items()}
+    tables = {role: open_table(value, role, notes, inputs.limits) for role, value in given.items()}
     if "groups" in tables:
         tables["groups"] = as_group_table(tables["groups"])
     if "kinship" in tables:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pcs_jax.algebra.records import Block, Gram, RowScores
+from pcs_jax.algebra.records import Block, Gram, Incomplete, RowScores
 from pcs_jax.data.source import staged_dtype
 from pcs_jax.kernels.passes import Passes
 
@@ -18,6 +18,7 @@ _ALIGNMENT = 64  # JAX's CPU client shares a buffer aligned like this, and copie
 
 _gram = jax.jit(Passes.gram, static_argnums=0)
 _score = jax.jit(Passes.score, static_argnums=0, static_argnames="delta")
+_score_incomplete = jax.jit(Passes.score_incomplete, static_argnums=0, static_argnames="leaders")
 _project = jax.jit(Passes.project, static_argnums=0)
 
 
@@ -38,7 +39,10 @@ class DevicePasses:
 
     def hold(self, operand: np.ndarray) -> Array:
         """A small matrix, sent once for all the blocks."""
-        return send(operand.astype(self.passes.conversion.dtype), self.device)
+        is_index = operand.dtype.kind == "i"
+        return send(
+            operand if is_index else operand.astype(self.passes.conversion.dtype), self.device
+        )
 
     def gram(self, block: Block) -> Gram:
         if block.gamma is not None:
@@ -60,6 +64,11 @@ class DevicePasses:
         rho[:] = scores.rho[: len(rho)]
         norm[:] = scores.norm[: len(norm)]
         return scores._replace(rho=rho, norm=norm)
+
+    def score_incomplete(
+        self, block: Block, responses: Incomplete, leaders: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._call(_score_incomplete, block, responses, leaders=leaders)
 
     def project(self, block: Block, matrix: Array) -> np.ndarray:
         return self._call(_project, block, matrix)

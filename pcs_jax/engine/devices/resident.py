@@ -16,8 +16,9 @@ from pcs_jax.data.source import Source
 from pcs_jax.engine import hosts
 from pcs_jax.engine.devices.passes import padded, send
 from pcs_jax.engine.plan import Plan, size_class
-from pcs_jax.engine.stream import in_order, stream
+from pcs_jax.engine.stream import stream
 from pcs_jax.errors import InputError
+from pcs_jax.threads import in_order
 
 T = TypeVar("T")
 

@@ -1,6 +1,5 @@
 """AnnData, in memory, HDF5 or Zarr: X, with `obs` as the sample sheet. Layers are never read."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
@@ -11,6 +10,7 @@ import pandas as pd
 from pcs_jax.data.memory import from_frame, from_object, from_store
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError, import_extra
+from pcs_jax.threads import ignoring
 
 
 def is_anndata(store: Any) -> bool:
@@ -26,8 +26,7 @@ def read_h5ad(path: Path) -> Table:
 
 def from_group(group: Any, name: str) -> Table:
     io = import_extra("anndata.io", "AnnData")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the old layout, which is handled
+    with ignoring(import_extra("anndata", "AnnData").OldFormatWarning):  # that layout is handled
         try:
             x = group.get("X")
             if x is not None and not hasattr(x, "dtype"):

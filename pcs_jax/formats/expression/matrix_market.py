@@ -1,7 +1,6 @@
 """Matrix Market, alone or with the barcodes and features that 10x Genomics writes beside it."""
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from pcs_jax.data.memory import from_object
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.formats.text.compression import open_bytes
+from pcs_jax.threads import ignoring
 
 
 def find_in(folder: Path) -> Path | None:
@@ -25,7 +25,7 @@ def read(path: Path) -> Table:
     from scipy.io import mmread
 
     try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        with ignoring(DeprecationWarning):
             matrix = mmread(path)  # either of SciPy's two sparse types will do
     except (ValueError, OverflowError) as error:
         raise InputError(

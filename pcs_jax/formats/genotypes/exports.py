@@ -1,7 +1,7 @@
 """Allele counts as text: PLINK's .raw and .traw, and vcftools' .012."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +13,8 @@ from pcs_jax.data.cells import parse_cells
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
-from pcs_jax.formats.genotypes.table import Samples, Variants, compact, genotype_table
+from pcs_jax.formats.genotypes.counts import CountRows, narrowed
+from pcs_jax.formats.genotypes.table import Samples, Variants, genotype_table
 from pcs_jax.formats.text import grid
 from pcs_jax.formats.text.compression import check_size
 from pcs_jax.formats.text.delimiters import find_delimiter, split
@@ -94,15 +95,14 @@ def _read_counts(
     if width < 1:
         raise InputError(f"{name} holds no genotypes.")
 
-    def blocks() -> Iterator[np.ndarray]:
-        for cells in grid.batches(file.rows(delimiter, shape), shape, name, fields, described):
-            values, at, words = parse_cells(cells, shape.marks)
-            if len(at):
-                raise InputError(f"{words[0]!r} in {name} is not a count. Correct it, or write NA.")
-            check_size(len(fields[0]) * width, name)
-            yield np.where(values == absent, np.nan, values).reshape(-1, width)
-
-    source = compact(blocks())
+    rows = CountRows()
+    for cells in grid.batches(file.rows(delimiter, shape), shape, name, fields, described):
+        values, at, words = parse_cells(cells, shape.marks)
+        if len(at):
+            raise InputError(f"{words[0]!r} in {name} is not a count. Correct it, or write NA.")
+        check_size(len(fields[0]) * width, name)
+        rows.append(narrowed(np.where(values == absent, np.nan, values).reshape(-1, width)))
+    source = rows.source()
     if not source.shape[0]:
         raise InputError(f"{name} holds no genotypes.")
     return source, [[cell.strip() for cell in cells] for cells in fields.values()]

@@ -12,7 +12,8 @@ import pyarrow.csv
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
-from pcs_jax.formats.genotypes.table import NO_CALL, Samples, Variants, genotype_table
+from pcs_jax.formats.genotypes.counts import NO_CALL
+from pcs_jax.formats.genotypes.table import Samples, Variants, genotype_table
 
 _MAGIC = b"\x6c\x1b"
 _HEADER_BYTES = 3  # the last says whether a line is a variant (1) or a sample (0)

@@ -1,6 +1,5 @@
-"""What the genotype formats share: their samples, their variants, and compact counts."""
+"""What the genotype formats share: their samples and their variants."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +10,6 @@ from pcs_jax.data.codes import with_plink_missing
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
 
-NO_CALL = -127  # among int8 counts
 _SEXES = {"1": "1", "2": "2", "m": "1", "f": "2", "male": "1", "female": "2"}
 
 
@@ -40,33 +38,6 @@ def genotype_table(name: str, source: Source, samples: Samples, variants: Varian
     ids = pd.Index(samples.members, object, name="IID")
     sheet, loci = _sheet(samples, ids), _loci(variants)
     return Table(name, source, ids, names, orientation="fixed", sheet=sheet, loci=loci)
-
-
-def compact(blocks: Iterable[np.ndarray]) -> Source:
-    """Blocks of rows of counts, NaN where missing: as int8 if all are whole, or else float32."""
-    kept = [_narrowed(block) for block in blocks]
-    if all(block.dtype == np.int8 for block in kept):
-        return Source(_stacked(kept, np.int8), missing_code=NO_CALL)
-    return Source(_stacked(kept, np.float32))
-
-
-def _narrowed(block: np.ndarray) -> np.ndarray:
-    filled = np.where(np.isnan(block), NO_CALL, block)
-    calls = filled.clip(NO_CALL, -NO_CALL).astype(np.int8)
-    return calls if np.array_equal(calls, filled) else block.astype(np.float32)
-
-
-def _stacked(blocks: list[np.ndarray], dtype: type) -> np.ndarray:
-    """Empties `blocks` as it goes, so that the values are not held twice."""
-    whole: np.ndarray = np.empty((sum(map(len, blocks)), blocks[0].shape[1]), dtype)
-    stop = len(whole)
-    while blocks:
-        block = blocks.pop()
-        if block.dtype != dtype:
-            block = np.where(block == NO_CALL, np.nan, block)
-        whole[stop - len(block) : stop] = block
-        stop -= len(block)
-    return whole
 
 
 def _loci(variants: Variants) -> pd.DataFrame | None:

@@ -1,140 +1,121 @@
-"""VCF and BCF, through cyvcf2: each ALT allele's dosage, or else its count in the calls."""
+"""VCF and BCF, read by several threads. `vcf_text` says what a line means."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+import codecs
+import itertools
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.data.table import Table
-from pcs_jax.errors import InputError, import_extra
-from pcs_jax.formats.genotypes.table import Samples, Variants, compact, genotype_table
-from pcs_jax.formats.text.lines import fitted
+from pcs_jax.errors import InputError
+from pcs_jax.formats.genotypes.counts import CountRows
+from pcs_jax.formats.genotypes.table import Samples, Variants, genotype_table
+from pcs_jax.formats.genotypes.vcf_file import Piece, pieces
+from pcs_jax.formats.genotypes.vcf_text import FIXED_FIELDS, BadLine, parse
+from pcs_jax.formats.limits import ReadLimits
+from pcs_jax.threads import in_order, usable_cores
 
-_BLOCK_VALUES = 1 << 20
-_NOT_CALLED, _NO_COPY = -1, -2  # in cyvcf2's calls; the second pads a lower ploidy
-_BGZF_START = b"\x1f\x8b\x08\x04"
-_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
-_LOG_OFF = 0
-
-
-class _Locus(NamedTuple):
-    """One entry of `Variants`."""
-
-    name: str
-    chromosome: str
-    position: str
-    allele: str
-    other: str
+_PIECE_BYTES, _LEAST_PIECE_BYTES = 4 << 20, 1 << 16
+_COPIES_OF_A_PIECE = 16  # that a thread holds, with the values that it makes of them
 
 
-@dataclass
-class _Seen:
-    """What the records said, besides their values."""
-
-    loci: list[_Locus] = field(default_factory=list)
-    with_dosages: int = 0
-    split: int = 0
-
-
-def read(path: Path, notes: Notes) -> Table:
-    cyvcf2 = import_extra("cyvcf2", "VCF and BCF")
-    cyvcf2.cyvcf2.set_htslib_log_level(_LOG_OFF)  # it would print a line for each undeclared field
-    _check_whole(path)
-    seen = _Seen()
-    try:
-        file = cyvcf2.VCF(str(path.absolute()))
-        samples = list(file.samples)
-        if not samples:
-            raise InputError(f"{path.name} lists variants but no samples. Give one with genotypes.")
-        source = compact(_blocks(file, len(samples), seen))
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # cyvcf2 raises nothing narrower
-        raise InputError(
-            f"{path} is not valid VCF or BCF after {count(len(seen.loci), 'variant')} ({error}). "
-            "It must be whole, tab-separated UTF-8 with no blank lines: try bcftools view."
-        ) from error
-    if not seen.loci:
+def read(path: Path, notes: Notes, limits: ReadLimits) -> Table:
+    threads = usable_cores()
+    size = limits.budget // (threads * _COPIES_OF_A_PIECE)
+    rows, loci, with_dosages, split = CountRows(limits.budget // 2), [], 0, 0
+    with closing(
+        _whole_lines(path, max(min(size, _PIECE_BYTES), _LEAST_PIECE_BYTES), threads, limits)
+    ) as texts:
+        samples, line, rest = _header(texts, path)
+        tasks = (partial(parse, text, len(samples)) for text in itertools.chain([rest], texts))
+        try:
+            for records in in_order(tasks, threads, ahead=threads + 1):
+                rows.append(records.values)
+                loci.append(records.loci)
+                line += records.lines
+                with_dosages, split = with_dosages + records.with_dosages, split + records.split
+        except BadLine as error:
+            place, fault = error.args
+            raise InputError(
+                f"Line {line + place + 1:,} of {path.name} is not valid VCF: {fault}. Mend that "
+                "line, or copy the file again if it is truncated."
+            ) from error
+    variants = pa.concat_tables(loci).combine_chunks()
+    if not len(variants):
         raise InputError(f"{path.name} holds no variants.")
+
     kind = "calls (GT)"
-    if seen.with_dosages:
-        kind = f"dosages (DS) in {count(seen.with_dosages, 'record')}, and calls in any others"
+    if with_dosages:
+        kind = f"dosages (DS, or else GP) in {count(with_dosages, 'record')}, and calls elsewhere"
     notes.facts.append(f"Counted the ALT alleles of {path.name}, from {kind}.")
-    if seen.split:
-        notes.facts.append(f"Split {count(seen.split, 'record')} into a variable for each ALT.")
-    variants = Variants(*zip(*seen.loci, strict=True))
-    table = genotype_table(path.name, source.T, Samples(path.name, samples), variants)
-    return replace(table, rows=pd.Index(samples), numbers=pd.RangeIndex(len(seen.loci)))
+    if split:
+        notes.facts.append(f"Split {count(split, 'record')} into a variable for each ALT.")
+    table = genotype_table(
+        path.name, rows.source().T, Samples(path.name, samples), _variants(variants)
+    )
+    return replace(table, rows=pd.Index(samples), numbers=pd.RangeIndex(len(variants)))
 
 
-def _check_whole(path: Path) -> None:
-    """htslib only warns when a bgzipped file stops between two blocks."""
-    with open(path, "rb") as file:
-        if file.read(len(_BGZF_START)) != _BGZF_START:
-            return
-        file.seek(max(0, path.stat().st_size - len(_BGZF_END)))
-        if file.read() != _BGZF_END:
-            raise InputError(f"{path} lacks bgzip's end mark: it is truncated. Copy it again.")
+def _whole_lines(
+    path: Path, size: int, threads: int, limits: ReadLimits
+) -> Generator[bytes, None, None]:
+    """Runs of lines, each of which ends in a newline."""
+
+    def unpack(piece: Piece) -> tuple[bytes, float]:
+        return piece.text(), piece.done
+
+    begun = b""
+    for text, done in in_order(
+        (partial(unpack, own) for own in pieces(path, size)), threads, threads + 1
+    ):
+        limits.report(f"Reading {path.name}", done)
+        if end := text.rfind(b"\n") + 1:
+            yield b"".join([begun, memoryview(text)[:end]])
+            begun = b""
+        begun += text[end:]
+    if begun:
+        yield begun + b"\n"
 
 
-def _blocks(file: Any, n: int, seen: _Seen) -> Iterator[np.ndarray]:
-    """Variants by samples."""
-    rows: list[np.ndarray] = []
-    for record in file:
-        if not record.FORMAT:  # cyvcf2 would crash on the alleles of so short a line
-            if record.CHROM.strip():
-                raise ValueError("a line has no genotypes")
-            continue
-        alternatives = record.ALT or ["."]
-        values = _dosages(record, len(alternatives))
-        if values is None:
-            rows.extend(_calls(record, n, len(alternatives)))
+def _header(texts: Iterator[bytes], path: Path) -> tuple[list[str], int, bytes]:
+    """The samples, how many lines lead up to the records, and the records that came with those."""
+    lines = 0
+    for text in texts:
+        start = len(codecs.BOM_UTF8) if text.startswith(codecs.BOM_UTF8) else 0
+        while start < len(text):
+            end = text.index(b"\n", start) + 1
+            line, start, lines = text[start:end], end, lines + 1
+            if line.startswith(b"#CHROM\t"):
+                samples = line.decode(errors="replace").rstrip("\r\n").split("\t")[FIXED_FIELDS:]
+                if not samples:
+                    raise InputError(
+                        f"{path.name} lists variants but no samples. Give one with genotypes."
+                    )
+                return samples, lines, text[end:]
+            if line.strip() and not line.startswith(b"##"):
+                break
         else:
-            rows.extend(values)
-            seen.with_dosages += 1
-        if len(alternatives) > 1:
-            seen.split += 1
-        for allele in alternatives:
-            name = record.ID or f"{record.CHROM}:{record.POS}:{record.REF}:{allele}"
-            if record.ID and len(alternatives) > 1:
-                name += f"_{allele}"
-            seen.loci.append(_Locus(name, record.CHROM, str(record.POS), allele, record.REF))
-        if len(rows) * n >= _BLOCK_VALUES:
-            yield np.array(rows, np.float32)
-            rows = []
-    yield np.array(rows, np.float32).reshape(-1, n)
+            continue
+        break
+    raise InputError(
+        f"{path} is not valid VCF or BCF: it has no #CHROM line above its records. It must be "
+        "tab-separated UTF-8: try bcftools view."
+    )
 
 
-def _dosages(record: Any, alternatives: int) -> np.ndarray | None:
-    """(alternatives, n), or None if the record has none."""
-    values = record.format("DS") if "DS" in record.FORMAT else None
-    if values is None:
-        return None
-    if values.dtype.kind in "SU":  # the header does not declare the field
-        values = np.array([_parse_dosages(cell, alternatives) for cell in values])
-    if values.shape[1] != alternatives:
-        return None
-    with np.errstate(
-        invalid="ignore"
-    ):  # a missing value is a signalling NaN, or a large negative integer
-        values = np.where(values >= 0, values, np.nan)
-    return None if np.isnan(values).all() else values.T
-
-
-def _parse_dosages(cell: str, alternatives: int) -> list[float]:
-    parts = fitted(cell.split(","), alternatives)
-    return [float(part) if part.strip(".") else np.nan for part in parts]
-
-
-def _calls(record: Any, n: int, alternatives: int) -> list[np.ndarray]:
-    """A haploid call counts twice, as in PLINK, and a partly missing one is a missing value."""
-    if "GT" not in record.FORMAT:
-        return [np.full(n, np.nan)] * alternatives
-    copies = record.genotype.array()[:, :-1]  # the last column is the phase
-    factor = np.where((copies != _NO_COPY).sum(1) == 1, 2.0, 1.0)
-    factor[(copies == _NOT_CALLED).any(1)] = np.nan
-    return [factor * (copies == allele).sum(1) for allele in range(1, alternatives + 1)]
+def _variants(loci: pa.Table) -> Variants:
+    chromosome, position, name, reference, allele, is_split = loci.columns
+    if pc.any(is_split).as_py():
+        is_shared = pc.and_(is_split, pc.not_equal(name, "."))
+        name = pc.if_else(is_shared, pc.binary_join_element_wise(name, allele, "_"), name)
+    if pc.any(is_unnamed := pc.equal(name, ".")).as_py():
+        made = pc.binary_join_element_wise(chromosome, position, reference, allele, ":")
+        name = pc.if_else(is_unnamed, made, name)
+    return Variants(name, chromosome, position, allele, reference)

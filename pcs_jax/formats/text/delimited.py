@@ -1,24 +1,25 @@
 """A table of delimited text: through Arrow if it is tidy, and otherwise line by line."""
 
 import re
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from pcs_jax.data.cells import GROUPED, MISSING
+from pcs_jax.data.cells import GROUPED, NULLS
 from pcs_jax.data.notes import Notes
 from pcs_jax.data.table import Table
-from pcs_jax.formats.text import grid, layout
+from pcs_jax.formats.text import grid, layout, wide
 from pcs_jax.formats.text.compression import check_size, is_gzipped, open_bytes
 from pcs_jax.formats.text.delimiters import BLANKS, find_delimiter, split
 from pcs_jax.formats.text.file import TextFile
 from pcs_jax.formats.text.layout import Layout
 from pcs_jax.formats.text.marks import find_marks
+from pcs_jax.threads import usable_cores
 
-_WIDEST_FOR_ARROW = 5000  # Arrow pays for every column in every block, which is quadratic
+_WIDEST_FOR_ARROW = 2000  # Arrow pays for every column in every block, which is quadratic
 _LEAST_BLOCK, _BLOCK_FOR_A_FIELD = 4 << 20, 20_000  # bytes, so that a block holds many lines
-_NULLS = sorted({*MISSING, *map(str.upper, MISSING), "NaN"})
 
 
 def read(file: TextFile, notes: Notes) -> Table:
@@ -52,13 +53,13 @@ def read_body(file: TextFile, delimiter: str, shape: Layout) -> Table:
     line_bytes = len("".join(sample).encode(file.encoding)) / max(len(sample), 1)
     check_size(file.path.stat().st_size / max(line_bytes, 1) * shape.width, file.path.name)
     # Arrow is fast, but only on a tidy file; it gives up on anything that needs a message.
-    if sample and delimiter != BLANKS and 2 < shape.width <= _WIDEST_FOR_ARROW:
-        fields = len(next(split(sample, delimiter)))  # with any trailing empty ones
-        try:
+    if sample and delimiter != BLANKS and shape.width > 2:
+        with suppress(pa.ArrowInvalid):
+            if shape.width > _WIDEST_FOR_ARROW:
+                return wide.read(file, delimiter, shape)
+            fields = len(next(split(sample, delimiter)))  # with any trailing empty ones
             columns = _read_with_arrow(file, delimiter, shape, fields)
             return grid.from_columns(columns, shape, file.path.name)
-        except pa.ArrowInvalid:
-            pass
     return grid.from_rows(file.rows(delimiter, shape), shape, file.path.name)
 
 
@@ -67,13 +68,14 @@ def _read_with_arrow(file: TextFile, delimiter: str, shape: Layout, fields: int)
     types = {str(j): pa.null() for j in range(fields)}
     types |= {str(j): pa.string() if j in as_text else pa.float64() for j in range(shape.width)}
     reading = pyarrow.csv.ReadOptions(
+        use_threads=usable_cores() > 1,
         skip_rows=shape.first,
         column_names=list(types),
         encoding=file.encoding.removesuffix("-sig"),
         block_size=max(_LEAST_BLOCK, _BLOCK_FOR_A_FIELD * fields),
     )
     converting = pyarrow.csv.ConvertOptions(
-        column_types=types, null_values=_NULLS, decimal_point=shape.marks.decimal
+        column_types=types, null_values=NULLS, decimal_point=shape.marks.decimal
     )
     with open_bytes(file.path, shape.width) as stream:
         source = stream if is_gzipped(file.path) else pa.input_stream(file.path, compression=None)

@@ -17,6 +17,7 @@ from pcs_jax.errors import InputError
 from pcs_jax.formats.text.compression import check_size
 from pcs_jax.formats.text.layout import Layout
 from pcs_jax.formats.text.lines import filled_length, is_comment
+from pcs_jax.threads import usable_cores
 
 NumberedRows = Iterable[tuple[int, list[str]]]
 
@@ -57,10 +58,10 @@ def from_columns(columns: pa.Table, layout: Layout, name: str) -> Table:
         np.concatenate([to_floats(chunk) for chunk in column.chunks], out=values[j])
         return Words(np.empty(0), j, np.empty(0))
 
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         words = list(pool.map(fill, range(len(values))))
     texts = {field: columns[field] for field in layout.kept_as_text}
-    return _table(values.T, word_list(words), texts, layout, name)
+    return labelled(values.T, word_list(words), texts, layout, name)
 
 
 def from_rows(rows: NumberedRows, layout: Layout, name: str) -> Table:
@@ -77,7 +78,7 @@ def from_rows(rows: NumberedRows, layout: Layout, name: str) -> Table:
     if not done:
         raise InputError(f"{name} has a header and no rows of data.")
     arrays = {field: pa.array(cells, pa.string()) for field, cells in texts.items()}
-    return _table(np.concatenate(blocks), word_list(words), arrays, layout, name)
+    return labelled(np.concatenate(blocks), word_list(words), arrays, layout, name)
 
 
 def sample_sheet(rows: list[list[str]], samples: list[str], name: str) -> Table | None:
@@ -118,7 +119,7 @@ def batches(
     yield cells
 
 
-def _table(
+def labelled(
     values: np.ndarray,
     words: pd.DataFrame | None,
     fields: dict[int, pa.Array],

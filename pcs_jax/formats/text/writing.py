@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pcs_jax.data.cells import NUMBER
+from pcs_jax.threads import usable_cores
 
 # A spreadsheet runs a cell that starts like this. An apostrophe in front makes it text, and
 # doubling an apostrophe that was already there keeps the change reversible.
@@ -23,7 +24,7 @@ def to_bytes(frame: pd.DataFrame, delimiter: str, *, header: bool = True) -> byt
     if frame.empty:
         return top
     columns = [column for _, column in frame.items()]
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         cells = list(pool.map(lambda column: _cells(column, delimiter).fill_null(""), columns))
     if len(cells) == 1:  # an empty line would be skipped when it is read
         cells = [pc.if_else(pc.equal(cells[0], ""), '""', cells[0])]

@@ -3,12 +3,18 @@
 
 #include <cstdint>
 
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "The kernels mark missing values with NaN, which fast-math loses. Build without it."
+#endif
+
 #define PCS_EXPORT extern "C" __attribute__((visibility("default")))
 
 namespace pcs {
 
 // Raise this with any change here, so that a stale build is refused.
-constexpr int kInterfaceVersion = 2;
+constexpr int kInterfaceVersion = 3;
+
+constexpr int8_t kNoCall = -127;  // NO_CALL in formats/genotypes/table.py
 
 enum class Type : int64_t { f32, f64, i8, u8, i16, u16, i32, i64 };
 
@@ -69,9 +75,24 @@ struct ProjectJob {
   void* out;  // rows x p
 };
 
+// `Incomplete` in records.py describes the arrays.
+struct IncompleteJob {
+  const void* matrix;  // or null
+  const void* seen;
+  const void* removed;
+  const int32_t* removed_from;
+  const void* targets;
+  const int32_t* pattern_of;
+  const int32_t* members;  // parts x longest
+  int64_t units, patterns, removed_rows, q, parts, longest, leaders;
+  void* out;    // parts x leaders x p
+  void* least;  // p
+};
+
 }  // namespace pcs
 
 // Each pass runs on the calling thread, adds to the counts, and returns false if memory ran out.
 PCS_EXPORT bool pcs_gram(const pcs::Block*, const pcs::GramJob*, pcs::Counts*);
 PCS_EXPORT bool pcs_score(const pcs::Block*, const pcs::ScoreJob*, pcs::Counts*);
+PCS_EXPORT bool pcs_score_incomplete(const pcs::Block*, const pcs::IncompleteJob*, pcs::Counts*);
 PCS_EXPORT bool pcs_project(const pcs::Block*, const pcs::ProjectJob*, pcs::Counts*);

@@ -2,7 +2,7 @@
 #include <new>
 
 #include "gram.h"
-#include "score.h"
+#include "incomplete.h"
 
 namespace {
 
@@ -28,6 +28,11 @@ PCS_EXPORT bool pcs_gram(const pcs::Block* block, const pcs::GramJob* job, pcs::
 
 PCS_EXPORT bool pcs_score(const pcs::Block* block, const pcs::ScoreJob* job, pcs::Counts* counts) {
   return run(pcs::score<float>, pcs::score<double>, *block, *job, *counts);
+}
+
+PCS_EXPORT bool pcs_score_incomplete(const pcs::Block* block, const pcs::IncompleteJob* job,
+                                     pcs::Counts* counts) {
+  return run(pcs::score_incomplete<float>, pcs::score_incomplete<double>, *block, *job, *counts);
 }
 
 PCS_EXPORT bool pcs_project(const pcs::Block* block, const pcs::ProjectJob* job,

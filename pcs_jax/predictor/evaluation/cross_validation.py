@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_jax.data.notes import Notes, examples
+from pcs_jax.data.notes import Notes, Progress, examples
 from pcs_jax.engine.hardware import Hardware
-from pcs_jax.engine.threads import quiet_blas
 from pcs_jax.errors import InputError
 from pcs_jax.predictor.covariates import indicator_columns, with_seen_levels
 from pcs_jax.predictor.evaluation.held_out import HeldOut
@@ -22,10 +21,10 @@ from pcs_jax.predictor.second_stage import (
     nested_fits,
 )
 from pcs_jax.predictor.targets import class_labels, has_classes
-from pcs_jax.screening.first_pass import Progress
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.screen import choose_panel
 from pcs_jax.study.load import Study
+from pcs_jax.threads import quiet_blas
 
 
 class Fold(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax.data.notes import Notes
+from pcs_jax.data.notes import Notes, Progress
 from pcs_jax.predictor.evaluation.cross_validation import cross_validate
 from pcs_jax.predictor.evaluation.protocol import PANEL_RANKING, Protocol
 from pcs_jax.predictor.evaluation.result import Evaluation
@@ -16,7 +16,7 @@ from pcs_jax.predictor.targets import (
     has_classes,
     zero_one_note,
 )
-from pcs_jax.screening.first_pass import Progress, load_in_place
+from pcs_jax.screening.first_pass import load_in_place
 from pcs_jax.screening.options import Options
 from pcs_jax.study.inputs import Codes, Inputs, Names
 from pcs_jax.study.load import Study
@@ -115,7 +115,7 @@ def evaluate(
         seed=seed,
     )
     notes = Notes(warnings=options.idle_in_ranking())
-    study, hardware = load_in_place(inputs, device, memory, notes)
+    study, hardware = load_in_place(inputs, device, memory, notes, progress)
     study = study.with_every_response("cross-validation", notes)
     preface = [study.pairing] if study.pairing else []
     if target == "classes":

@@ -85,8 +85,12 @@ def span(columns: np.ndarray) -> np.ndarray:
     return u[:, sizes > NEGLIGIBLE * max(sizes.max(initial=0), 1)]
 
 
+def squared_lengths(columns: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", columns, columns)
+
+
 def unit(columns: np.ndarray, negligible: float = NEGLIGIBLE) -> np.ndarray:
-    lengths = np.linalg.norm(columns, axis=0)
+    lengths = np.sqrt(squared_lengths(columns))
     return columns / np.where(lengths > negligible, lengths, np.inf)
 
 
@@ -97,14 +101,21 @@ class Centred(NamedTuple):
 
 def centre(values: np.ndarray) -> Centred:
     """A constant column becomes exactly zero, and no scale overflows."""
-    seen = ~np.isnan(values)
-    shifted = np.where(seen, values - np.fmax.reduce(values), 0)
-    ranges = np.where(shifted.any(0), -shifted.min(0), 1)
-    shifted /= ranges
-    centred = (shifted - shifted.sum(0) / np.maximum(seen.sum(0), 1)) * seen
-    lengths = np.linalg.norm(centred, axis=0)
+    is_missing = np.isnan(values)
+    centred = np.subtract(values, np.fmax.reduce(values), dtype=np.float64)
+    if any_missing := is_missing.any():
+        centred[is_missing] = 0
+    ranges = -centred.min(0)
+    ranges[ranges == 0] = 1
+    centred /= ranges
+    observed = len(values) - is_missing.sum(0) if any_missing else len(values)
+    centred -= centred.sum(0) / np.maximum(observed, 1)
+    if any_missing:
+        centred[is_missing] = 0
+    lengths = np.sqrt(squared_lengths(centred))
+    centred /= np.where(lengths > 0, lengths, 1)
     with np.errstate(over="ignore"):
-        return Centred(centred / np.where(lengths > 0, lengths, 1), lengths * ranges)
+        return Centred(centred, lengths * ranges)
 
 
 def compressed(v: np.ndarray) -> np.ndarray:

@@ -58,8 +58,8 @@ class Design:
         return int(counts.min())
 
     def filled_scores(self, basis: Basis) -> np.ndarray:
-        """(m, q): the responses' U-scores with missing values imputed, for a ranking."""
-        return unit(basis.matrix @ np.nan_to_num(self.y))
+        """(units, q): the responses' unit residuals with missing values imputed, for a ranking."""
+        return unit(basis.residuals(basis.on_units(np.nan_to_num(self.y))))
 
 
 def make_design(study: Study, transform: str | None) -> Design:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcs_jax.algebra.records import NOTHING_LEFT, Incomplete
 from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis
 
 _VALUES_AT_A_TIME = 1 << 18  # so that the products stay in the cache
 _FEWEST_AT_A_TIME = 64  # directions, for those products to be efficient
-_FLOAT32_REMAINDER = 1e-2  # with less of a direction's square left, cancellation needs float64
 
 
 class Patterns(NamedTuple):
@@ -56,30 +56,36 @@ class Restriction:
     def correlations(self, residuals: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
         """h of (units, k) `residuals` against consecutive columns of (units, b) `directions`."""
         own = np.ascontiguousarray(residuals[:, self.responses].T)
-        operands = own, self.seen, self.removed
-        narrow = [operand.astype(directions.dtype) for operand in operands]
-        step = max(_FEWEST_AT_A_TIME, _VALUES_AT_A_TIME // (len(own) + self.removed[:, :, 0].size))
+        removed = self.removed.reshape(-1, len(directions))
+        step = max(_FEWEST_AT_A_TIME, _VALUES_AT_A_TIME // (len(own) + len(removed)))
         for start in range(0, directions.shape[1], step):
             some = directions[:, start : start + step]
-            h, least = self._correlations(some, *narrow)
-            if some.dtype == np.float32 and (coarse := least < _FLOAT32_REMAINDER).any():
-                h[:, coarse], _ = self._correlations(some[:, coarse].astype(float), *operands)
-            yield h
+            taken = np.square(removed @ some).reshape(*self.removed.shape[:2], some.shape[1])
+            left = self.seen @ (some * some) - taken.sum(1)
+            yield own @ some / np.sqrt(np.where(left < NOTHING_LEFT, np.inf, left))[self.pattern]
 
-    def _correlations(
-        self, directions: np.ndarray, own: np.ndarray, seen: np.ndarray, removed: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """h, and for each direction the least square that a restriction leaves."""
-        left = seen @ (directions * directions)
-        taken = removed.reshape(-1, len(directions)) @ directions
-        taken *= taken
-        left -= taken.reshape(*removed.shape[:2], directions.shape[1]).sum(1)
-        least = left.min(0)
-        if least.min() < NEGLIGIBLE**2:  # a variable that is constant on a response's samples
-            left[left < NEGLIGIBLE**2] = np.inf
-        h = own @ directions
-        h /= np.sqrt(left, out=left)[self.pattern]
-        return h, least
+
+def pack(matrix: np.ndarray | None, parts: list[tuple[Restriction, np.ndarray]]) -> Incomplete:
+    """For the kernels. Each part comes with the (units, k) residuals of its set."""
+    removed, removed_from, pattern_of, patterns, q = [], [], [], 0, 0
+    sizes = [len(part.responses) for part, _ in parts]
+    members = np.full((len(parts), max(sizes)), sum(sizes), np.int32)
+    for (part, _), own, size in zip(parts, members, sizes, strict=True):
+        count, rows, units = part.removed.shape
+        removed.append(part.removed.reshape(-1, units))
+        removed_from.append(patterns + np.repeat(np.arange(count), rows))
+        pattern_of.append(patterns + part.pattern)
+        own[:size] = q + np.arange(size)
+        patterns, q = patterns + count, q + size
+    return Incomplete(
+        matrix=matrix,
+        seen=np.vstack([part.seen for part, _ in parts]),
+        removed=np.vstack(removed),
+        removed_from=np.concatenate(removed_from, dtype=np.int32),
+        targets=np.vstack([residuals[:, part.responses].T for part, residuals in parts]),
+        pattern_of=np.concatenate(pattern_of, dtype=np.int32),
+        parts=members,
+    )
 
 
 def restrictions(basis: Basis, is_missing: np.ndarray) -> list[Restriction]:

@@ -41,10 +41,10 @@ def check_pooling(study: Study, design: Design, options: Options) -> None:
 
 def joint_rank(responses: Responses) -> int:
     """The dimensions that they span."""
-    v = responses.v
-    if (rank := span(v).shape[1]) == len(v):
+    v, m = responses.residuals, responses.basis.m
+    if (rank := span(v).shape[1]) == m:
         raise InputError(
-            f"The {v.shape[1]} responses span all {len(v)} dimensions that the samples leave, so "
+            f"The {v.shape[1]} responses span all {m} dimensions that the samples leave, so "
             "every joint score would be 1. Use fewer responses, or statistic='degree'."
         )
     return rank

@@ -31,11 +31,6 @@ class Responses:
         return cls(basis, columns, residuals, sizes)._restricted(is_missing)
 
     @property
-    def v(self) -> np.ndarray:
-        """(m, k): their U-scores."""
-        return self.basis.axes @ self.residuals
-
-    @property
     def dimensions(self) -> np.ndarray:
         """(k,): the m of each."""
         dimensions = np.full(len(self.columns), self.basis.m)

@@ -17,7 +17,7 @@ from pcs_jax.screening.diagnostics.variances import (
     unequal_variance_factors,
     within_group_factors,
 )
-from pcs_jax.screening.effects import correlations, unit_directions
+from pcs_jax.screening.effects import correlations
 from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.stats.law import NullLaw
 
@@ -113,8 +113,8 @@ def discovery_warnings(
     unequal: dict[int, float] = {}
     dependent: dict[int, float] = {}
     for responses in first.hypotheses.sets:
-        basis, solver = responses.basis, first.solver(responses.basis)
-        directions = unit_directions(basis, solver, z)
+        basis, inverse = responses.basis, first.inverse(responses.basis)
+        directions = inverse.directions(z)
         h = np.abs(correlations(responses, directions, law.m))
         places, chosen, scores = _pairs(first, h, rho[columns], threshold, every_pair)
         if not len(places) or basis.m < _FEWEST_DIMENSIONS:
@@ -123,7 +123,7 @@ def discovery_warnings(
             first, responses, law, threshold, columns[places], chosen, scores, directions[:, places]
         )
         z_sample = first.subsample.z[:, rho[first.subsample.columns] > 0]
-        subsample = unit_directions(basis, solver, z_sample if z_sample.size else z)
+        subsample = inverse.directions(z_sample if z_sample.size else z)
         if not options.permutations:
             at = found.lost_to_shapes(subsample)
             lost |= dict(zip(found.columns[at], responses.columns[chosen[at, 0]], strict=True))

@@ -6,7 +6,6 @@ from pcs_jax.algebra.records import RowScores
 from pcs_jax.data.notes import Notes, examples
 from pcs_jax.screening.design.basis import unit
 from pcs_jax.screening.design.responses import Responses
-from pcs_jax.screening.effects import unit_directions
 from pcs_jax.screening.first_pass import FirstPass
 
 _MATERIAL = 1.08  # at which the type I error is about doubled
@@ -31,7 +30,7 @@ def inflation(first: FirstPass, scores: RowScores, notes: Notes, *, discoveries:
     factors, corrected = np.zeros(len(first.design.responses)), []
     for responses in hypotheses.sets:
         basis = responses.basis
-        directions = unit_directions(basis, first.solver(basis), z)
+        directions = first.inverse(basis).directions(z)
         own = _factors(responses, directions) if exact is None else np.array([exact])
         factors[responses.columns] += responses.alpha_fraction * own
         if options.shrinkage <= _MOST_SHRINKAGE and own.max() > _MATERIAL and z.shape[1] > basis.m:

@@ -22,7 +22,8 @@ def response_warnings(first: FirstPass) -> list[str]:
     warnings = _mostly_emptied(design)
     if options.permutations:
         return warnings + _too_few_permutations(options)
-    if options.delta > 1 and _correlated(design.filled_scores(first.hypotheses.common)):
+    common = first.hypotheses.common
+    if options.delta > 1 and _correlated(design.filled_scores(common), common.m):
         warnings.append(
             "The responses are correlated, so with delta > 1 the p-values are too small. "
             f"Use {permutation_advice(options)}, or statistic='joint'."
@@ -59,11 +60,11 @@ def _too_few_permutations(options: Options) -> list[str]:
     ]
 
 
-def _correlated(v: np.ndarray) -> bool:
+def _correlated(v: np.ndarray, m: int) -> bool:
     """Whether the squared correlations are too large, in total or for any one pair."""
-    m, q = v.shape
+    q = v.shape[1]
     pairs = q * (q - 1)
-    excess = ((v @ v.T) ** 2).sum() - q - pairs / m
+    excess = np.square(v @ v.T if q > m else v.T @ v).sum() - q - pairs / m
     deviation = math.sqrt(4 * pairs * (m - 1) / (m * m * (m + 2)))
     if excess > _EXCESS_DEVIATIONS * deviation:
         return True

@@ -1,4 +1,4 @@
-"""The variables and responses in the one basis that the ranking uses."""
+"""The variables and responses in the one basis that a ranking uses."""
 
 from dataclasses import dataclass
 
@@ -7,47 +7,69 @@ import numpy as np
 from pcs_jax.algebra.matrices import mirrored
 from pcs_jax.engine.core import Engine
 from pcs_jax.screening.design.basis import compressed
-from pcs_jax.screening.first_pass import FirstPass
+from pcs_jax.screening.first_pass import FirstPass, has_few_variables, unit_columns
+from pcs_jax.screening.ranking.working_set import WorkingSet
 
 _DEAD = 1e-12  # of the mean weight: this adds nothing to G but denormal numbers, which are slow
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A variable is u = matrix @ z, whose mean square length is 1."""
+    """A variable is u = matrix @ z, whose mean square length is 1.
+
+    Of its m dimensions it keeps r: all, or those that a few variables and the responses span.
+    """
 
     engine: Engine
     usable: np.ndarray  # (p,)
-    matrix: np.ndarray  # (m, n)
-    v: np.ndarray  # (m, r): the unit responses, compressed if there are more than m
+    m: int
+    matrix: np.ndarray  # (r, n)
+    v: np.ndarray  # (r, responses): the unit responses, compressed if there are more than r
     q: int
-    gram: np.ndarray  # (m, m): the sum of u u'
+    gram: np.ndarray  # (r, r): the sum of u u'
+    u: np.ndarray | None = None  # (r, p), if the variables are few
 
     @classmethod
     def of(cls, first: FirstPass, usable: np.ndarray) -> "Space":
-        engine, basis = first.engine, first.hypotheses.common
+        engine, design, basis = first.engine, first.design, first.hypotheses.common
+        v, p = design.filled_scores(basis), len(usable)
+        q = v.shape[1]
+        if has_few_variables(first.study, design, first.options) and p + q < basis.m:
+            columns = unit_columns(engine, p, design)
+            matrix = np.linalg.qr(np.hstack([basis.known, columns, v])).Q[:, -p - q :].T
+            u = matrix @ columns
+            return cls(engine, usable, basis.m, matrix, matrix @ v, q, u @ u.T, u)
         lower = engine.gram().lower if first.gram is None else first.gram
         gram = _in_basis(lower, basis.matrix)
         scale = usable.sum() / np.trace(gram)
-        v = first.design.filled_scores(basis)
         matrix = np.sqrt(scale) * basis.matrix
-        return cls(engine, usable, matrix, compressed(v), q=v.shape[1], gram=scale * gram)
+        return cls(engine, usable, basis.m, matrix, compressed(basis.axes @ v), q, scale * gram)
 
-    @property
-    def m(self) -> int:
-        return len(self.matrix)
+    def everything(self, gamma: np.ndarray) -> WorkingSet:
+        return WorkingSet(np.arange(len(gamma)), gamma, self.engine)
 
-    def weighted_gram(self, over: Engine, gamma: np.ndarray) -> np.ndarray:
-        """The sum of gamma u u' over an engine's columns."""
-        mean = gamma.mean() or 1.0
-        weights = np.where(gamma > _DEAD * mean, gamma / mean, 0)
-        return mean * _in_basis(over.gram(weights).lower, self.matrix)
+    def weighted_gram(self, working: WorkingSet) -> np.ndarray:
+        """The sum of gamma u u'."""
+        mean = working.gamma.mean() or 1.0
+        weights = np.where(working.gamma > _DEAD * mean, working.gamma / mean, 0)
+        if self.u is None:
+            return mean * _in_basis(working.engine.gram(weights).lower, self.matrix)
+        weighted = self.u[:, working.columns] * np.sqrt(mean * weights)
+        return weighted @ weighted.T
 
-    def lengths(self, over: Engine, dual: np.ndarray) -> np.ndarray:
-        """|u' dual| for each of an engine's columns."""
+    def lengths(self, working: WorkingSet, dual: np.ndarray) -> np.ndarray:
+        """|u' dual| for each of its variables."""
+        if self.u is not None:
+            return np.linalg.norm(dual.T @ self.u[:, working.columns], axis=0)
         size = np.abs(dual).max() or 1.0
         targets = dual.T @ self.matrix / size
-        return size * over.score(factor=None, targets=targets[None], delta=None).rho
+        return size * working.engine.score(factor=None, targets=targets[None], delta=None).rho
+
+    def vectors(self, columns: np.ndarray) -> np.ndarray:
+        """(r, columns): u of some rising columns."""
+        if self.u is not None:
+            return self.u[:, columns]
+        return self.engine.products(columns, self.matrix)
 
 
 def _in_basis(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -13,7 +13,9 @@ import numpy as np
 from pcs_jax.algebra.records import RowScores
 from pcs_jax.data.notes import Notes
 from pcs_jax.engine import hosts
+from pcs_jax.screening.design.basis import unit
 from pcs_jax.screening.first_pass import FirstPass
+from pcs_jax.screening.inverse import Inverse
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.search.costs import Size
 from pcs_jax.screening.search.recipe import Recipe
@@ -51,7 +53,10 @@ def index_search(first: FirstPass, level_of: Level, notes: Notes) -> Search | No
         return None
     responses, *others = first.hypotheses.sets
     if not others and responses.is_missing is None:
-        return _search(SecondPass.of(first, responses.basis), responses.v, options, level_of)
+        basis, inverse = responses.basis, first.inverse(responses.basis)
+        if inverse.solver is None:  # an index needs coordinates
+            inverse = Inverse.of_gram(basis, None, shrinkage=1)
+        return _search(SecondPass(first.engine, inverse), responses.residuals, options, level_of)
     if options.faiss_index is not None:
         notes.warnings.append(
             "faiss_index was not used: responses with their own missing values or variance "
@@ -62,7 +67,7 @@ def index_search(first: FirstPass, level_of: Level, notes: Notes) -> Search | No
 
 def _search(second: SecondPass, v: np.ndarray, options: Options, level_of: Level) -> Search | None:
     """None if the exact search would be quicker, unless the options name an index."""
-    m, q = v.shape
+    m, q = second.inverse.basis.m, v.shape[1]
     engine, delta = second.engine, options.delta
     size = Size(m, int(hosts.total(np.array(engine.source.shape[1]))), q)
     if options.faiss_index is None and not could_win(size, engine.hardware.platform):
@@ -71,7 +76,7 @@ def _search(second: SecondPass, v: np.ndarray, options: Options, level_of: Level
     if not floor.counts.usable:
         return None
     pilot = Pilot.draw(second, v, np.flatnonzero(floor.norm), options)
-    responses = np.ascontiguousarray(v.T, engine.dtype)
+    responses = np.ascontiguousarray((second.inverse.basis.axes @ v).T, engine.dtype)
     if options.faiss_index is None:
         goal = Goal.of(level_of(pilot.rho), size, pilot, options.seed)
         built = tune(second, size, responses, pilot, goal)
@@ -98,7 +103,9 @@ def _sweep(second: SecondPass, built: Built, delta: int) -> tuple[np.ndarray, np
     engine, index, effort = second.engine, built.index, min(built.effort, _MOST_EFFORT)
     strongest, rho = np.zeros((2, engine.source.shape[1]), engine.dtype)
     with hosts.together():
-        blocks = engine.each_direction(second.solver.matrix, index.strengths, effort, "Searching")
+        blocks = engine.each_product(
+            second.inverse.matrix, lambda w: index.strengths(unit(w, 0).T), effort, "Searching"
+        )
         for columns, strengths in blocks:
             strongest[columns] = strengths[:, -1]
             if delta <= index.candidates:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pcs_jax import forks
+from pcs_jax.screening.design.basis import unit
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.search.costs import IndexPlan, Size, cheapest_plan
 from pcs_jax.screening.search.links import simulate_links
@@ -113,7 +114,7 @@ def tune(
     """An index that meets the goal, or None if none pays."""
     rng = np.random.default_rng([goal.seed, _PLANNING])
     links = simulate_links(responses, goal.level, _PLANNING_LINKS, rng)
-    directions = second.engine.directions(pilot.columns, second.solver.matrix)
+    directions = unit(second.engine.products(pilot.columns, second.inverse.matrix), 0).T
     plan = cheapest_plan(size, responses, links, directions.astype(np.float32), goal.seed)
     rescoring = np.mean(pilot.strongest >= goal.bar) * size.exact_cost
 

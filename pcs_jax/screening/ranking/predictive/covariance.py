@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.screening.ranking.predictive.space import Space
+from pcs_jax.screening.ranking.space import Space
 
 _NOISE_LEVEL = 2  # an eigenvalue of G this many times the median counts as half a factor
 _LEAST_OWN_VARIANCE = 1e-6  # above the rounding of float32

@@ -8,7 +8,7 @@ from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.ranking.predictive.covariance import Covariance
 from pcs_jax.screening.ranking.predictive.prior import best_prior
 from pcs_jax.screening.ranking.predictive.reference import Reference, fit_reference
-from pcs_jax.screening.ranking.predictive.space import Space
+from pcs_jax.screening.ranking.space import Space
 
 _MOST_PICKS = 500  # each costs more than the last, and later ones add nothing
 
@@ -22,9 +22,7 @@ def predictive_picks(first: FirstPass, usable: np.ndarray, k: int, use_scales: b
     space = Space.of(first, usable)
     prior = best_prior(space, use_scales)
     reference = fit_reference(space, prior)
-    plain = first.design.plain.matrix
-    z = first.engine.directions(reference.candidates, plain).T
-    u = (space.matrix @ plain.T).astype(z.dtype) @ z
+    u = space.vectors(reference.candidates)
     chosen = _forward(Covariance.of(space, u), reference, min(k, _MOST_PICKS, u.shape[1]))
     return Picks(reference.candidates[chosen], prior.power > 0)
 

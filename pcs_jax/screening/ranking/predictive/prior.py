@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_jax.screening.ranking.predictive.space import Space
+from pcs_jax.screening.ranking.space import Space
 
 _POWERS = (2, 6)  # of a variable's rank by variance, tried beside a flat prior
 _RIDGES = np.geomspace(1e-6, 1e2, 41)  # relative to the mean eigenvalue of G
@@ -32,7 +32,7 @@ def best_prior(space: Space, use_scales: bool) -> Prior:
     if ranks is not None:
         for power in _POWERS:
             gamma = ranks**power
-            gram = space.weighted_gram(space.engine, gamma)
+            gram = space.weighted_gram(space.everything(gamma))
             priors.append(_with_best_ridge(space, power, gamma, gram))
     return max(priors, key=lambda prior: prior.evidence)
 
@@ -42,7 +42,8 @@ def _with_best_ridge(space: Space, power: int, gamma: np.ndarray, gram: np.ndarr
     values, vectors = np.linalg.eigh(gram * (space.m / np.trace(gram)))
     variances = values.clip(0) + _RIDGES[:, None]
     squares = ((vectors.T @ space.v) ** 2).sum(1)
-    evidence = -(space.m * np.log((squares / variances).sum(1)) + np.log(variances).sum(1)) / 2
+    determinants = np.log(variances).sum(1) + (space.m - len(gram)) * np.log(_RIDGES)
+    evidence = -(space.m * np.log((squares / variances).sum(1)) + determinants) / 2
     best = evidence.argmax()
     return Prior(power, gamma, gram, max(_RIDGES[best], _LEAST_RIDGE), evidence[best])
 

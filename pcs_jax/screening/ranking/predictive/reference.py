@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcs_jax.screening.ranking.predictive.prior import Prior
-from pcs_jax.screening.ranking.predictive.space import Space
-from pcs_jax.screening.ranking.working_set import WorkingSet
+from pcs_jax.screening.ranking.space import Space
 
 _STEPS = 12
 _WARM_UP = 2  # steps of the sparse fit that are not averaged, since they are still dense
@@ -88,16 +87,16 @@ def _reweighted(
 ) -> list[Step]:
     """`ridge_for` is given G and the last step's residual."""
     floor = min(_WORKING_SET, _WORKING_VALUES // space.m)
-    working, bias = WorkingSet(np.arange(len(start)), start, space.engine), np.sqrt(start)
+    working, bias = space.everything(start), np.sqrt(start)
     steps, residual = [], None
     while True:
-        dual = np.linalg.solve(gram + ridge_for(gram, residual) * np.eye(space.m), space.v)
+        dual = np.linalg.solve(gram + ridge_for(gram, residual) * np.eye(len(gram)), space.v)
         steps.append(Step(working.columns, working.gamma, dual, gram @ dual))
         if len(steps) == _STEPS:
             return steps
         residual = space.v - steps[-1].fit
-        sizes = working.gamma * space.lengths(working.engine, dual)  # of the coefficients
+        sizes = working.gamma * space.lengths(working, dual)  # of the coefficients
         working = working.reweighted(sizes * bias[working.columns]).thinned(_THINNING, floor)
         if len(steps) == 1 and len(start) <= floor:  # thinning would have gathered them
             working = replace(working, engine=working.engine.loaded())
-        gram = space.weighted_gram(working.engine, working.gamma)
+        gram = space.weighted_gram(working)
