@@ -88,6 +88,19 @@ def race(calls: dict[str, Callable[[], object]], repeats: int) -> pd.Series:
     return pd.DataFrame(rounds[1:]).median()
 
 
+def speed_ups(times: pd.Series, pairs: list[tuple[str, str]]) -> list[dict[str, object]]:
+    return [
+        {
+            "case": case,
+            "seconds": times[case],
+            "against": peer,
+            "its seconds": times[peer],
+            "times as fast": times[peer] / times[case],
+        }
+        for case, peer in pairs
+    ]
+
+
 def data_folder() -> Path:
     if "PCS_DATA" not in os.environ:
         sys.exit("Set PCS_DATA to the folder of real data. docs/architecture.md describes it.")

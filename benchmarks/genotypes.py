@@ -1,12 +1,22 @@
 """A simulated PLINK study, and PLINK 2 run on it."""
 
-import os
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from bed_reader import to_bed
+from bed_reader import open_bed, to_bed
+
+from pcs_jax.threads import usable_cores
+
+_COLUMNS = "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT"
+_FORMATS = {
+    "GT": "Number=1,Type=String",
+    "DS": "Number=A,Type=Float",
+    "AD": "Number=R,Type=Integer",
+    "DP": "Number=1,Type=Integer",
+}
+_KINDS_OF_CELL = 1000
 
 
 def write_study(folder: Path, n: int, p: int, missing: float, seed: int = 0) -> None:
@@ -34,7 +44,38 @@ def write_study(folder: Path, n: int, p: int, missing: float, seed: int = 0) -> 
     )
 
 
+def write_vcf(folder: Path, keys: str, seed: int = 0) -> Path:
+    """study.bed as a bgzipped VCF. `keys` is its FORMAT, from GT, DS, AD and DP."""
+    rng, path = np.random.default_rng(seed), folder / f"{keys.replace(':', '_')}.vcf.gz"
+    cells = np.array([[_cell(keys, call, rng) for _ in range(_KINDS_OF_CELL)] for call in range(3)])
+    with open_bed(folder / "study.bed") as bed, open(path, "wb") as file:
+        header = ["##fileformat=VCFv4.2", *(f"##contig=<ID={j}>" for j in range(1, 23))]
+        header += [f'##FORMAT=<ID={key},{_FORMATS[key]},Description="">' for key in keys.split(":")]
+        header.append("\t".join([_COLUMNS, *bed.iid]))
+        calls, cells = bed.read(dtype="int8").clip(0), cells.astype(object)
+        loci = zip(bed.chromosome, bed.bp_position.astype(str), bed.sid, strict=True)
+        with subprocess.Popen(["bgzip"], stdin=subprocess.PIPE, stdout=file, text=True) as packer:
+            print(*header, sep="\n", file=packer.stdin)
+            for locus, own in zip(loci, calls.T, strict=True):
+                row = cells[own, rng.integers(_KINDS_OF_CELL, size=len(own))]
+                print("\t".join([*locus, "G", "A", ".", ".", ".", keys, *row]), file=packer.stdin)
+    return path
+
+
+def _cell(keys: str, call: int, rng: np.random.Generator) -> str:
+    """As after imputation, most dosages are whole."""
+    dosage = np.clip(call + (rng.random() < 0.2) * rng.normal(0, 0.1), 0, 2)
+    depth = rng.poisson(30)
+    reads = rng.binomial(depth, call / 2)
+    fields = {
+        "GT": ["0/0", "0/1", "1/1"][call],
+        "DS": f"{dosage:.3f}".rstrip("0").rstrip("."),
+        "AD": f"{depth - reads},{reads}",
+        "DP": str(depth),
+    }
+    return ":".join(fields[key] for key in keys.split(":"))
+
+
 def plink2(folder: Path, *flags: str) -> None:
-    threads = str(len(os.sched_getaffinity(0)))
-    command = ["plink2", "--bfile", "study", "--threads", threads, "--out", "plink", *flags]
+    command = ["plink2", "--threads", str(usable_cores()), "--out", "plink", *flags]
     subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)

@@ -15,26 +15,21 @@ from unittest import mock
 import jax
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.feature_selection import f_regression
+from sklearn.linear_model import LassoCV
+from sklearn.model_selection import RepeatedKFold
 
 import pcs_jax as pcs
-from benchmarks import genotypes, processes
-from benchmarks.common import ROOT, main, race
+from benchmarks import processes
+from benchmarks.baseline import numpy_baseline
+from benchmarks.common import ROOT, main, race, speed_ups
 from benchmarks.gemma import against_gemma
 from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.native import library
 from pcs_jax.throughput.machine import matmul_gflops
 from pcs_jax.throughput.measure import needed_operations
 from pcs_jax.throughput.studies import planted_study
-
-
-def numpy_baseline(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The same scores from whole-array float32 NumPy, without p-values or a table."""
-    z, v = x - x.mean(0), y - y.mean(0)
-    z /= np.sqrt(np.einsum("ij,ij->j", z, z))
-    w = np.linalg.pinv(z @ z.T, rtol=1e-5, hermitian=True) @ z
-    h = (v / np.linalg.norm(v, axis=0)).T @ w
-    return np.abs(h, out=h).max(0) / np.sqrt(np.einsum("ij,ij->j", w, w))
 
 
 def ours(x: object, y: object, **options: Any) -> pd.DataFrame:
@@ -68,19 +63,6 @@ def with_kernels(name: str, call: Callable[[], object]) -> Callable[[], object]:
             return call()
 
     return forced
-
-
-def speed_ups(times: pd.Series, pairs: list[tuple[str, str]]) -> list[dict[str, object]]:
-    return [
-        {
-            "case": case,
-            "seconds": times[case],
-            "against": peer,
-            "its seconds": times[peer],
-            "times as fast": times[peer] / times[case],
-        }
-        for case, peer in pairs
-    ]
 
 
 def headline(s: SimpleNamespace) -> pd.DataFrame:
@@ -149,34 +131,62 @@ def growth(s: SimpleNamespace) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
+_ON_A_PROCESSOR = """
+import os, sys
+os.environ["XLA_FLAGS"] = "--xla_cpu_max_isa={isa}"
+from functools import partial
+from benchmarks.common import race
+from benchmarks.speed import ours, planted_study, with_kernels
+call = partial(ours, *planted_study({n}, {p}, {q})[:2])
+print(*race({{name: with_kernels(name, call) for name in ("{native}", "jax")}}, {repeats}))
+"""
+
+
 def kernels(s: SimpleNamespace) -> pd.DataFrame:
-    """Every choice of kernels that runs here. NumPy keeps its widest vectors throughout."""
+    """Each width against the JAX kernels, with XLA held to a processor that would choose it."""
     rows = []
-    for n, p, q in s.sizes:
-        x, y, _ = planted_study(n, p, q)
-        calls = {name: with_kernels(name, partial(ours, x, y)) for name in library.available()}
-        times = race({**calls, "NumPy": partial(numpy_baseline, x, y)}, s.repeats)
-        rows.append({"n": n, "p": p, "q": q, **(times.pop("NumPy") / times)})
+    for native, isa in ("avx512", "AVX512"), ("avx2", "AVX2"), ("portable", "AVX"):
+        for n, p, q in s.sizes if native in library.available() else []:
+            code = _ON_A_PROCESSOR.format(isa=isa, native=native, n=n, p=p, q=q, repeats=s.repeats)
+            own, jax_seconds = map(float, processes.run(code).lines[0].split())
+            rows.append((native, q, own, isa, jax_seconds, jax_seconds / own))
+    columns = ["kernels", "q", "seconds", "XLA's limit", "JAX seconds", "times as fast"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def shapes(s: SimpleNamespace) -> pd.DataFrame:
+    def against(
+        name: str, call: Callable[[], object], peer: str, theirs: Callable[[], object]
+    ) -> None:
+        rows.extend(speed_ups(race({name: call, peer: theirs}, s.repeats), [(name, peer)]))
+
+    rows: list[dict[str, object]] = []
+    rng = np.random.default_rng(0)
+    dense = planted_study(*s.tall, 1)[0]
+    stored = sparse.random(*s.sparse, s.density, "csr", np.float32, rng)
+    for kind, x in ("", dense), (f", sparse at {s.density:.0%}", stored):
+        y, name = rng.standard_normal(x.shape[0]), "{:,} × {:,}".format(*x.shape)
+        call, theirs = partial(ours, x, y, shrinkage=1), partial(f_regression, x, y)
+        against(f"{name}{kind}, shrinkage 1", call, "`f_regression`", theirs)
+
+    small, large = (planted_study(n, s.few_variables, 1)[:2] for n in s.samples)
+    for kind, options in ("", {}), (", predictive", {"rank_by": "predictive", "top_k": 5}):
+        name, peer = (f"{n:,} × {s.few_variables}{kind}" for n in s.samples[::-1])
+        against(name, partial(ours, *large, **options), peer, partial(ours, *small, **options))
+
+    x, y, _ = planted_study(*s.evaluated, 1)
+    numbers, classes = (
+        partial(pcs.evaluate, x, own) for own in (y, np.where(y[:, 0] > 0, "a", "b"))
+    )
+    name = "`evaluate`, {} × {:,}".format(*s.evaluated)
+    against(name, numbers, "`LassoCV`", partial(_lasso_on_folds, x, y[:, 0]))
+    against("the same with classes", classes, "with numbers", numbers)
     return pd.DataFrame(rows)
 
 
-def plink(s: SimpleNamespace) -> pd.DataFrame:
-    """From the files to the significant variants. PLINK 2 writes only those, which is quickest."""
-    glm = ["--pheno", "trait.txt", "--glm", "allow-no-covars", "--pfilter", str(0.05 / s.p)]
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        genotypes.write_study(folder, s.n, s.p, s.missing)
-        files = folder / "study.bed", folder / "trait.txt"
-        assert list(ours(*files, response="trait", shrinkage=1)["variable"][:1]) == ["rs7"]
-        calls = {
-            "shrinkage 1": partial(ours, *files, response="trait", shrinkage=1),
-            "`--glm`": partial(genotypes.plink2, folder, *glm),
-            "shrinkage 0": partial(ours, *files, response="trait"),
-            "`--make-rel --glm`": partial(genotypes.plink2, folder, *glm, "--make-rel", "bin4"),
-        }
-        times = race(calls, s.repeats)
-    pairs = [("shrinkage 1", "`--glm`"), ("shrinkage 0", "`--make-rel --glm`")]
-    return pd.DataFrame(speed_ups(times, pairs))
+def _lasso_on_folds(x: np.ndarray, y: np.ndarray) -> None:
+    folds = RepeatedKFold(n_splits=5, n_repeats=2, random_state=0)
+    LassoCV(alphas=30, eps=0.05, cv=folds, n_jobs=-1).fit(x, y)
 
 
 def writing(s: SimpleNamespace) -> pd.DataFrame:
@@ -215,13 +225,6 @@ def first_calls(s: SimpleNamespace) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["p", "first call, seconds", "second call"])
 
 
-def start_up(s: SimpleNamespace) -> pd.DataFrame:
-    example = partial(processes.run, processes.COMMAND, "screen", *s.files)
-    times = race({"example": example, "JAX": partial(processes.run, processes.IDLE_JAX)}, s.repeats)
-    columns = ["the README's example, seconds", "import JAX and add two numbers", "ratio"]
-    return pd.DataFrame([(*times, times["example"] / times["JAX"])], columns=columns)
-
-
 def memory(s: SimpleNamespace) -> pd.DataFrame:
     rows = []
     for q in s.q:
@@ -244,10 +247,9 @@ if __name__ == "__main__":
         variations,
         growth,
         kernels,
-        plink,
+        shapes,
         against_gemma,
         writing,
         first_calls,
-        start_up,
         memory,
     )

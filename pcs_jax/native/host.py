@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.algebra.records import Block, Conversion, Counts, Gram, Incomplete, RowScores, rounding
+from pcs_jax.algebra.records import Block, Conversion, Counts, Gram, Incomplete, RowScores
 from pcs_jax.native import interface
 from pcs_jax.native.library import load
 
@@ -26,7 +26,7 @@ class HostPasses:
         n = len(block.x)
         gamma = None if block.gamma is None else self.hold(block.gamma)
         lower = np.zeros((n, n), self.conversion.dtype)
-        job = interface.GramJob(gamma=_address(gamma), matrix=_address(lower))
+        job = interface.GramJob(gamma=interface.address(gamma), matrix=interface.address(lower))
         return Gram(lower, self._run("pcs_gram", block, job))
 
     def score(
@@ -44,16 +44,16 @@ class HostPasses:
         rho, norm = out
         peaks = np.empty(sets, self.conversion.dtype)
         job = interface.ScoreJob(
-            factor=_address(factor),
+            factor=interface.address(factor),
             factor_rows=0 if factor is None else len(factor),
-            targets=_address(targets),
+            targets=interface.address(targets),
             sets=sets,
             q=q,
             delta=delta or 0,
-            rho=_address(rho),
+            rho=interface.address(rho),
             kept_sets=1,
-            norm=_address(norm),
-            peaks=_address(peaks),
+            norm=interface.address(norm),
+            peaks=interface.address(peaks),
         )
         return RowScores(rho, norm, peaks, self._run("pcs_score", block, job))
 
@@ -64,7 +64,7 @@ class HostPasses:
         (parts, longest), p = responses.parts.shape, block.x.shape[1]
         out, least = (np.empty(shape, self.conversion.dtype) for shape in ((parts, leaders, p), p))
         job = interface.IncompleteJob(
-            *map(_address, held),
+            *map(interface.address, held),
             units=responses.seen.shape[1],
             patterns=len(responses.seen),
             removed_rows=len(responses.removed),
@@ -72,8 +72,8 @@ class HostPasses:
             parts=parts,
             longest=longest,
             leaders=leaders,
-            out=_address(out),
-            least=_address(least),
+            out=interface.address(out),
+            least=interface.address(least),
         )
         self._run("pcs_score_incomplete", block, job)
         return out, least
@@ -81,38 +81,20 @@ class HostPasses:
     def project(self, block: Block, matrix: np.ndarray) -> np.ndarray:
         matrix = self.hold(matrix)
         out = np.empty((len(matrix), block.x.shape[1]), self.conversion.dtype)
-        job = interface.ProjectJob(matrix=_address(matrix), rows=len(matrix), out=_address(out))
+        job = interface.ProjectJob(
+            matrix=interface.address(matrix), rows=len(matrix), out=interface.address(out)
+        )
         self._run("pcs_project", block, job)
         return out
 
     def _run(self, function: str, block: Block, job: Structure) -> Counts:
-        x, conversion = _readable(block.x), self.conversion
+        x = _readable(block.x)
         covariates = None if block.covariates is None else self.hold(block.covariates.T)
-        columns = interface.Block(
-            x=_address(x),
-            stored=interface.TYPES.index(x.dtype),
-            working=interface.TYPES.index(np.dtype(conversion.dtype)),
-            n=x.shape[0],
-            p=x.shape[1],
-            row_stride=x.strides[0] // x.itemsize,
-            column_stride=x.strides[1] // x.itemsize if x.shape[1] > 1 else 1,
-            fill=conversion.fill,
-            has_missing_code=conversion.missing_code is not None,
-            missing_code=conversion.missing_code or 0,
-            min_count=conversion.min_count,
-            alleles=conversion.alleles,
-            rounding=rounding(block.x.dtype),
-            covariates=_address(covariates),
-            covariate_count=0 if covariates is None else len(covariates),
-        )
+        columns = interface.block(x, block.x.dtype, self.conversion, covariates)
         sums = (c_int64 * len(Counts._fields))()
         if not getattr(load(self.kernels), function)(byref(columns), byref(job), sums):
             raise MemoryError("There is no room for the kernels' scratch.")
         return Counts(*sums)
-
-
-def _address(array: np.ndarray | None) -> int | None:
-    return None if array is None else array.ctypes.data
 
 
 def _readable(x: np.ndarray) -> np.ndarray:

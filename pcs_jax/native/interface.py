@@ -4,6 +4,8 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 
 import numpy as np
 
+from pcs_jax.algebra.records import Conversion, rounding
+
 VERSION = 3
 # What the kernels read in place, in the order of `enum Type`.
 TYPES = tuple(np.dtype(name) for name in ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "i8"))
@@ -71,4 +73,31 @@ class IncompleteJob(Structure):
         ("leaders", c_int64),
         ("out", c_void_p),
         ("least", c_void_p),
+    )
+
+
+def address(array: np.ndarray | None) -> int | None:
+    return None if array is None else array.ctypes.data
+
+
+def block(
+    x: np.ndarray, original: np.dtype, conversion: Conversion, covariates: np.ndarray | None
+) -> Block:
+    """For an `x` that the kernels can read, and whose values were of the `original` type."""
+    return Block(
+        x=address(x),
+        stored=TYPES.index(x.dtype),
+        working=TYPES.index(np.dtype(conversion.dtype)),
+        n=x.shape[0],
+        p=x.shape[1],
+        row_stride=x.strides[0] // x.itemsize,
+        column_stride=x.strides[1] // x.itemsize if x.shape[1] > 1 else 1,
+        fill=conversion.fill,
+        has_missing_code=conversion.missing_code is not None,
+        missing_code=conversion.missing_code or 0,
+        min_count=conversion.min_count,
+        alleles=conversion.alleles,
+        rounding=rounding(original),
+        covariates=address(covariates),
+        covariate_count=0 if covariates is None else len(covariates),
     )

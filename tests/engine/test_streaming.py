@@ -101,10 +101,10 @@ def test_an_interrupt_leaves_no_thread_behind():
 def test_a_new_p_is_seldom_traced_again(monkeypatch):
     monkeypatch.setenv("PCS_KERNELS", "jax")
     for p in 40, 1000, 5000:
-        pcs.screen(study(p=p)[0], np.arange(30))
+        pcs.screen(study(p=p)[0], np.arange(30), shrinkage=0.5)
     monkeypatch.setattr(passes.Passes, "_scan", None)
     for p in 31, 257, 4097, 16_000:
-        assert len(pcs.screen(study(p=p)[0], np.arange(30)).rho) == p
+        assert len(pcs.screen(study(p=p)[0], np.arange(30), shrinkage=0.5).rho) == p
 
 
 @pytest.mark.usefixtures("float32")

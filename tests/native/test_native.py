@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 import pcs_jax as pcs
-from pcs_jax.algebra.records import Block, Conversion, Tiling
+from pcs_jax.algebra.records import Block, Conversion, Incomplete, Tiling
 from pcs_jax.kernels.passes import Passes
 from pcs_jax.native import library
 from pcs_jax.native.host import HostPasses
@@ -127,3 +127,29 @@ def test_scores_lower_to_the_chosen_kernels(width, stored, delta, monkeypatch):
     got, again = (program.compile()(x, y) for _ in range(2))
     assert_allclose(got, [reference.rho(x, y[:, j], delta) for j in range(2)], atol=1e-5)
     assert_array_equal(got, again)
+
+
+@pytest.mark.parametrize("seed", some_slow(range(8), quick=2))
+def test_incomplete_responses_agree_with_jax(seed):
+    rng, dtype = np.random.default_rng(seed), (np.float32, np.float64)[seed % 2]
+    n, q, leaders = [17, 40][seed // 2 % 2], 7, 1 + seed % 3
+    x = awkward_values(rng, n, 150, np.dtype("f4"))
+    seen = (rng.random((3, n)) < 0.8).astype(dtype)
+    pattern_of = np.arange(q) % 3
+    responses = Incomplete(
+        matrix=(np.eye(n) + rng.uniform(-1, 1, (n, n)) / n).astype(dtype) if seed % 4 else None,
+        seen=seen,
+        removed=seen / np.sqrt(seen.sum(1, keepdims=True)),
+        removed_from=np.arange(3),
+        targets=(rng.standard_normal((q, n)) * seen[pattern_of] / np.sqrt(n)).astype(dtype),
+        pattern_of=pattern_of,
+        parts=np.array([[0, 1, 2, 3], [4, 5, 6, q]]),
+    )
+    conversion = Conversion(dtype, True)
+    with jax.enable_x64(True):
+        defined = Passes(conversion, Tiling(256, 16)).score_incomplete
+        want = jax.jit(defined, static_argnums=2)(Block(x), responses, leaders)
+    for width in WIDTHS:
+        got = HostPasses(width, conversion).score_incomplete(Block(x), responses, leaders)
+        for own, wanted in zip(got, want, strict=True):
+            assert_allclose(own, wanted, atol=3e-5 if dtype == np.float32 else 1e-11)
