@@ -93,10 +93,11 @@ def _vcf(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
 
 def _example(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
     x, y = (ROOT / name for name in s.example)
-    command(folder, "fit", x, y, "-o", "model.npz")()
+    command(folder, "screen", x, y, "--top-k", 10, "-o", "panel.csv")()
+    command(folder, "fit", "panel.csv", x, y, "-o", "model.json")()
     peer = "importing JAX", python(folder, "-c", "import jax")
     yield "the README's example", command(folder, "screen", x, y), *peer
-    yield "`pcs predict` on it", command(folder, "predict", "model.npz", x), *peer
+    yield "`pcs predict` on it", command(folder, "predict", "model.json", x), *peer
 
 
 def _other_vcf(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:

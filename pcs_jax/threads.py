@@ -8,11 +8,11 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -29,9 +29,7 @@ class _Process:
 
     lock: threading.RLock = field(default_factory=threading.RLock)
     callers: list[int] = field(default_factory=list)  # the threads that are in a call
-    quieting: int = 0  # how many want BLAS on one thread
-    limiter: Any = None  # restores BLAS
-    outer_limit: float = math.inf  # what threadpoolctl allowed before that
+    outer_limit: float | None = None  # threadpoolctl's, while one of them keeps BLAS quiet
 
 
 _process = _Process()
@@ -46,14 +44,9 @@ def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     with _process.lock:
-        pools = _process.outer_limit if _process.quieting else _pool_limit()
-    limit = min(
-        cores or 1,
-        cgroup_quota(_CGROUPS),
-        int(asked) or math.inf if asked.isdigit() else math.inf,
-        pools,
-    )
-    return max(1, int(limit))
+        pools = _process.outer_limit or _pool_limit()
+    omp = int(asked) if asked.isdigit() else 0
+    return max(1, int(min(cores or 1, cgroup_quota(_CGROUPS), omp or math.inf, pools)))
 
 
 def concurrent_calls() -> int:
@@ -128,23 +121,22 @@ def quiet_blas(n: int) -> Iterator[None]:
     """A call that takes its part of the cores, and works on n x n matrices.
 
     BLAS threads gain nothing on small ones, and spin for a while after each. That limit is
-    process-wide, so the first of some concurrent calls sets it and the last restores it.
+    process-wide, and only the thread that set it can restore it, so one call at a time holds it.
     """
-    quiets = n < _SMALL_MATRIX
-    with _process.lock:
-        if quiets and not _process.quieting:
-            _process.outer_limit = _pool_limit()
-            _process.limiter = _controller(len(sys.modules)).limit(limits=1, user_api="blas")
-        _process.quieting += quiets
-        _process.callers.append(threading.get_ident())
-    try:
-        yield
-    finally:
+    with ExitStack() as limit:
         with _process.lock:
-            _process.callers.remove(threading.get_ident())
-            _process.quieting -= quiets
-            if quiets and not _process.quieting:
-                _process.limiter.restore_original_limits()
+            if holds := n < _SMALL_MATRIX and _process.outer_limit is None:
+                _process.outer_limit = _pool_limit()
+                limit.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
+            _process.callers.append(threading.get_ident())
+        try:
+            yield
+        finally:
+            with _process.lock:
+                _process.callers.remove(threading.get_ident())
+                if holds:
+                    limit.close()
+                    _process.outer_limit = None
 
 
 @contextmanager

@@ -58,6 +58,23 @@ def test_a_cgroups_quota(tmp_path, membership, files, cores):
     assert threads.cgroup_quota(tmp_path, tmp_path / "cgroup") == cores
 
 
+def test_calls_that_end_in_the_order_they_began_restore_blas():
+    before, both, first_ended = threadpool_info(), threading.Barrier(2), threading.Event()
+
+    def second():
+        both.wait()
+        with threads.quiet_blas(1):
+            both.wait()
+            first_ended.wait()
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(second)
+        with threads.quiet_blas(1):
+            both.wait(), both.wait()
+        first_ended.set()
+    assert threadpool_info() == before
+
+
 def test_concurrent_calls_leave_the_process_as_it_was(tmp_path):
     anndata = pytest.importorskip("anndata")
     x, y = study(p=300)
@@ -89,7 +106,7 @@ print(sorted({"jax", "sklearn", "matplotlib", "faiss"} & set(sys.modules)))
 def test_commands_import_only_what_they_need(tmp_path):
     x, y = study()
     np.save(tmp_path / "x.npy", x), np.save(tmp_path / "y.npy", y)
-    pcs.save_model(pcs.TwoStageRegressor(k=3).fit(x, y), tmp_path / "model.npz")
-    for command in ["screen", "x.npy", "y.npy"], ["predict", "model.npz", "x.npy"]:
+    pcs.save_model(pcs.TwoStageRegressor(k=3).fit(x, y), tmp_path / "model.json")
+    for command in ["screen", "x.npy", "y.npy"], ["predict", "model.json", "x.npy"]:
         said = subprocess.check_output([sys.executable, "-c", IMPORTS, *command], cwd=tmp_path)
         assert said.splitlines()[-1] == b"[]"

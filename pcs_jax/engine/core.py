@@ -87,6 +87,7 @@ class Engine:
             fits = 0 < source.column_bytes * source.shape[1] <= spare_memory(self.hardware)
             if fits and (self.hardware.native or not source.is_resident):
                 values = source.read(reach=make_plan(self.hardware, source, 0, self.dtype).slab)
+                values = np.ascontiguousarray(values)  # the kernels read rows fastest
                 gathered = replace(self, source=Source(values, missing_code=source.missing_code))
         return gathered.on_devices()
 

@@ -1,12 +1,16 @@
 """Cross-validation of the whole procedure, with the choice of the panel inside each fold."""
 
+import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pcs_jax.data.notes import Notes, Progress, examples
+from pcs_jax.engine import hosts
 from pcs_jax.engine.hardware import Hardware
+from pcs_jax.engine.plan import DEFAULT_MEMORY
 from pcs_jax.errors import InputError
 from pcs_jax.predictor.covariates import indicator_columns, with_seen_levels
 from pcs_jax.predictor.evaluation.held_out import HeldOut
@@ -24,7 +28,9 @@ from pcs_jax.predictor.targets import class_labels, has_classes
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.screen import choose_panel
 from pcs_jax.study.load import Study
-from pcs_jax.threads import quiet_blas
+from pcs_jax.threads import in_order, quiet_blas
+
+_BYTES_FOR_A_VALUE = 32  # of X, that a fold's screen may hold
 
 
 class Fold(NamedTuple):
@@ -67,18 +73,24 @@ def cross_validate(
         drawn = draw_rows(training.y.values, n_screen, seed, training.related.groups)
         return choose_panel(training.take(drawn), options, hardware, notes)
 
-    chosen = [choose(np.arange(study.n), protocol.n_screen, options.seed, notes)]
-    for number, fold in enumerate(folds, 1):
-        report(number / (len(folds) + 1))
+    def choose_within(fold: Fold, number: int) -> np.ndarray:
         train = np.flatnonzero(~fold.test)
         screened = None if protocol.n_screen is None else min(protocol.n_screen, len(train))
         try:
-            chosen.append(choose(train, screened, options.seed + number, notes=None))
+            return choose(train, screened, options.seed + number, notes=None)
         except InputError as error:
             raise InputError(
                 f"A fold's training samples ({examples(study.x.row_names[train])}) cannot be "
                 f"screened, so use more folds, or more samples of the rarest class. {error}"
             ) from error
+
+    tasks = [partial(choose, np.arange(study.n), protocol.n_screen, options.seed, notes)]
+    tasks += [partial(choose_within, fold, number) for number, fold in enumerate(folds, 1)]
+    chosen, at_once = [], _screens_at_once(study, hardware)
+    with quiet_blas(1 if at_once > 1 else study.n):
+        for panel in in_order(tasks, at_once, ahead=2 * at_once):
+            chosen.append(panel)
+            report(len(chosen) / (len(tasks) + 1))
     shortest = min(map(len, chosen))
     order, *panels = [panel[:shortest] for panel in chosen]
 
@@ -100,6 +112,14 @@ def cross_validate(
     held_out = HeldOut(observed, predicted, guessed, dealt, np.array(panels), units, classes)
     notes.warnings += _too_small_classes(held_out, study)
     return held_out, order
+
+
+def _screens_at_once(study: Study, hardware: Hardware) -> int:
+    """A small study's passes are too short to divide, so there each core takes a fold."""
+    if not hardware.native or not study.x.source.in_memory or hosts.count() > 1:
+        return 1
+    each = _BYTES_FOR_A_VALUE * math.prod(study.x.shape)
+    return max(1, min(hardware.workers, (hardware.memory or DEFAULT_MEMORY) // each))
 
 
 def _predict_fold(

@@ -1,6 +1,6 @@
 """The variables and responses in the one basis that a ranking uses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Space:
     v: np.ndarray  # (r, responses): the unit responses, compressed if there are more than r
     q: int
     gram: np.ndarray  # (r, r): the sum of u u'
-    u: np.ndarray | None = None  # (r, p), if the variables are few
+    u: np.ndarray | None = None  # (r, p), if it is held
 
     @classmethod
     def of(cls, first: FirstPass, usable: np.ndarray) -> "Space":
@@ -45,6 +45,11 @@ class Space:
         matrix = np.sqrt(scale) * basis.matrix
         return cls(engine, usable, basis.m, matrix, compressed(basis.axes @ v), q, scale * gram)
 
+    def held(self) -> "Space":
+        """For many steps on few enough variables."""
+        gathered = replace(self, engine=self.engine.loaded())
+        return replace(gathered, u=gathered.vectors(np.arange(len(self.usable))))
+
     def everything(self, gamma: np.ndarray) -> WorkingSet:
         return WorkingSet(np.arange(len(gamma)), gamma, self.engine)
 
@@ -52,23 +57,24 @@ class Space:
         """The sum of gamma u u'."""
         mean = working.gamma.mean() or 1.0
         weights = np.where(working.gamma > _DEAD * mean, working.gamma / mean, 0)
-        if self.u is None:
+        if self.u is None or len(self.u) >= self.m:  # the pass is quicker than BLAS
             return mean * _in_basis(working.engine.gram(weights).lower, self.matrix)
-        weighted = self.u[:, working.columns] * np.sqrt(mean * weights)
+        weighted = self.vectors(working.columns) * np.sqrt(mean * weights)
         return weighted @ weighted.T
 
     def lengths(self, working: WorkingSet, dual: np.ndarray) -> np.ndarray:
         """|u' dual| for each of its variables."""
-        if self.u is not None:
-            return np.linalg.norm(dual.T @ self.u[:, working.columns], axis=0)
         size = np.abs(dual).max() or 1.0
+        if self.u is not None:
+            products = (dual.T / size).astype(self.u.dtype) @ self.vectors(working.columns)
+            return size * np.linalg.norm(products, axis=0)
         targets = dual.T @ self.matrix / size
         return size * working.engine.score(factor=None, targets=targets[None], delta=None).rho
 
     def vectors(self, columns: np.ndarray) -> np.ndarray:
         """(r, columns): u of some rising columns."""
         if self.u is not None:
-            return self.u[:, columns]
+            return self.u if len(columns) == self.u.shape[1] else self.u[:, columns]
         return self.engine.products(columns, self.matrix)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.ranking.predictive.covariance import Covariance
 from pcs_jax.screening.ranking.predictive.prior import best_prior
-from pcs_jax.screening.ranking.predictive.reference import Reference, fit_reference
+from pcs_jax.screening.ranking.predictive.reference import Reference, fit_reference, working_size
 from pcs_jax.screening.ranking.space import Space
 
 _MOST_PICKS = 500  # each costs more than the last, and later ones add nothing
@@ -20,6 +20,8 @@ class Picks(NamedTuple):
 
 def predictive_picks(first: FirstPass, usable: np.ndarray, k: int, use_scales: bool) -> Picks:
     space = Space.of(first, usable)
+    if len(usable) <= working_size(space):
+        space = space.held()
     prior = best_prior(space, use_scales)
     reference = fit_reference(space, prior)
     u = space.vectors(reference.candidates)

@@ -7,7 +7,7 @@ the penalty of the square-root lasso, which is above what noise could earn.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -45,12 +45,17 @@ class Reference:
 
     def coefficients(self, u: np.ndarray) -> np.ndarray:
         """(candidates, r), from the candidates' (m, candidates) vectors."""
-        total = np.zeros((u.shape[1], self.steps[0].dual.shape[1]))
+        total = np.zeros((self.steps[0].dual.shape[1], u.shape[1]))
         for weight, step in zip(self.weights, self.steps, strict=True):
-            at = np.searchsorted(step.columns, self.candidates).clip(max=len(step.columns) - 1)
-            gamma = np.where(step.columns[at] == self.candidates, step.gamma[at], 0)
-            total += (weight * gamma)[:, None] * (u.T @ step.dual.astype(u.dtype))
-        return total
+            gamma = np.zeros(1 + max(step.columns[-1], self.candidates[-1]))
+            gamma[step.columns] = weight * step.gamma
+            total += gamma[self.candidates] * (step.dual.T.astype(u.dtype) @ u)
+        return total.T
+
+
+def working_size(space: Space) -> int:
+    """How many variables the steps thin down to."""
+    return min(_WORKING_SET, _WORKING_VALUES // space.m)
 
 
 def fit_reference(space: Space, prior: Prior) -> Reference:
@@ -86,7 +91,7 @@ def _reweighted(
     ridge_for: Callable[[np.ndarray, np.ndarray | None], float],
 ) -> list[Step]:
     """`ridge_for` is given G and the last step's residual."""
-    floor = min(_WORKING_SET, _WORKING_VALUES // space.m)
+    floor = working_size(space)
     working, bias = space.everything(start), np.sqrt(start)
     steps, residual = [], None
     while True:
@@ -97,6 +102,4 @@ def _reweighted(
         residual = space.v - steps[-1].fit
         sizes = working.gamma * space.lengths(working, dual)  # of the coefficients
         working = working.reweighted(sizes * bias[working.columns]).thinned(_THINNING, floor)
-        if len(steps) == 1 and len(start) <= floor:  # thinning would have gathered them
-            working = replace(working, engine=working.engine.loaded())
         gram = space.weighted_gram(working)
