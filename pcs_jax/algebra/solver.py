@@ -3,16 +3,17 @@
 `screen` takes this route in NumPy, and `scores` under a trace, through `kernels.linalg.solve`.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from pcs_jax.algebra.matrices import EitherArray, Matrix, dot, mirrored, namespace
 
 # The float32 error in h is about 6e-9 cond(G). Past this, both passes need float64.
 FLOAT32_CONDITION = 2e3
 _POWER_STEPS = 4  # enough to tell the size of a condition number
+_SMALL = 200  # rows, up to which SciPy's routines save less time than importing them takes
 _QR_BLOCK = 32  # LAPACK's usual one
 _REGULAR = 0.1  # of the condition number at which directions are dropped, since it is an estimate
 
@@ -27,7 +28,9 @@ class Solver(NamedTuple):
 
     def factor(self) -> EitherArray:
         """An upper triangular matrix that gives the same lengths D with half the products."""
-        if isinstance(self.matrix, np.ndarray):  # LAPACK's recursive form, the fastest for large n
+        if isinstance(self.matrix, np.ndarray) and len(self.matrix) > _SMALL:
+            from scipy.linalg import lapack  # its recursive form is the fastest
+
             packed, _, _ = lapack.dgeqrt(min(_QR_BLOCK, len(self.matrix)), self.matrix)
             return np.triu(packed)
         return namespace(self.matrix).linalg.qr(self.matrix, mode="r")
@@ -42,11 +45,22 @@ def shrunk_gram(lower: Matrix, basis: Matrix, shrinkage: EitherArray) -> Matrix:
     return scale * gram + shrinkage * xp.eye(len(gram), dtype=gram.dtype)
 
 
+def _solve_positive(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    if len(gram) <= _SMALL:
+        np.linalg.cholesky(gram)
+        return np.linalg.solve(gram, basis)
+    from scipy.linalg import lapack
+
+    _, matrix, failed = lapack.dposv(gram, basis)
+    if failed:
+        raise np.linalg.LinAlgError
+    return matrix
+
+
 def solve(gram: np.ndarray, basis: np.ndarray) -> Solver:
     """By one Cholesky factorisation, unless G_s is singular or nearly so."""
-    _, matrix, failed = lapack.dposv(gram, basis)
-    if not failed:
-        solver, is_regular = conditioned(gram, matrix)
+    with suppress(np.linalg.LinAlgError):
+        solver, is_regular = conditioned(gram, _solve_positive(gram, basis))
         if is_regular:
             return solver
     return solve_any(gram, basis)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data.cells import GROUPED, MISSING_AMONG_NUMBERS
+from pcs_jax.data.distinct import are_distinct
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table, distinct_names
 from pcs_jax.errors import InputError
@@ -25,7 +26,7 @@ def as_variables(x: Table, notes: Notes, *, is_file: bool) -> Table:
     x = numeric_only(x, notes, drop_text=is_file)
     if x.columns is None:
         return x
-    if not x.columns.is_unique:
+    if not are_distinct(x.columns):
         repeats = count(int(x.columns.duplicated().sum()), "repeated variable name")
         notes.facts.append(f"{repeats} got a suffix: name#2, name#3 and so on.")
         x = replace(x, columns=distinct_names(x.columns))

@@ -17,8 +17,9 @@ def numeric_fields(body: list[Row]) -> list[int]:
 
 def text_fields(body: list[Row]) -> set[int]:
     """Those with a cell that is neither a number nor a missing value."""
-    suspects = {
-        j for row in body for j, cell in enumerate(row) if cell and not PLAIN_NUMBER.match(cell)
+    odd = (row for row in body if not all(map(PLAIN_NUMBER.match, filter(None, row[1:]))))
+    suspects = {0} | {
+        j for row in odd for j, cell in enumerate(row) if cell and not PLAIN_NUMBER.match(cell)
     }
     return {j for j in suspects if any(_is_text(row[j]) for row in body)}
 
@@ -44,7 +45,7 @@ def id_fields(header: Row | None, body: list[Row]) -> set[int]:
     fields.update(j for j, name in heads if headers.names_variables(name))
     if len(body[0]) > 1 and len({row[0] for row in body}) == len(body):
         fields.add(0)
-    for row in body:
+    for row in (row for row in body if any(map(str.isdigit, row))):
         fields.update(j for j, cell in enumerate(row) if _would_lose_digits(cell))
     return fields
 

@@ -4,8 +4,9 @@ Rounding leaves G a tiny eigenvalue there, so G+ turns every variable that way, 
 the same score. Taken as covariates, such directions leave the test for X and Y alike.
 """
 
+from contextlib import suppress
+
 import numpy as np
-from scipy.linalg import lapack
 
 from pcs_jax.data.notes import count, examples
 from pcs_jax.data.table import Table
@@ -29,8 +30,8 @@ def find_emptied(
     spare = round(variables) - m  # with fewer variables than dimensions, G is singular by nature
     if spare < 0 or m < 4:
         return none
-    _, has_small_eigenvalue = lapack.dpotrf(gram - _LARGEST_EMPTY * gram.trace() / m * np.eye(m))
-    if not has_small_eigenvalue:
+    with suppress(np.linalg.LinAlgError):  # which shows a small eigenvalue
+        np.linalg.cholesky(gram - _LARGEST_EMPTY * gram.trace() / m * np.eye(m))
         return none
     values = np.linalg.eigvalsh(gram)
     values = values.clip(_ROUNDING * values[-1])[: m // 2 + 1]

@@ -72,5 +72,7 @@ def _loosely(ids: pa.Array) -> pa.Array:
 
 def _as_r_would(ids: pa.Array) -> pa.Array:
     """R's make.names turns a-b into a.b, and 101 into X101."""
-    ids = pc.replace_substring_regex(_loosely(ids), r"^([^\pL.]|\.\d)", r"x\1")
-    return pc.replace_substring_regex(ids, r"[^\pL\pM\d._]", ".")
+    is_ascii = pc.all(pc.string_is_ascii(ids)).as_py()  # Unicode's classes are slow to compile
+    letters, accents = ("a-z", "") if is_ascii else (r"\pL", r"\pM")
+    ids = pc.replace_substring_regex(_loosely(ids), rf"^([^{letters}.]|\.\d)", r"x\1")
+    return pc.replace_substring_regex(ids, rf"[^{letters}{accents}\d._]", ".")

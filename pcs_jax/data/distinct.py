@@ -1,0 +1,30 @@
+"""Whether millions of names all differ, in a fraction of the time that a hash table takes."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+_MANY = 20_000
+_WORD = 8  # bytes
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def are_distinct(names: pd.Index) -> bool:
+    if len(names) < _MANY or getattr(names.dtype, "storage", None) != "pyarrow":
+        return names.is_unique
+    text = pa.chunked_array(pa.array(names)).combine_chunks().cast(pa.large_string())
+    prints = _fingerprints(text)
+    ordered = np.sort(prints)
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    return names[np.isin(prints, repeated)].is_unique if len(repeated) else True
+
+
+def _fingerprints(text: pa.Array) -> np.ndarray:
+    """From the first and last word of each. Equal names have equal ones."""
+    _, offsets, data = text.buffers()
+    bounds = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
+    padded = bytes(data or b"") + bytes(_WORD)
+    word_at = np.ndarray(len(padded) - _WORD + 1, "<u8", padded, strides=(1,))
+    lengths = np.minimum(np.diff(bounds), _WORD)
+    beyond = (8 * (_WORD - lengths)).astype(np.uint64)  # bits of the next name
+    return (word_at[bounds[:-1]] << beyond) * _MIXER + (word_at[bounds[1:] - lengths] << beyond)
