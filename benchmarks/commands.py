@@ -72,7 +72,6 @@ def _plink(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
     flags = f"--bfile study --pheno trait.txt --glm allow-no-covars --pfilter {0.05 / p}".split()
     glm = partial(genotypes.plink2, folder, *flags)
     yield f"{n} × {p:,} `.bed`, shrinkage 1", screen("--shrinkage", 1), "`plink2 --glm`", glm
-    yield "the same, shrinkage 0", screen(), "with `--make-rel`", partial(glm, "--make-rel", "bin4")
 
 
 def _vcf(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:

@@ -20,7 +20,6 @@ _REPORT = """
 import atexit, re
 atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
 """
-IDLE_JAX = "import jax.numpy as jnp; jnp.add(1, 2).block_until_ready()"
 COMMAND = "from pcs_jax.cli import main; main()"
 
 

@@ -23,7 +23,7 @@ from sklearn.model_selection import RepeatedKFold
 import pcs_jax as pcs
 from benchmarks import processes
 from benchmarks.baseline import numpy_baseline
-from benchmarks.common import ROOT, main, race, speed_ups
+from benchmarks.common import ROOT, main, race, real_set, speed_ups
 from benchmarks.gemma import against_gemma
 from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.native import library
@@ -134,6 +134,9 @@ def growth(s: SimpleNamespace) -> pd.DataFrame:
 _ON_A_PROCESSOR = """
 import os, sys
 os.environ["XLA_FLAGS"] = "--xla_cpu_max_isa={isa}"
+if "{isa}" != "AVX512":  # YNNPACK's products would ignore that limit, and oneDNN has its own
+    os.environ["XLA_FLAGS"] += " --xla_cpu_experimental_ynn_fusion_type="
+    os.environ["ONEDNN_MAX_CPU_ISA"] = "{isa}"
 from functools import partial
 from benchmarks.common import race
 from benchmarks.speed import ours, planted_study, with_kernels
@@ -174,12 +177,13 @@ def shapes(s: SimpleNamespace) -> pd.DataFrame:
         name, peer = (f"{n:,} × {s.few_variables}{kind}" for n in s.samples[::-1])
         against(name, partial(ours, *large, **options), peer, partial(ours, *small, **options))
 
-    x, y, _ = planted_study(*s.evaluated, 1)
-    numbers, classes = (
-        partial(pcs.evaluate, x, own) for own in (y, np.where(y[:, 0] > 0, "a", "b"))
-    )
-    name = "`evaluate`, {} × {:,}".format(*s.evaluated)
-    against(name, numbers, "`LassoCV`", partial(_lasso_on_folds, x, y[:, 0]))
+    (n, p), real = s.evaluated, real_set("rat_eye")
+    studies = {"independent": planted_study(n, p, 1)[:2], "rat_eye": (real["X"][:n, :p], real["Y"])}
+    for kind, (x, y) in studies.items():
+        y = y.ravel()
+        numbers, name = partial(pcs.evaluate, x, y), f"`evaluate`, {n} × {p:,}, {kind}"
+        against(name, numbers, "`LassoCV`", partial(_lasso_on_folds, x, y))
+    classes = partial(pcs.evaluate, x, np.where(y > np.median(y), "high", "low"))
     against("the same with classes", classes, "with numbers", numbers)
     return pd.DataFrame(rows)
 
@@ -234,10 +238,10 @@ def memory(s: SimpleNamespace) -> pd.DataFrame:
         )
         idle, busy = (
             processes.run(data + work).peak_mb
-            for work in (processes.IDLE_JAX, "import pcs_jax; pcs_jax.screen(x, y).to_frame()")
+            for work in ("", "import pcs_jax; pcs_jax.screen(x, y).to_frame()")
         )
         rows.append((q, idle, busy, busy - idle))
-    return pd.DataFrame(rows, columns=["q", "input and idle JAX, MB", "screening, MB", "extra, MB"])
+    return pd.DataFrame(rows, columns=["q", "the input alone, MB", "screening, MB", "extra, MB"])
 
 
 if __name__ == "__main__":
