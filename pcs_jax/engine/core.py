@@ -177,8 +177,8 @@ class Engine:
         dispatcher = self._dispatcher
 
         def work(x: Matrix, columns: slice) -> T:
-            values = as_floats(dispatcher.fetch(x), self.source.missing_code)
-            return use(values[:, : _width(columns)], columns)
+            stored = dispatcher.fetch(x, _width(columns))
+            return use(as_floats(stored, self.source.missing_code), columns)
 
         return dispatcher.each_stored(work)
 
@@ -196,13 +196,13 @@ class Engine:
         """Of every variable, in its own units."""
         own, dispatcher = np.empty(self.source.shape[1]), self._dispatcher
 
-        def work(x: Matrix, _: slice) -> np.ndarray:
-            return dispatcher.fetch(variances(x, self.source.missing_code))
+        def work(x: Matrix, columns: slice) -> np.ndarray:
+            return dispatcher.fetch(variances(x, self.source.missing_code), _width(columns))
 
         with hosts.together():
             blocks = dispatcher.each_stored(work)
             for columns, block in self._reported("Measuring spreads", blocks):
-                own[columns] = block[: _width(columns)]
+                own[columns] = block
         return hosts.concatenate(own)
 
     @property

@@ -55,8 +55,8 @@ class Dispatcher:
         """`work` on each block where it lies. One on a device may be padded."""
         return stream(self.source, make_plan(self.hardware, self.source, 0, np.float64), work)
 
-    def fetch(self, values: EitherArray) -> np.ndarray:
-        """Bring to the host what `work` has, or has made."""
+    def fetch(self, values: EitherArray, width: int) -> np.ndarray:
+        """Bring to the host what `work` has, or has made, less any padding beyond `width`."""
         return values
 
     def _worker(

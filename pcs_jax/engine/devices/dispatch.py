@@ -48,5 +48,7 @@ class DeviceDispatcher(Dispatcher):
         plan = make_plan(self.hardware, self.source, 0, np.float64)
         return resident.each_block(self.source, plan, in_full_width)
 
-    def fetch(self, values: EitherArray) -> np.ndarray:
+    def fetch(self, values: EitherArray, width: int) -> np.ndarray:
+        if isinstance(values, jax.Array):
+            values = jax.lax.slice_in_dim(values, 0, width, axis=-1)
         return jax.device_get(values)
