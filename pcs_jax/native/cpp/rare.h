@@ -29,8 +29,9 @@ Row<T> off_majority(const Strip<T>& strip) {
              row, leader, lead);
   }
   for (int64_t i = 0; i < strip.n; ++i) {
-    others = each([](auto x, auto top, auto sum) { return (x == x) & (x != top) ? sum + 1 : sum; },
-                  strip.row(i), leader, others);
+    others =
+        each([](auto x, auto top, auto sum) { return ((x == x) & (x != top)) ? sum + 1 : sum; },
+             strip.row(i), leader, others);
   }
   return others;
 }

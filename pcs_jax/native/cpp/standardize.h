@@ -141,8 +141,8 @@ class Standardizer {
     const bool fill = block_.fill;
     for (int j = 0; j < strip.width; ++j) {
       const bool has_missing = missing_counts[j] > 0;
-      const bool is_broken =
-          std::isinf(divisors_[j]) | std::isnan(divisors_[j]) | (has_missing & !fill);
+      const bool is_finite = std::isfinite(divisors_[j]);
+      const bool is_broken = (!is_finite) | (has_missing & !fill);
       squares_[j] = is_broken ? T(NAN) : squares_[j];
       usable += squares_[j] > 0;
       broken += is_broken;
