@@ -1,11 +1,12 @@
 """Speed and memory in memory, each as a ratio to a peer in the same run."""
 
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -115,6 +116,32 @@ def variations(s: SimpleNamespace) -> pd.DataFrame:
         times = race(calls, s.repeats)
         rows += [(case, q, times[case], times[case] / times["plain"]) for case in calls]
     return pd.DataFrame(rows, columns=["case", "q", "seconds", "times the plain case"])
+
+
+def without_checks(call: Callable[[], object]) -> None:
+    """With nothing spent on whether the design lets the p-values hold."""
+    with ExitStack() as patches:
+
+        def skip(module: str, name: str, result: object) -> None:
+            target = f"pcs_jax.screening.{module}.{name}"
+            patches.enter_context(mock.patch(target, lambda *_, **__: result))
+
+        for name in "response_warnings", "cluster_warnings", "discovery_warnings":
+            skip("screen", name, [])
+        skip("screen", "inflation", 1.0)
+        skip("first_pass", "_looks_emptied", False)
+        skip("first_pass", "_emptied", np.empty(0))
+        call()
+
+
+def checks(s: SimpleNamespace) -> pd.DataFrame:
+    x, planted, _ = planted_study(s.n, s.p, 1)
+    null, rows = np.random.default_rng(1).standard_normal(s.n), []
+    for shrinkage, y in itertools.product((0, 1), (null, planted)):
+        call = partial(ours, x, y, shrinkage=shrinkage)
+        on, off = race({"on": call, "off": partial(without_checks, call)}, s.repeats)
+        rows.append((shrinkage, len(call()), on, off, f"{on / off - 1:+.0%}"))
+    return pd.DataFrame(rows, columns=["shrinkage", "discoveries", "seconds", "unchecked", "cost"])
 
 
 def growth(s: SimpleNamespace) -> pd.DataFrame:
@@ -249,6 +276,7 @@ if __name__ == "__main__":
         "speed.toml",
         headline,
         variations,
+        checks,
         growth,
         kernels,
         shapes,

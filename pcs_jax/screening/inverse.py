@@ -61,7 +61,8 @@ class Inverse:
         """(units, variables): G+ u / D of centred columns of length 1."""
         basis = self.basis
         if self.solver is None or self.frame is None:
-            return unit(basis.project(z), negligible=0)
+            # Such columns have lost their mean already, which may be all that is known.
+            return z if basis.known.shape[1] == 1 else unit(basis.project(z), negligible=0)
         directions = self.frame.T @ unit(self.solver.matrix @ z, negligible=0)
         if basis.is_stratum:
             directions[

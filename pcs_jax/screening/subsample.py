@@ -40,11 +40,15 @@ class Subsample:
     def z(self) -> np.ndarray:
         """(n, k): centred, and of length 1. A constant is zero, as is one that a pass refuses."""
         values = self.engine.values(self.columns)
-        values[:, np.isinf(values).any(0)] = 0
         with np.errstate(all="ignore"):
-            z = centre(values).columns
-        z[:, np.isnan(z[0])] = 0
+            z, lengths = centre(values)
+        z[:, np.isnan(lengths)] = 0
         return z
+
+    def usable(self, scores: np.ndarray) -> np.ndarray:
+        """The columns of `z` for which a pass over all the variables gave `scores` above 0."""
+        is_usable = scores[self.columns] > 0
+        return self.z if is_usable.all() else self.z[:, is_usable]
 
     @cached_property
     def u(self) -> np.ndarray:

@@ -122,7 +122,7 @@ def discovery_warnings(
         found = Discoveries(
             first, responses, law, threshold, columns[places], chosen, scores, directions[:, places]
         )
-        z_sample = first.subsample.z[:, rho[first.subsample.columns] > 0]
+        z_sample = first.subsample.usable(rho)
         subsample = inverse.directions(z_sample if z_sample.size else z)
         if not options.permutations:
             at = found.lost_to_shapes(subsample)

@@ -11,6 +11,7 @@ from pcs_jax.screening.first_pass import FirstPass
 _MATERIAL = 1.08  # at which the type I error is about doubled
 _PROBES = 64  # Gaussian responses, which show what the factor does by chance
 _SUGGESTIVE, _CLEAR = 2, 4  # standard deviations of that, with discoveries and without
+_FLOAT32_TERMS = 1 << 15  # that a sum can take and keep six digits
 _MOST_SHRINKAGE = 0.3  # beyond it, G+ magnifies no weak direction
 
 
@@ -19,11 +20,11 @@ def inflation(first: FirstPass, scores: RowScores, notes: Notes, *, discoveries:
     hypotheses, options = first.hypotheses, first.options
     exact = None
     if len(hypotheses.sets) == len(first.design.responses) == 1:
-        exact = hypotheses.m * float(np.einsum("i,i", scores.rho, scores.rho, dtype=float))
-        exact /= scores.counts.usable
+        parts = np.array_split(scores.rho, 1 + len(scores.rho) // _FLOAT32_TERMS)
+        exact = hypotheses.m * sum(float(part @ part) for part in parts) / scores.counts.usable
         if exact < _MATERIAL or options.shrinkage > _MOST_SHRINKAGE:
             return exact
-    z = first.subsample.z[:, scores.norm[first.subsample.columns] > 0]
+    z = first.subsample.usable(scores.norm)
     if not z.size:
         return np.nan if exact is None else exact
 

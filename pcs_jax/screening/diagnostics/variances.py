@@ -6,14 +6,14 @@ pooled over a subsample of the variables. Its residuals leave a true signal out 
 
 import numpy as np
 
-from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis
+from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis, squared_lengths
 from pcs_jax.screening.design.groups import group_sums
 
 
 def unequal_variance_factors(a: np.ndarray, v: np.ndarray, basis: Basis) -> np.ndarray:
     """For each unit column of `v`, if the units are independent but of unequal variance (HC2)."""
     h, v2 = a.T @ v, v * v
-    squares = np.square(a).sum(1, keepdims=True) - 2 * v * (a @ h) + v2 * np.square(h).sum(0)
+    squares = squared_lengths(a.T)[:, None] - 2 * v * (a @ h) + v2 * np.square(h).sum(0)
     freedom = 1 - np.square(basis.known).sum(1, keepdims=True) - v2
     counts = (freedom > NEGLIGIBLE) & (v != 0)
     squares, freedom = squares * counts, np.where(counts, freedom, 0)
