@@ -13,7 +13,7 @@ from pcs_jax.algebra.matrices import EitherArray, Matrix, dot, mirrored, namespa
 # The float32 error in h is about 6e-9 cond(G). Past this, both passes need float64.
 FLOAT32_CONDITION = 2e3
 _POWER_STEPS = 4  # enough to tell the size of a condition number
-_SMALL = 200  # rows, up to which SciPy's routines save less time than importing them takes
+_SMALL = 500  # rows, up to which SciPy's routines save less time than importing them takes
 _QR_BLOCK = 32  # LAPACK's usual one
 _REGULAR = 0.1  # of the condition number at which directions are dropped, since it is an estimate
 
@@ -47,7 +47,7 @@ def shrunk_gram(lower: Matrix, basis: Matrix, shrinkage: EitherArray) -> Matrix:
 
 def _solve_positive(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:
     if len(gram) <= _SMALL:
-        np.linalg.cholesky(gram)
+        np.linalg.cholesky(gram)  # as a test alone, since NumPy cannot solve with its factor
         return np.linalg.solve(gram, basis)
     from scipy.linalg import lapack
 
@@ -58,7 +58,7 @@ def _solve_positive(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 def solve(gram: np.ndarray, basis: np.ndarray) -> Solver:
-    """By one Cholesky factorisation, unless G_s is singular or nearly so."""
+    """By a factorisation, unless G_s is singular or nearly so."""
     with suppress(np.linalg.LinAlgError):
         solver, is_regular = conditioned(gram, _solve_positive(gram, basis))
         if is_regular:
@@ -69,9 +69,8 @@ def solve(gram: np.ndarray, basis: np.ndarray) -> Solver:
 def conditioned(gram: Matrix, matrix: Matrix) -> tuple[Solver, EitherArray]:
     """The solver whose `matrix` came from factorising `gram`, and whether that can be trusted."""
     condition = _spectral_norm(gram) * _spectral_norm(matrix)
-    return Solver(matrix, condition), condition < _REGULAR / negligible_eigenvalue(
-        gram
-    )  # false for NaN
+    is_regular = condition < _REGULAR / negligible_eigenvalue(gram)  # false for NaN
+    return Solver(matrix, condition), is_regular
 
 
 def solve_any(gram: Matrix, basis: Matrix) -> Solver:

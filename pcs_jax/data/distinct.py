@@ -10,9 +10,10 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def are_distinct(names: pd.Index) -> bool:
-    if len(names) < _MANY or getattr(names.dtype, "storage", None) != "pyarrow":
+    if len(names) < _MANY or names.inferred_type != "string":
         return names.is_unique
-    text = pa.chunked_array(pa.array(names)).combine_chunks().cast(pa.large_string())
+    text = pa.array(names, pa.large_string())
+    text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
     prints = _fingerprints(text)
     ordered = np.sort(prints)
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]

@@ -43,7 +43,7 @@ class BedFile:
             if file.readinto(packed.data) != packed.nbytes:
                 raise OSError(f"{self.path} ends early")
         wanted = packed[:, calls.start // 4 : math.ceil(calls.stop / 4)]
-        counts, first = _COUNTS_OF_BYTE[wanted].view(np.int8), calls.start % 4
+        counts, first = _COUNTS_OF_BYTE.take(wanted, mode="wrap").view(np.int8), calls.start % 4
         return counts[:, first : first + len(calls)]
 
 

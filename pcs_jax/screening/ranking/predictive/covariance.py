@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcs_jax.screening.design.basis import squared_lengths
 from pcs_jax.screening.ranking.space import Space
 
 _NOISE_LEVEL = 2  # an eigenvalue of G this many times the median counts as half a factor
@@ -33,13 +34,15 @@ class Covariance:
         noise = _NOISE_LEVEL * np.median(values[-min(space.m, p) :])
         to_factors = np.sqrt(values / (values + noise))[:, None] * vectors.T
         loadings = to_factors.astype(u.dtype) @ u
-        own = np.maximum(_squares(u) - _squares(loadings), _LEAST_OWN_VARIANCE)
+        own = squared_lengths(u).astype(float) - squared_lengths(loadings)
         by_chance = math.tanh(2 * math.sqrt(math.log(max(p, 2)) / space.m))
-        return cls(u, to_factors, loadings, own, max(_NEAR_COPY, by_chance))
+        return cls(
+            u, to_factors, loadings, own.clip(_LEAST_OWN_VARIANCE), max(_NEAR_COPY, by_chance)
+        )
 
     @property
     def diagonal(self) -> np.ndarray:
-        return _squares(self.loadings) + self.own
+        return squared_lengths(self.loadings) + self.own
 
     def column(self, j: int) -> np.ndarray:
         column = (self.loadings.T @ self.loadings[:, j]).astype(float)
@@ -51,12 +54,8 @@ class Covariance:
         shared = self.loadings.T @ (self.to_factors @ fit).astype(self.u.dtype)
         return shared + self.own[:, None] * coefficients
 
-    def novelty(self, j: int, column: np.ndarray) -> np.ndarray:
-        """The fraction of each variable's own variance that variable j, with this column, lacks."""
-        correlations = (self.u.T @ self.u[:, j] - column) / np.sqrt(self.own * self.own[j])
-        is_near_copy = np.abs(correlations) > self.near_copy
-        return np.where(is_near_copy, 1 - correlations**2, 1).clip(_LEAST_OWN_VARIANCE)
-
-
-def _squares(columns: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->j", columns, columns).astype(float)
+    def novelty(self, j: int, chosen: list[int]) -> float:
+        """The least fraction of variable j's own variance that any of the `chosen` lacks."""
+        beyond = self.u[:, j] @ self.u[:, chosen] - self.loadings[:, j] @ self.loadings[:, chosen]
+        closest = np.abs(beyond / np.sqrt(self.own[j] * self.own[chosen])).max(initial=0)
+        return max(1 - closest**2, _LEAST_OWN_VARIANCE) if closest > self.near_copy else 1

@@ -37,13 +37,16 @@ def _forward(covariance: Covariance, reference: Reference, k: int) -> list[int]:
     novelty, factors = np.ones(len(variance)), np.empty((k, len(variance)))
     chosen: list[int] = []
     for step in range(k):
-        gains = novelty * np.einsum("ij,ij->i", pull, pull) / variance
+        gains = np.einsum("ij,ij->i", pull, pull) / variance
         gains[chosen] = -1
-        best = int(gains.argmax())
+        while True:  # novelty only falls, so only the leader's must be up to date
+            best = int((novelty * gains).argmax())
+            if (current := covariance.novelty(best, chosen)) >= novelty[best]:
+                break
+            novelty[best] = current
         column, size = covariance.column(best), np.sqrt(variance[best])
         factors[step] = (column - factors[:step].T @ factors[:step, best]) / size
         pull -= np.outer(factors[step], pull[best] / size)
         variance = np.maximum(variance - factors[step] ** 2, covariance.own)
-        novelty = np.minimum(novelty, covariance.novelty(best, column))
         chosen.append(best)
     return chosen

@@ -21,6 +21,7 @@ _PENALTY = 0.8  # of the largest correlation that noise would have with any vari
 _WORKING_SET = 20_000  # variables; until it is reached, each step keeps one in _THINNING
 _WORKING_VALUES = 20_000_000  # which bounds it for large n
 _THINNING = 16
+_ROWS_IN_A_PRODUCT = 32  # with fewer, its time goes to reading the candidates
 _LEAST_RIDGE = 1e-9  # of the mean eigenvalue, for a response that is fitted exactly
 
 
@@ -45,11 +46,16 @@ class Reference:
 
     def coefficients(self, u: np.ndarray) -> np.ndarray:
         """(candidates, r), from the candidates' (m, candidates) vectors."""
-        total = np.zeros((self.steps[0].dual.shape[1], u.shape[1]))
-        for weight, step in zip(self.weights, self.steps, strict=True):
-            gamma = np.zeros(1 + max(step.columns[-1], self.candidates[-1]))
-            gamma[step.columns] = weight * step.gamma
-            total += gamma[self.candidates] * (step.dual.T.astype(u.dtype) @ u)
+        r = self.steps[0].dual.shape[1]
+        total = np.zeros((r, u.shape[1]))
+        together = max(1, _ROWS_IN_A_PRODUCT // r)
+        for start in range(0, len(self.steps), together):
+            steps = self.steps[start : start + together]
+            products = np.vstack([step.dual.T for step in steps]).astype(u.dtype) @ u
+            for i, step in enumerate(steps):
+                gamma = np.zeros(1 + max(step.columns[-1], self.candidates[-1]))
+                gamma[step.columns] = self.weights[start + i] * step.gamma
+                total += gamma[self.candidates] * products[i * r : (i + 1) * r]
         return total.T
 
 
@@ -76,7 +82,7 @@ def fit_reference(space: Space, prior: Prior) -> Reference:
     # The dense steps are averaged as they are. The sparse ones shrink, so each is rescaled.
     sizes = np.array([np.linalg.norm(step.fit) or 1.0 for step in sparse])
     weights = [_to_unit_fit(dense, np.ones(len(dense))), _to_unit_fit(sparse, 1 / sizes)]
-    candidates = np.union1d(dense[-1].columns, sparse[-1].columns)
+    candidates = np.flatnonzero(np.bincount(np.r_[dense[-1].columns, sparse[-1].columns]))
     return Reference(dense + sparse, np.concatenate(weights), candidates[space.usable[candidates]])
 
 
