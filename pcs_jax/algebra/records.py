@@ -29,11 +29,33 @@ class Conversion:
 class Tiling(NamedTuple):
     tile: int  # variables at a time
     chunk: int  # responses at a time
+    fuses: bool = False  # the fewest bytes are moved, at the cost of more arithmetic
+    tensor_cores: bool = False  # each float32 product is three in TF32
 
     @classmethod
     def default(cls, platform: str) -> "Tiling":
-        """A CPU's tile must stay in cache, and a GPU's must fill the device."""
-        return cls(512, 1024) if platform == "cpu" else cls(16_384, 4096)
+        """A CPU's tile must stay in cache. A GPU's must outlast the launch of its kernels."""
+        return cls(512, 1024) if platform == "cpu" else cls(1 << 18, 4096, platform == "gpu")
+
+    def column_bytes(self, n: int, responses: int, dtype: DType) -> int:
+        """What a column costs in a tile's temporaries: four copies of z, and two of h."""
+        return (4 * n + 2 * min(responses, self.chunk)) * np.dtype(dtype).itemsize
+
+    def within(self, columns: int) -> "Tiling":
+        """With a tile of at most so many, cut to a power of 2 if it must be cut."""
+        fits = self.tile <= columns
+        return self if fits else self._replace(tile=1 << (max(columns, 1).bit_length() - 1))
+
+
+class Tuning(NamedTuple):
+    """What the user has chosen for the JAX kernels."""
+
+    tile: int | None = None
+    tensor_cores: bool = False
+
+    def tiling(self, platform: str) -> Tiling:
+        usual = Tiling.default(platform)
+        return usual._replace(tile=self.tile or usual.tile, tensor_cores=self.tensor_cores)
 
 
 class Counts(NamedTuple):

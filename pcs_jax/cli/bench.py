@@ -1,8 +1,9 @@
 """`pcs bench`."""
 
+from collections.abc import Iterator
 from json import dumps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -40,14 +41,27 @@ def bench(
     if figures["gflops"] < min_gflops:
         failures.append(f"Below the floor of {min_gflops:g} GFLOP/s.")
     figures["passed"] = not failures
-    for name, value in figures.items():
-        print(f"{name.replace('_', ' '):31}{_shown(value)}")
+    for name, value in _lines(figures):
+        print(f"{name:31}{_shown(value)}")
+    if figures["fastest"]:
+        print(f"To keep the fastest setting: export PCS_KERNELS={figures['fastest']}")
     if json is not None:
         with atomic_write(json) as file:
             file.write(dumps(figures, indent=2).encode() + b"\n")
     for failure in failures:
         say("Failed", failure)
     raise typer.Exit(1 if failures else 0)
+
+
+def _lines(figures: dict[str, Any]) -> Iterator[tuple[str, object]]:
+    for name, value in figures.items():
+        if name == "option_errors":
+            yield from ((f"error with {own.replace('_', ' ')}", value[own]) for own in value)
+        elif name == "settings":
+            for own in value:
+                yield own["setting"], f"{_shown(own['seconds'])} s, error {_shown(own['error'])}"
+        else:
+            yield name.replace("_", " "), value
 
 
 def _shown(value: object) -> str:

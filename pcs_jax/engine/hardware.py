@@ -3,12 +3,13 @@
 import os
 import re
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from pcs_jax import forks
+from pcs_jax.algebra.records import Tuning
 from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError, check_choice
 from pcs_jax.native import library
@@ -31,6 +32,7 @@ class Hardware:
     workers: int  # threads that each take a block through a kernel
     device_memory: int | None  # bytes that the smallest device can hold, if it says
     memory: int | None  # the user's budget for blocks in flight on the host
+    tuning: Tuning = field(default_factory=Tuning)
 
     @property
     def native(self) -> bool:
@@ -39,6 +41,7 @@ class Hardware:
     def __str__(self) -> str:
         kind = self.devices[0].device_kind if self.devices else self.platform
         name = self.platform if kind == self.platform else f"{self.platform} ({kind})"
+        name += " in TF32 x 3" if self.tuning.tensor_cores else ""
         if len(self.devices) > 1:
             name = f"{len(self.devices)} x {name}"
         return f"{name} on each of {hosts.count()} hosts" if hosts.count() > 1 else name
@@ -65,7 +68,7 @@ def find_hardware(
     cores = min(usable_cores(), _MOST_JAX_CORES) if platform == "cpu" else 1
     workers = 2 * max(len(devices), cores)
     limit = min((d.memory_stats() or {}).get("bytes_limit", 0) for d in devices)
-    return Hardware(devices, platform, kernels, workers, limit or None, budget)
+    return Hardware(devices, platform, kernels, workers, limit or None, budget, library.tuning())
 
 
 def _must_ask_jax(device: str | None) -> bool:

@@ -29,7 +29,8 @@ _MOST_PRODUCTS = 2e10  # in a CPU's block, so that it ends soon enough for Ctrl-
 _LEAST_PRODUCTS = 5e7  # in a native block, so that it is worth handing to a thread
 _NATIVE_BLOCKS = 32  # wanted in a pass, so that many cores have work
 _GRAM_BYTES = 2 << 30  # for the threads' own n x n sums
-_GPU_BLOCK_BYTES = 256 << 20
+_GPU_BLOCK_BYTES = 512 << 20
+_GPU_WIDTH_BITS = 6  # that are significant, so that padding wastes at most 1 / 32
 _UNKNOWN_GPU_BYTES = 4 << 30
 _GPU_MEMORY_PARTS = 16  # of a GPU's memory: a tile's temporaries and a block may each take one
 _GPU_BUDGETS = 8  # default budgets that the host needs to keep such blocks in flight
@@ -42,6 +43,9 @@ class Plan:
     width: int  # what the JAX kernels' blocks are padded to
     slab: int  # columns in a read
     workers: int
+    in_place: bool = (
+        False  # a kernel cuts its block from a resident X itself, and so copies nothing
+    )
 
     def device_for(self, columns: slice, devices: tuple[Device, ...]) -> Device:
         """The devices take the blocks in turn."""
@@ -51,7 +55,7 @@ class Plan:
 class ColumnBytes(NamedTuple):
     """What one column costs a worker."""
 
-    working: int  # in a tile's temporaries
+    working: int  # in a tile's temporaries, if those are on the host
     staged: int  # in a block on its way to the kernels
     read: int  # in the worker's slab, and in the one that is read ahead
 
@@ -67,26 +71,28 @@ class ColumnBytes(NamedTuple):
 def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) -> Plan:
     """Sizes for a pass that multiplies each column by `responses` more rows than G has."""
     (n, p), itemsize = source.shape, np.dtype(dtype).itemsize
-    tile, chunk = Tiling.default(hardware.platform)
+    tiling, on_cpu = hardware.tuning.tiling(hardware.platform), hardware.platform == "cpu"
+    working = tiling.column_bytes(n, responses, dtype)
     cost = ColumnBytes(
-        working=(4 * n + 2 * min(responses, chunk)) * itemsize,  # four copies of z, and two of h
+        working=working if on_cpu else 0,
         staged=n * staged_dtype(source.dtype).itemsize,
         read=0 if source.is_view else 2 * source.column_bytes,
     )
 
     # The widest tile and block that suit the processor,
-    if hardware.platform == "cpu":
+    if on_cpu:
         widest = _widest_on_cpu(n, responses)
-    else:
+    else:  # where a block is one tile
         room = (hardware.device_memory or _UNKNOWN_GPU_BYTES) // _GPU_MEMORY_PARTS
-        tile = min(tile, _floor_power_of_2(room // cost.working))
-        widest = min(_GPU_BLOCK_BYTES, room) // cost.staged
+        tiling = tiling.within(min(room // working, min(_GPU_BLOCK_BYTES, room) // cost.staged))
+        widest = 1
 
     # and that a worker's part of the budget can hold.
     least = _SMALLEST_TILE * cost.in_tile
     budget = _budget(hardware, least)
     allowance = max(budget // _BUDGET_PARTS, least)
-    tile = min(tile, _floor_power_of_2(allowance // cost.in_tile))
+    tiling = tiling.within(allowance // cost.in_tile)
+    tile = tiling.tile
     allowance -= tile * cost.working
     tiles_in_block = max(1, min(widest, allowance // cost.in_block) // tile)
     widest = tiles_in_block * tile
@@ -95,14 +101,14 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) 
         width = block = _native_block(n, p, responses, widest, tile)
     else:
         block = max(_level_block(p, widest, len(hardware.devices)), min(_SMALLEST_CLASS, widest))
-        width = min(size_class(block), widest)
+        width = min(size_class(block) if on_cpu else fine_class(block), widest)
     allowance -= width * cost.staged
     slab = max(block, min(source.grain, allowance // max(cost.read, 1)))
 
     affordable = budget // (tile * cost.working + width * cost.staged + slab * cost.read)
     with_room_for_sums = max(2, _GRAM_BYTES // (2 * n * n * itemsize))
     workers = max(1, min(hardware.workers // concurrent_calls(), affordable, with_room_for_sums))
-    return Plan(Tiling(tile, chunk), block, width, slab, workers)
+    return Plan(tiling, block, width, slab, workers, in_place=not on_cpu)
 
 
 def _budget(hardware: Hardware, least: int) -> int:
@@ -139,6 +145,12 @@ def size_class(columns: int) -> int:
     return size
 
 
+def fine_class(columns: int) -> int:
+    """The same for a GPU, whose time goes on moving bytes, so that there must be many widths."""
+    step = 1 << max(columns.bit_length() - _GPU_WIDTH_BITS, 0)
+    return math.ceil(columns / step) * step
+
+
 def _widest_on_cpu(n: int, responses: int) -> int:
     wanted = max(_CPU_BLOCK_VALUES // n, _LEAST_ASPECT * n)
     return int(min(wanted, _MOST_PRODUCTS // (n * (n + responses))))
@@ -156,7 +168,3 @@ def _level_block(p: int, widest: int, takers: int) -> int:
     """The width of equal blocks, at most `widest`, of which each taker gets as many."""
     rounds = max(1, math.ceil(p / widest / takers))
     return math.ceil(p / rounds / takers)
-
-
-def _floor_power_of_2(number: int) -> int:
-    return 2 ** math.floor(math.log2(max(number, 1)))

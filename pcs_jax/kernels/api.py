@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from pcs_jax import forks
 from pcs_jax.algebra.matrices import DType, dot
 from pcs_jax.errors import InputError, check_delta, check_fraction, check_sample_count
-from pcs_jax.kernels.linalg import helmert
+from pcs_jax.kernels.linalg import helmert, on_device, standard_promotion
 from pcs_jax.kernels.normalize import standardize
 from pcs_jax.kernels.shards import over_shards
 from pcs_jax.kernels.whole import Request, answer, total
@@ -36,7 +36,8 @@ def u_scores(x: Any) -> Float[Array, "m p"]:
 def h_matrix(x: Any, y: Any, shrinkage: ArrayLike = 0.0) -> Float[Array, "p q"]:
     """All of H, for `x` of shape (n, p) and `y` of shape (n,) or (n, q)."""
     x, y = _operands(x, y, shrinkage)
-    return over_shards(_h_matrix, x, y, shrinkage, _request(shrinkage, delta=None, axis_name=None))
+    request = _request(shrinkage, delta=None, axis_name=None)
+    return over_shards(_h_matrix, x, y, on_device(shrinkage), request)
 
 
 def scores(
@@ -49,41 +50,52 @@ def scores(
     """
     x, y = _operands(x, y, shrinkage)
     check_delta(delta, y.shape[1])
-    return over_shards(_scores, x, y, shrinkage, _request(shrinkage, int(delta), axis_name))
+    request = _request(shrinkage, int(delta), axis_name)
+    return over_shards(_scores, x, y, on_device(shrinkage), request)
 
 
 def _request(shrinkage: ArrayLike, delta: int | None, axis_name: Hashable) -> Request:
     needs_gram = isinstance(shrinkage, jax.Array) or bool(shrinkage != 1)
-    return Request(delta, axis_name, library.chosen(), needs_gram)
+    return Request(delta, axis_name, library.chosen(), library.tuning(), needs_gram)
 
 
 def _matrix(name: str, x: Any) -> Array:
     forks.check_can_run("JAX")
-    if not isinstance(x, jax.Array):
-        x = np.asarray(x)
+    x = _array(name, x)
     if x.ndim != 2 or not x.size or x.dtype.kind in "cOSUMm":
         raise InputError(
             f"{name} must be a real matrix of samples by variables, not {x.dtype} {x.shape}."
         )
     check_sample_count(len(x))
-    if isinstance(x, np.ndarray) and _is_too_fine_for_float32(x.dtype):
-        x = x.astype(np.float64)
-        x -= x[:1]  # JAX may narrow it, which would lose the data under a large offset
-    x = jnp.asarray(x)
-    return x.astype("uint8") if x.dtype == bool else x
+    return x if isinstance(x, jax.Array) else jax.device_put(_safe_to_narrow(x))
 
 
-def _is_too_fine_for_float32(dtype: np.dtype) -> bool:
-    if dtype.kind in "iu":
-        return dtype.itemsize >= 4
-    return dtype.kind == "f" and dtype.itemsize >= 8
+def _array(name: str, x: Any) -> Array | np.ndarray:
+    if np.ma.is_masked(x):
+        raise InputError(
+            f"{name} has masked values, which the kernels cannot leave out. Fill them, or use "
+            "screen."
+        )
+    return x if isinstance(x, jax.Array) else np.asarray(x)
+
+
+def _safe_to_narrow(x: np.ndarray) -> np.ndarray:
+    """JAX may cut 64 bits to 32, which would lose data under an offset, or at an extreme scale."""
+    if x.dtype.kind in "iu" and x.dtype.itemsize >= 4:
+        return (x - x.min(0)).astype(f"u{x.dtype.itemsize}").astype(np.float64)
+    if x.dtype.kind != "f" or x.dtype.itemsize < 8:
+        return x.astype(x.dtype.newbyteorder("="), copy=False) if not x.dtype.isnative else x
+    with np.errstate(all="ignore"):
+        _, exponent = np.frexp(np.maximum(x.max(0), -x.min(0)))
+        x = np.ldexp(x, -exponent)
+        x -= x[:1].copy()
+    return x.astype(np.float64, copy=False)
 
 
 def _operands(x: Any, y: Any, shrinkage: ArrayLike) -> tuple[Array, Array]:
-    if not isinstance(y, jax.Array):
-        y = np.asarray(y)
+    y = _array("y", y)
     if y.ndim == 1:
-        y = y[:, None]
+        y = y.reshape(-1, 1)
     x, y = _matrix("x", x), _matrix("y", y)
     if len(x) != len(y):
         hint = " Pass x.T: samples go in rows." if x.shape[1] == len(y) else ""
@@ -94,25 +106,32 @@ def _operands(x: Any, y: Any, shrinkage: ArrayLike) -> tuple[Array, Array]:
 
 
 def _working_dtype(x: Array) -> DType:
-    return jnp.promote_types(x.dtype, jnp.float32)
+    return jnp.float64 if x.dtype == jnp.float64 else jnp.float32
 
 
 @partial(jax.jit, static_argnames="dtype")
+@standard_promotion()
 def _u_scores(x: Array, dtype: DType) -> Array:
-    return dot(helmert(len(x), dtype), standardize(x, dtype).z)
+    return dot(helmert(len(x), dtype), standardize(_numbers(x), dtype).z)
+
+
+def _numbers(x: Array) -> Array:
+    return x.astype("uint8") if x.dtype == bool else x
 
 
 @partial(jax.jit, static_argnames="request")
+@standard_promotion()
 def _h_matrix(x: Array, y: Array, shrinkage: ArrayLike, request: Request) -> Array:
     dtype = _working_dtype(x)
-    return answer(request, x, _u_scores(y, dtype), jnp.asarray(shrinkage, dtype)).h
+    return answer(request, _numbers(x), _u_scores(y, dtype), jnp.asarray(shrinkage, dtype)).h
 
 
 @partial(jax.jit, static_argnames="request")
+@standard_promotion()
 def _scores(x: Array, y: Array, shrinkage: ArrayLike, request: Request) -> Scores:
     dtype = _working_dtype(x)
     v = _u_scores(y, dtype)
-    rho, norm, _ = answer(request, x, v, jnp.asarray(shrinkage, dtype))
+    rho, norm, _ = answer(request, _numbers(x), v, jnp.asarray(shrinkage, dtype))
     usable = total((norm > 0).astype(dtype).sum(), request.axis_name)
     mean = total(norm.sum(), request.axis_name) / jnp.maximum(usable, 1)
     # Taking the largest skips NaN, which must not pass for a score.

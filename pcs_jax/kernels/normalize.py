@@ -4,17 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Real
 
 from pcs_jax.algebra.matrices import DType, dot
 from pcs_jax.algebra.records import Counts, rounding
+from pcs_jax.kernels.centring import in_one_sweep, in_two_sweeps, seen
 from pcs_jax.kernels.linalg import safe_rsqrt
 
 # With less of its variance than this left by the covariates, a variable needs float64.
 FLOAT32_RESIDUAL = 1e-3
 _ARITHMETIC_NOISE = 1e-20  # the fraction of its variance that float64 can leave of an explained one
-_HEADROOM = 1e4  # over the smallest normal float, so that a scale and its inverse are both normal
 
 
 class Standardized(NamedTuple):
@@ -42,39 +41,34 @@ def standardize(
     dtype: DType,
     covariates: Float[Array, "n c"] | None = None,
     is_missing: Bool[Array, "n t"] | None = None,
+    *,
+    fuses: bool = False,
 ) -> Standardized:
     """Centre, remove the orthonormal `covariates`, and scale to length 1, in `dtype`.
 
-    Values marked in `is_missing` take their column's mean.
+    `is_missing` marks its NaNs, if they are to take their column's mean.
     """
-
-    def seen(values: Array, otherwise: ArrayLike) -> Array:
-        return values if is_missing is None else jnp.where(is_missing, otherwise, values)
-
     error = 2 * rounding(x.dtype)
     if jnp.issubdtype(x.dtype, jnp.integer) and x.dtype.itemsize >= 4:
         # A float may not hold these, so remove their offset first. The distance fits unsigned.
-        x = (x - seen(x, x.max(0)).min(0)).astype(f"uint{8 * x.dtype.itemsize}")
-    x = x.astype(jnp.promote_types(x.dtype, dtype))
-
-    # Subtracting the maximum is exact for a constant column, and removes a large offset before
-    # the values are narrowed. Dividing by the range keeps their squares from overflowing.
-    high, low = jax.lax.stop_gradient((seen(x, -jnp.inf).max(0), seen(x, jnp.inf).min(0)))
-    tiny = float(jnp.finfo(x.dtype).tiny) * _HEADROOM
-    scale = 1 / jnp.clip(high - low, tiny, 1 / tiny)
-    d = seen((x - high) * scale, 0).astype(dtype)
-    missing = (
-        jnp.zeros(x.shape[1], dtype) if is_missing is None else is_missing.astype(dtype).sum(0)
-    )
-    d = seen(d - d.sum(0) / jnp.maximum(len(x) - missing, 1), 0)
-    squares = (d * d).sum(0)
+        x = (x - seen(x, is_missing, x.max(0)).min(0)).astype(f"uint{8 * x.dtype.itemsize}")
+    is_float = jnp.issubdtype(x.dtype, jnp.floating)
+    x = x.astype(jnp.promote_types(x.dtype, jnp.float32 if is_float else dtype))
+    has_wide_sums = x.dtype == jnp.float32 and jax.dtypes.canonicalize_dtype(float) == jnp.float64
+    if fuses and has_wide_sums:
+        centred = in_one_sweep(x, covariates, dtype, fill=is_missing is not None)
+    else:
+        centred = in_two_sweeps(x, is_missing, dtype)
+    d, squares, size, missing, loadings = centred
     fragile = jnp.zeros_like(squares, bool)
     if covariates is not None:
-        d -= dot(covariates, dot(covariates.T, d))
+        if loadings is None:
+            d -= dot(covariates, dot(covariates.T, d))
+        else:
+            d -= sum(covariates[:, k, None] * own for k, own in enumerate(loadings))
         left = (d * d).sum(0)
         fragile = left < FLOAT32_RESIDUAL * squares
         # What remains of a variable that the covariates explain is the rounding of its values.
-        size = jnp.maximum(high, -low).clip(0) * scale
         noise = len(x) * (error * size) ** 2 + _ARITHMETIC_NOISE * squares
         squares = jnp.where(fragile & (left <= noise), 0, left)
     broken = ~jnp.isfinite(squares)

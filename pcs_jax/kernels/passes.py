@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from pcs_jax.algebra.matrices import DType, dot
@@ -24,8 +25,11 @@ from pcs_jax.algebra.records import (
     RowScores,
     Tiling,
 )
-from pcs_jax.kernels.linalg import safe_rsqrt, safe_sqrt
+from pcs_jax.kernels.largest import largest
+from pcs_jax.kernels.linalg import safe_rsqrt, safe_sqrt, tensor_dot
 from pcs_jax.kernels.normalize import Standardized, is_rare, standardize
+
+_ALIGNED = 128  # columns, of which a tile has a multiple
 
 Step = Callable[[Any, Array, Array], tuple[Any, Any]]  # carry, z, gamma -> carry, outputs
 
@@ -40,7 +44,7 @@ class Passes:
 
         def step(total: Array, z: Array, gamma: Array) -> tuple[Array, None]:
             weighted = z * jnp.sqrt(gamma)
-            return total + dot(weighted, weighted.T), None
+            return total + self._dot(weighted, weighted.T), None
 
         n = len(block.x)
         total, _, counts = self._scan(step, _zeros(block, (n, n), self.conversion.dtype), block)
@@ -62,9 +66,14 @@ class Passes:
         chunks = _chunked(targets, max(self.tiling.chunk, 4 * (delta or 1)))
 
         def step(peaks: Array, z: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
-            w = z if factor is None else dot(factor, z)
+            if factor is not None and len(chunks) == 1 and self.tiling.fuses:  # one read of z
+                both = self._dot(jnp.concatenate([factor, chunks.reshape(-1, len(z))]), z)
+                w, h = both[: len(factor)], both[len(factor) :]
+                rho = _summary(h.reshape(*targets.shape[:2], -1), delta)[:, -1]
+            else:
+                w = z if factor is None else self._dot(factor, z)
+                rho = self._statistic(chunks, z, delta)
             squares = (w * w).sum(0)
-            rho = _statistic(chunks, z, delta)
             rho = rho if factor is None else rho * safe_rsqrt(squares)
             return jnp.maximum(peaks, rho.max(1)), (rho[0], safe_sqrt(squares))
 
@@ -78,29 +87,46 @@ class Passes:
         """The largest |h| of each part, and the least that any pattern leaves of each direction."""
 
         def step(_: None, z: Array, gamma: Array) -> tuple[None, tuple[Array, Array]]:
-            a = z if responses.matrix is None else dot(responses.matrix, z)
+            a = z if responses.matrix is None else self._dot(responses.matrix, z)
             squares = (a * a).sum(0)
             a *= safe_rsqrt(squares)
             taken = dot(responses.removed, a)
             left = dot(responses.seen, a * a).at[responses.removed_from].add(-taken * taken)
             scale = safe_rsqrt(jnp.where(left < NOTHING_LEFT, 0, left))
-            h = jnp.abs(dot(responses.targets, a)) * scale[responses.pattern_of]
+            h = jnp.abs(self._dot(responses.targets, a)) * scale[responses.pattern_of]
             by_part = h.at[responses.parts].get(mode="fill", fill_value=0)
-            return None, (_largest(by_part, leaders), jnp.where(squares == 0, 1, left.min(0)))
+            return None, (largest(by_part, leaders), jnp.where(squares == 0, 1, left.min(0)))
 
         _, found, _ = self._scan(step, None, block)
         return found
 
     def project(self, block: Block, matrix: Float[Array, "m n"]) -> Float[Array, "m p"]:
         """`matrix @ z` for every column."""
-        _, products, _ = self._scan(lambda _, z, gamma: (None, dot(matrix, z)), None, block)
+        _, products, _ = self._scan(lambda _, z, gamma: (None, self._dot(matrix, z)), None, block)
         return products
+
+    def _dot(self, a: Array, b: Array) -> Array:
+        return tensor_dot(a, b) if self.tiling.tensor_cores else dot(a, b)
+
+    def _statistic(
+        self, chunks: Float[Array, "chunks sets rows n"], z: Float[Array, "n t"], delta: int | None
+    ) -> Float[Array, "sets t"]:
+        """The `delta`-th largest magnitude of targets @ z, or its length, a chunk at a time."""
+
+        def summarise(chunk: Array) -> Array:
+            sets, rows, n = chunk.shape
+            return _summary(self._dot(chunk.reshape(-1, n), z).reshape(sets, rows, -1), delta)
+
+        if len(chunks) == 1:
+            return summarise(chunks[0])[:, -1]
+        summaries = jax.lax.map(summarise, chunks).swapaxes(0, 1)
+        return _summary(summaries.reshape(len(summaries), -1, z.shape[1]), delta)[:, -1]
 
     def _scan(self, step: Step, start: Any, block: Block) -> tuple[Any, Any, Counts]:
         """`lax.scan` over tiles. Outputs are joined along their last axis, the variables."""
         p, dtype = block.x.shape[1], self.conversion.dtype
-        width = min(self.tiling.tile, p)
-        tiles = math.ceil(p / width)
+        tiles = math.ceil(p / self.tiling.tile)
+        width = min(math.ceil(p / tiles / _ALIGNED) * _ALIGNED, self.tiling.tile, p)  # level ones
 
         def visit(carry: Any, i: Array) -> tuple[Any, tuple[Any, Array]]:
             # The last tile slides back to fit, and its repeated columns do not count.
@@ -125,6 +151,9 @@ class Passes:
 
         # Under grad, each tile is recomputed rather than kept.
         recomputed = jax.checkpoint(visit, prevent_cse=False)
+        if tiles == 1:
+            end, (outputs, sums) = recomputed(start, np.int32(0))
+            return end, outputs, Counts(*sums)
         end, (outputs, sums) = jax.lax.scan(recomputed, start, jnp.arange(tiles))
         return end, jax.tree.map(joined, outputs), Counts(*sums.sum(0, dtype="int32"))
 
@@ -137,7 +166,8 @@ class Passes:
             rare = is_rare(x, seen, self.conversion.min_count, alleles=self.conversion.alleles)
             x = jnp.where(rare & seen, 0, x)  # a constant, which is set aside
         may_fill = self.conversion.fill and jnp.issubdtype(x.dtype, jnp.floating)
-        return standardize(x, dtype, covariates, jnp.isnan(x) if may_fill else None)
+        is_missing = jnp.isnan(x) if may_fill else None
+        return standardize(x, dtype, covariates, is_missing, fuses=self.tiling.fuses)
 
 
 def _zeros(block: Block, shape: tuple[int, ...], dtype: DType) -> Array:
@@ -154,29 +184,8 @@ def _chunked(targets: Float[Array, "sets q n"], most: int) -> Float[Array, "chun
     return padded.reshape(sets, chunks, rows, n).swapaxes(0, 1)
 
 
-def _largest(values: Float[Array, "sets rows t"], count: int) -> Float[Array, "sets count t"]:
-    """Of each column, falling."""
-    if count == 1:
-        return values.max(1, keepdims=True)
-    return jax.lax.top_k(values.mT, count)[0].mT
-
-
-def _statistic(
-    chunks: Float[Array, "chunks sets rows n"], z: Float[Array, "n t"], delta: int | None
-) -> Float[Array, "sets t"]:
-    """The `delta`-th largest magnitude of targets @ z, or its length, a chunk at a time."""
-
-    def summary(h: Array) -> Array:
-        """All that the answer needs of some responses' rows. It applies to its own results too."""
-        if delta is None:
-            return safe_sqrt((h * h).sum(1, keepdims=True))
-        return _largest(jnp.abs(h), delta)
-
-    def summarise_chunk(chunk: Array) -> Array:
-        sets, rows, n = chunk.shape
-        return summary(dot(chunk.reshape(-1, n), z).reshape(sets, rows, -1))
-
-    if len(chunks) == 1:
-        return summarise_chunk(chunks[0])[:, -1]
-    summaries = jax.lax.map(summarise_chunk, chunks).swapaxes(0, 1)
-    return summary(summaries.reshape(len(summaries), -1, z.shape[1]))[:, -1]
+def _summary(h: Float[Array, "sets rows t"], delta: int | None) -> Float[Array, "sets few t"]:
+    """All that a score needs of some responses' rows. It applies to its own results too."""
+    if delta is None:
+        return safe_sqrt((h * h).sum(1, keepdims=True))
+    return largest(jnp.abs(h), delta)

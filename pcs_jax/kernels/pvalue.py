@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from pcs_jax.errors import MIN_SAMPLES, as_count, check_delta
+from pcs_jax.kernels.linalg import on_device, standard_promotion
 
 _DEPTH = 40.0  # the integrand has fallen by exp(-40) where the quadrature stops
 _NODES = 32  # of the quadrature
@@ -49,7 +50,9 @@ def _log_binomial_tail(log_p0: Array, q: Array, delta: int) -> Array:
 
 
 @partial(jax.jit, static_argnames="delta")
+@standard_promotion()
 def _log_pvalue(rho: Array, n: ArrayLike, p: ArrayLike, q: ArrayLike, delta: int) -> Array:
+    rho = rho.astype(jnp.result_type(rho, jnp.float32))
     eps = float(jnp.finfo(rho.dtype).eps)
     n, p, q = (jnp.asarray(v, rho.dtype) for v in (n, p, q))
     a = (n - 2) / 2
@@ -75,5 +78,4 @@ def log_pvalue(rho: Any, *, n: ArrayLike, p: ArrayLike, q: ArrayLike = 1, delta:
     """
     n, p, q = _size("n", n, MIN_SAMPLES), _size("p", p, 1), _size("q", q, 1)
     check_delta(delta, delta if isinstance(q, jax.Array) else int(q))
-    rho = jnp.asarray(rho)
-    return _log_pvalue(rho.astype(jnp.result_type(rho, jnp.float32)), n, p, q, delta=int(delta))
+    return _log_pvalue(*map(on_device, (rho, n, p, q)), delta=int(delta))

@@ -7,7 +7,6 @@ from functools import partial
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, NamedSharding
 from jax.sharding import AbstractMesh, AxisType, Mesh
 from jax.sharding import PartitionSpec as P
@@ -34,7 +33,7 @@ def over_shards(
         axes = _axes_that_divide(mesh, x.shape[1])
     local = partial(kernel, request=replace(request, axis_name=axes or None))
     mapped = jax.shard_map(local, mesh=mesh, in_specs=(P(None, axes), P(), P()), out_specs=P(axes))
-    return mapped(x, y, jnp.asarray(shrinkage))
+    return mapped(x, y, shrinkage)
 
 
 def _mesh(x: Array) -> Mesh | AbstractMesh:

@@ -5,7 +5,7 @@ from the JAX kernels, in the precision of the input.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,12 +16,21 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from pcs_jax.algebra.matrices import DType, dot
-from pcs_jax.algebra.records import Block, Conversion, Tiling
-from pcs_jax.algebra.solver import FLOAT32_CONDITION, Solver, shrunk_gram, solve_any
+from pcs_jax.algebra.records import Block, Conversion, Tuning
+from pcs_jax.algebra.solver import FLOAT32_CONDITION, Solver, shrunk_gram
 from pcs_jax.kernels.deferred import Target, deferred
-from pcs_jax.kernels.linalg import helmert, safe_rsqrt, solve
+from pcs_jax.kernels.linalg import (
+    helmert,
+    pseudo_inverse,
+    safe_rsqrt,
+    solve,
+    standard_promotion,
+    unbatched,
+)
 from pcs_jax.kernels.passes import Passes
 from pcs_jax.native import xla
+
+_TILE_BYTES = 1 << 30  # for its temporaries, unless the user has chosen its width
 
 TracedPasses = Passes | xla.XlaPasses
 Tangents = Sequence[Array | SymbolicZero]
@@ -32,6 +41,7 @@ class Request:
     delta: int | None  # None asks for all of H
     axis_name: Hashable  # of the mesh axis that splits the variables
     kernels: str  # for a CPU
+    tuning: Tuning
     needs_gram: bool  # shrinkage 1 does not
 
 
@@ -51,21 +61,27 @@ def answer(request: Request, x: Array, v: Array, shrinkage: Array) -> Answer:
     return Answer(*deferred(partial(_fastest, request), x, v, shrinkage))
 
 
+@standard_promotion()
 def _fastest(request: Request, target: Target, x: Array, v: Array, shrinkage: Array) -> Answer:
     native = target.platform == "cpu" and not target.exported
     native = native and xla.can_run(request.kernels, x.dtype)
     widest = v.dtype if target.platform == "other" else jnp.float64  # a TPU has no float64
 
     def first_pass(dtype: DType) -> Solver:
-        passes = xla.XlaPasses(request.kernels, dtype) if native else _jax(target.platform, dtype)
-        return _solver(request, passes, x, shrinkage.astype(widest), solve)
+        passes: TracedPasses = _jax(request, target.platform, dtype, len(x))
+        if native:
+            passes = xla.XlaPasses(request.kernels, dtype)
+        return _solver(request, passes, x, shrinkage.astype(widest), unbatched(solve))
 
     def second_pass(solver: Solver, dtype: DType) -> Answer:
         if native and request.delta is not None:
             passes: TracedPasses = xla.XlaPasses(request.kernels, dtype)
-            factor = solver.factor()
+            factor = unbatched(Solver.factor)(solver)
         else:
-            passes, factor = _jax(target.platform, dtype), solver.matrix
+            passes, factor = (
+                _jax(request, target.platform, dtype, len(x), v.shape[1]),
+                solver.matrix,
+            )
         found = _answer(request, passes, x, v.astype(dtype), solver, factor.astype(dtype))
         return Answer(*(part.astype(v.dtype) for part in found))
 
@@ -81,13 +97,23 @@ def _fastest(request: Request, target: Target, x: Array, v: Array, shrinkage: Ar
 
 def _defined(request: Request, x: Array, v: Array, shrinkage: Array) -> Answer:
     """The same answer in the form that JAX can differentiate."""
-    passes = _jax(jax.default_backend(), v.dtype)
-    solver = _solver(request, passes, x, shrinkage, solve_any)
+    passes = _differentiable(request, x, v)
+    solver = _solver(
+        request, passes, x, shrinkage, lambda gram, basis: Solver(dot(pseudo_inverse(gram), basis))
+    )
     return _answer(request, passes, x, v, solver, solver.matrix)
 
 
-def _jax(platform: str, dtype: DType) -> Passes:
-    return Passes(Conversion(dtype), Tiling.default(platform))
+def _jax(request: Request, platform: str, dtype: DType, n: int, responses: int = 0) -> Passes:
+    tiling = request.tuning.tiling(platform)
+    if request.tuning.tile is None:
+        tiling = tiling.within(_TILE_BYTES // tiling.column_bytes(n, responses, dtype))
+    return Passes(Conversion(dtype), tiling)
+
+
+def _differentiable(request: Request, x: Array, v: Array) -> Passes:
+    passes = _jax(request, jax.default_backend(), v.dtype, len(x), v.shape[1])
+    return replace(passes, tiling=passes.tiling._replace(fuses=False))
 
 
 def _solver(
@@ -120,6 +146,7 @@ def _answer(
 
 
 @partial(answer.defjvp, symbolic_zeros=True)
+@standard_promotion()
 def _answer_jvp(
     request: Request, primals: Sequence[Array], tangents: Tangents
 ) -> tuple[Answer, Answer]:
@@ -133,8 +160,7 @@ def _answer_jvp(
     # Only the responses move, so G and D stay, and the derivative needs neither again.
     def score(v: Array) -> Array:
         targets = Solver(found.solver).targets(v)[None]
-        passes = _jax(jax.default_backend(), v.dtype)
-        rho = passes.score(Block(x), None, targets, request.delta).rho
+        rho = _differentiable(request, x, v).score(Block(x), None, targets, request.delta).rho
         return rho / jnp.where(found.norm == 0, 1, found.norm)
 
     _, change = jax.jvp(score, (v,), (tangents[1],))

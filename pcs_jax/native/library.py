@@ -6,27 +6,42 @@ import warnings
 from functools import cache
 from importlib.util import find_spec
 
+from pcs_jax.algebra.records import Tuning
 from pcs_jax.errors import InputError, PCSWarning, check_choice
 from pcs_jax.native import interface
 
 JAX = "jax"
-_VARIABLE = "PCS_KERNELS"
+VARIABLE = "PCS_KERNELS"
+TENSOR_CORES, TILE = "tf32x3", "tile="  # its words that tune the JAX kernels
+_LEAST_TILE = 16
 _VECTOR_BITS = {"avx512": 512, "avx2": 256, "portable": 128}  # fastest first
 
 
 def chosen() -> str:
     """The fastest kernels that can run here, unless the environment names others."""
-    name = os.environ.get(_VARIABLE, "").strip().lower()
+    tuning()  # a fault in it is an error even where it would not apply
+    name = ",".join(word for word in _words() if word != TENSOR_CORES and TILE not in word)
     if not name:
         return available()[0]
-    check_choice(_VARIABLE, name, (*_VECTOR_BITS, JAX))
+    check_choice(VARIABLE, name, (*_VECTOR_BITS, JAX, TENSOR_CORES, f"{TILE}N"))
     if name != JAX and name not in available():
         cause = "This processor cannot run" if len(available()) > 1 else "This install lacks"
         raise InputError(
-            f"{cause} the {name} kernels that {_VARIABLE} asks for. Unset it, or choose from "
+            f"{cause} the {name} kernels that {VARIABLE} asks for. Unset it, or choose from "
             f"{', '.join(available())}. Installing with GCC or Clang present builds them all."
         )
     return name
+
+
+def tuning() -> Tuning:
+    tiles = [word.removeprefix(TILE) for word in _words() if word.startswith(TILE)]
+    if len(tiles) > 1 or any(not own.isdecimal() or int(own) < _LEAST_TILE for own in tiles):
+        raise InputError(f"{VARIABLE} takes one tile of {_LEAST_TILE} or more, as in {TILE}65536.")
+    return Tuning(int(tiles[0]) if tiles else None, TENSOR_CORES in _words())
+
+
+def _words() -> list[str]:
+    return os.environ.get(VARIABLE, "").lower().replace(",", " ").split()
 
 
 @cache

@@ -85,7 +85,7 @@ def _registered(kernels: str) -> bool:
             jax.ffi.register_ffi_target(f"pcs_{name}_{kernels}", handler, platform="cpu")
         with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
             program = jax.jit(XlaPasses(kernels, jnp.float32).gram)
-            jax.block_until_ready(program(Block(np.eye(3, dtype=np.float32))))
+            jax.block_until_ready(program(Block(jax.device_put(np.eye(3, dtype=np.float32)))))
 
     try:
         with ThreadPoolExecutor(1) as outside_any_trace:

@@ -12,6 +12,7 @@ from pcs_jax.algebra.matrices import dot
 from pcs_jax.engine.hardware import Hardware
 
 _TRANSFER_BYTES = 128 << 20
+_SWEPT_BYTES = 1 << 30  # so that a GPU's sweep outlasts its launch
 _CPU_SIDE, _GPU_SIDE = 2048, 8192  # of a matrix whose square runs at the full rate
 
 
@@ -26,6 +27,21 @@ def transfer_rate(hardware: Hardware) -> float:
     block = np.ones(_TRANSFER_BYTES + 1, np.uint8)[1:]  # unaligned, so that no device can share it
     best = _best(lambda: [jax.device_put(block, device) for device in hardware.devices], tries=4)
     return len(hardware.devices) * block.nbytes / best / 1e9
+
+
+def memory_rate(hardware: Hardware) -> float:
+    """Gigabytes a second that the devices read and write in their own memory, all together."""
+    on_cpu = hardware.platform == "cpu"
+    devices = hardware.devices[:1] if on_cpu else hardware.devices
+    values = (_TRANSFER_BYTES if on_cpu else _SWEPT_BYTES) // 4
+    blocks = [jnp.ones(values, jnp.float32, device=device) for device in devices]
+    negate = jax.jit(jnp.negative, donate_argnums=0)
+
+    def sweep() -> list[jax.Array]:
+        blocks[:] = map(negate, blocks)
+        return blocks
+
+    return len(devices) * 2 * 4 * values / _best(sweep, tries=6) / 1e9
 
 
 def matmul_gflops(hardware: Hardware) -> float:

@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +13,12 @@ from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.errors import check_choice, check_delta, check_integer, check_sample_count
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.screen import screen
-from pcs_jax.throughput import machine
+from pcs_jax.throughput import machine, tuning
 from pcs_jax.throughput.check import TOLERANCE, largest_error
+from pcs_jax.throughput.options import option_errors
 from pcs_jax.throughput.studies import planted_study, resident_study
+
+_TUNING_REPEATS = 3
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,13 @@ def measure(trial: Trial) -> dict[str, Any]:
     resident = _time_screens(on_devices, y, trial)
     errors.append(largest_error(resident.result, np.asarray(on_devices), y, planted[:0]))
 
-    error = float(np.max(errors))  # which, unlike `max`, keeps a NaN
+    trials = [_try(own, on_devices, y, trial, resident) for own in tuning.settings(hardware)]
+    right = [own for own in trials if own["error"] <= TOLERANCE]
+    twice_x = 2 * on_devices.nbytes / 1e9
+    del on_devices
+    by_option = option_errors(hardware, trial.device, trial.seed)
+
+    error, bandwidth = float(np.max(errors)), machine.memory_rate(hardware)  # np.max keeps a NaN
     plain_gigaops = (4 * n + 2 * q) * n / 1e9  # for each variable
     gflops, matmul = plain_gigaops * host.variables_per_second, machine.matmul_gflops(hardware)
     return {
@@ -81,14 +90,27 @@ def measure(trial: Trial) -> dict[str, Any]:
         "matmul_gflops": matmul,
         "share_of_matmul": gflops / matmul,
         "needed_share_of_matmul": needed_operations(n, p, q) / host.later / 1e9 / matmul,
+        "memory_gb_per_second": bandwidth,
+        "share_of_memory_bandwidth": twice_x / resident.later / bandwidth,
         "compile_seconds": max(host.first - host.later, 0.0),
         "peak_host_mb": host_peak,
         "peak_device_mb": device_peak,
         "planted": len(planted),
         "planted_selected": int(np.isin(planted, host.result.selected).sum()),
         "max_error": error,
-        "correct": error <= TOLERANCE,
+        "option_errors": by_option,
+        "settings": trials,
+        "fastest": min(right, key=lambda own: own["seconds"])["setting"] if right else None,
+        "correct": all(own is None or own <= TOLERANCE for own in (error, *by_option.values())),
     }
+
+
+def _try(setting: str, x: jax.Array, y: np.ndarray, trial: Trial, usual: Timing) -> dict[str, Any]:
+    """Its error is the distance from the `usual` scores, which have been checked."""
+    with tuning.trying(setting):
+        timing = _time_screens(x, y, replace(trial, repeats=min(trial.repeats, _TUNING_REPEATS)))
+    error = float(np.abs(timing.result.rho - usual.result.rho).max())
+    return {"setting": setting, "seconds": timing.later, "error": error}
 
 
 def needed_operations(n: int, p: int, q: int) -> int:

@@ -190,6 +190,26 @@ def test_bench_fails_when_slow_or_wrong(monkeypatch):
 
 
 @pytest.mark.slow
+def test_bench_checks_the_options_and_tunes_the_jax_kernels(monkeypatch):
+    monkeypatch.setenv("PCS_KERNELS", "jax")
+    line = "bench -n 30 -p 3000 --repeats 1 --json b.json"
+    said, figures = run(line), json.loads(Path("b.json").read_text())
+    fastest = min(figures["settings"], key=lambda own: own["seconds"])
+    assert f"export PCS_KERNELS={fastest['setting']}" in said
+    assert len(figures["settings"]) == 6 and os.environ["PCS_KERNELS"] == "jax"
+    assert figures["option_errors"].pop("several_devices") is None
+    assert all(0 < error < 1e-5 for error in figures["option_errors"].values())
+    assert figures["share_of_memory_bandwidth"] > 0
+
+
+def test_bench_fails_if_one_option_is_wrong(monkeypatch):
+    monkeypatch.setattr(machine, "matmul_gflops", lambda hardware: 1.0)
+    forgetful = lambda *a, covariates, **k: pcs.screen(*a, **k)  # noqa: E731
+    monkeypatch.setattr("pcs_jax.throughput.options.screen", forgetful)
+    assert "Wrong answer" in run("bench -n 30 -p 400 --repeats 1", 1)
+
+
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
     screen, terminal = pty.openpty()
     command = [sys.executable, "-m", "pcs_jax", "screen", "x.tsv", "y.csv", "--response", "y"]

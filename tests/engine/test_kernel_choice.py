@@ -25,6 +25,13 @@ def test_the_environment_chooses_and_the_summary_tells(name, monkeypatch):
     assert_allclose(result.rho, reference.rho(x, y))
 
 
+@pytest.mark.parametrize("setting", ["tile=0", "tile=x", "tile=64,tile=128", "jax,avx2", "tf32"])
+def test_a_bad_setting_is_refused(monkeypatch, setting):
+    monkeypatch.setenv("PCS_KERNELS", setting)
+    with pytest.raises(pcs.InputError, match="PCS_KERNELS"):
+        pcs.screen(*study(), device="cpu")
+
+
 def test_a_choice_that_cannot_run_is_refused(monkeypatch):
     monkeypatch.setenv("PCS_KERNELS", "sse9")
     with pytest.raises(pcs.InputError, match="PCS_KERNELS must be one of"):

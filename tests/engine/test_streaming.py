@@ -116,6 +116,25 @@ def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
     assert_allclose(pcs.screen(x, y, delta).rho, reference.rho(x, y, delta), atol=1e-5)
 
 
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("is_resident", [False, True])
+def test_the_gpu_plan_with_options(monkeypatch, is_resident):
+    gpu = hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, 4 << 20, None)
+    monkeypatch.setattr("pcs_jax.engine.placement.find_hardware", lambda *_, **__: gpu)
+    (x, y), covariates = study(p=1001, q=2), study(p=2, seed=1)[0]
+    x = (x + 5 * covariates[:, :1] + 1e3).astype("f4")
+    result = pcs.screen(jax.device_put(x) if is_resident else x, y, covariates=covariates)
+    assert_allclose(result.rho, reference.rho(x, y, covariates=covariates), atol=1e-5)
+
+
+@pytest.mark.parametrize("p", [1000, 70_001, 500_000, 1_000_000, 12_345_678])
+@pytest.mark.parametrize("devices", [1, 4])
+def test_a_gpu_pads_little(p, devices):
+    gpu = hardware.Hardware(tuple(range(devices)), "gpu", "jax", 2, 80 << 30, None)
+    own = plan.make_plan(gpu, Source(np.broadcast_to(np.float32(0), (100, p))), 1, np.float32)
+    assert p <= -(-p // own.block) * own.width <= 1.05 * p
+
+
 def test_gpu_sizes_follow_its_memory():
     source = Source(np.broadcast_to(np.int8(0), (100, 3 * 10**9)))
     gpus = [

@@ -32,7 +32,7 @@ pytestmark = pytest.mark.skipif(not WIDTHS, reason="the native kernels were not 
 class Case:
     """A random block with its small matrices, and what the JAX kernels make of it."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, fuses=False):
         rng = np.random.default_rng(seed)
         stored = np.dtype(TYPES[seed % 8])
         working = (np.float32, np.float64)[seed // 8 % 2]
@@ -55,7 +55,7 @@ class Case:
         self.targets = (responses @ self.basis / np.sqrt(n * q)).astype(working)
 
         def passes(block, factor, targets):
-            defined = Passes(self.conversion, Tiling(256, 16))
+            defined = Passes(self.conversion, Tiling(256, 16, fuses))
             scores = defined.score(block, factor, targets, self.delta)
             return defined.gram(block), scores, defined.project(block, targets[0])
 
@@ -84,9 +84,9 @@ def awkward_values(rng, n, p, stored):
     return x
 
 
-@pytest.mark.parametrize("seed", some_slow(range(32), quick=10))
+@pytest.mark.parametrize("seed", some_slow(range(33), quick=10))
 def test_every_width_and_layout_agrees_with_jax(seed):
-    c = Case(seed)
+    c = Case(seed, fuses=seed % 3 == 2 or seed in (0, 24))  # as a GPU has the JAX kernels
     for width in WIDTHS:
         native = HostPasses(width, c.conversion)
         for name, arrange in LAYOUTS.items():

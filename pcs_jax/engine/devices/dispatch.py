@@ -1,6 +1,7 @@
 """Bringing each block together with its kernels, where either of them is on a device."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
@@ -46,7 +47,7 @@ class DeviceDispatcher(Dispatcher):
                 return work(x, columns)
 
         plan = make_plan(self.hardware, self.source, 0, np.float64)
-        return resident.each_block(self.source, plan, in_full_width)
+        return resident.each_block(self.source, replace(plan, in_place=False), in_full_width)
 
     def fetch(self, values: EitherArray, width: int) -> np.ndarray:
         if isinstance(values, jax.Array):

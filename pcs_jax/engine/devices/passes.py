@@ -12,14 +12,22 @@ from jax.typing import ArrayLike
 
 from pcs_jax.algebra.records import Block, Gram, Incomplete, RowScores
 from pcs_jax.data.source import staged_dtype
+from pcs_jax.engine.devices.window import Window
+from pcs_jax.kernels.linalg import standard_promotion
 from pcs_jax.kernels.passes import Passes
 
 _ALIGNMENT = 64  # JAX's CPU client shares a buffer aligned like this, and copies any other
 
-_gram = jax.jit(Passes.gram, static_argnums=0)
-_score = jax.jit(Passes.score, static_argnums=0, static_argnames="delta")
-_score_incomplete = jax.jit(Passes.score_incomplete, static_argnums=0, static_argnames="leaders")
-_project = jax.jit(Passes.project, static_argnums=0)
+
+@jax.jit(static_argnames=("method", "passes", "static"))
+def program(
+    method: Callable[..., Any], passes: Passes, block: Block, operands: tuple, static: tuple
+) -> Any:
+    """A method of `Passes`, whose `static` arguments come last."""
+    if isinstance(block.x, Window):
+        block = block._replace(x=block.x.values())
+    with standard_promotion():
+        return method(passes, block, *operands, *static)
 
 
 def send(values: ArrayLike, device: jax.Device) -> Array:
@@ -46,9 +54,9 @@ class DevicePasses:
 
     def gram(self, block: Block) -> Gram:
         if block.gamma is not None:
-            padding = block.x.shape[1] - len(block.gamma)
+            padding = 0 if isinstance(block.x, Window) else block.x.shape[1] - len(block.gamma)
             block = block._replace(gamma=self.hold(np.pad(block.gamma, (0, padding))))
-        return self._call(_gram, block)
+        return self._call(Passes.gram, block)
 
     def score(
         self,
@@ -59,7 +67,7 @@ class DevicePasses:
         out: tuple[np.ndarray, np.ndarray],
     ) -> RowScores:
         """`out` receives rho and the norms."""
-        scores = self._call(_score, block, factor, targets, delta=delta)
+        scores = self._call(Passes.score, block, factor, targets, static=(delta,))
         rho, norm = out
         rho[:] = scores.rho[: len(rho)]
         norm[:] = scores.norm[: len(norm)]
@@ -68,14 +76,16 @@ class DevicePasses:
     def score_incomplete(
         self, block: Block, responses: Incomplete, leaders: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        return self._call(_score_incomplete, block, responses, leaders=leaders)
+        return self._call(Passes.score_incomplete, block, responses, static=(leaders,))
 
     def project(self, block: Block, matrix: Array) -> np.ndarray:
-        return self._call(_project, block, matrix)
+        return self._call(Passes.project, block, matrix)
 
-    def _call(self, program: Callable[..., Any], *operands: object, **static: object) -> Any:
+    def _call(
+        self, method: Callable[..., Any], block: Block, *operands: object, static: tuple = ()
+    ) -> Any:
         with jax.enable_x64(True):
-            return jax.device_get(program(self.passes, *operands, **static))
+            return jax.device_get(program(method, self.passes, block, operands, static))
 
 
 def padded(values: np.ndarray, width: int, out: np.ndarray | None = None) -> np.ndarray:

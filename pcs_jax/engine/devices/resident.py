@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jax import Array
 from pcs_jax.data.source import Source
 from pcs_jax.engine import hosts
 from pcs_jax.engine.devices.passes import padded, send
-from pcs_jax.engine.plan import Plan, size_class
+from pcs_jax.engine.devices.window import Window, cut, gather
+from pcs_jax.engine.plan import Plan, fine_class, size_class
 from pcs_jax.engine.stream import stream
 from pcs_jax.errors import InputError
 from pcs_jax.threads import in_order
@@ -128,13 +129,12 @@ def upload(
 
 
 def each_block(
-    source: Source, plan: Plan, work: Callable[[Array, slice], T]
+    source: Source, plan: Plan, work: Callable[[Any, slice], T]
 ) -> Iterator[tuple[slice, T]]:
     """As `stream`, for a resident source: but in an order that keeps every device busy."""
 
     def process(shard: Shard, columns: slice) -> tuple[slice, T]:
-        width = min(plan.width, size_class(columns.stop - columns.start))
-        return columns, work(_block(source, shard, columns, width), columns)
+        return columns, work(_block(source, shard, columns, plan), columns)
 
     queues = defaultdict(list)
     for shard, columns in _shard_columns(source):
@@ -153,8 +153,8 @@ def _shard_columns(source: Source) -> Iterator[tuple[Shard, slice]]:
         yield shard, slice(int(start), int(stop))
 
 
-def _block(source: Source, shard: Shard, columns: slice, width: int) -> Array:
-    """The source's `columns`, all in `shard`, as samples by variables with zeros up to `width`."""
+def _block(source: Source, shard: Shard, columns: slice, plan: Plan) -> Array | Window:
+    """The source's `columns`, all in `shard`, as samples by variables. Zeros may follow them."""
     array, axis = shard.array, source.store.axis
     place = partial(send, device=array.device)
     rows = None if source.rows is None else place(source.rows)
@@ -163,26 +163,11 @@ def _block(source: Source, shard: Shard, columns: slice, width: int) -> Array:
     else:
         at = source.columns[columns] - shard.origin
     is_one_run = at[-1] - at[0] == len(at) - 1
+    if is_one_run and plan.in_place:
+        return Window(array, place(at[0]), rows, len(at), axis)
+    width = min(plan.width, (fine_class if plan.in_place else size_class)(len(at)))
     with jax.enable_x64(True):
         if is_one_run and at[0] + width <= array.shape[axis]:
-            return _cut(array, place(at[0]), place(np.int64(len(at))), rows, width, axis)
-        beyond = np.full(width - len(at), array.shape[axis])  # these gather zeros
-        return _gather(array, place(np.concatenate([at, beyond])), rows, axis)
-
-
-@partial(jax.jit, static_argnames=("width", "axis"))
-def _cut(
-    array: Array, start: Array, count: Array, rows: Array | None, width: int, axis: int
-) -> Array:
-    block = _samples_in_rows(jax.lax.dynamic_slice_in_dim(array, start, width, axis), rows, axis)
-    return jnp.where(jnp.arange(width) < count, block, jnp.zeros_like(block))
-
-
-@partial(jax.jit, static_argnames="axis")
-def _gather(array: Array, at: Array, rows: Array | None, axis: int) -> Array:
-    return _samples_in_rows(jnp.take(array, at, axis, mode="fill", fill_value=0), rows, axis)
-
-
-def _samples_in_rows(block: Array, rows: Array | None, axis: int) -> Array:
-    block = block if axis == 1 else block.T
-    return block if rows is None else block[rows]
+            return cut(Window(array, place(at[0]), rows, width, axis), place(np.int64(len(at))))
+        beyond = np.full(width - len(at), array.shape[axis])
+        return gather(array, place(np.concatenate([at, beyond])), rows, axis)

@@ -1,6 +1,7 @@
 // The passes as XLA custom calls, over a whole row-major array and on XLA's own threads.
 #include <algorithm>
 #include <atomic>
+#include <cfenv>
 #include <condition_variable>
 #include <functional>
 #include <memory>
@@ -81,6 +82,19 @@ class Blocks {
   int64_t n_, p_, width_;
 };
 
+// XLA's threads take denormal numbers for zero, and those are part of any data near 1e-37.
+class KeepDenormals {
+ public:
+  KeepDenormals() {
+    std::fegetenv(&before_);
+    std::fesetenv(FE_DFL_ENV);
+  }
+  ~KeepDenormals() { std::fesetenv(&before_); }
+
+ private:
+  std::fenv_t before_;
+};
+
 // Computes one block, and returns what adds its result to the totals; or nothing, without memory.
 using Merge = std::function<void()>;
 using Task = std::function<Merge(int64_t index)>;
@@ -101,6 +115,7 @@ ffi::Future run_in_order(ffi::ThreadPool& pool, int64_t count, Task task) {
   for (int64_t thread = 0; thread < threads; ++thread) {
     pool.Schedule([=]() mutable {
       ffi::Error status = ffi::Error::Success();
+      const KeepDenormals denormals;
       for (int64_t index; (index = progress->started++) < count;) {
         const Merge merge = task(index);
         std::unique_lock lock(progress->mutex);

@@ -45,6 +45,18 @@ def embedded_kernels():
     assert np.isfinite(jax.jit(jax.grad(lambda x: pcs.scores(x, y).weight.max()))(sharded)).all()
 
 
+def a_sharded_batch():
+    """On two cores, four devices hold all of XLA's threads."""
+    studies = [study(p=1200, seed=seed) for seed in range(4)]
+    x, y = np.stack([own for own, _ in studies]).astype("f4"), studies[0][1]
+    mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Auto,))
+    sharded = jax.device_put(x, jax.NamedSharding(mesh, P("batch")))
+    rho = jax.jit(jax.vmap(lambda x: pcs.scores(x, y).rho))(sharded)
+    assert_allclose(rho, [reference.rho(own, y) for own in x], atol=1e-5)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda x: pcs.scores(x, y).rho.sum())))
+    assert_allclose(slopes(sharded), slopes(x), atol=1e-4)
+
+
 @contextmanager
 def traffic():
     """Counts the bytes that go `up` to the devices and come `down`, and each device's kernels."""

@@ -19,11 +19,13 @@ ISOLATED = ["unshare", "-r", "-n", "-u", "sh", "-c"]
 ISOLATED += ['hostname localhost && ip link set lo up && exec "$@"', "sh"]
 
 
-@pytest.mark.parametrize("check", ["embedded_kernels", "screening_on_devices"])
+@pytest.mark.parametrize("check", ["embedded_kernels", "a_sharded_batch", "screening_on_devices"])
 @pytest.mark.slow
 def test_several_devices(check):
     command = [sys.executable, "-m", "tests.engine.devices.several_devices", check]
-    done = subprocess.run(command, env={**ENV, "JAX_NUM_CPU_DEVICES": "4"}, capture_output=True)
+    done = subprocess.run(
+        command, env={**ENV, "JAX_NUM_CPU_DEVICES": "4"}, capture_output=True, timeout=600
+    )
     assert done.returncode == 0, done.stderr.decode()
 
 
