@@ -77,7 +77,8 @@ def in_one_sweep(
     terms = shifted * jnp.where(is_square, shifted, jnp.hstack([first, known, none])[:, None])
     if fill:
         terms = jnp.where(jnp.isnan(terms), jnp.hstack([first, none, known])[:, None], terms)
-    whole, products, absent = jnp.split(terms.sum(0).T, [1, 1 + known.shape[1]])
+    sums = jax.lax.optimization_barrier(terms.sum(0))  # or XLA may split that kernel again
+    whole, products, absent = jnp.split(sums.T, [1, 1 + known.shape[1]])
 
     mean = products[0] / jnp.maximum(len(x) - absent[0], 1)
     squares = whole[0] - mean * products[0]

@@ -1,6 +1,7 @@
 """The few largest values of each column, without sorting it."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,19 @@ def largest(values: Float[Array, "sets rows t"], count: int) -> Float[Array, "se
     """Of each column, falling. No value may be negative."""
     if count == 1:
         return values.max(1, keepdims=True)
+    by_selection = partial(_by_selection, count=count)
     if count > _LONGEST:
-        return jax.lax.top_k(values.mT, count)[0].mT
+        return by_selection(values)
+    # A GPU's top_k sorts, and a CPU's compiler is very slow on the shortlists.
+    by_insertion = partial(_by_insertion, count=count)
+    return jax.lax.platform_dependent(values, cpu=by_selection, default=by_insertion)
+
+
+def _by_selection(values: Float[Array, "sets rows t"], count: int) -> Float[Array, "sets few t"]:
+    return jax.lax.top_k(values.mT, count)[0].mT
+
+
+def _by_insertion(values: Float[Array, "sets rows t"], count: int) -> Float[Array, "sets few t"]:
     while values.shape[1] > _GROUP:
         values = _shortlists(values, count)
     return _shortlists(values, count)

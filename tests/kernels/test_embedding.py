@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
 from pcs_jax.kernels import passes
-from pcs_jax.kernels.largest import largest
+from pcs_jax.kernels import largest
 from tests import reference
 from tests.reference import study
 
@@ -72,8 +72,8 @@ def test_a_transfer_guard_and_strict_promotion(monkeypatch):
 @pytest.mark.parametrize(("rows", "count"), [(2, 2), (33, 3), (1100, 2), (70, 8), (40, 9)])
 def test_the_largest_values_are_those_of_a_sort(rows, count):
     values = np.random.default_rng(0).integers(0, rows, (2, rows, 9)).astype("f4")  # with ties
-    got = jax.jit(largest, static_argnums=1)(values, count)
-    assert_array_equal(got, -np.sort(-values, axis=1)[:, :count])
+    for method in largest.largest, largest._by_insertion:  # only a GPU chooses the second
+        assert_array_equal(method(jnp.asarray(values), count), -np.sort(-values, axis=1)[:, :count])
 
 
 def in_three_parts(a, b):
