@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float
 from pcs_jax.algebra.matrices import DType
 from pcs_jax.kernels.linalg import safe_rsqrt
 
-_CANCELLED = 1e-5  # a centred sum of squares is rounding, if it is this fraction of the whole
-_CANCELLED_IN_FLOAT64 = 1e-14
+_CANCELLED = 1e-14  # a centred sum of squares is rounding, if it is this fraction of the whole
 _HEADROOM = 1e4  # over the smallest normal float, so that a scale and its inverse are both normal
 _THIN = 16  # covariates, up to which their products are written out, so that XLA can fuse them
 _FIRST_ROWS = 4  # among which a column's origin is sought
@@ -33,30 +32,18 @@ def seen(values: Array, is_missing: Mask, otherwise: ArrayLike) -> Array:
 
 def in_two_sweeps(x: Float[Array, "n t"], is_missing: Mask, dtype: DType) -> Centred:
     """In any precision, and with derivatives."""
-    missing = jnp.zeros_like(x[0], dtype) if is_missing is None else is_missing.astype(dtype).sum(0)
-    observed = jnp.maximum(len(x) - missing, 1)
-
-    # The first sweep finds a rough centre and scale. Subtracting that centre is exact for a
-    # constant column, and removes a large offset before the values are narrowed. Dividing by the
-    # range keeps their squares from overflowing.
-    fixed, tiny = jax.lax.stop_gradient(x), float(jnp.finfo(x.dtype).tiny)
-    high, low = seen(fixed, is_missing, -jnp.inf).max(0), seen(fixed, is_missing, jnp.inf).min(0)
-    centre = seen(fixed * (1 / len(x)), is_missing, 0).sum(0) * (len(x) / observed).astype(x.dtype)
-    centre = jnp.clip(centre, low, high)
-    is_faint = jnp.maximum(high, -low) < tiny**0.5
-    x, high, low, centre = (_magnified(own, is_faint) for own in (x, high, low, centre))
-    scale = 1 / jnp.minimum(jnp.where(high > low, high - low, 1), 1 / (tiny * _HEADROOM))
+    # Subtracting one of its values is exact for a constant column, and removes a large offset
+    # before the values are narrowed. Dividing by the largest keeps their squares in range.
+    origin = _farthest_from_zero(seen(jax.lax.stop_gradient(x), is_missing, 0))
+    tiny = float(jnp.finfo(x.dtype).tiny)
+    x, origin = (_magnified(own, jnp.abs(origin) < tiny**0.5) for own in (x, origin))
+    scale = 1 / jnp.clip(jnp.abs(origin), tiny**0.75, 1 / (tiny * _HEADROOM))
     x = x.astype(jnp.promote_types(x.dtype, dtype))
-    d = seen((x - centre) * scale, is_missing, 0).astype(dtype)
+    d = seen((x - origin) * scale, is_missing, 0).astype(dtype)
 
-    # The second finds what that left of the mean, and the length, with nothing to cancel.
-    total, whole = d.sum(0), (d * d).sum(0)
-    mean = total / observed
-    squares = whole - mean * total
-    squares = jnp.where(squares < _CANCELLED * whole, 0, squares)
-    size = jnp.maximum(high, -low).clip(0) * scale
-    d = seen(d - mean, is_missing, 0)
-    return Centred(d, squares, size, missing)
+    missing = jnp.zeros_like(d[0]) if is_missing is None else is_missing.astype(dtype).sum(0)
+    d = seen(d - d.sum(0) / jnp.maximum(len(x) - missing, 1), is_missing, 0)
+    return Centred(d, (d * d).sum(0), jnp.abs(origin) * scale, missing)
 
 
 def in_one_sweep(
@@ -82,7 +69,7 @@ def in_one_sweep(
 
     mean = products[0] / jnp.maximum(len(x) - absent[0], 1)
     squares = whole[0] - mean * products[0]
-    squares = jnp.where(squares < _CANCELLED_IN_FLOAT64 * whole[0], 0, squares)
+    squares = jnp.where(squares < _CANCELLED * whole[0], 0, squares)
     centre, scale = origin + mean, safe_rsqrt(squares)
     d = x.astype(jnp.float64) - centre
     d = seen(d * scale, jnp.isnan(d) if fill else None, 0)
@@ -90,6 +77,14 @@ def in_one_sweep(
     loadings = (products - mean * (known.sum(0)[:, None] - absent))[1:] * scale
     found = Centred(d, squares * scale**2, size, absent[0], loadings if len(loadings) else None)
     return jax.tree.map(lambda own: own.astype(dtype), found)
+
+
+def _farthest_from_zero(x: Float[Array, "n t"]) -> Float[Array, " t"]:
+    """With its sign, in one reduction: that bit goes last, so the rest sort as magnitudes do."""
+    width = jnp.finfo(x.dtype).bits
+    bits = jax.lax.bitcast_convert_type(x, f"uint{width}")
+    top = (bits << 1 | bits >> width - 1).max(0)
+    return jax.lax.bitcast_convert_type(top >> 1 | top << width - 1, x.dtype)
 
 
 def _magnified(x: Float[Array, "*n t"], is_faint: Bool[Array, " t"]) -> Float[Array, "*n t"]:

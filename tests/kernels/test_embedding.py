@@ -10,8 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
-from pcs_jax.kernels import passes
-from pcs_jax.kernels import largest
+from pcs_jax.kernels import largest, passes
 from tests import reference
 from tests.reference import study
 
