@@ -86,6 +86,7 @@ class Discoveries:
             deviations = _CLEAR
             if (self._corrected(scores, factor) > self.log_level).any():
                 deviations = 0 if follow_covariates(subsample, basis) else _SUGGESTIVE
+            deviations += math.sqrt(2 * math.log(len(suspects)))  # the largest of so many
             if factor > max(by_chance.mean(), 1) + deviations * by_chance.std():
                 found[int(self.responses.columns[j])] = float(factor)
         return found
