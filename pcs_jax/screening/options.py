@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from pcs_jax.errors import InputError, check_choice, check_fraction, check_integer
+from pcs_jax.screening.search.recipe import Recipe
 
 MAX_EDGES = 10_000_000
 ERROR_RATES = ("fwer", "fdr")
@@ -68,6 +69,8 @@ class Options:
         joint, faiss = self.is_joint, self.search == "faiss"
         if self.faiss_index is not None and not faiss:
             raise InputError("faiss_index has no effect without search='faiss'. Set that too.")
+        if self.faiss_index is not None:
+            Recipe.parse(self.faiss_index)
         if joint and self.delta > 1:
             raise InputError(
                 "statistic='joint' uses all the responses at once, so delta has no meaning for "

@@ -63,7 +63,8 @@ def screen(
     """Find the variables of `X` that predict the responses `Y`.
 
     Args:
-        X: Samples by variables: an array, data frame, sparse matrix, array store or path.
+        X: Samples by variables: an array, data frame, sparse matrix, array store or path; or
+            several files of the same samples, as a list or a pattern such as "chr*.pgen".
         Y: One or more responses, numbers or class labels. Samples are matched by id where
             both sides have ids.
         delta: Score each variable by its `delta`-th strongest response.
@@ -82,7 +83,7 @@ def screen(
         equal_var: False weights the samples by the inverse of their variances in `X`.
         covariates: Numeric or categorical columns to adjust for, in any form that `Y` takes.
         groups: A label for each sample, or a column's name: its subject, family or cage, which
-            gets an intercept of its own.
+            gets an intercept of its own. `X` may then have one row for each subject.
         kinship: The covariance of a random effect: a matrix, frame or file, or "estimate" to
             take it from `X`.
         permutations: Take p-values from this many permutations instead of the analytic law.

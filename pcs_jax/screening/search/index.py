@@ -11,7 +11,7 @@ import numpy as np
 
 from pcs_jax.errors import InputError
 from pcs_jax.screening.search.costs import IndexPlan, centroids
-from pcs_jax.screening.search.recipe import Recipe
+from pcs_jax.screening.search.recipe import ADVICE, Recipe
 
 _BITS = 4  # of a code's part, as the fast scan needs
 _POINTS_FOR_A_CENTROID = 39  # the fewest with which FAISS will train one
@@ -98,10 +98,11 @@ def from_recipe(responses: np.ndarray, recipe: Recipe, delta: int, seed: int) ->
             space.set_index_parameters(index, recipe.parameters)
         with _threads(1 if recipe.is_graph else None):  # a graph depends on insertion order
             index.add(points)
+        index.search(points[:1], 1)  # which is when some settings are first looked at
     except RuntimeError as error:
         raise InputError(
             f"FAISS cannot build the index {description!r}: {str(error).rpartition(': ')[2]}. "
-            "Give a factory string and any settings, as in 'IVF256,PQ10x4fs;nprobe=32'."
+            + ADVICE
         ) from error
     candidates = recipe.candidates + _CANDIDATES_FOR_A_LINK * (delta - 1)
     return ResponseIndex(index, responses, min(candidates, len(points)), description)

@@ -111,3 +111,12 @@ def test_where_no_index_can_win_the_exact_search_runs():
     assert (got.recall, got.hit_rate) == (1, 1)
     assert "so the exact search ran" in str(got)
     assert pcs.screen(x, y).hit_rate is None
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["HNSW1", "IVF4,Flat;nprobe=0", "IVF0,Flat", "PQ0", "PQ2x40", "HNSW8;efSearch=-1", "", 3],
+)
+def test_a_bad_index_is_refused(text):
+    with pytest.raises(pcs.InputError, match="faiss_index cannot be"):
+        pcs.screen(*study(), search="faiss", faiss_index=text)
