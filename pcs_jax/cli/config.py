@@ -9,6 +9,7 @@ import typer
 
 from pcs_jax.cli.console import BAD_INPUT, say
 from pcs_jax.errors import InputError
+from pcs_jax.formats.paths import as_pattern, file_and_member
 
 VERSION = 1
 _LIST_TYPES = (list[Path], list[Path] | None, list[str] | None)
@@ -22,7 +23,7 @@ def load(ctx: typer.Context, path: Path | None) -> None:
     if path is None:
         return
     types = get_type_hints(ctx.command.callback)
-    del types["config"], types["return"]
+    types = {name: own for name, own in types.items() if name not in ("config", "more", "return")}
     try:
         ctx.default_map = _defaults(_read(path), types, path)
     except InputError as error:
@@ -53,13 +54,18 @@ def _defaults(config: dict[str, object], types: dict[str, object], path: Path) -
     for key, value in config.items():
         name = _parameter(key, sorted(types), path)
         takes_many = types[name] in _LIST_TYPES
+        if name == "x" and isinstance(value, list) and value:
+            defaults[name] = as_pattern(
+                [path.parent / Path(str(own)).expanduser() for own in value]
+            )
+            continue
         if isinstance(value, dict) or (isinstance(value, list) and not takes_many):
             raise InputError(f"{key} in {path} must be a single value.")
         # As text, a value is checked like a flag: 2.5 is then refused as a count, and not cut to 2.
         texts = [str(item) for item in value] if isinstance(value, list) else [str(value)]
         if types[name] in _PATH_TYPES:
             texts = [str(path.parent / Path(text).expanduser()) for text in texts]
-        elif name in _WORD_OR_PATH and (path.parent / texts[0]).is_file():
+        elif name in _WORD_OR_PATH and file_and_member(path.parent / texts[0])[0].is_file():
             texts = [str(path.parent / texts[0])]
         defaults[name] = texts if takes_many else texts[0]
     return defaults

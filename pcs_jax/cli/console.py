@@ -14,6 +14,7 @@ import typer
 
 from pcs_jax.data.notes import printable
 from pcs_jax.errors import InputError, PCSWarning
+from pcs_jax.formats.paths import as_files, file_and_member
 
 _MACHINE_FAILED, BAD_INPUT, _INTERRUPTED = 1, 2, 130  # exit codes
 _STREAM = "Stream X from .npy, Zarr or HDF5, or lower --memory."
@@ -80,11 +81,11 @@ def summary_after_files(notes: list[str], result: object) -> Iterator[list[str]]
         print(*lines, sep="\n")
 
 
-def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+def check_outputs(outputs: list[Path | None], inputs: list[object]) -> None:
     """Before any work: each output can be written, and is not an input or another output."""
     from pcs_jax.formats.output import check_writable
 
-    taken = {path.resolve() for path in inputs if path}
+    taken = {file_and_member(file)[0].resolve() for own in inputs for file in as_files(own)}
     for path in filter(None, outputs):
         check_writable(path)
         if path.resolve() in taken:

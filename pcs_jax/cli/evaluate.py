@@ -1,7 +1,6 @@
 """`pcs evaluate`."""
 
 import shlex
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,6 +16,7 @@ from pcs_jax.study.inputs import Inputs, as_names
 def evaluate(
     x: options.X,
     y: options.Y = None,
+    more: options.More = None,
     output: Annotated[
         Path | None, output_flag("--output", "-o", help="Save the error for each k, as a table.")
     ] = None,
@@ -64,12 +64,13 @@ def evaluate(
 
     tables = [output, panel, predictions, stability]
     files = [Path(name) for name in (groups, kinship) if name]
-    check_outputs([*tables, report], [x, y, covariates, config, *files])
+    variables, y = options.x_and_y(x, y, more, picks_response=bool(response))
+    check_outputs([*tables, report], [variables, y, covariates, config, *files])
     for table in filter(None, tables):
         table_format(table)
     with progress_bar() as progress:
         curve = evaluate(
-            x,
+            variables,
             y,
             max_k=max_k,
             n_screen=n_screen,
@@ -106,7 +107,7 @@ def evaluate(
                 write_table([make()], path)
                 written.append(f"Wrote {path}.")
         if curve.has_skill:
-            written.append(_fit_command(curve.options, curve.responses, panel))
+            written.append(_fit_command(curve.options, panel))
         if report is not None:
             from pcs_jax.report.page import write_report
 
@@ -114,21 +115,20 @@ def evaluate(
             written.append(f"Wrote {report}.")
 
 
-def _fit_command(used: dict[str, Any], responses: Iterable[object], panel: Path | None) -> str:
+def _fit_command(used: dict[str, Any], panel: Path | None) -> str:
     """The line that fits the model that was evaluated."""
     words = ["pcs", "fit", str(panel or "panel.csv"), used["X"], used.get("Y", used["X"])]
     for name in (
         "response",
         "covariates",
         "covariate",
+        "groups",
         "categorical",
         "samples_in",
         "sample_id",
         "missing_code",
     ):
         words += [f"--{name.replace('_', '-')}={value}" for value in as_names(used.get(name))]
-    if "response" not in used and used.get("groups"):  # which must not be taken for a response
-        words += [f"--response={name}" for name in responses]
     words += ["--ridge"] if used["estimator"] else []
     lead = "From the command line" if panel else "Or add --panel panel.csv, and then"
     return printable(f"{lead}: {shlex.join([*words, '-o', 'model.json'])}")

@@ -8,9 +8,11 @@ from typing import Annotated
 import typer
 
 from pcs_jax.cli import config
+from pcs_jax.formats.paths import ending
 from pcs_jax.screening.options import RANKINGS, STATISTICS, TRANSFORMS
 from pcs_jax.study.inputs import MISSING_RULES, SAMPLES_IN
 
+_GENOTYPES = (".pgen", ".vcf", ".bcf")
 HEADINGS = ("Input", "Test", "Selection", "Model", "Output", "Hardware")
 input_flag, test_flag, selection_flag, model_flag, output_flag, hardware_flag = (
     partial(typer.Option, rich_help_panel=heading) for heading in HEADINGS
@@ -21,7 +23,20 @@ def one_of(choices: Sequence[str]) -> str:
     return f"[{'|'.join(choices)}]"
 
 
-X = Annotated[Path, typer.Argument(help="The variables.")]
+def x_and_y(
+    x: Path, y: Path | None, more: list[Path] | None, *, picks_response: bool
+) -> tuple[Path | list[Path], Path | None]:
+    """A shell spells a pattern out. The last file is then Y, unless it is more genotypes."""
+    files = [x, *filter(None, [y]), *(more or [])]
+    last = files[-1]  # a .bed file without a .bim holds phenotypes
+    is_genotypes = ending(last) in _GENOTYPES or (last.parent / f"{last.stem}.bim").exists()
+    if picks_response and is_genotypes and last.suffix == x.suffix and last != x:
+        return files, None
+    return (files[:-1], files[-1]) if more else (x, y)
+
+
+X = Annotated[Path, typer.Argument(help="The variables: a file, or several, as in 'chr*.pgen'.")]
+More = Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="")]
 Y = Annotated[Path | None, typer.Argument(help="The responses, or a sample sheet.")]
 Config = Annotated[
     Path | None,

@@ -15,6 +15,7 @@ from pcs_jax.study.inputs import Inputs
 def screen(
     x: options.X,
     y: options.Y = None,
+    more: options.More = None,
     config: options.Config = None,
     response: options.Response = None,
     categorical: options.Categorical = None,
@@ -87,7 +88,8 @@ def screen(
     from pcs_jax.screening.screen import score_and_select
 
     files = [Path(name) for name in (groups, kinship) if name]
-    check_outputs([output, report, edges], [x, y, covariates, config, *files])
+    variables, y = options.x_and_y(x, y, more, picks_response=bool(response))
+    check_outputs([output, report, edges], [variables, y, covariates, config, *files])
     for table in filter(None, (output, edges)):
         table_format(table)
     if all_variables and output is None:
@@ -99,7 +101,7 @@ def screen(
             "The joint score sets no threshold for single pairs. Add --edge-threshold."
         )
     inputs = Inputs(
-        X=x,
+        X=variables,
         Y=y,
         covariates=covariates,
         groups=groups,

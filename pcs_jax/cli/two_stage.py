@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, say
-from pcs_jax.cli.options import model_flag, output_flag
+from pcs_jax.cli.options import input_flag, model_flag, output_flag
 from pcs_jax.data.notes import Notes, count, printable
 from pcs_jax.errors import InputError
 from pcs_jax.predictor.evaluation.protocol import RIDGE
@@ -33,6 +33,10 @@ def fit(
         list[str] | None,
         model_flag(metavar="NAME", help="A column to keep in the model. May be repeated."),
     ] = None,
+    groups: Annotated[
+        str | None,
+        input_flag(metavar="NAME|PATH", help="Each sample's subject, if X has one row for each."),
+    ] = None,
     response: options.Response = None,
     categorical: options.Categorical = None,
     samples_in: options.SamplesIn = None,
@@ -55,6 +59,7 @@ def fit(
             Y=y,
             covariates=own,
             covariate=covariate,
+            groups=groups,
             response=response,
             categorical=categorical,
             samples_in=samples_in,
@@ -84,6 +89,7 @@ def fit(
 def predict(
     model: Annotated[Path, Argument(help="The file that pcs fit wrote.")],
     x: Annotated[Path, Argument(help="New samples, with the panel's variables or all of them.")],
+    more: options.More = None,
     output: Annotated[
         Path | None,
         output_flag("--output", "-o", help="Save as .csv, .tsv or .parquet, and not print."),
@@ -102,10 +108,10 @@ def predict(
     from pcs_jax.predictor.files import predict_file
     from pcs_jax.predictor.model_file import read_model
 
-    check_outputs([output], [model, x, covariates, config])
+    check_outputs([output], [model, x, more, covariates, config])
     fitted, stored = read_model(model)
     inputs = Inputs(
-        X=x,
+        X=[x, *more] if more else x,
         covariates=covariates,
         samples_in=samples_in,
         sample_id=sample_id,

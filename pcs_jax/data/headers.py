@@ -22,6 +22,11 @@ VARIABLE = _keys(
     "snpid snp_id rsid marker variant variant_id variable feature feature_id phenotype_id pid "
     "targetid otu_id"
 )
+# These name the variables of a long table, and may be data in any other.
+ANALYTE = _keys(
+    "assay olinkid uniprot protein protein_id peptide analyte metabolite compound target seqid "
+    "transcript cpg taxon otu lipid biomarker parameter"
+)
 # What pandas, R and readr call the row numbers that they saved.
 ROW_NUMBER = _keys("index level_0 rownames row_names unnamed:_0 unnamed:_0_1") | {""}
 # A first column under one of these labels its rows, whatever it holds.

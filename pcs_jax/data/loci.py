@@ -7,6 +7,8 @@ import pandas as pd
 
 Column: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 
+_ALIASES = (("X", "23", "XY", "25", "PAR1", "PAR2"), ("Y", "24"), ("MT", "26"))
+
 
 def describe(loci: pd.DataFrame | None, columns: np.ndarray) -> dict[str, Column]:
     """Those that are known of `chromosome`, `position` and the counted `allele`."""
@@ -17,3 +19,22 @@ def describe(loci: pd.DataFrame | None, columns: np.ndarray) -> dict[str, Column
         values = np.asarray(loci[name].array.take(columns))
         table[name] = pd.array(values.round(), "Int64") if name == "position" else values
     return table
+
+
+def on_chromosome(chromosomes: pd.Series, wanted: object) -> np.ndarray:
+    """Which are the `wanted` one, with or without `chr`.
+
+    PLINK's numbers for the human sex chromosomes count only where nothing has the name itself,
+    since in other species those are autosomes.
+    """
+    codes, names = pd.factorize(chromosomes)
+    keys, key = np.array([*map(chromosome_key, names), ""]), chromosome_key(wanted)
+    is_alike = keys == key
+    if not is_alike.any():
+        is_alike = np.isin(keys, next((own for own in _ALIASES if key in own), ()))
+    return is_alike[codes]
+
+
+def chromosome_key(name: object) -> str:
+    key = str(name).strip().upper().removeprefix("CHR").lstrip("0")
+    return "MT" if key == "M" else key

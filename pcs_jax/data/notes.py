@@ -1,15 +1,15 @@
 """What a run has to tell its user besides the numbers."""
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 
-from pcs_jax.errors import PCSWarning
+from pcs_jax.errors import InputError, PCSWarning
 
-Progress = Callable[
-    [str, float], None
-]  # gets the name of a step, and the fraction of it that is done
+# It gets the name of a step, and the fraction of it that is done.
+Progress = Callable[[str, float], None]
 
 _LONGEST_EXAMPLE = 60  # characters
 
@@ -18,6 +18,16 @@ _LONGEST_EXAMPLE = 60  # characters
 class Notes:
     facts: list[str] = field(default_factory=list)  # what was read and how
     warnings: list[str] = field(default_factory=list)  # these become Python warnings
+    hints: list[str] = field(default_factory=list)  # what could explain an error in the inputs
+
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if not self.hints:
+                raise
+            raise InputError(" ".join([str(error), *dict.fromkeys(self.hints)])) from error
 
     def emit(self) -> None:
         """Raise the warnings as warnings, pointing at whoever called the public function."""

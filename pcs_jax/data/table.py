@@ -25,9 +25,10 @@ class Table:
     # Columns that could hold ids, as they were written: 007 is not 7.
     texts: dict[int, pd.Index] = field(default_factory=dict)
     sheet: "Table | None" = None  # what the file says about its samples
-    # For each column, those known of: chromosome, position, the counted allele, the other one.
+    # For each column, those known of: chromosome, position, the counted allele, other, ploidy.
     loci: pd.DataFrame | None = None
     numbers: pd.Index | None = None  # by which an older saved panel may know the columns
+    repeated: frozenset[str] = frozenset()  # names that only a suffix has made distinct
     flipped: bool = False  # rows and columns are the other way round in the file
 
     @property
@@ -150,9 +151,8 @@ def _place(names: pd.Index | None, index: int) -> str:
 def _renumber(words: pd.DataFrame | None, axis: str, kept: np.ndarray) -> pd.DataFrame | None:
     if words is None:
         return None
-    positions = pd.Index(kept).get_indexer(words[axis])
-    stays = positions >= 0
-    return words.assign(**{axis: positions})[stays] if stays.any() else None
+    moved = words.merge(pd.DataFrame({axis: kept, "place": np.arange(len(kept))}), on=axis)
+    return moved.assign(**{axis: moved["place"]})[words.columns] if len(moved) else None
 
 
 def is_default_index(index: pd.Index) -> bool:
@@ -170,3 +170,7 @@ def distinct_names(names: pd.Index) -> pd.Index:
     while (use := text.groupby(text).cumcount()).any():
         text = text.where(use == 0, text + "#" + (use + 1).astype(str))
     return pd.Index(text)
+
+
+def repeated_names(names: pd.Index) -> frozenset[str]:
+    return frozenset(map(str, names[names.duplicated()]))

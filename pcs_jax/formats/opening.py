@@ -1,7 +1,6 @@
 """From a path, or an object in memory, to a `Table`."""
 
 import os
-import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -14,12 +13,13 @@ from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.formats import arrays, spreadsheets
 from pcs_jax.formats.expression import annotated, gct, geo, matrix_market
+from pcs_jax.formats.foreign import refuse_foreign
 from pcs_jax.formats.genotypes import exports, kinship, pgen, plink, vcf
 from pcs_jax.formats.limits import NO_LIMITS, ReadLimits
+from pcs_jax.formats.paths import WORKBOOKS, ending, file_and_member
 from pcs_jax.formats.text import delimited
 from pcs_jax.formats.text.file import TextFile, decoded
 
-_CONTAINER = re.compile(r"(?P<file>.+\.(?:h5|hdf5|zarr|npz)):(?P<member>.+)", re.IGNORECASE)
 DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException)
 
 
@@ -28,8 +28,7 @@ def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_L
         return annotated.from_anndata(value, role)
     if not isinstance(value, str | os.PathLike):
         return from_object(value, role)
-    inside = _CONTAINER.fullmatch(os.fspath(value))
-    path = Path(inside["file"] if inside else value).expanduser()
+    path, member = file_and_member(value)
     if not path.exists():
         message = f"There is no file {path} (given as {role}). Check the path."
         if role == "kinship":
@@ -40,7 +39,7 @@ def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_L
     try:
         if role == "kinship" and (table := _read_kinship(path, notes)) is not None:
             return table
-        return _read(path, inside["member"] if inside else None, notes, limits)
+        return _read(path, member, notes, limits)
     except MemoryError as error:  # Arrow's is also among the signs of damage
         raise MemoryError(
             f"There is not enough memory to read {path}. Save it as .npy, Zarr or HDF5, which are "
@@ -55,8 +54,7 @@ def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_L
 
 
 def _read(path: Path, member: str | None, notes: Notes, limits: ReadLimits) -> Table:
-    suffix = path.suffix.lower()
-    inner_suffix = Path(re.sub(r"\.b?gz$", "", path.name.lower())).suffix
+    suffix, inner_suffix = path.suffix.lower(), ending(path)
     if path.is_dir():
         return _read_folder(path, member)
     if not path.is_file():
@@ -71,8 +69,8 @@ def _read(path: Path, member: str | None, notes: Notes, limits: ReadLimits) -> T
         return annotated.read_h5ad(path)
     if suffix in (".parquet", ".pq"):
         return spreadsheets.read_parquet(path)
-    if suffix in (".xlsx", ".xlsm", ".xls", ".ods"):
-        return spreadsheets.read_workbook(path, notes)
+    if suffix in WORKBOOKS:
+        return spreadsheets.read_workbook(path, member, notes)
     if suffix == ".bed" and plink.is_plink(path):
         return plink.read(path)
     if suffix == ".pgen":
@@ -83,6 +81,7 @@ def _read(path: Path, member: str | None, notes: Notes, limits: ReadLimits) -> T
         return matrix_market.read(path)
     if inner_suffix == ".012":
         return decoded(path, notes, exports.read_012)
+    refuse_foreign(path)
     return decoded(path, notes, lambda file: _read_text(file, notes, limits))
 
 

@@ -1,4 +1,4 @@
-"""The names in a saved panel."""
+"""The variables of a saved panel."""
 
 import csv
 from pathlib import Path
@@ -13,9 +13,11 @@ from pcs_jax.formats.text.header import MOST_TITLES
 from pcs_jax.formats.text.lines import Row
 from pcs_jax.formats.text.writing import unescape
 
+_COLUMNS = ["variable", "chromosome", "position", "allele"]
 
-def read_panel(path: Path, notes: Notes) -> list[str]:
-    """The `variable` column of a result table, or a plain list with one name on each line."""
+
+def read_panel(path: Path, notes: Notes) -> pd.DataFrame:
+    """Those `_COLUMNS` of a result table, as text; or a plain list with one name on each line."""
     try:
         if path.suffix.lower() == ".parquet":
             frame = pd.read_parquet(path).astype(str)
@@ -24,10 +26,11 @@ def read_panel(path: Path, notes: Notes) -> list[str]:
             rows = decoded(path, notes, _rows)
     except (*DAMAGE, csv.Error) as error:
         raise InputError(f"Cannot read the panel {path}: {error}") from error
-    names = [name for name in _names(rows, path) if name.strip()]
-    if not names:
+    entries = pd.DataFrame(_entries(rows, path), columns=_COLUMNS, dtype=object)
+    entries = entries[entries["variable"].str.strip() != ""]
+    if not len(entries):
         raise InputError(f"The panel {path} is empty. Screen with --top-k to choose one.")
-    return list(dict.fromkeys(names))
+    return entries.drop_duplicates("variable")
 
 
 def _rows(file: TextFile) -> list[Row]:
@@ -36,21 +39,24 @@ def _rows(file: TextFile) -> list[Row]:
     return [list(map(unescape, row)) for row in csv.reader(file.lines(), delimiter=delimiter)]
 
 
-def _names(rows: list[Row], path: Path) -> list[str]:
+def _entries(rows: list[Row], path: Path) -> list[Row]:
     for top, row in enumerate(rows[:MOST_TITLES]):
         header = [cell.strip().lower() for cell in row]
         if "variable" in header:
             return _selected_variables(header, rows[top + 1 :])
     if any(any(row[1:]) for row in rows):
         raise InputError(f"{path} has no column 'variable'. Write a panel with pcs screen --top-k.")
-    return [_cell(row, 0) for row in rows]
+    return _selected_variables(["variable"], rows)
 
 
-def _selected_variables(header: Row, body: list[Row]) -> list[str]:
+def _selected_variables(header: Row, body: list[Row]) -> list[Row]:
     if "selected" in header:  # a table of all the variables
         flag = header.index("selected")
         body = [row for row in body if _cell(row, flag).strip().lower() == "true"]
-    return [_cell(row, header.index("variable")) for row in body]
+    return [
+        [_cell(row, header.index(name)) if name in header else "" for name in _COLUMNS]
+        for row in body
+    ]
 
 
 def _cell(row: Row, field: int) -> str:

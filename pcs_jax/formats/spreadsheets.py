@@ -31,24 +31,34 @@ def _starts_with_labels(frame: pd.DataFrame) -> bool:
     return distinct_words or headers.key(first.name) in headers.LABEL
 
 
-def read_workbook(path: Path, notes: Notes) -> Table:
+def read_workbook(path: Path, wanted: str | None, notes: Notes) -> Table:
+    """The `wanted` sheet, or else the largest."""
     calamine = import_extra("python_calamine", "Excel files")
     try:
         book = calamine.CalamineWorkbook.from_path(str(path))
         sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
     except calamine.CalamineError as error:
         raise InputError(f"{path} is not a readable workbook ({error}). Save it again.") from error
-    sheet = max(sheets, key=lambda sheet: sheet.height * sheet.width)
-    if others := [other.name for other in sheets if other.height and other is not sheet]:
-        notes.warnings.append(
-            f"Read only the largest sheet of {path.name}, {sheet.name!r}. To use "
-            f"{examples(others)}, save it as a file of its own."
+    if wanted is None:
+        sheet, name = max(sheets, key=lambda sheet: sheet.height * sheet.width), path.name
+    elif len(at := headers.find(pd.Index(book.sheet_names), wanted)):
+        sheet, name = sheets[at[0]], f"{path.name}:{wanted}"
+    else:
+        raise InputError(
+            f"{path.name} has no sheet {wanted!r}. Name one of {examples(book.sheet_names, 12)}."
         )
+    if others := [other.name for other in sheets if other.height and other is not sheet]:
+        remedy = f"To use {examples(others, 12)}, name it, as in {path.name}:{others[0]}."
+        notes.hints.append(f"Only the sheet {sheet.name!r} was read as {name}. {remedy}")
+        if wanted is None:
+            notes.warnings.append(
+                f"Read only the largest sheet of {name}, {sheet.name!r}. {remedy}"
+            )
     rows = [[_text(cell) for cell in row] for row in sheet.to_python()]
     preview = rows[: layout.PREVIEW_LINES]
-    shape = layout.detect(preview, path.name, find_marks(preview, "", path.name))
-    grid.note_layout(shape, path.name, notes)
-    table = grid.from_rows(enumerate(rows[shape.first :], shape.first + 1), shape, path.name)
+    shape = layout.detect(preview, name, find_marks(preview, "", name))
+    grid.note_layout(shape, name, notes)
+    table = grid.from_rows(enumerate(rows[shape.first :], shape.first + 1), shape, name)
     return grid.without_totals(table, notes)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcs_jax.algebra.records import Conversion, rounding
 
-VERSION = 3
+VERSION = 4
 # What the kernels read in place, in the order of `enum Type`.
 TYPES = tuple(np.dtype(name) for name in ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "i8"))
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from pcs_jax.native import library
 
-DECLINED, CALLS, DOSAGES = range(3)  # `Kind` in cpp/vcf.cc
+DECLINED, CALLS, DOSAGES, DOSAGES_ALONE = range(4)  # `Kind` in cpp/vcf.cc
 
 
 class Lines(NamedTuple):
     kinds: np.ndarray  # (lines,)
     bounds: np.ndarray  # (lines, 7): where each of the first six fields starts, and where it ends
     calls: np.ndarray  # (lines, n) in int8: those of the kind CALLS
-    dosages: np.ndarray  # (lines, n) in float32: those of the kind DOSAGES
+    dosages: np.ndarray  # (lines, n) in float32: those of the kinds with dosages
 
 
 def read_lines(text: bytes, n: int) -> Lines | None:

@@ -11,7 +11,7 @@ from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.errors import InputError
 from pcs_jax.formats.panel import read_panel
 from pcs_jax.predictor.cohorts import find_panel, panel_values
-from pcs_jax.predictor.covariates import appended, as_trained, categorical_names, indicator_names
+from pcs_jax.predictor.covariates import categorical_names, indicator_names
 from pcs_jax.predictor.evaluation.protocol import RIDGE
 from pcs_jax.predictor.model import Cohort, Model
 from pcs_jax.predictor.second_stage import CLASSIFIER, REGRESSOR
@@ -25,28 +25,33 @@ _SAMPLES_FOR_A_COEFFICIENT = 3  # with fewer, the fit's own error is over half o
 
 def fit_files(panel_file: Path, stages: Sequence[Inputs], ridge: bool, notes: Notes) -> Model:
     """The second stage, fitted on every stage's files."""
-    labels = read_panel(panel_file, notes)
+    saved = read_panel(panel_file, notes)
+    labels = list(saved["variable"])
     studies = [load_study(inputs, notes, labels) for inputs in stages]
     _note_shared_samples(studies, notes)
-    panel = find_panel(labels, [study.x for study in studies], notes)
+    with notes.explaining_errors():
+        panel = find_panel(saved, [study.x for study in studies], notes)
     first = studies[0].y
     notes.facts += zero_one_note(first, f"--categorical {first.names[0]}")
     studies = [
         replace(study, y=_like(first, study.y)).with_every_response("the fit", notes)
         for study in studies
     ]
-    x = np.vstack([panel_values(study.x, panel, notes) for study in studies])
-    covariates, classes = studies[0].covariates, has_classes(first)
-    for study in studies[1:]:
-        later = as_trained(study.covariates, covariates, study.x.row_names, add_levels=True)
-        covariates = appended(covariates, later)
-    if len(x) < _SAMPLES_FOR_A_COEFFICIENT * len(labels) and not ridge:
-        notes.warnings.append(_overfitting(len(x), len(labels), classes=classes))
-    cohort = Cohort(x, _targets(studies), covariates)
+    classes, ends = has_classes(first), np.cumsum([study.n for study in studies])
+    with notes.explaining_errors():
+        cohort, *rest = (
+            Cohort(panel_values(study.x, panel, notes), y, study.covariates)
+            for study, y in zip(studies, np.split(_targets(studies), ends[:-1]), strict=True)
+        )
+    for number, (later, study) in enumerate(zip(rest, studies[1:], strict=True), 2):
+        stage = f"stage {number} ({study.x.name})"
+        cohort = cohort.followed_by(later, study.x.row_names, panel, stage)
+    if ends[-1] < _SAMPLES_FOR_A_COEFFICIENT * len(labels) and not ridge:
+        notes.warnings.append(_overfitting(len(cohort.x), len(labels), classes=classes))
     notes.emit()
 
     samples = pd.Index([sample for study in studies for sample in study.x.row_names])
-    panel.check(x, samples, Inputs.missing)
+    panel.check(cohort.x, samples, Inputs.missing)
     kind, responses = CLASSIFIER if classes else REGRESSOR, [str(name) for name in first.names]
     return Model.fit(kind, RIDGE if ridge else None, panel, responses, cohort)
 
@@ -58,8 +63,9 @@ def predict_file(model: Model, inputs: Inputs, notes: Notes) -> pd.DataFrame:
     if inputs.covariates is None or not names.str.isdigit().all():
         inputs = replace(inputs, covariate=list(names))
     inputs = replace(inputs, categorical=categorical_names(trained))
-    table, covariates = load_new_samples(inputs, panel.labels, panel.p, notes)
-    x = panel_values(table, panel, notes)
+    with notes.explaining_errors():
+        table, covariates = load_new_samples(inputs, panel.labels, panel.p, notes)
+        x = panel_values(table, panel, notes)
     notes.emit()
     panel.check(x, table.row_names, inputs.missing)
     columns = model.columns(x, covariates, table.row_names)

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from pcs_jax.data.notes import Notes
 from pcs_jax.predictor.covariates import appended, as_trained, indicator_columns, with_seen_levels
 from pcs_jax.predictor.panel import Panel
+from pcs_jax.predictor.scales import scale_warnings
 from pcs_jax.predictor.second_stage import column_means, filled, fit_second_stage
 from pcs_jax.study.traits import Traits
 
@@ -19,11 +21,27 @@ class Cohort(NamedTuple):
     y: np.ndarray
     covariates: Traits
 
-    def followed_by(self, later: "Cohort", samples: pd.Index) -> "Cohort":
+    def followed_by(self, later: "Cohort", samples: pd.Index, panel: Panel, of: str) -> "Cohort":
         """`samples` names the later ones, which may bring new levels of a covariate."""
         covariates = as_trained(later.covariates, self.covariates, samples, add_levels=True)
+        later = later._replace(covariates=covariates)
+        Notes(warnings=self.scale_warnings(later, panel.labels, of)).emit()
         x, y = np.vstack([self.x, later.x]), np.concatenate([self.y, later.y])
         return Cohort(x, y, appended(self.covariates, covariates))
+
+    def scale_warnings(self, later: "Cohort", labels: list[str], of: str) -> list[str]:
+        """Of the panel, the numeric covariates and, if `later` has them, numeric responses."""
+        numeric = [j for j in range(len(self.covariates.names)) if j not in self.covariates.labels]
+        names = [*labels, *map(str, self.covariates.names[numeric])]
+        trained, new = (
+            np.hstack([own.x, own.covariates.values[:, numeric]]) for own in (self, later)
+        )
+        warnings = scale_warnings(trained, new, names, of)
+        if later.y.size and later.y.dtype.kind == self.y.dtype.kind == "f":
+            trained, new = (own.y.reshape(len(own.y), -1) for own in (self, later))
+            names = ["y"] if new.shape[1] == 1 else [f"y{j}" for j in range(new.shape[1])]
+            warnings += scale_warnings(trained, new, names, of)
+        return warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,4 +65,8 @@ class Model:
     def columns(self, x: np.ndarray, covariates: Traits, samples: pd.Index) -> np.ndarray:
         """What the second stage takes for new `samples`."""
         covariates = as_trained(covariates, self.training.covariates, samples, add_levels=False)
+        new = Cohort(x, np.empty(0), covariates)
+        Notes(
+            warnings=self.training.scale_warnings(new, self.panel.labels, "the new samples")
+        ).emit()
         return np.hstack([filled(x, self.fill), indicator_columns(covariates)])

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import os
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,11 @@ import pandas as pd
 
 from pcs_jax.errors import InputError
 from pcs_jax.formats.output import atomic_write
-from pcs_jax.predictor.alleles import Alleles
 from pcs_jax.predictor.covariates import no_covariates
 from pcs_jax.predictor.model import Cohort, Model
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.predictor.second_stage import Linear
+from pcs_jax.predictor.variants import Alleles, Site, Variant
 from pcs_jax.study.traits import Traits
 
 FORMAT, VERSION = "pcs_jax model", 3
@@ -34,7 +34,7 @@ def write_model(model: Model, options: dict[str, Any], path: str | os.PathLike) 
     content = {
         "kind": model.kind,
         "options": options,
-        "panel": asdict(model.panel),
+        "panel": _stored_panel(model.panel),
         "responses": model.responses,
         "classes": fitted.classes_,
         "coef": fitted.coef_,
@@ -102,14 +102,27 @@ def _rebuild(content: dict[str, Any]) -> Model:
     )
 
 
+def _stored_panel(panel: Panel) -> dict[str, Any]:
+    stored = {key: value for key, value in vars(panel).items() if key != "variants"}
+    for key, field in ("alleles", "alleles"), ("sites", "site"), ("ploidy", "ploidy"):
+        stored[key] = panel.variants and [getattr(own, field) for own in panel.variants]
+    return stored
+
+
 def _rebuild_panel(stored: dict[str, Any]) -> Panel:
-    names, alleles = stored["names"], stored.get("alleles")  # version 1 has no alleles
-    return Panel(
-        columns=tuple(stored["columns"]),
-        p=stored["p"],
-        names=None if names is None else tuple(names),
-        alleles=None if alleles is None else tuple(Alleles(*pair) for pair in alleles),
+    names = stored["names"] and tuple(stored["names"])
+    panel = Panel(tuple(stored["columns"]), stored["p"], names, None, stored.get("groups_column"))
+    if not stored.get("alleles"):  # as in version 1
+        return panel
+    unknown = [None] * len(panel.columns)  # as in version 2
+    sites, ploidies = stored.get("sites", unknown), stored.get("ploidy", unknown)
+    variants = (
+        Variant(name, Alleles(*pair), site and Site(*site), ploidy)
+        for name, pair, site, ploidy in zip(
+            panel.labels, stored["alleles"], sites, ploidies, strict=True
+        )
     )
+    return replace(panel, variants=tuple(variants))
 
 
 def _rebuild_covariates(stored: list[dict[str, Any]], n: int) -> Traits:

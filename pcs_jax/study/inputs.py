@@ -9,6 +9,7 @@ import numpy as np
 
 from pcs_jax.errors import InputError, check_choice
 from pcs_jax.formats.limits import NO_LIMITS, ReadLimits
+from pcs_jax.formats.paths import as_pattern
 
 Names = str | Sequence[str] | None
 Codes = float | str | Sequence[float | str] | None
@@ -53,7 +54,9 @@ class Inputs:
         for key, value in vars(self).items():
             if value is None or key == "limits":
                 continue
-            if key in _DATA:
+            if key == "X" and isinstance(value, list | tuple) and is_path(value[0]):
+                record[key] = as_pattern(value)
+            elif key in _DATA:
                 record[key] = str(value) if is_path(value) else type(value).__name__
             else:
                 record[key] = as_names(value) if key in _LISTS else value

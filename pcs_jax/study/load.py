@@ -9,14 +9,17 @@ import pandas as pd
 
 from pcs_jax.data import headers
 from pcs_jax.data.codes import with_missing, with_plink_missing
+from pcs_jax.data.joined import side_by_side
 from pcs_jax.data.memory import samples_only
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table
 from pcs_jax.errors import MIN_SAMPLES, InputError, bad_value
+from pcs_jax.formats.paths import as_files
 from pcs_jax.study.checks import trait_warnings
-from pcs_jax.study.inputs import Inputs, as_names, is_path, is_same
-from pcs_jax.study.opening import hold_inputs, open_inputs, open_variables
+from pcs_jax.study.inputs import Inputs, as_names, is_same
+from pcs_jax.study.opening import hold_inputs, is_part_of_x, open_inputs, open_variables, parts_of_x
 from pcs_jax.study.pairing.pair import Pairing, pair
+from pcs_jax.study.pairing.visits import find_visits
 from pcs_jax.study.relatedness import (
     ESTIMATE,
     Relatedness,
@@ -80,7 +83,10 @@ class PairedInputs:
         """`variables` names some of those in X, which can settle its orientation."""
         wanted = _wanted(inputs)
         names = [column.name for column in wanted]
-        pairing = pair(open_inputs(_given(inputs), inputs, names, variables, notes), notes)
+        readings, visits = open_inputs(_given(inputs), inputs, names, variables, notes), None
+        if inputs.groups is not None:
+            visits = find_visits(readings, inputs.groups if is_column_name(inputs.groups) else None)
+        pairing = pair(readings, visits, notes)
         holders = hold_inputs(pairing, notes)
         picks = {column: pick(column, holders) for column in wanted}
         _check_apart(picks)
@@ -92,6 +98,10 @@ class PairedInputs:
 
     def remainder(self, role: str) -> Table:
         return remainder(role, self.holders[role], self.picks, self.notes)
+
+    def variables(self) -> Table:
+        """What is left of X, from all of its files."""
+        return side_by_side([self.remainder(role) for role in self.holders if is_part_of_x(role)])
 
     def traits(self, role: str) -> Traits:
         """The columns that were picked for the role, or else what is left of its own table."""
@@ -112,6 +122,12 @@ class PairedInputs:
     def relatedness(self, groups: Traits, kept: np.ndarray) -> Relatedness:
         """Of the `kept` samples, which all have a group if any has."""
         if len(groups.names):
+            subjects = self.pairing.places["X"].rows[self.pairing.common[kept]]
+            if pd.Series(groups.values[kept, 0]).groupby(subjects).nunique().max() > 1:
+                raise InputError(
+                    "X has one row for all of a subject's visits, but some subject's are in "
+                    "different groups. Give the subjects as groups."
+                )
             return Relatedness(groups=groups.values[:, 0]).take(kept)
         if place := self.pairing.places.get("kinship"):
             rows = place.rows[self.pairing.common[kept]]
@@ -153,7 +169,12 @@ def _given(inputs: Inputs) -> dict[str, object]:
         given["groups"] = inputs.groups
     if not is_estimate(inputs.kinship):
         given["kinship"] = inputs.kinship
-    return {"X": inputs.X} | {role: value for role, value in given.items() if value is not None}
+    given = {role: value for role, value in given.items() if value is not None}
+    parts = parts_of_x(inputs.X)
+    for role, value in given.items():
+        if len(parts) > 1 and any(is_same(value, part) for part in parts.values()):
+            raise InputError(f"{value} is given as {role}, and is among X's files too. Part them.")
+    return {"X": parts.pop("X")} | given | parts
 
 
 def _check_apart(picks: dict[Wanted, Pick]) -> None:
@@ -165,6 +186,11 @@ def _check_apart(picks: dict[Wanted, Pick]) -> None:
 
 def load_study(inputs: Inputs, notes: Notes, variables: Sequence[str] = ()) -> Study:
     """`variables` names some of those in X, which can settle its orientation."""
+    with notes.explaining_errors():
+        return _load_study(inputs, notes, variables)
+
+
+def _load_study(inputs: Inputs, notes: Notes, variables: Sequence[str]) -> Study:
     if inputs.Y is None and not as_names(inputs.response):
         raise InputError("There is no response. Give Y, or pick a column by response (--response).")
     paired = PairedInputs.of(inputs, notes, variables)
@@ -172,7 +198,7 @@ def load_study(inputs: Inputs, notes: Notes, variables: Sequence[str] = ()) -> S
     for name in as_names(inputs.categorical):
         if not any(len(headers.find(traits.names, name)) for traits in (y, covariates)):
             raise InputError(f"categorical names {name!r}, which is not a response or covariate.")
-    x = paired.remainder("X")
+    x = paired.variables()
     if not len(y.names) or not x.shape[1]:
         raise InputError(
             "Without the ids and the picked columns, no response or no variable is left. To use "
@@ -182,7 +208,7 @@ def load_study(inputs: Inputs, notes: Notes, variables: Sequence[str] = ()) -> S
     kinds = {"response": y, "covariate": covariates, "group": groups}
     kept = _complete(paired.samples, kinds, inputs.missing, notes)
     x = with_missing(x.take(kept), as_names(inputs.missing_code))
-    x = as_variables(x, notes, is_file=is_path(inputs.X))
+    x = as_variables(x, notes, is_file=bool(as_files(inputs.X)))
     for traits in kinds.values():
         notes.warnings += trait_warnings(traits.take(kept))
     return Study(
@@ -199,16 +225,18 @@ def load_new_samples(
     inputs: Inputs, variables: Sequence[str], width: int, notes: Notes
 ) -> tuple[Table, Traits]:
     """X and any covariates, for a model whose `variables` X holds alone or among `width` in all."""
-    if inputs.covariates is None and not as_names(inputs.covariate):
+    has_covariates = inputs.covariates is not None or bool(as_names(inputs.covariate))
+    if not has_covariates and len(parts_of_x(inputs.X)) == 1:
         x = open_variables(inputs, variables, width, notes)
         return x, Traits.join([], x.shape[0])
     paired = PairedInputs.of(inputs, notes, variables)
-    if (lacking := paired.pairing.places["X"].reading.n - len(paired.samples)) > 0:
+    lacking = paired.pairing.places["X"].reading.n - len(paired.samples)
+    if has_covariates and lacking > 0:
         raise InputError(
             f"The covariates are missing for {count(lacking, 'sample')} of X, and the model needs "
             f"them. {' '.join(notes.warnings)}"
         )
-    x = with_missing(paired.remainder("X"), as_names(inputs.missing_code))
+    x = with_missing(paired.variables(), as_names(inputs.missing_code))
     return x, paired.traits("covariates")
 
 

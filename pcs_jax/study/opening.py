@@ -10,13 +10,26 @@ from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.formats.opening import open_table
+from pcs_jax.formats.paths import as_files
 from pcs_jax.study.inputs import BY_POSITION, Inputs, as_names
+from pcs_jax.study.long_tables import refuse_long
 from pcs_jax.study.pairing.id_search import find_labels, named_labels
 from pcs_jax.study.pairing.labels import Hints
 from pcs_jax.study.pairing.pair import Pairing, Place
 from pcs_jax.study.pairing.readings import Reading, find_readings, has_any
 from pcs_jax.study.relatedness import as_group_table, as_square
 from pcs_jax.study.roles import Holder
+
+
+def parts_of_x(x: object) -> dict[str, object]:
+    """By role. Each file after the first is paired with it as any other input is."""
+    files = as_files(x)
+    later = {f"X, part {number}": file for number, file in enumerate(files[1:], 2)}
+    return {"X": files[0] if files else x, **later}
+
+
+def is_part_of_x(role: str) -> bool:
+    return role.startswith("X")
 
 
 def open_inputs(
@@ -27,7 +40,12 @@ def open_inputs(
     notes: Notes,
 ) -> dict[str, list[Reading]]:
     """For each role, the ways that its input can be read."""
-    tables = {role: open_table(value, role, notes, inputs.limits) for role, value in given.items()}
+    files = sum(map(is_part_of_x, given))
+    limits = replace(inputs.limits, memory=inputs.limits.budget // files)
+    tables = {role: open_table(value, role, notes, limits) for role, value in given.items()}
+    for role, table in tables.items():
+        if role == "Y" or is_part_of_x(role):
+            refuse_long(table, given[role], picked, is_x=role != "Y")
     if "groups" in tables:
         tables["groups"] = as_group_table(tables["groups"])
     if "kinship" in tables:
@@ -41,7 +59,7 @@ def open_inputs(
     readings = {}
     for role, table in tables.items():
         others = [other for other in tables.values() if other is not table]
-        samples_in = inputs.samples_in if role == "X" else None
+        samples_in = inputs.samples_in if is_part_of_x(role) else None
         readings[role] = find_readings(table, hints, samples_in, [*picked, *variables], others)
     _check_sample_id(readings, hints.sample_id)
     xs = readings["X"]
@@ -60,6 +78,9 @@ def hold_inputs(pairing: Pairing, notes: Notes) -> dict[str, Holder]:
         if role != "kinship":
             holders[role] = Holder.of(place, common)
             notes.facts.append(_account(place, holders[role]))
+    if pairing.visit_names is not None:
+        x = holders["X"]
+        holders["X"] = replace(x, table=replace(x.table, rows=pairing.visit_names[common]))
     if sentence := str(pairing):
         notes.facts.append(sentence)
     return holders
@@ -67,10 +88,14 @@ def hold_inputs(pairing: Pairing, notes: Notes) -> dict[str, Holder]:
 
 def open_variables(inputs: Inputs, variables: Sequence[str], width: int, notes: Notes) -> Table:
     """X alone. It holds some `variables`, either by themselves or among `width` in all."""
-    readings = open_inputs({"X": inputs.X}, inputs, [], variables, notes)["X"]
+    readings = open_inputs(parts_of_x(inputs.X), inputs, [], variables, notes)["X"]
+    table, widths = readings[0].table, (width, len(variables))
+    is_one_sample = table.shape[1] == 1 and table.columns is None and 1 not in widths
+    if is_one_sample and table.shape[0] in widths and inputs.samples_in is None:
+        readings = [Reading(table.T, readings[0].hints)]
     places = [Place(reading, reading.best_labels, np.arange(reading.n)) for reading in readings]
     holders = {place: Holder.of(place, place.rows) for place in places}
-    fitting = [place for place in places if holders[place].width in (width, len(variables))]
+    fitting = [place for place in places if holders[place].width in widths]
     if len(fitting) > 1:
         name = readings[0].table.name
         raise InputError(

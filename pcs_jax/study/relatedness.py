@@ -1,7 +1,6 @@
 """The inputs that say which samples are not independent: groups, and a kinship matrix."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from pcs_jax.data.notes import count, examples
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table, is_default_index
 from pcs_jax.errors import InputError
+from pcs_jax.formats.paths import file_and_member
 from pcs_jax.study.traits import Traits, spelled_alike
 from pcs_jax.study.variables import refuse_words
 
@@ -38,7 +38,10 @@ class Relatedness:
 
 def is_column_name(groups: object) -> bool:
     """As against labels, or a file of them."""
-    return isinstance(groups, str) and not (Path(groups).suffix and Path(groups).is_file())
+    if not isinstance(groups, str):
+        return False
+    path, _ = file_and_member(groups)
+    return not (path.suffix and path.is_file())
 
 
 def is_estimate(kinship: object) -> bool:
@@ -69,10 +72,15 @@ def as_square(table: Table) -> Table:
     if p == n + 1 and not has_row_ids and table.columns is not None:  # the first column has them
         table = replace(table.without([0]), rows=table.text(0))
         has_row_ids = True
+    if n < p and table.rows is not None and table.columns is not None:
+        # Cross-validation slices the rows alone.
+        own = np.flatnonzero(table.columns.astype(str).isin(table.rows.astype(str)))
+        table = table.take(columns=own) if len(own) == n else table
     if table.shape != (n, n):
         raise InputError(
             f"The kinship in {table.name} has {n:,} rows and {p:,} columns. It must be square: "
-            "write it with plink2 --make-rel square, or gemma -gk."
+            "write it with plink2 --make-rel square, or gemma -gk. For cross-validation, which "
+            "slices only its rows, give a data frame with the ids on both axes."
         )
     if table.words is not None:
         refuse_words(table, table.words, "is not a number. Correct it.")

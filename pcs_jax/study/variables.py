@@ -9,7 +9,7 @@ import pandas as pd
 from pcs_jax.data.cells import GROUPED, MISSING_AMONG_NUMBERS
 from pcs_jax.data.distinct import are_distinct
 from pcs_jax.data.notes import Notes, count, examples
-from pcs_jax.data.table import Table, distinct_names
+from pcs_jax.data.table import Table, distinct_names, repeated_names
 from pcs_jax.errors import InputError
 
 # HTSeq and STAR write these among the genes.
@@ -27,10 +27,34 @@ def as_variables(x: Table, notes: Notes, *, is_file: bool) -> Table:
     if x.columns is None:
         return x
     if not are_distinct(x.columns):
-        repeats = count(int(x.columns.duplicated().sum()), "repeated variable name")
-        notes.facts.append(f"{repeats} got a suffix: name#2, name#3 and so on.")
-        x = replace(x, columns=distinct_names(x.columns))
+        x = _with_suffixes(_variants_apart(x, notes), notes)
     return _without_summaries(x, notes)
+
+
+def _variants_apart(x: Table, notes: Notes) -> Table:
+    """Those that share an id are named as a split record's alleles are, or else by their loci."""
+    if x.loci is None or not {"position", "allele"} <= set(x.loci):
+        return x
+    at = np.flatnonzero(x.column_names.duplicated(keep=False))
+    names, loci = np.array(x.column_names, object), x.loci.iloc[at]
+    text = loci.astype({"position": "Int64"}).astype(str)
+    marked = pd.Index(names[at] + "_" + text["allele"].to_numpy(object))
+    made = text["chromosome"].str.cat(text[["position", "other", "allele"]], sep=":")
+    is_one_site = loci["position"].groupby(names[at]).transform("nunique").to_numpy() == 1
+    names[at] = np.where(is_one_site & ~marked.duplicated(keep=False), marked, made)
+    notes.facts.append(
+        f"Renamed {count(len(at), 'variant')} with shared ids: {examples(names[at])}."
+    )
+    return replace(x, columns=pd.Index(names))
+
+
+def _with_suffixes(x: Table, notes: Notes) -> Table:
+    names = x.column_names
+    if repeats := int(names.duplicated().sum()):
+        notes.facts.append(
+            f"{count(repeats, 'repeated variable name')} got a suffix: name#2, name#3 and so on."
+        )
+    return replace(x, columns=distinct_names(names), repeated=repeated_names(names))
 
 
 def _without_summaries(x: Table, notes: Notes) -> Table:

@@ -16,7 +16,7 @@ NAMES = ["=1+1", "@x", "-a", "+b", "'=c", "'d", "-1.5", "007", "NA", 'a,"b"', "a
 def test_a_panel_reads_back_unchanged(tmp_path, suffix):
     frame = pd.DataFrame({"variable": NAMES, "rho": 0.5})
     write_table([frame[:4], frame[4:]], tmp_path / f"panel.{suffix}")
-    assert read_panel(tmp_path / f"panel.{suffix}", Notes()) == NAMES
+    assert list(read_panel(tmp_path / f"panel.{suffix}", Notes())["variable"]) == NAMES
 
 
 def test_no_name_becomes_a_formula(tmp_path):

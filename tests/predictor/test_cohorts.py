@@ -113,3 +113,29 @@ def test_a_classifier_sees_through_unicode_forms():
     model = pcs.TwoStageClassifier(k=1).fit(x, first).extend(x, later)
     assert list(model.classes_) == ["bas", composed]
     assert model.score(x, later) > 0.8
+
+
+@pytest.mark.parametrize("names", [["g0", "g1", "g2", "g3"], ["900", "902.5", "905", "907.5"]])
+def test_a_single_new_sample_either_way_round(tmp_path, names):
+    x = pd.DataFrame(CALLS + 0.25, pd.Index([f"s{i}" for i in range(30)], name="id"), names)
+    x.assign(y=TRAIT).to_csv("x.csv")
+    (tmp_path / "panel.txt").write_text(f"{names[1]}\n{names[3]}")
+    run("fit panel.txt x.csv x.csv --response y -o m.json")
+    one = x[5:6]
+    for table in (
+        one,
+        one.T,
+        one.T[::-1],
+        one.iloc[:, [3, 1]],
+        one.T.iloc[[3, 1]],
+        one.T.rename_axis("gene"),
+    ):
+        table.to_csv("new.csv")
+        got = predictions("new.csv")[0]
+        assert_allclose(got, TRAIT[5:6], atol=1e-9)
+        assert list(pd.read_csv("out.csv")["sample"]) == ["s5"]
+    for values in one.to_numpy(), one.to_numpy()[0], one.to_numpy().T:
+        np.save("new.npy", values)
+        np.savetxt("new.txt", values)
+        for file in "new.npy", "new.txt":
+            assert_allclose(predictions(file)[0], TRAIT[5:6], atol=1e-9)

@@ -36,7 +36,7 @@ def test_version_2_files_still_open():
     """Fitted from PLINK files, on 1 + 2 rs1 - 3 rs3."""
     model = pcs.load_model(VERSION_1.with_name("version_2") / "regressor.json")
     assert_allclose(model.predict(pd.DataFrame({"rs3": [1, 0], "rs1": [2, 2]})), [2, 5])
-    assert model._panel.alleles == (("A", "G"), ("C", "T"))
+    assert [own.alleles for own in model._panel.variants] == [("A", "G"), ("C", "T")]
 
 
 def test_version_3_files_still_open():

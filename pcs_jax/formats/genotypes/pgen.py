@@ -19,21 +19,28 @@ _NOT_PHENOTYPES = ("FID", "IID", "SID", "PAT", "MAT", "SEX")
 
 
 class PgenFile:
-    """Slices of variants by samples, as dosages of the first ALT allele."""
+    """Slices of ALT alleles by samples, as dosages."""
 
     dtype = np.dtype(np.float32)
 
     def __init__(self, reader: Any, variants: Any) -> None:
         self._reader, self._lock = reader, threading.Lock()
         self._variants = variants  # the reader points into it
-        self.shape = reader.get_variant_ct(), reader.get_raw_sample_ct()
+        sizes = np.array([variants.get_allele_ct(j) - 1 for j in range(variants.get_variant_ct())])
+        self.records = np.repeat(np.arange(len(sizes)), sizes)  # of each row
+        self.alleles = 1 + np.arange(len(self.records)) - (np.cumsum(sizes) - sizes)[self.records]
+        self.is_split = sizes[self.records] > 1
+        self.shape = len(self.records), reader.get_raw_sample_ct()
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
-        lines = range(self.shape[0])[index[0]]
-        out = np.empty((len(lines), self.shape[1]), self.dtype)
-        if lines:
-            with self._lock:
-                self._reader.read_dosages_range(lines.start, lines.stop, out)
+        records, alleles = self.records[index[0]], self.alleles[index[0]]
+        out = np.empty((len(records), self.shape[1]), self.dtype)
+        with self._lock:
+            if (alleles > 1).any():
+                for record, allele, row in zip(records, alleles, out, strict=True):
+                    self._reader.read_dosages(record, row, allele)
+            elif len(records):
+                self._reader.read_dosages_range(records[0], records[-1] + 1, out)
         out[out == _NO_CALL] = np.nan
         return out[:, index[1]]
 
@@ -50,21 +57,19 @@ def read(path: Path, notes: Notes) -> Table:
             f"{path} cannot be read ({str(error).strip()}). It is truncated, or its .pvar or .psam "
             "is the wrong one."
         ) from error
-    every = range(pvar.get_variant_ct())
+    store = PgenFile(reader, pvar)
+    every = store.records.tolist()
     variants = Variants(
         names=[pvar.get_variant_id(j) for j in every],
         chromosome=[pvar.get_variant_chrom(j) for j in every],
         position=[str(pvar.get_variant_pos(j)) for j in every],
-        allele=[pvar.get_allele_code(j, 1) for j in every],
+        allele=list(map(pvar.get_allele_code, every, store.alleles.tolist())),
         other=[pvar.get_allele_code(j, 0) for j in every],
+        is_split=store.is_split,
     )
-    if pvar.get_max_allele_ct() > 2:
-        several = count(sum(pvar.get_allele_ct(j) > 2 for j in every), "variant")
-        notes.warnings.append(
-            f"Only the first ALT allele is counted in {several} of {path.name}. To screen each, "
-            "split them, or export a VCF."
-        )
-    return genotype_table(path.name, Source(PgenFile(reader, pvar)).T, samples, variants)
+    if split := int((store.alleles == 2).sum()):
+        notes.facts.append(f"Split {count(split, 'record')} into a variable for each ALT.")
+    return genotype_table(path.name, Source(store).T, samples, variants)
 
 
 def _read_psam(file: Path) -> Samples:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pcs_jax.data.cells import Cells, Words, as_arrow, parse_cells, word_list
 from pcs_jax.data.codes import with_plink_missing
@@ -29,15 +31,30 @@ class Variants:
     position: Cells | None = None
     allele: Cells | None = None  # the counted one
     other: Cells | None = None
+    ploidy: np.ndarray | int = 2  # the most copies that a sample can have
+    is_split: np.ndarray | None = None  # its record has other ALT alleles, which share the id
 
 
 def genotype_table(name: str, source: Source, samples: Samples, variants: Variants) -> Table:
-    names = None
-    if variants.names is not None:
-        names = pd.Index(as_arrow(variants.names).to_pandas(deduplicate_objects=False)).rename(None)
     ids = pd.Index(samples.members, object, name="IID")
     sheet, loci = _sheet(samples, ids), _loci(variants)
-    return Table(name, source, ids, names, orientation="fixed", sheet=sheet, loci=loci)
+    return Table(name, source, ids, _names(variants), "fixed", sheet=sheet, loci=loci)
+
+
+def _names(variants: Variants) -> pd.Index | None:
+    """The id, with the allele if its record is split; or else chromosome:position:REF:ALT."""
+    if variants.names is None:
+        return None
+    names = as_arrow(variants.names)
+    is_unnamed = pc.is_in(names, pa.array([".", ""]))
+    if variants.allele is not None and variants.is_split is not None and variants.is_split.any():
+        marked = pc.binary_join_element_wise(names, as_arrow(variants.allele), "_")
+        names = pc.if_else(variants.is_split, marked, names)
+    parts = [variants.chromosome, variants.position, variants.other, variants.allele]
+    known = [as_arrow(part) for part in parts if part is not None]
+    if len(known) == len(parts) and pc.any(is_unnamed).as_py():
+        names = pc.if_else(is_unnamed, pc.binary_join_element_wise(*known, ":"), names)
+    return pd.Index(names.to_pandas(deduplicate_objects=False)).rename(None)
 
 
 def _loci(variants: Variants) -> pd.DataFrame | None:
@@ -49,7 +66,7 @@ def _loci(variants: Variants) -> pd.DataFrame | None:
             loci[name] = parse_cells(text).values
         else:
             loci[name] = as_arrow(text).dictionary_encode().to_pandas()
-    return pd.DataFrame(loci) if loci else None
+    return pd.DataFrame(loci).assign(ploidy=np.int8(1) * variants.ploidy) if loci else None
 
 
 def _sheet(samples: Samples, ids: pd.Index) -> Table | None:

@@ -2,6 +2,7 @@
 
 import codecs
 import itertools
+from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -10,7 +11,6 @@ from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.data.table import Table
@@ -18,7 +18,13 @@ from pcs_jax.errors import InputError
 from pcs_jax.formats.genotypes.counts import CountRows
 from pcs_jax.formats.genotypes.table import Samples, Variants, genotype_table
 from pcs_jax.formats.genotypes.vcf_file import Piece, pieces
-from pcs_jax.formats.genotypes.vcf_text import FIXED_FIELDS, BadLine, parse
+from pcs_jax.formats.genotypes.vcf_text import (
+    FIXED_FIELDS,
+    BadLine,
+    HaploidAboveOne,
+    Parser,
+    Sign,
+)
 from pcs_jax.formats.limits import ReadLimits
 from pcs_jax.threads import in_order, usable_cores
 
@@ -27,20 +33,30 @@ _COPIES_OF_A_PIECE = 16  # that a thread holds, with the values that it makes of
 
 
 def read(path: Path, notes: Notes, limits: ReadLimits) -> Table:
+    try:
+        return _read(path, notes, limits, haploid_scale=1)
+    except HaploidAboveOne:
+        notes.facts.append(
+            f"Took the dosages beside haploid calls in {path.name} to run to 2, since some pass 1."
+        )
+        return _read(path, notes, limits, haploid_scale=2)
+
+
+def _read(path: Path, notes: Notes, limits: ReadLimits, haploid_scale: int) -> Table:
     threads = usable_cores()
     size = limits.budget // (threads * _COPIES_OF_A_PIECE)
-    rows, loci, with_dosages, split = CountRows(limits.budget // 2), [], 0, 0
-    with closing(
-        _whole_lines(path, max(min(size, _PIECE_BYTES), _LEAST_PIECE_BYTES), threads, limits)
-    ) as texts:
+    size = max(min(size, _PIECE_BYTES), _LEAST_PIECE_BYTES)
+    rows, loci, seen = CountRows(limits.budget // 2), [], Counter[Sign]()
+    with closing(_whole_lines(path, size, threads, limits)) as texts:
         samples, line, rest = _header(texts, path)
-        tasks = (partial(parse, text, len(samples)) for text in itertools.chain([rest], texts))
+        parser = Parser(len(samples), haploid_scale)
+        tasks = (partial(parser.parse, text) for text in itertools.chain([rest], texts))
         try:
             for records in in_order(tasks, threads, ahead=threads + 1):
                 rows.append(records.values)
                 loci.append(records.loci)
                 line += records.lines
-                with_dosages, split = with_dosages + records.with_dosages, split + records.split
+                seen += records.signs
         except BadLine as error:
             place, fault = error.args
             raise InputError(
@@ -51,16 +67,35 @@ def read(path: Path, notes: Notes, limits: ReadLimits) -> Table:
     if not len(variants):
         raise InputError(f"{path.name} holds no variants.")
 
-    kind = "calls (GT)"
-    if with_dosages:
-        kind = f"dosages (DS, or else GP) in {count(with_dosages, 'record')}, and calls elsewhere"
-    notes.facts.append(f"Counted the ALT alleles of {path.name}, from {kind}.")
-    if split:
-        notes.facts.append(f"Split {count(split, 'record')} into a variable for each ALT.")
-    table = genotype_table(
-        path.name, rows.source().T, Samples(path.name, samples), _variants(variants)
+    chromosome, position, name, reference, allele, is_split, ploidy = variants.columns
+    described = Variants(
+        name, chromosome, position, allele, reference, ploidy.to_numpy(), is_split.to_numpy()
     )
+    table = genotype_table(path.name, rows.source().T, Samples(path.name, samples), described)
+    _note(seen, path.name, notes)
     return replace(table, rows=pd.Index(samples), numbers=pd.RangeIndex(len(variants)))
+
+
+def _note(seen: Counter[Sign], name: str, notes: Notes) -> None:
+    def records(sign: Sign) -> str:
+        return count(seen[sign], "record")
+
+    kind = "calls (GT)"
+    if seen[Sign.DOSAGE]:
+        kind = f"dosages (DS, or else GP) in {records(Sign.DOSAGE)}, and calls elsewhere"
+    notes.facts.append(f"Counted the ALT alleles of {name}, from {kind}.")
+    if seen[Sign.SPLIT]:
+        notes.facts.append(f"Split {records(Sign.SPLIT)} into a variable for each ALT.")
+    if seen[Sign.DOUBLED]:
+        notes.facts.append(
+            f"Doubled the dosages beside a haploid call or a lone '.' in {records(Sign.DOUBLED)}, "
+            "as PLINK 2 does."
+        )
+    if seen[Sign.UNKNOWN_PLOIDY]:
+        notes.warnings.append(
+            f"{name} has dosages without calls in {records(Sign.UNKNOWN_PLOIDY)} on X, which were "
+            "taken as diploid. If males' run from 0 to 1, those variants track sex: export GT too."
+        )
 
 
 def _whole_lines(
@@ -108,14 +143,3 @@ def _header(texts: Iterator[bytes], path: Path) -> tuple[list[str], int, bytes]:
         f"{path} is not valid VCF or BCF: it has no #CHROM line above its records. It must be "
         "tab-separated UTF-8: try bcftools view."
     )
-
-
-def _variants(loci: pa.Table) -> Variants:
-    chromosome, position, name, reference, allele, is_split = loci.columns
-    if pc.any(is_split).as_py():
-        is_shared = pc.and_(is_split, pc.not_equal(name, "."))
-        name = pc.if_else(is_shared, pc.binary_join_element_wise(name, allele, "_"), name)
-    if pc.any(is_unnamed := pc.equal(name, ".")).as_py():
-        made = pc.binary_join_element_wise(chromosome, position, reference, allele, ":")
-        name = pc.if_else(is_unnamed, made, name)
-    return Variants(name, chromosome, position, allele, reference)

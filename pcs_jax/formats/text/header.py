@@ -16,6 +16,7 @@ from pcs_jax.formats.text.marks import PREVIEW_CELLS, is_number
 
 MOST_TITLES = 20  # lines that are searched for the header
 _CAPTIONS = headers.LABEL - {""}
+_FEWEST_NAMES, _MOST_WORDS = 4, 3  # in a header, and in each of its names, to tell it from a title
 _LEADING_CELLS = 10  # a line with a number among these has begun like data
 # A line of data is unlikely to have so many values in order, or so many whole ones, by chance.
 _FEWEST_IN_ORDER, _FEWEST_WHOLE = 10, 6
@@ -60,6 +61,21 @@ def is_header(top: Row, body: list[Row]) -> bool:
     if (has_labels and not top[0]) or any(headers.key(cell) in _CAPTIONS for cell in top):
         return True
     return _is_header_of_numbers(top, body, numeric)
+
+
+def looks_like_a_header(row: Row, width: int) -> bool:
+    """Of a line whose length does not fit the table's, and which might be a title instead."""
+    cells = [cell.strip() for cell in row if cell.strip()]
+    if len(cells) < 2 or any(len(cell.split()) > _MOST_WORDS for cell in cells[:PREVIEW_CELLS]):
+        return False
+    is_long = len(cells) >= max(_FEWEST_NAMES, width / 2) and len(set(cells)) > len(cells) / 2
+    return is_long or headers.key(row[0]) in _CAPTIONS
+
+
+def names_the_ids_first(header: Row, body: list[Row]) -> bool:
+    """Whether a header that is one short lacks a later name, and not R's for the row names."""
+    is_caption = headers.key(header[0]) in _CAPTIONS - headers.ROW_NUMBER
+    return is_caption and any(is_number(row[1]) and "." in row[1] for row in body)
 
 
 def _is_full(row: Row, width: int) -> bool:

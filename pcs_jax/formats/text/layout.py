@@ -7,7 +7,14 @@ from pcs_jax.data import headers
 from pcs_jax.data.cells import PLAIN, Marks
 from pcs_jax.errors import InputError
 from pcs_jax.formats.text import fields
-from pcs_jax.formats.text.header import MOST_TITLES, find_top, is_header, is_under_full_comment
+from pcs_jax.formats.text.header import (
+    MOST_TITLES,
+    find_top,
+    is_header,
+    is_under_full_comment,
+    looks_like_a_header,
+    names_the_ids_first,
+)
 from pcs_jax.formats.text.lines import (
     Row,
     filled_length,
@@ -106,11 +113,15 @@ def _detect(rows: list[Row], name: str, marks: Marks) -> Layout:
     is_one_short = filled_length(row) == width - 1 and bool(row[0].strip())
     if (is_one_short and len(row) < usual) or is_header(previewed(row, width), body):
         first, header = top + 1, _header(["", *row] if is_one_short else row, width)
+        if is_one_short and names_the_ids_first(row, body):
+            raise _misfit(row, width, name)
     else:
         first, header = top, None
         body.insert(0, previewed(row, width))
         if is_under_full_comment(rows, top, width):  # as numpy.savetxt writes "# a,b"
             header = _header(rows[top - 1], width)
+        elif above := [rows[i] for i in lines if i < top and looks_like_a_header(rows[i], width)]:
+            raise _misfit(above[-1], width, name)
     if not body:
         raise InputError(f"{name} has a header and no rows of data.")
 
@@ -126,6 +137,13 @@ def _detect(rows: list[Row], name: str, marks: Marks) -> Layout:
         marks=marks,
         verbatim=frozenset(verbatim),
         text_fields=frozenset(fields.text_fields(body)),
+    )
+
+
+def _misfit(header: Row, width: int, name: str) -> InputError:
+    return InputError(
+        f"The header of {name} has {filled_length(header):,} fields, and its rows have {width:,}. "
+        "Give each column one name; a name may be missing, or may hold the separator."
     )
 
 

@@ -12,7 +12,7 @@
 namespace pcs {
 
 // Raise this with any change here, so that a stale build is refused.
-constexpr int kInterfaceVersion = 3;
+constexpr int kInterfaceVersion = 4;
 
 constexpr int8_t kNoCall = -127;  // NO_CALL in formats/genotypes/table.py
 

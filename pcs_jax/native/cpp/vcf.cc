@@ -13,7 +13,7 @@ constexpr int kFixedFields = 9, kKeptFields = 5, kAlt = 4, kFormat = 8;
 constexpr int kMostDigits = 15;  // that a double holds
 
 // How a line was read. native/vcf.py mirrors these.
-enum Kind : int8_t { kDeclined, kCalls, kDosages };
+enum Kind : int8_t { kDeclined, kCalls, kDosages, kDosagesAlone };
 
 // Where a line's samples have their GT and their DS, or -1.
 struct Format {
@@ -110,6 +110,7 @@ Kind read_cells(const char* at, const Format& format, int64_t n, int8_t* calls, 
     calls[i] = has_call ? int8_t(cell.call) : pcs::kNoCall;
     any_dosage |= has_dosage;
   }
+  if (format.call < 0) return kDosagesAlone;
   return any_dosage ? kDosages : kCalls;
 }
 

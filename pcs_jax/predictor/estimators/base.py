@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from pcs_jax.errors import MIN_SAMPLES
+from pcs_jax.predictor.estimators.frames import blanked, in_row_order, label_columns
 from pcs_jax.screening.options import Options
 from pcs_jax.study.inputs import Inputs
 
@@ -50,12 +51,13 @@ class ScreeningEstimator(BaseEstimator):
         options = self.get_params(deep=False)
         return {field.name: options[field.name] for field in fields(ScreeningEstimator)}
 
-    def _validated(self, X: object, y: object) -> tuple[Any, np.ndarray]:
+    def _validated(self, X: object, y: object, groups: object) -> tuple[Any, np.ndarray]:
         """scikit-learn's checks, less its scan of X: `screen` finds bad values, and names them."""
+        self._label_columns = label_columns(X, groups)
         return validate_data(
             self,
-            X,
-            y,
+            blanked(X, self._label_columns),
+            in_row_order(y, X),
             accept_sparse=["csc", "csr"],
             ensure_all_finite=False,
             ensure_min_samples=MIN_SAMPLES,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_array
 
+from pcs_jax.data import headers
 from pcs_jax.data.memory import from_object
 from pcs_jax.data.notes import Notes
 from pcs_jax.data.source import is_sparse
@@ -15,12 +16,15 @@ from pcs_jax.errors import InputError
 from pcs_jax.predictor.covariates import no_covariates
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.study.load import load_relatedness
-from pcs_jax.study.relatedness import Relatedness
+from pcs_jax.study.relatedness import Relatedness, as_square
 from pcs_jax.study.traits import Traits, as_traits
 
 
 def as_pandas(value: Any) -> Any:
-    """Polars and Arrow objects become pandas ones, so that their names count alike."""
+    """Polars and Arrow objects become pandas ones, so that their names count alike. A mask,
+    which scikit-learn would drop, becomes NaN."""
+    if np.ma.is_masked(value):
+        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
     return value.to_pandas() if hasattr(value, "to_pandas") else value
 
 
@@ -86,19 +90,45 @@ def as_frame(covariates: Traits) -> pd.DataFrame | None:
     return frame.set_axis(covariates.names, axis=1)
 
 
-def split_off_groups(X: Any, groups: object) -> tuple[Any, object]:
-    """X and the labels, where `groups` names a column or an index level of X."""
+def named_groups(X: Any, groups: object) -> object:
+    """The labels, where `groups` names a column or an index level of X."""
     if isinstance(groups, str) and isinstance(X, pd.DataFrame):
         if groups in X.columns:
-            return X.drop(columns=groups), X[groups].to_numpy()
+            return X[groups].to_numpy()
         if groups in X.index.names:
-            return X, X.index.get_level_values(groups).to_numpy()
-    return X, groups
+            return X.index.get_level_values(groups).to_numpy()
+    return groups
+
+
+def label_columns(X: Any, groups: object) -> list[Any]:
+    """Those of X that are not variables: the groups, and whole numbers or words headed as ids."""
+    if not isinstance(X, pd.DataFrame):
+        return []
+    headed = (X.iloc[:, j] for j in headers.id_columns(X.columns))
+    names = [own.name for own in headed if own.dtype.kind != "f" and _holds_ids(own)]
+    return [*names, groups] if isinstance(groups, str) and groups in X.columns else names
+
+
+def _holds_ids(column: pd.Series) -> bool:
+    return headers.key(column.name) in headers.SAMPLE or column.nunique() > len(column) / 2
+
+
+def blanked(X: Any, names: list[Any]) -> Any:
+    """With constants in these columns. A screen sets those aside, and no position shifts."""
+    if not names or not isinstance(X, pd.DataFrame):
+        return X
+    X = X.copy(deep=False)
+    for name in X.columns.intersection(names):
+        X[name] = np.int8(0)
+    return X
 
 
 def relatedness(X: object, n: int, groups: object, kinship: object) -> Relatedness:
     """Of the `n` rows of X. Groups are paired with them as y is."""
-    labels = in_row_order(groups, X)
+    labels = in_row_order(named_groups(X, groups), X)
     if isinstance(labels, pd.Series | pd.DataFrame):
         labels = labels.to_numpy()
+    if isinstance(kinship, pd.DataFrame) and not isinstance(X, pd.DataFrame):
+        # An array's row numbers are not ids, least of all in a fold.
+        kinship = as_square(from_object(kinship, "kinship")).source.read()
     return load_relatedness(sample_names(X, n), labels, kinship)

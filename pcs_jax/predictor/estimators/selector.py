@@ -10,15 +10,16 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from pcs_jax.data.notes import Notes
+from pcs_jax.data.source import Source
+from pcs_jax.data.table import Table, is_default_index
 from pcs_jax.errors import check_choice, check_integer
 from pcs_jax.predictor.estimators.base import ScreeningEstimator
 from pcs_jax.predictor.estimators.frames import (
     as_frame,
     as_pandas,
+    blanked,
     covariates_of,
-    in_row_order,
     relatedness,
-    split_off_groups,
 )
 from pcs_jax.predictor.evaluation.evaluate import evaluate
 from pcs_jax.predictor.evaluation.protocol import TARGETS, Protocol
@@ -33,6 +34,12 @@ DEFAULT_K = 10
 _NO_SKILL = (
     "k='auto' found no skill: no panel predicts clearly better than none. The {k} kept may be "
     "noise, so do not rely on them. evaluation_ has the figures."
+)
+
+_NEXT_STEP = (
+    "The index of y is in another order than that of X. The selector pairs them by index, but the "
+    "next step of a Pipeline pairs them by position, and its model will be useless. Pass "
+    "y.loc[X.index]."
 )
 
 
@@ -52,7 +59,7 @@ class Training:
         if len(rows) < len(y):
             X, y = X[rows], y[rows]
         if names is not None and isinstance(X, np.ndarray):
-            X = pd.DataFrame(X, columns=names, copy=False)
+            X = Table("X", Source(X), columns=pd.Index(names), orientation="fixed")  # with no ids
         related = self.related.take(rows)
         return {
             "X": X,
@@ -92,10 +99,9 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
     ) -> Self:
         """`covariates`, `groups` and `kinship` are those of `screen`."""
-        X, groups = split_off_groups(as_pandas(X), groups)
-        y = as_pandas(y)
+        X, y = as_pandas(X), as_pandas(y)
         is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
-        values, y = self._validated(X, in_row_order(y, X))
+        values, y = self._validated(X, y, groups)
         check_choice("target", self.target, TARGETS)
         classes = self.target == "classes"
         if self.target == "auto":
@@ -104,6 +110,32 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         return self._screen(
             Training(values, y, classes, related, covariates_of(X, len(y), covariates))
         )
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        """`fit`, and then `transform`."""
+        transformed = super().fit_transform(X, y, **fit_params)
+        if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame):
+            is_in_another_order = not X.index.equals(y.index) and X.index.isin(y.index).all()
+            if is_in_another_order and not is_default_index(X.index):
+                Notes(warnings=[_NEXT_STEP]).emit()
+        return transformed
+
+    def transform(self, X: Any) -> Any:  # type: ignore[misc, override]
+        """The chosen columns. Those of ids and of groups need not be in X."""
+        check_is_fitted(self)
+        X = as_pandas(X) if np.ma.is_masked(X) else X
+        if self._label_columns:
+            X = self._with_label_columns(as_pandas(X))
+        return SelectorMixin.transform(self, X)
+
+    def _with_label_columns(self, X: Any) -> Any:
+        names = pd.Index(getattr(self, "feature_names_in_", ()))
+        variables = names.drop(self._label_columns, errors="ignore")
+        if not isinstance(X, pd.DataFrame) and np.shape(X)[1:] == variables.shape:
+            X = pd.DataFrame(X, columns=variables)
+        if isinstance(X, pd.DataFrame) and X.columns.equals(variables):
+            X = X.reindex(columns=names)
+        return blanked(X, self._label_columns)
 
     def _screen(self, data: Training, estimator: object = None) -> Self:
         """`estimator` is the second stage for which k="auto" chooses."""
@@ -138,7 +170,7 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
         chosen = self.result_.selected
-        if len(self.result_.variables) < self.n_features_in_:  # columns of ids were left out
+        if len(self.result_.variables) < self.n_features_in_:  # a counter's totals were left out
             chosen = pd.Index(self.feature_names_in_).get_indexer(self.result_.variables[chosen])
         return np.isin(np.arange(self.n_features_in_), chosen)
 

@@ -1,7 +1,8 @@
 """Screen on the samples that have every variable, then fit on all that have the panel."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+import sys
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -25,7 +26,6 @@ from pcs_jax.predictor.estimators.frames import (
     panel_columns,
     relatedness,
     sample_names,
-    split_off_groups,
 )
 from pcs_jax.predictor.estimators.selector import DEFAULT_K, PCSSelector, Training
 from pcs_jax.predictor.model import Cohort, Model
@@ -57,9 +57,8 @@ class TwoStage(ScreeningEstimator):
         `covariates`, numeric or categorical, are in the model, and the panel is chosen for what it
         adds to them. `groups` and `kinship` are those of `screen`, and bear on the choice alone.
         """
-        X, groups = split_off_groups(as_pandas(X), groups)
-        y = as_pandas(y)
-        values, targets = self._validated(X, in_row_order(y, X))
+        X, y = as_pandas(X), as_pandas(y)
+        values, targets = self._validated(X, y, groups)
         targets, n = self._targets(targets), len(targets)
         known, related = covariates_of(X, n, covariates), relatedness(X, n, groups, kinship)
         check_estimator(self.estimator, self._kind)
@@ -67,6 +66,8 @@ class TwoStage(ScreeningEstimator):
         self.selector_ = self._selector()._screen(training, self.estimator)
         chosen = self.selector_.get_support(indices=True)
         panel = Panel.of(chosen, values.shape[1], getattr(X, "columns", None))
+        if isinstance(groups, str) and groups in self._label_columns:
+            panel = replace(panel, groups_column=list(X.columns).index(groups))
         x = self._panel_values(panel, values)
         kept = np.flatnonzero(~np.isnan(known.values).any(1))  # the screen has warned of the rest
         cohort = Cohort(x[kept], targets[kept], known.take(kept))
@@ -87,7 +88,9 @@ class TwoStage(ScreeningEstimator):
                 f"({examples(earlier)}). Code them the same way."
             )
         later = Cohort(x, y.reshape(shape), self._covariates(X, len(x), covariates))
-        both = model.training.followed_by(later, sample_names(X, len(x)))
+        both = model.training.followed_by(
+            later, sample_names(X, len(x)), model.panel, "the new samples"
+        )
         return self._keep(Model.fit(self._kind, self.estimator, model.panel, model.responses, both))
 
     def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
@@ -118,8 +121,16 @@ class TwoStage(ScreeningEstimator):
 
     @property
     def coef_(self) -> np.ndarray:
-        """The second stage's coefficients, one for each panel variable."""
-        return self.estimator_.coef_[..., : len(self._panel.columns)]
+        """The second stage's coefficients, one for each panel variable.
+
+        `RFE` and `SelectFromModel` take them for one for each column of X, so they get that.
+        """
+        coef = self.estimator_.coef_[..., : len(self._panel.columns)]
+        if not _is_read_by_a_feature_selector():
+            return coef
+        every = np.zeros((*coef.shape[:-1], self._panel.p))
+        every[..., self._panel.columns] = coef
+        return every
 
     @property
     def covariate_coef_(self) -> pd.DataFrame:
@@ -136,7 +147,7 @@ class TwoStage(ScreeningEstimator):
         target = "classes" if is_classifier(self) else "numbers"
         options = self._screening_options()
         selector = PCSSelector(self.k, n_screen=self.n_screen, target=target, **options)
-        for name in "n_features_in_", "feature_names_in_":
+        for name in "n_features_in_", "feature_names_in_", "_label_columns":
             if hasattr(self, name):
                 setattr(selector, name, getattr(self, name))
         return selector
@@ -229,6 +240,15 @@ class TwoStageClassifier(ClassifierMixin, TwoStage):
         y = column_or_1d(y, warn=True)
         check_classification_targets(y)
         return spelled_alike(y)
+
+
+def _is_read_by_a_feature_selector() -> bool:
+    """They read `coef_` itself or through a user's getter, and offer no other way to be told."""
+    reader = sys._getframe(2)
+    return any(
+        frame is not None and frame.f_globals.get("__name__", "").startswith("sklearn.feature_sel")
+        for frame in (reader, reader.f_back)
+    )
 
 
 def _response_names(y: object) -> list[str] | None:

@@ -68,6 +68,8 @@ def _judge(table: Table, j: int, suspects: Suspects, hints: Hints) -> Labels | N
     title = str(table.column_names[j]) if has_header else f"column {j}"
     labels = Labels(table.text(j), Rank.FAINT, title, (j,), may_be_data=True)
     if _is_headed_as_id(labels, has_words):
+        if j not in table.texts and _is_fraction(table.values(j)).any():
+            return labels
         return replace(labels, rank=headed_rank(labels), may_be_data=False)
     if _is_saved_count(table, j, labels):
         return replace(labels, rank=Rank.ROW_NUMBERS, title="", may_be_data=False)

@@ -18,14 +18,22 @@ class Side:
 
     reading: Reading
     lent: tuple[Labels, ...] = ()  # by the tables that are paired with it already
+    visits: np.ndarray | None = None  # its row for each sample, if a row serves several
+
+    @cached_property
+    def labels(self) -> list[Labels]:
+        own = self.reading.labels
+        if self.visits is not None:
+            own = [labels.in_order(self.visits) for labels in own]
+        return [*own, *self.lent]
 
     @property
-    def labels(self) -> list[Labels]:
-        return [*self.reading.labels, *self.lent]
+    def rows(self) -> np.ndarray:
+        return np.arange(self.reading.n) if self.visits is None else self.visits
 
     @property
     def n(self) -> int:
-        return self.reading.n
+        return self.reading.n if self.visits is None else len(self.visits)
 
     @property
     def name(self) -> str:
@@ -49,7 +57,12 @@ class Link:
 
     @cached_property
     def match(self) -> Match:
-        return match(self.mine.text, self.theirs.text)
+        mine, theirs = self.mine.text, self.theirs.text
+        if self.x.visits is None:
+            return match(mine, theirs)
+        if not theirs.is_unique and theirs[theirs.isin(mine)].equals(mine):  # the same visits
+            return Match(np.flatnonzero(theirs.isin(mine)), [], [])
+        return match(mine, theirs)._replace(my_repeats=[])
 
     @cached_property
     def count(self) -> int:

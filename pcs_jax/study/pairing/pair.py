@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pcs_jax.data.notes import Notes, count, examples
+from pcs_jax.errors import InputError
 from pcs_jax.study.pairing import refusals
 from pcs_jax.study.pairing.best_link import best_link
 from pcs_jax.study.pairing.labels import Labels, Rank
 from pcs_jax.study.pairing.links import CONVINCING, Link, Side
 from pcs_jax.study.pairing.readings import Reading
+from pcs_jax.study.pairing.visits import Visits
 
 POSITION = "position"  # as a `Place.basis`
 
@@ -29,6 +32,7 @@ class Place:
 @dataclass(frozen=True, eq=False)
 class Pairing:
     places: dict[str, Place]  # by role, with X first
+    visit_names: pd.Index | None = None  # of the samples, where X has a row for each subject
 
     @property
     def common(self) -> np.ndarray:
@@ -45,12 +49,41 @@ class Pairing:
         return f"Paired {count(len(self.common), 'sample')} by {first}{''.join(others)}."
 
 
-def pair(readings: dict[str, list[Reading]], notes: Notes) -> Pairing:
-    """Each input in turn is paired with X, which gains its ids for those that follow."""
+def pair(readings: dict[str, list[Reading]], visits: Visits | None, notes: Notes) -> Pairing:
+    """With a row of X for each sample; or else for each subject, if there are `visits`."""
     xs = [Side(reading) for reading in readings["X"]]
-    x_labels = None
-    places: dict[str, Place] = {}
-    for role in [role for role in readings if role != "X"]:
+    if visits is None:
+        return _in_turn(readings, xs, None, {}, notes)
+    try:
+        plain = _in_turn(readings, xs, None, {}, Notes())
+    except InputError:
+        return _by_subject(readings, visits, notes)
+    if len(plain.common) > visits.subjects:
+        return _in_turn(readings, xs, None, {}, notes)
+    raise visits.ambiguity()
+
+
+def _by_subject(readings: dict[str, list[Reading]], visits: Visits, notes: Notes) -> Pairing:
+    link, reading = visits.link, visits.link.other.reading
+    _note_left_out(link, visits.x_rows, visits.rows, notes)
+    basis = f"{link.theirs.title or 'subject'}, with a row of {link.x.name} for all of its visits"
+    place = Place(reading, link.theirs, visits.rows, basis)
+    lent = [own.in_order(visits.rows) for own in reading.every_label if own.rules_out_position]
+    names = next((own.ids for own in lent if own.ids.is_unique), link.mine.ids[visits.x_rows])
+    x = replace(link.x, lent=tuple(lent), visits=visits.x_rows)
+    pairing = _in_turn(readings, [x], link.mine, {visits.role: place}, notes)
+    return replace(pairing, visit_names=names)
+
+
+def _in_turn(
+    readings: dict[str, list[Reading]],
+    xs: list[Side],
+    x_labels: Labels | None,
+    places: dict[str, Place],
+    notes: Notes,
+) -> Pairing:
+    """Each input not yet in `places` is paired with X, which gains its ids for the next."""
+    for role in [role for role in readings if role != "X" and role not in places]:
         others = [Side(reading) for reading in readings[role]]
         own_notes = Notes(notes.facts) if role == "kinship" else notes  # it may hold others too
         if link := best_link(xs, others):
@@ -63,7 +96,7 @@ def pair(readings: dict[str, list[Reading]], notes: Notes) -> Pairing:
         lent = [labels.in_order(place.rows) for labels in _lendable(place)]
         xs = [replace(x, lent=(*x.lent, *lent))]
     x = xs[0]
-    own = Place(x.reading, x_labels or x.reading.best_labels, np.arange(x.n))
+    own = Place(x.reading, x_labels or x.reading.best_labels, x.rows)
     return Pairing({"X": own, **places})
 
 
@@ -74,23 +107,24 @@ def _lendable(place: Place) -> list[Labels]:
 
 def _by_ids(link: Link, notes: Notes) -> Place:
     rows = link.match.rows
-    only_in_x = link.mine.text[(rows < 0) & (link.mine.text != "")]
-    only_in_other = link.theirs.text.delete(rows[rows >= 0])
-    left = [
-        f"{len(ids):,} only in {side.name} ({examples(ids)})"
-        for side, ids in ((link.x, only_in_x), (link.other, only_in_other))
-        if len(ids)
-    ]
-    some_have_no_id = link.count < link.x.n and link.mine in link.x.reading.labels
-    if left or some_have_no_id:
-        notes.warnings.append(
-            f"Using the {count(link.count, 'sample')} in common. "
-            f"Left out: {' and '.join(left) or 'those without an id'}."
-        )
+    _note_left_out(link, np.flatnonzero(rows >= 0), rows[rows >= 0], notes)
     if link.match.renamed:
         mine, theirs = link.match.renamed
         notes.facts.append(f"Matched {mine!r} with {theirs!r}, as R renames ids.")
     return Place(link.other.reading, link.theirs, rows, _basis(link))
+
+
+def _note_left_out(link: Link, mine: np.ndarray, theirs: np.ndarray, notes: Notes) -> None:
+    """The link pairs these rows of its two sides."""
+    only_in_x = link.mine.text.delete(mine)
+    only = (link.x, only_in_x[only_in_x != ""]), (link.other, link.theirs.text.delete(theirs))
+    left = [f"{len(ids):,} only in {side.name} ({examples(ids)})" for side, ids in only if len(ids)]
+    some_have_no_id = len(only_in_x) > 0 and link.mine in link.x.reading.labels
+    if left or some_have_no_id:
+        notes.warnings.append(
+            f"Using the {count(len(mine), 'sample')} in common. "
+            f"Left out: {' and '.join(left) or 'those without an id'}."
+        )
 
 
 def _basis(link: Link) -> str:

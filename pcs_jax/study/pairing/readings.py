@@ -66,8 +66,9 @@ def find_readings(
     transposed = _transposed(table, hints, others)
     if samples_in == "columns":
         return [transposed]
-    ways = [as_saved, transposed] if transposed.n > 1 else [as_saved]
-    return [way for way in ways if has_any(way.table, variables)] or ways
+    if named := [way for way in (as_saved, transposed) if way.n and has_any(way.table, variables)]:
+        return named if transposed.n > 1 else named[:1]
+    return [as_saved, transposed] if transposed.n > 1 else [as_saved]
 
 
 def has_any(table: Table, variables: Sequence[str]) -> bool:

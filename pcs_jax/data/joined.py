@@ -1,0 +1,86 @@
+"""Several tables of the same samples as one, still streamed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.data.codes import Recoded
+from pcs_jax.data.source import Source
+from pcs_jax.data.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """A store of sources that stand side by side."""
+
+    parts: Sequence[Source]
+
+    @cached_property
+    def starts(self) -> list[int]:
+        return np.cumsum([0, *(part.shape[1] for part in self.parts)]).tolist()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.parts[0].shape[0], self.starts[-1]
+
+    @cached_property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(part.dtype for part in self.parts))
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        wanted, pieces = range(self.shape[1])[index[1]], []
+        for part, offset in zip(self.parts, self.starts, strict=False):
+            start, stop = max(wanted.start - offset, 0), min(wanted.stop - offset, part.shape[1])
+            if start < stop:
+                pieces.append(part.read(start, stop).astype(self.dtype, copy=False))
+        if not pieces:
+            return np.empty((self.shape[0], 0), self.dtype)
+        return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+
+
+def side_by_side(tables: Sequence[Table]) -> Table:
+    """Their rows are the same samples, in the same order."""
+    first = tables[0]
+    if len(tables) == 1:
+        return first
+    parts, code = [table.source for table in tables], first.source.missing_code
+    if any(part.missing_code != code for part in parts):
+        code = None
+        parts = [Source(Recoded(part, np.empty(0))) for part in parts]
+    store = Joined(parts)
+    words = [
+        table.words.assign(column=table.words["column"] + start)
+        for table, start in zip(tables, store.starts, strict=False)
+        if table.words is not None
+    ]
+    return Table(
+        name=f"{first.name} to {tables[-1].name}",
+        source=Source(store, missing_code=code),
+        rows=first.rows,
+        columns=_names(tables),
+        orientation="fixed",
+        words=pd.concat(words, ignore_index=True) if words else None,
+        loci=_loci(tables),
+    )
+
+
+def _names(tables: Sequence[Table]) -> pd.Index | None:
+    """Where none has names, the variables are numbered through."""
+    if all(table.columns is None for table in tables):
+        return None
+    first, *rest = (
+        f"{table.name}:" + table.column_names.astype(str)
+        if table.columns is None
+        else table.columns
+        for table in tables
+    )
+    return first.append(rest)
+
+
+def _loci(tables: Sequence[Table]) -> pd.DataFrame | None:
+    """What is known of all of them."""
+    parts = [table.loci for table in tables if table.loci is not None]
+    return pd.concat(parts, join="inner", ignore_index=True) if len(parts) == len(tables) else None

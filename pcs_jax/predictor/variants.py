@@ -1,0 +1,221 @@
+"""What makes a variant the same in two cohorts, and bringing their counts into line."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pcs_jax.data.loci import chromosome_key, on_chromosome
+from pcs_jax.data.notes import Notes, count, examples
+from pcs_jax.data.table import Table
+from pcs_jax.errors import InputError
+
+_UNKNOWN = ("0", ".", "")  # PLINK and VCF write these for an allele that no sample has
+_COMPLEMENTS = ({"A", "T"}, {"C", "G"})
+_MADE_NAME = re.compile(r"([^:]+):(\d+):([^:]+):([^:]+)")
+_ROUNDING = 0.02  # by which a dosage may pass its ploidy
+_LONGEST_PADDING = 200  # bases that a record's alleles may share
+
+
+class Alleles(NamedTuple):
+    counted: str | None
+    other: str | None
+
+    @classmethod
+    def of(cls, *pair: object) -> "Alleles":
+        return cls(*(None if pd.isna(own) or own in _UNKNOWN else str(own).upper() for own in pair))
+
+    @property
+    def swapped(self) -> "Alleles":
+        return Alleles(self.other, self.counted)
+
+    def could_be(self, alleles: "Alleles") -> bool:
+        if None not in (*self, *alleles):
+            return self.trimmed()[0] == alleles.trimmed()[0]
+        return all(a is None or b is None or a == b for a, b in zip(self, alleles, strict=True))
+
+    def trimmed(self) -> tuple["Alleles", int]:
+        """Without the bases that a record of several ALT alleles pads them with, and how many
+        of those stood in front."""
+        a, b = self
+        if a is None or b is None:
+            return self, 0
+        while min(len(a), len(b)) > 1 and a[-1] == b[-1]:
+            a, b = a[:-1], b[:-1]
+        front = 0
+        while front < min(len(a), len(b)) - 1 and a[front] == b[front]:
+            front += 1
+        return Alleles(a[front:], b[front:]), front
+
+    def __str__(self) -> str:
+        return "/".join(allele or "?" for allele in self)
+
+
+class Site(NamedTuple):
+    chromosome: str
+    position: int
+
+    @classmethod
+    def of(cls, chromosome: object, position: float) -> "Site | None":
+        """PLINK writes 0 for either where it is not known."""
+        is_known = not pd.isna(chromosome) and chromosome_key(chromosome) and position > 0
+        return cls(str(chromosome), int(position)) if is_known else None
+
+    def __str__(self) -> str:
+        return f"{self.chromosome}:{self.position}"
+
+
+class Variant(NamedTuple):
+    name: str
+    alleles: Alleles
+    site: Site | None = None
+    ploidy: int | None = None  # the most copies that a sample can have
+
+
+def variants_of(table: Table, columns: np.ndarray) -> list[Variant]:
+    """For a table that has alleles."""
+    assert table.loci is not None
+    fields = ["allele", "other", "chromosome", "position", "ploidy"]
+    rows = table.loci.iloc[columns].reindex(columns=fields).itertuples(index=False)
+    return [
+        Variant(str(name), Alleles.of(counted, other), Site.of(chromosome, position), int(ploidy))
+        for name, (counted, other, chromosome, position, ploidy) in zip(
+            table.column_names[columns], rows, strict=True
+        )
+    ]
+
+
+def find_variants(table: Table, wanted: Sequence[Variant], notes: Notes) -> np.ndarray:
+    """Their columns, or -1: by site and alleles where both sides know those, or else by id."""
+    ids = pa.array(table.column_names.astype(str), pa.string())
+    at = np.array([_find(table, ids, variant) for variant in wanted])
+    renamed = [
+        f"{variant.name} as {table.column_names[j]}"
+        for variant, j in zip(wanted, at, strict=True)
+        if j >= 0 and table.column_names[j] != variant.name
+    ]
+    if renamed:
+        notes.facts.append(
+            f"Found {count(len(renamed), 'variant')} under other names in {table.name}: "
+            f"{examples(renamed)}."
+        )
+    return at
+
+
+def _find(table: Table, ids: pa.Array, variant: Variant) -> int:
+    namesakes = _with_its_id(table, ids, variant)
+    if not namesakes and not variant.site and (made := _MADE_NAME.fullmatch(variant.name)):
+        site = Site.of(made[1], int(made[2]))
+        variant = variant._replace(site=site, alleles=Alleles.of(made[4], made[3]))
+    candidates = namesakes
+    if variant.site:
+        unplaced = {j: own for j, own in namesakes.items() if own.site is None}
+        candidates = _at_its_site(table, variant) or unplaced
+    if namesakes and not candidates:
+        raise InputError(
+            f"{variant.name!r} is at {variant.site} in the panel, but at "
+            f"{next(iter(namesakes.values())).site} in {table.name}, which has nothing at the "
+            "first. If the genome builds differ, lift one cohort over."
+        )
+    return _only(candidates, variant, table)
+
+
+def _only(candidates: dict[int, Variant], variant: Variant, table: Table) -> int:
+    if not candidates:
+        return -1
+    alike = [j for j, own in candidates.items() if own.alleles.could_be(variant.alleles)]
+    alike = alike or [
+        j for j, own in candidates.items() if own.alleles.swapped.could_be(variant.alleles)
+    ]
+    if not alike:
+        raise _other_alleles(variant, next(iter(candidates.values())), table.name)
+    if len(alike) > 1:
+        named = [j for j in alike if candidates[j].name == variant.name]
+        if len(named) != 1 or variant.name in table.repeated:
+            names = [f"{candidates[j].name} ({candidates[j].alleles})" for j in alike]
+            raise InputError(
+                f"The panel's {variant.name!r} is repeated in {table.name}: it could be "
+                f"{examples(names)}. Name one of them in the panel, or keep only one in the file."
+            )
+        alike = named
+    return alike[0]
+
+
+def _with_its_id(table: Table, ids: pa.Array, variant: Variant) -> dict[int, Variant]:
+    """A split record and a .raw file add the counted allele, so rs7, rs7_A and rs7_G are one id."""
+
+    def bare(own: Variant) -> str:
+        return own.name.removesuffix(f"_{own.alleles.counted}")
+
+    stem = bare(variant)
+    at = np.flatnonzero(pc.or_(pc.equal(ids, stem), pc.starts_with(ids, f"{stem}_")))
+    found = zip(at.tolist(), variants_of(table, at), strict=True)
+    return {j: own for j, own in found if own.name == variant.name or bare(own) == stem}
+
+
+def _at_its_site(table: Table, variant: Variant) -> dict[int, Variant]:
+    assert table.loci is not None and variant.site is not None
+    if "position" not in table.loci:
+        return {}
+    chromosome, position = variant.site
+    is_near = np.abs(table.loci["position"].to_numpy() - position) <= _LONGEST_PADDING
+    near = np.flatnonzero(is_near & on_chromosome(table.loci["chromosome"], chromosome))
+    found = zip(near.tolist(), variants_of(table, near), strict=True)
+    return {j: own for j, own in found if _is_at_the_same_base(own, variant)}
+
+
+def _is_at_the_same_base(a: Variant, b: Variant) -> bool:
+    if a.site is None or b.site is None:
+        return False
+    shift = a.site.position - b.site.position
+    if None in (*a.alleles, *b.alleles):
+        return shift == 0
+    return shift == b.alleles.trimmed()[1] - a.alleles.trimmed()[1]
+
+
+def _other_alleles(mine: Variant, theirs: Variant, name: str) -> InputError:
+    return InputError(
+        f"{mine.name!r} has the alleles {theirs.alleles} in {name}, but {mine.alleles} in the "
+        "model. Bring the cohorts to the same strand and build, or leave the variant out of the "
+        "panel."
+    )
+
+
+def aligned(
+    counts: np.ndarray, have: Sequence[Variant], want: Sequence[Variant], name: str, notes: Notes
+) -> np.ndarray:
+    """`counts`, from the file `name`, as counts of the allele that is wanted of each variant."""
+    counts, swapped, on_either_strand = counts.copy(), [], []
+    for own, theirs, mine in zip(counts.T, have, want, strict=True):
+        if mine.ploidy not in (None, theirs.ploidy) and not np.isnan(own).all():
+            raise InputError(
+                f"{mine.name!r} has a ploidy of {theirs.ploidy} in {name}, but of {mine.ploidy} in "
+                "the model. Call both cohorts with the same ploidy."
+            )
+        if mine.alleles.could_be(theirs.alleles):
+            continue
+        if not mine.alleles.could_be(theirs.alleles.swapped):
+            raise _other_alleles(mine, theirs, name)
+        assert theirs.ploidy is not None
+        if (own > theirs.ploidy + _ROUNDING).any():
+            raise InputError(
+                f"{name} counts the other allele of {mine.name!r}, and is not diploid. Export it "
+                "with the model's alleles."
+            )
+        own[:] = theirs.ploidy - own
+        swapped.append(mine.name)
+        if {mine.alleles.counted, theirs.alleles.counted} in _COMPLEMENTS:
+            on_either_strand.append(mine.name)
+    if swapped:
+        warning = (
+            f"{name} counts the other allele of {count(len(swapped), 'variant')} "
+            f"({examples(swapped)}), so they were aligned with the model's."
+        )
+        if on_either_strand:
+            warning += f" That is wrong for {examples(on_either_strand)} if the strands differ."
+        notes.warnings.append(warning)
+    return counts
