@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -24,8 +23,9 @@ from sklearn.model_selection import RepeatedKFold
 import pcs_jax as pcs
 from benchmarks import processes
 from benchmarks.baseline import numpy_baseline
-from benchmarks.common import ROOT, main, race, real_set, speed_ups
+from benchmarks.common import main, race, real_set, speed_ups
 from benchmarks.gemma import against_gemma
+from benchmarks.peer_process import tensorqtl_process
 from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.native import library
 from pcs_jax.throughput.machine import matmul_gflops
@@ -44,16 +44,7 @@ def tensorqtl(s: SimpleNamespace) -> Iterator[dict[str, Callable[[], None]]]:
         print("Skipping tensorQTL: TENSORQTL_PYTHON is not set.", file=sys.stderr)
         yield {}
         return
-    script = ROOT / "benchmarks" / "tensorqtl_peer.py"
-    command = [os.environ["TENSORQTL_PYTHON"], "-P", script, *map(str, (s.n, s.p, s.q))]
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-    ) as peer:
-
-        def call(batch: int) -> None:
-            print(batch, file=peer.stdin, flush=True)
-            next(line for line in peer.stdout if line.strip() == "finished")
-
+    with tensorqtl_process("trans", s.n, s.p, s.q) as call:
         best = race({size: partial(call, size) for size in s.tensorqtl_batches}, 1).idxmin()
         yield {"tensorQTL": partial(call, best)}
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pcs_jax.report.page import write_report
     from pcs_jax.report.plots import plot_discoveries, plot_qq, plot_responses, plot_scores
     from pcs_jax.screening.edges import edges
+    from pcs_jax.screening.leads.leads import leads
     from pcs_jax.screening.result import ScreenResult
     from pcs_jax.screening.screen import screen
     from pcs_jax.stats.theory import critical_threshold, expected_discoveries, threshold, xi
@@ -35,6 +36,7 @@ _MODULES = {
     "report.page": ["write_report"],
     "report.plots": ["plot_discoveries", "plot_qq", "plot_responses", "plot_scores"],
     "screening.edges": ["edges"],
+    "screening.leads.leads": ["leads"],
     "screening.result": ["ScreenResult"],
     "screening.screen": ["screen"],
     "stats.theory": ["critical_threshold", "expected_discoveries", "threshold", "xi"],
@@ -57,6 +59,7 @@ __all__ = [
     "evaluate",
     "expected_discoveries",
     "h_matrix",
+    "leads",
     "load_model",
     "log_pvalue",
     "plot_discoveries",

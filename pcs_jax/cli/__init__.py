@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from pcs_jax._version import __version__
-from pcs_jax.cli import bench, evaluate, screen, two_stage
+from pcs_jax.cli import bench, evaluate, leads, screen, two_stage
 from pcs_jax.cli.console import reported
 from pcs_jax.cli.help import GroupedCommand
 
@@ -23,6 +23,7 @@ app = typer.Typer(
 )
 for command in (
     screen.screen,
+    leads.leads,
     evaluate.evaluate,
     two_stage.fit,
     two_stage.predict,

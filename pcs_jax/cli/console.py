@@ -71,6 +71,22 @@ def progress_bar() -> Iterator[Callable[[str, float], None] | None]:
 
 
 @contextmanager
+def as_one_of(
+    hosts: int | None, coordinator: str | None, host_id: int | None, distributed: bool
+) -> Iterator[bool]:
+    """Join any other hosts for the block, and say whether this is the one that writes."""
+    from pcs_jax.engine.hosts import is_first
+
+    if in_cluster := distributed or coordinator or hosts:
+        from pcs_jax.engine.devices import cluster
+
+        cluster.join(coordinator, hosts, host_id)
+    yield is_first()
+    if in_cluster:  # after an error the others may be waiting for something else
+        cluster.leave()
+
+
+@contextmanager
 def summary_after_files(notes: list[str], result: object) -> Iterator[list[str]]:
     """Print these, and any lines that are added, once the files are written. A closed pipe then
     cannot cost the files, nor a full disk the summary."""
@@ -85,7 +101,9 @@ def check_outputs(outputs: list[Path | None], inputs: list[object]) -> None:
     """Before any work: each output can be written, and is not an input or another output."""
     from pcs_jax.formats.output import check_writable
 
-    taken = {file_and_member(file)[0].resolve() for own in inputs for file in as_files(own)}
+    x, *others = inputs  # only the first may be several files
+    files = [*as_files(x), *map(str, filter(None, others))]
+    taken = {file_and_member(file)[0].resolve() for file in files}
     for path in filter(None, outputs):
         check_writable(path)
         if path.resolve() in taken:

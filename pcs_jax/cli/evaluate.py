@@ -63,9 +63,8 @@ def evaluate(
     from pcs_jax.predictor.evaluation.evaluate import evaluate
 
     tables = [output, panel, predictions, stability]
-    files = [Path(name) for name in (groups, kinship) if name]
     variables, y = options.x_and_y(x, y, more, picks_response=bool(response))
-    check_outputs([*tables, report], [variables, y, covariates, config, *files])
+    check_outputs([*tables, report], [variables, y, covariates, config, groups, kinship])
     for table in filter(None, tables):
         table_format(table)
     with progress_bar() as progress:

@@ -107,6 +107,14 @@ UseScales = Annotated[
 Ridge = Annotated[
     bool, model_flag("--ridge", help="A ridge second stage, for a panel that is large for n.")
 ]
+Output = Annotated[
+    Path | None, output_flag("--output", "-o", help="Save the table: .csv, .tsv or .parquet.")
+]
+Edges = Annotated[Path | None, output_flag(help="Save every strong pair of variable and response.")]
+EdgeThreshold = Annotated[
+    float | None, output_flag(help="The |h| of an edge. By default, the significant score.")
+]
+MaxEdges = Annotated[int, output_flag(help="Refuse to list more edges than this.")]
 Report = Annotated[Path | None, output_flag(help="Write a self-contained HTML page.")]
 Device = Annotated[
     str | None, hardware_flag(metavar=one_of(("cpu", "gpu")), help="By default, what JAX finds.")
@@ -114,3 +122,11 @@ Device = Annotated[
 Memory = Annotated[
     str | None, hardware_flag(metavar="SIZE", help="A budget for blocks in flight, as 500MB.")
 ]
+Distributed = Annotated[
+    bool, hardware_flag("--distributed", help="Run as a scheduler's task, as under srun.")
+]
+Coordinator = Annotated[
+    str | None, hardware_flag(metavar="ADDRESS:PORT", help="Or by hand: that of host 0.")
+]
+Hosts = Annotated[int | None, hardware_flag(help="With --coordinator: how many hosts.")]
+HostId = Annotated[int | None, hardware_flag(help="With --coordinator: this host, from 0.")]

@@ -1,10 +1,9 @@
 """`pcs screen`."""
 
-from pathlib import Path
 from typing import Annotated
 
 from pcs_jax.cli import options
-from pcs_jax.cli.console import check_outputs, progress_bar, summary_after_files
+from pcs_jax.cli.console import as_one_of, check_outputs, progress_bar, summary_after_files
 from pcs_jax.cli.options import hardware_flag, one_of, output_flag, selection_flag, test_flag
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.errors import InputError
@@ -44,36 +43,24 @@ def screen(
     top_k: Annotated[int | None, selection_flag(help="Keep this many, significant or not.")] = None,
     rank_by: options.RankBy = Options.rank_by,
     use_scales: options.UseScales = Options.use_scales,
-    output: Annotated[
-        Path | None, output_flag("--output", "-o", help="Save the table: .csv, .tsv or .parquet.")
-    ] = None,
+    output: options.Output = None,
     all_variables: Annotated[
         bool, output_flag("--all-variables", "--all", help="Save every variable, selected or not.")
     ] = False,
     report: options.Report = None,
-    edges: Annotated[
-        Path | None, output_flag(help="Save every strong pair of variable and response.")
-    ] = None,
-    edge_threshold: Annotated[
-        float | None, output_flag(help="The |h| of an edge. By default, the significant score.")
-    ] = None,
-    max_edges: Annotated[int, output_flag(help="Refuse to list more edges than this.")] = MAX_EDGES,
+    edges: options.Edges = None,
+    edge_threshold: options.EdgeThreshold = None,
+    max_edges: options.MaxEdges = MAX_EDGES,
     device: options.Device = None,
     memory: options.Memory = None,
     search: Annotated[
         str, hardware_flag(metavar=one_of(SEARCHES), help="faiss suits very many responses.")
     ] = Options.search,
     faiss_index: Annotated[str | None, hardware_flag(help="A FAISS factory string.")] = None,
-    distributed: Annotated[
-        bool, hardware_flag("--distributed", help="Run as a scheduler's task, as under srun.")
-    ] = False,
-    coordinator: Annotated[
-        str | None, hardware_flag(metavar="ADDRESS:PORT", help="Or by hand: that of host 0.")
-    ] = None,
-    hosts: Annotated[int | None, hardware_flag(help="With --coordinator: how many hosts.")] = None,
-    host_id: Annotated[
-        int | None, hardware_flag(help="With --coordinator: this host, from 0.")
-    ] = None,
+    distributed: options.Distributed = False,
+    coordinator: options.Coordinator = None,
+    hosts: options.Hosts = None,
+    host_id: options.HostId = None,
 ) -> None:
     """Find the variables of X that predict Y.
 
@@ -81,15 +68,13 @@ def screen(
     Example:
       pcs screen counts.tsv samples.csv --response weight --covariate sex -o hits.csv
     """
-    from pcs_jax.engine.hosts import is_first
     from pcs_jax.formats.output import table_format, write_table
     from pcs_jax.screening.edges import edges_beside
     from pcs_jax.screening.first_pass import first_pass, load_in_place
     from pcs_jax.screening.screen import score_and_select
 
-    files = [Path(name) for name in (groups, kinship) if name]
     variables, y = options.x_and_y(x, y, more, picks_response=bool(response))
-    check_outputs([output, report, edges], [variables, y, covariates, config, *files])
+    check_outputs([output, report, edges], [variables, y, covariates, config, groups, kinship])
     for table in filter(None, (output, edges)):
         table_format(table)
     if all_variables and output is None:
@@ -131,12 +116,8 @@ def screen(
         search=search,
         faiss_index=faiss_index,
     )
-    if in_cluster := distributed or coordinator or hosts:
-        from pcs_jax.engine.devices import cluster
-
-        cluster.join(coordinator, hosts, host_id)
     notes = Notes()
-    with progress_bar() as progress:
+    with as_one_of(hosts, coordinator, host_id, distributed) as writes, progress_bar() as progress:
         study, hardware = load_in_place(inputs, device, memory, notes, progress)
         with first_pass(study, chosen, hardware, notes, progress) as first:
             result = score_and_select(first, inputs, notes)
@@ -144,9 +125,6 @@ def screen(
             if edges is not None:
                 threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
                 pairs = edges_beside(result, first, threshold, max_edges)
-    writes = is_first()
-    if in_cluster:
-        cluster.leave()
     if not writes:
         return
     with summary_after_files(result._other_notes(), result) as written:

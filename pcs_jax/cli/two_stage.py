@@ -49,7 +49,7 @@ def fit(
     from pcs_jax.predictor.model_file import write_model
     from pcs_jax.predictor.second_stage import CLASSIFIER
 
-    check_outputs([output], [panel, config, *files, *(covariates or [])])
+    check_outputs([output], [files[0], panel, config, *files, *(covariates or [])])
     pairs = list(zip_longest(files[::2], files[1::2]))
     if covariates and len(covariates) not in (1, len(pairs)):
         raise InputError(f"Give --covariates once, or once for each of the {len(pairs)} stages.")
@@ -108,7 +108,7 @@ def predict(
     from pcs_jax.predictor.files import predict_file
     from pcs_jax.predictor.model_file import read_model
 
-    check_outputs([output], [model, x, more, covariates, config])
+    check_outputs([output], [[x, *(more or [])], model, covariates, config])
     fitted, stored = read_model(model)
     inputs = Inputs(
         X=[x, *more] if more else x,

@@ -99,7 +99,7 @@ class Engine:
             mine = None
             if gamma is not None:
                 mine = gamma[self.offset : self.offset + p].astype(self.dtype)
-            parts = self._each_task(
+            parts = self.each_task(
                 "Summing G", lambda task: task.passes.gram(task.block), Operands(gamma=mine)
             )
             lower, all_counts = np.zeros((n, n)), []
@@ -129,7 +129,7 @@ class Engine:
                 return task.passes.score(task.block, factor, targets, delta, out)
 
             peaks, all_counts = np.zeros(sets), []
-            for columns, part in self._each_task("Scoring", score_block, operands):
+            for columns, part in self.each_task("Scoring", score_block, operands):
                 all_counts.append(self._checked(part.counts, columns))
                 peaks = np.maximum(peaks, part.peaks)
             return RowScores(rho, norm, peaks, _sum(all_counts))
@@ -156,7 +156,7 @@ class Engine:
             found = task.passes.score_incomplete(task.block, Incomplete(*task.matrices), leaders)
             return use(*(own[..., : _width(task.columns)] for own in found))
 
-        return self._each_task("Scoring", score_block, Operands(responses, rows))
+        return self.each_task("Scoring", score_block, Operands(responses, rows))
 
     def each_product(
         self, matrix: np.ndarray, use: Callable[[np.ndarray], T], responses: int, label: str = ""
@@ -170,7 +170,7 @@ class Engine:
         def project(task: Task) -> T:
             return use(task.passes.project(task.block, *task.matrices)[:, : _width(task.columns)])
 
-        return self._each_task(label, project, Operands((matrix,), responses))
+        return self.each_task(label, project, Operands((matrix,), responses))
 
     def each_values(self, use: Callable[[np.ndarray, slice], T]) -> Iterator[tuple[slice, T]]:
         """For each of this host's blocks, in any order, `use` of `as_floats` and its columns."""
@@ -216,7 +216,7 @@ class Engine:
 
         return DeviceDispatcher(self.source, self.hardware, conversion, self.covariates)
 
-    def _each_task(
+    def each_task(
         self, label: str, call: Callable[[Task], T], operands: Operands
     ) -> Iterator[tuple[slice, T]]:
         return self._reported(label, self._dispatcher.each_task(call, operands))

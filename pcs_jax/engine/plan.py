@@ -43,9 +43,7 @@ class Plan:
     width: int  # what the JAX kernels' blocks are padded to
     slab: int  # columns in a read
     workers: int
-    in_place: bool = (
-        False  # a kernel cuts its block from a resident X itself, and so copies nothing
-    )
+    in_place: bool = False  # a kernel cuts its own block from a resident X, and copies nothing
 
     def device_for(self, columns: slice, devices: tuple[Device, ...]) -> Device:
         """The devices take the blocks in turn."""

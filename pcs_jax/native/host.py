@@ -22,6 +22,11 @@ class HostPasses:
         dtype = np.int32 if operand.dtype.kind == "i" else self.conversion.dtype
         return np.require(operand, dtype, ["C_CONTIGUOUS", "ALIGNED"])
 
+    def take(self, x: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Some rising columns of a block."""
+        first, last = columns[[0, -1]]
+        return x[:, first : last + 1] if last - first == len(columns) - 1 else x[:, columns]
+
     def gram(self, block: Block) -> Gram:
         n = len(block.x)
         gamma = None if block.gamma is None else self.hold(block.gamma)

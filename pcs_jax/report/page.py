@@ -11,11 +11,13 @@ from string import Template
 from typing import TYPE_CHECKING
 
 import matplotlib
+import pandas as pd
 from matplotlib.figure import Figure
 
 from pcs_jax._version import __version__
 from pcs_jax.formats.output import atomic_write
-from pcs_jax.report import plots
+from pcs_jax.report import leads_plots, plots
+from pcs_jax.screening.leads.summary import LeadsSummary
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.threads import ignoring
 
@@ -26,8 +28,17 @@ _ROWS = 25
 _HALF, _FULL = 4.7, 9.6  # a plot's width, in inches
 
 
-def write_report(result: "ScreenResult | Evaluation", path: str | os.PathLike) -> None:
-    """Write the page. It has no scripts and loads nothing, so it can be mailed or archived."""
+def write_report(
+    result: "ScreenResult | Evaluation | pd.DataFrame", path: str | os.PathLike
+) -> None:
+    """Write the page of a screen, an evaluation or a table of leads.
+
+    It has no scripts and loads nothing, so it can be mailed or archived.
+    """
+    _write(LeadsSummary(result) if isinstance(result, pd.DataFrame) else result, path)
+
+
+def _write(result: "ScreenResult | Evaluation | LeadsSummary", path: str | os.PathLike) -> None:
     scope, conclusion, *remarks = result._conclusion()
     settings, notes = dict(result.options), result._other_notes()
     if not result.warnings:
@@ -35,6 +46,8 @@ def write_report(result: "ScreenResult | Evaluation", path: str | os.PathLike) -
     if isinstance(result, ScreenResult):
         title, body = "Screening report", _screen_body(result)
         settings["device"] = result.device
+    elif isinstance(result, LeadsSummary):
+        title, body = "Leads report", _leads_body(result)
     else:
         title, body = "Evaluation report", _evaluation_body(result)
     settings |= {"pcs_jax": __version__, "Python": platform.python_version()}
@@ -68,6 +81,19 @@ def _screen_body(result: ScreenResult) -> str:
         qq=_image(plots.plot_qq, result, _HALF, height=3.4),
         scores=_image(plots.plot_scores, result, _FULL, height=2.9),
         responses=_image(plots.plot_responses, result, _FULL, height=heat_height),
+    )
+
+
+def _leads_body(result: LeadsSummary) -> str:
+    distances = ""
+    if "window" in result.options:
+        plot = _image(leads_plots.plot_distances, result, _FULL, height=3.2)
+        distances = _template("distances.html").substitute(plot=plot)
+    return _template("leads.html").substitute(
+        table=result._preview(_ROWS).to_html(index=False, border=0),
+        qq=_image(leads_plots.plot_uniformity, result, _HALF, height=3.4),
+        histogram=_image(leads_plots.plot_histogram, result, _HALF, height=3.4),
+        distances=distances,
     )
 
 

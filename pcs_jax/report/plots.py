@@ -18,7 +18,8 @@ BLUE, PALE, GREY, ORANGE = "#1f5fa8", "#9db9d9", "#6b7280", "#d9570f"
 MOST_RESPONSES = 30
 BEST_RANKED = 10  # variables to show when none is selected
 _MOST_POINTS = 20_000
-_MOST_MARKED = 2000  # of the selected
+_MOST_MARKED = 2000  # of the selected, before those that would cover each other are thinned
+_MARKS = 600, 200  # that fit side by side, and one above another
 _BARS = 1500  # about one for each pixel
 _CURVE_POINTS = 600
 _EVERY_RANK_UP_TO = 300
@@ -44,18 +45,12 @@ def plot_discoveries(result: ScreenResult, ax: Axes | None = None) -> Axes:
 def plot_qq(result: ScreenResult, ax: Axes | None = None) -> Axes:
     """Single-variable p-values of the analytic law against a uniform sample."""
     ax, rho = bare_axis(ax), _sorted_scores(result)
-    p = len(rho)
-    spaced = np.geomspace(1, p, _CURVE_POINTS).round().astype(int)
-    ranks = np.union1d(np.arange(1, min(p, _EVERY_RANK_UP_TO) + 1), spaced)
-    expected = -np.log10(ranks / (p + 1))
-    below_one = np.minimum(rho[-ranks].astype(np.float64), np.nextafter(1, 0))
-    observed = -result._test.law.log_tail(below_one) / np.log(10)
-    band = [-np.log10(special.betaincinv(ranks, p + 1 - ranks, side)) for side in (0.025, 0.975)]
-    ax.fill_between(expected, *band, color=GREY, alpha=0.2, lw=0, label="95% band if independent")
-    ax.plot([0, expected[0]], [0, expected[0]], color=GREY, ls="--")
-    ax.plot(expected, observed, ".", color=BLUE, ms=5)
-    ax.set(xlabel="expected -log10 p", ylabel="observed -log10 p")
-    ax.legend(frameon=False, loc="upper left", fontsize="small")
+
+    def log10_at(ranks: np.ndarray) -> np.ndarray:
+        below_one = np.minimum(rho[-ranks].astype(np.float64), np.nextafter(1, 0))
+        return result._test.law.log_tail(below_one) / np.log(10)
+
+    draw_qq(ax, len(rho), log10_at)
     return ax
 
 
@@ -74,7 +69,7 @@ def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
         width, best = x.max() / _BARS, np.zeros(_BARS + 1, rho.dtype)
         np.maximum.at(best, (x[among] / width).astype(int), rho[among])
         ax.vlines(np.arange(len(best)) * width, 0, best, color=shade, lw=0.6, rasterized=True)
-    if len(shown := result.selected[:_MOST_MARKED]):
+    if len(shown := _distinguishable(result.selected, x, rho)):
         ax.plot(x[shown], rho[shown], ".", color=ORANGE, ms=6, label="selected", rasterized=True)
     _mark_threshold(result, ax.axhline)
     ax.set_ylim(bottom=0)
@@ -115,6 +110,30 @@ def name_ticks(axis: Axis, places: np.ndarray, names: Iterable[object], longest:
     """Label them with a user's names, which are never read as mathematics."""
     labels = [short_name(name, longest) for name in names]
     axis.set_ticks(places, labels, parse_math=False, usetex=False, fontsize="small")
+
+
+def _distinguishable(columns: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """One of the `columns` for each spot on which any of their marks would fall."""
+    if len(columns) <= _MOST_MARKED:
+        return columns
+    across, up = (
+        np.rint(own[columns] / (own.max() or 1) * size)
+        for own, size in zip((x, y), _MARKS, strict=True)
+    )
+    return columns[np.unique(across * (_MARKS[1] + 1) + up, return_index=True)[1]]
+
+
+def draw_qq(ax: Axes, count: int, log10_at: Callable[[np.ndarray], np.ndarray]) -> None:
+    """Of `count` p-values, whose log10 at some ranks from 1 is given by a function."""
+    spaced = np.geomspace(1, count, _CURVE_POINTS).round().astype(int)
+    ranks = np.union1d(np.arange(1, min(count, _EVERY_RANK_UP_TO) + 1), spaced)
+    expected, others = -np.log10(ranks / (count + 1)), count + 1 - ranks
+    band = [-np.log10(special.betaincinv(ranks, others, side)) for side in (0.025, 0.975)]
+    ax.fill_between(expected, *band, color=GREY, alpha=0.2, lw=0, label="95% band if independent")
+    ax.plot([0, expected[0]], [0, expected[0]], color=GREY, ls="--")
+    ax.plot(expected, -log10_at(ranks), ".", color=BLUE, ms=5)
+    ax.set(xlabel="expected -log10 p", ylabel="observed -log10 p")
+    ax.legend(frameon=False, loc="upper left", fontsize="small")
 
 
 def _sorted_scores(result: ScreenResult) -> np.ndarray:

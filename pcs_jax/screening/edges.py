@@ -1,6 +1,7 @@
 """The bipartite graph of variables and responses."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,14 @@ from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError, check_fraction, check_integer
 from pcs_jax.screening import summary
 from pcs_jax.screening.diagnostics.clusters import cluster_warnings
-from pcs_jax.screening.diagnostics.discoveries import discovery_warnings
+from pcs_jax.screening.diagnostics.discoveries import discovery_warnings, pair_warnings
 from pcs_jax.screening.diagnostics.inflation import inflation
 from pcs_jax.screening.diagnostics.responses import response_warnings
 from pcs_jax.screening.diagnostics.variables import note_variables, value_warnings
 from pcs_jax.screening.effects import Rows, each_rows, over_hosts
 from pcs_jax.screening.first_pass import FirstPass, first_pass, load_in_place
+from pcs_jax.screening.leads.scan import Scan, Scores, each_scan
+from pcs_jax.screening.leads.windows import Reach, Windows
 from pcs_jax.screening.options import MAX_EDGES, Options
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.screening.search.sweep import index_search
@@ -29,11 +32,40 @@ from pcs_jax.study.inputs import Codes, Inputs, Names
 _ROUNDING = 1e-4  # the most by which a score can fall short of its strongest edge
 
 
+class Pairs(NamedTuple):
+    columns: np.ndarray
+    responses: np.ndarray
+    h: np.ndarray
+
+
+@dataclass(eq=False)
+class _Limit:
+    """It stops a pass as soon as its threads have found too many edges."""
+
+    threshold: float
+    most: int
+    found: int = 0  # never too many, though two threads may count as one
+
+    def add(self, edges: int) -> None:
+        self.found += edges
+        self.check(self.found)
+
+    def check(self, edges: int) -> None:
+        if edges > self.most:
+            raise InputError(
+                f"A threshold of {self.threshold:g} gives more than {self.most:,} edges, the "
+                "limit. Raise the threshold (screen's is a significant one), or raise max_edges."
+            )
+
+
 def edges(
     X: Any,
     Y: Any = None,
     *,
     threshold: float,
+    window: float | None = None,
+    response_positions: Any = None,
+    variable_positions: Any = None,
     shrinkage: float = Options.shrinkage,
     transform: str | None = Options.transform,
     min_count: int = Options.min_count,
@@ -57,11 +89,15 @@ def edges(
 ) -> pd.DataFrame:
     """Every pair with |h| above `threshold`: variable, response, h and the variable's degree.
 
-    H is never held whole. More than `max_edges` pairs is an error. The other arguments are
-    those of `screen`. With `search="faiss"` a variable may be missed, but one that is listed has
-    all its edges, and `attrs["hit_rate"]` is the fraction found of links right at the threshold.
+    H is never held whole. More than `max_edges` pairs is an error. `window` and the positions are
+    those of `leads`, and add each pair's `distance`. The other arguments are those of `screen`.
+    With `search="faiss"` a variable may be missed, but one that is listed has all its edges, and
+    `attrs["hit_rate"]` is the fraction found of links right at the threshold.
     """
     _check(threshold, max_edges)
+    reach = Reach(window, response_positions, variable_positions)
+    if window is not None and search == "faiss":
+        raise InputError("An index cannot keep to a window, and is not needed there. Leave it out.")
     inputs = Inputs(
         X=X,
         Y=Y,
@@ -87,9 +123,13 @@ def edges(
     )
     notes = Notes()
     study, hardware = load_in_place(inputs, device, memory, notes)
+    windows = None if window is None else Windows.of(study, reach, notes)
     with first_pass(study, options, hardware, notes, progress=None) as first:
         notes.warnings += value_warnings(first)
-        table = _edges(first, threshold, max_edges, notes)
+        if windows is None:
+            table = _edges(first, threshold, max_edges, notes)
+        else:
+            table = edges_within(windows, first, threshold, max_edges, notes)
         table.attrs["notes"] = (*summary.the_test(first), *notes.facts)
     notes.emit()
     return table
@@ -106,6 +146,32 @@ def edges_beside(
     return _edges(first, threshold, max_edges, Notes(), result.rho if is_strongest else None)
 
 
+def edges_within(
+    windows: Windows, first: FirstPass, threshold: float, max_edges: int, notes: Notes
+) -> pd.DataFrame:
+    _check(threshold, max_edges)
+    limit, m, parts = _Limit(threshold, max_edges), first.hypotheses.m, [np.empty((0, 3))]
+
+    def near(scan: Scan, scores: Scores) -> np.ndarray:
+        h = scan.restated(scores.h, scores.responses, m)
+        i, j = np.nonzero(h > max(threshold - _ROUNDING, 0))
+        limit.add(int((h > threshold + _ROUNDING).sum()))
+        return np.column_stack([scores.columns[j], scores.responses[i]])
+
+    for scan in each_scan(first, windows, notes):
+        columns, chosen = over_hosts(list(scan.each_scores(partial(near, scan))), 2).astype(int)
+        h = scan.restated(scan.exact(chosen, columns), chosen, m)
+        parts.append(np.column_stack([columns, scan.responses.columns[chosen], h]))
+    found = np.vstack(parts)
+    columns, responses, h = _in_order(*found[np.abs(found[:, 2]) > threshold].T)
+    limit.check(len(h))
+    notes.warnings += cluster_warnings(first) + response_warnings(first)
+    if len(h) and NullLaw(m, int(np.mean(windows.stops - windows.starts))).expected(threshold) <= 1:
+        notes.warnings += pair_warnings(first, columns, np.abs(h), threshold, for_edges=True)
+    distances = windows.distances(columns, first.design.traits[responses])
+    return _table(first, Pairs(columns, responses, h)).assign(distance=distances)
+
+
 def _check(threshold: float, max_edges: int) -> None:
     check_fraction("threshold", threshold)
     check_integer("max_edges", max_edges, 1)
@@ -119,7 +185,7 @@ def _edges(
     strongest: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """`strongest` is each variable's largest |h|, if a screen has found that already."""
-    x, found = first.study.x, None
+    found = None
     if strongest is None:
         # The scoring pass finds, on the device, the few rows of H that are worth a look.
         found = index_search(first, lambda _: threshold, notes)
@@ -128,16 +194,7 @@ def _edges(
         _note_validity(first, scores, threshold, notes)
         strongest = scores.rho
     columns = np.flatnonzero(strongest > max(threshold - _ROUNDING, 0))
-    places, responses, h = _pairs(first, columns, threshold, max_edges)
-    table = pd.DataFrame(
-        {
-            "variable": x.column_names[columns[places]],
-            "response": first.design.responses[responses],
-            "h": h,
-            "degree": np.bincount(places)[places],
-            **loci.describe(x.loci, columns[places]),
-        }
-    )
+    table = _table(first, _pairs(first, columns, _Limit(threshold, max_edges)))
     if first.options.search == "faiss":
         table.attrs["hit_rate"] = found.hit_rate(threshold) if found else 1.0
     return table
@@ -154,36 +211,32 @@ def _note_validity(first: FirstPass, scores: RowScores, threshold: float, notes:
     inflation(first, scores, notes, discoveries=bool(len(linked)))
 
 
-class Pairs(NamedTuple):
-    places: np.ndarray  # of the variables, among the columns that were looked at
-    responses: np.ndarray
-    h: np.ndarray
-
-
-def _pairs(first: FirstPass, columns: np.ndarray, threshold: float, limit: int) -> Pairs:
-    """Sorted by variable, and then by response."""
-    sizes = []
-
-    def check(found: int) -> None:
-        if found > limit:
-            raise InputError(
-                f"A threshold of {threshold:g} gives more than {limit:,} edges, the limit. Raise "
-                "the threshold (screen's threshold is a significant one), or raise max_edges."
-            )
-
+def _pairs(first: FirstPass, columns: np.ndarray, limit: _Limit) -> Pairs:
     def above(rows: Rows) -> np.ndarray:
-        i, j = np.nonzero(np.abs(rows.h) > threshold)
-        sizes.append(len(i))
-        check(sum(sizes))
-        return np.column_stack([rows.places[i], rows.responses.columns[j], rows.h[i, j]])
+        i, j = np.nonzero(np.abs(rows.h) > limit.threshold)
+        limit.add(len(i))
+        return np.column_stack([columns[rows.places[i]], rows.responses.columns[j], rows.h[i, j]])
 
     own = list(each_rows(first, columns, above))
-    check(hosts.stack(sum(sizes)).sum())
-    places, responses, h = over_hosts(own, width=3)
-    order = np.lexsort([-np.abs(h), responses, places])
-    # A response that has two tests keeps the stronger.
-    is_repeat = (np.diff(places[order], prepend=-1) == 0) & (
-        np.diff(responses[order], prepend=-1) == 0
+    limit.check(hosts.stack(sum(map(len, own))).sum())
+    return _in_order(*over_hosts(own, width=3))
+
+
+def _in_order(columns: np.ndarray, responses: np.ndarray, h: np.ndarray) -> Pairs:
+    """By variable, and then by response. A response that has two tests keeps the stronger."""
+    order = np.lexsort([-np.abs(h), responses, columns])
+    order = order[np.diff([columns[order], responses[order]], prepend=-1).any(0)]
+    return Pairs(columns[order].astype(int), responses[order].astype(int), h[order])
+
+
+def _table(first: FirstPass, pairs: Pairs) -> pd.DataFrame:
+    x = first.study.x
+    return pd.DataFrame(
+        {
+            "variable": x.column_names[pairs.columns],
+            "response": first.design.responses[pairs.responses],
+            "h": pairs.h,
+            "degree": np.bincount(pairs.columns)[pairs.columns],
+            **loci.describe(x.loci, pairs.columns),
+        }
     )
-    order = order[~is_repeat]
-    return Pairs(places[order].astype(int), responses[order].astype(int), h[order])

@@ -95,7 +95,7 @@ def describe(
         leaders_h[at] = np.where(is_stronger, rows.h[leading], leaders_h[at])
         best = np.abs(rows.h).argmax(1)
         h = rows.h[np.arange(len(best)), best]
-        effect, se = _slopes(rows, best)
+        effect, se = slopes(rows.responses, rows.values, best)
         return np.column_stack([rows.places, rows.responses.columns[best], h, effect, se])
 
     places, responses, h, effect, se = over_hosts(each_rows(first, shown, summarise), width=5)
@@ -106,12 +106,13 @@ def describe(
     return hosts.total(leaders_h), strongest
 
 
-def _slopes(rows: Rows, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def slopes(
+    responses: Responses, values: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Least squares of each variable's chosen response on it alone, in the samples that have both:
     the slope, and its error."""
-    responses, basis = rows.responses, rows.responses.basis
-    z, lengths = centre(rows.values)
-    is_missing = np.isnan(rows.values)
+    basis, is_missing = responses.basis, np.isnan(values)
+    z, lengths = centre(values)
     if basis.averaging is not None:  # a group's mean is that of its samples that have the variable
         observed = basis.on_units(~is_missing)
         z, is_missing = basis.on_units(z) / np.where(observed > 0, observed, 1), observed == 0

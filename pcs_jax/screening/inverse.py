@@ -53,9 +53,12 @@ class Inverse:
 
     def to_units(self) -> np.ndarray | None:
         """(units, n): from a unit column to D times its direction."""
-        return (
-            None if self.solver is None or self.frame is None else self.frame.T @ self.solver.matrix
-        )
+        return None if self.frame is None else self.frame.T @ self.matrix
+
+    def whole(self) -> np.ndarray:
+        """The same, even where it need not be held."""
+        matrix = self.to_units()
+        return self.basis.project(np.eye(self.basis.units)) if matrix is None else matrix
 
     def directions(self, z: np.ndarray) -> np.ndarray:
         """(units, variables): G+ u / D of centred columns of length 1."""

@@ -6,6 +6,7 @@ from pcs_jax.errors import InputError, check_choice, check_fraction, check_integ
 from pcs_jax.screening.search.recipe import Recipe
 
 MAX_EDGES = 10_000_000
+LEAD_PERMUTATIONS = 1000
 ERROR_RATES = ("fwer", "fdr")
 RANKINGS = ("rho", "weighted", "refined", "predictive")
 STATISTICS = ("degree", "joint")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data import loci
-from pcs_jax.data.notes import count, printable
+from pcs_jax.data.notes import printable
 from pcs_jax.formats.output import write_table
 from pcs_jax.screening import summary
 from pcs_jax.screening.effects import Strongest
@@ -51,6 +51,7 @@ class ScreenResult:
     _leaders_h: np.ndarray  # their rows of H
     _best: Strongest
     _loci: pd.DataFrame | None
+    _scope: str
     _allowances: tuple[str, ...]  # what the test allowed for, in words
     _preface: tuple[str, ...]  # those of the notes that every summary gives
 
@@ -142,13 +143,13 @@ class ScreenResult:
 
     def _conclusion(self) -> list[str]:
         lines = [
-            f"Screened {count(len(self.rho), 'variable')} against "
-            f"{count(len(self.responses), 'response')} in {count(self.n, 'sample')}, "
-            f"on {self.device} with the {self.kernels} kernels.",
+            self._scope,
             *summary.conclusion(self.selected, self._test),
             *map(printable, self._allowances),
             f"The inflation of h² is {self.inflation:.2f}, where chance gives 1.",
         ]
+        if len(self.responses) >= summary.MANY_RESPONSES:
+            lines.append(summary.TO_LEADS)
         if self.hit_rate is None or self.recall is None:
             return lines
         if not self._indexed:

@@ -203,6 +203,7 @@ def score_and_select(first: FirstPass, inputs: Inputs, notes: Notes) -> ScreenRe
         _leaders_h=leaders_h,
         _best=best,
         _loci=study.x.loci,
+        _scope=summary.scope(first),
         _allowances=tuple(allowances),
         _preface=(study.pairing,) if study.pairing else (),
     )

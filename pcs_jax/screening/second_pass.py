@@ -61,11 +61,16 @@ def _score_set(first: FirstPass, responses: Responses) -> RowScores:
     else:
         scores = _score_incomplete(second, responses, options, hypotheses.m)
     if responses.basis.is_stratum:
-        scores.rho[scores.norm < _ROUNDING * scores.norm.mean()] = 0
+        scores.rho[~has_a_part(scores.norm)] = 0
     if len(hypotheses.sets) > 1 and scores.norm.any():
         # Each response then counts alike in the weight.
         scores.norm[:] *= len(responses.columns) / scores.norm.mean()
     return scores
+
+
+def has_a_part(norm: np.ndarray) -> np.ndarray:
+    """Which variables vary in a stratum, by their D there."""
+    return norm > _ROUNDING * norm.mean()
 
 
 def batches(responses: Responses, options: Options) -> Iterator[list[Responses]]:

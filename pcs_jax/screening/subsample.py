@@ -45,9 +45,9 @@ class Subsample:
         z[:, np.isnan(lengths)] = 0
         return z
 
-    def usable(self, scores: np.ndarray) -> np.ndarray:
-        """The columns of `z` for which a pass over all the variables gave `scores` above 0."""
-        is_usable = scores[self.columns] > 0
+    def usable(self, scores: np.ndarray | None) -> np.ndarray:
+        """The columns of `z` that vary, and that have `scores` above 0 in any pass over all."""
+        is_usable = self.z.any(0) & (scores is None or scores[self.columns] > 0)
         return self.z if is_usable.all() else self.z[:, is_usable]
 
     @cached_property

@@ -15,7 +15,17 @@ from pcs_jax.screening.significance import Significance
 
 ROWS = 10
 _NEAR_UNDERFLOW = -300  # a power of ten
+MANY_RESPONSES = 10
+TO_LEADS = "For a result for each response, with its own lead variable, use leads (pcs leads)."
 NO_INDEX = "No FAISS index would help this study, so the exact search ran."
+
+
+def scope(first: FirstPass) -> str:
+    hardware, (n, p) = first.engine.hardware, first.study.x.shape
+    return (
+        f"Screened {count(p, 'variable')} against {count(len(first.design.responses), 'response')} "
+        f"in {count(n, 'sample')}, on {hardware} with the {hardware.kernels} kernels."
+    )
 
 
 def conclusion(selected: np.ndarray, test: Significance) -> list[str]:

@@ -57,10 +57,15 @@ class Inputs:
             if key == "X" and isinstance(value, list | tuple) and is_path(value[0]):
                 record[key] = as_pattern(value)
             elif key in _DATA:
-                record[key] = str(value) if is_path(value) else type(value).__name__
+                record[key] = recorded(value)
             else:
                 record[key] = as_names(value) if key in _LISTS else value
         return record
+
+
+def recorded(data: object) -> str:
+    """Its path, or else its type."""
+    return str(data) if is_path(data) else type(data).__name__
 
 
 def as_names(names: Names | Codes) -> list[str]:

@@ -12,7 +12,7 @@ from pcs_jax.data.codes import with_missing, with_plink_missing
 from pcs_jax.data.joined import side_by_side
 from pcs_jax.data.memory import samples_only
 from pcs_jax.data.notes import Notes, count, examples
-from pcs_jax.data.table import Table
+from pcs_jax.data.table import Table, distinct_names
 from pcs_jax.errors import MIN_SAMPLES, InputError, bad_value
 from pcs_jax.formats.paths import as_files
 from pcs_jax.study.checks import trait_warnings
@@ -41,6 +41,7 @@ class Study:
     related: Relatedness
     fill: bool  # a missing value in X takes its variable's mean, and is not an error
     pairing: str  # how the samples were paired, in words; empty for a single table
+    response_loci: pd.DataFrame | None = None  # by name, if Y gives them
 
     @property
     def n(self) -> int:
@@ -110,6 +111,12 @@ class PairedInputs:
         if not picked and role in self.holders:
             parts = [self._as_traits(self.remainder(role), role, role)]
         return Traits.join(parts, len(self.samples))
+
+    def response_loci(self) -> pd.DataFrame | None:
+        table = self.holders.get("Y", self.holders["X"]).table
+        if table.loci is None or "position" not in table.loci or "Y" not in self.holders:
+            return None
+        return table.loci.set_axis(distinct_names(table.column_names))
 
     def groups(self) -> Traits:
         codes = as_names(self.inputs.missing_code)
@@ -218,6 +225,7 @@ def _load_study(inputs: Inputs, notes: Notes, variables: Sequence[str]) -> Study
         related=paired.relatedness(groups, kept),
         fill=inputs.missing == "impute",
         pairing=str(paired.pairing),
+        response_loci=paired.response_loci(),
     )
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy.spatial import KDTree
 
 import pcs_jax as pcs
 from tests import reference
@@ -54,3 +55,11 @@ def test_a_large_empty_result_makes_a_small_page(tmp_path):
     pcs.write_report(pcs.screen(*study(p=30_000), alpha=1e-9), tmp_path / "page.html")
     assert "No variable is significant" in (tmp_path / "page.html").read_text()
     assert (tmp_path / "page.html").stat().st_size < 500_000
+
+
+def test_every_selected_variable_is_under_a_mark():
+    result = pcs.screen(*study(p=30_000), top_k=9000)
+    marks = pcs.plot_scores(result, Figure().subplots()).lines[0].get_xydata()
+    scale = [30_000, result.rho.max()]
+    points = np.column_stack([result.selected, result.rho[result.selected]])
+    assert KDTree(marks / scale).query(points / scale)[0].max() < 0.006

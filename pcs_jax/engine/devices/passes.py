@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 
 from pcs_jax.algebra.records import Block, Gram, Incomplete, RowScores
 from pcs_jax.data.source import staged_dtype
-from pcs_jax.engine.devices.window import Window
+from pcs_jax.engine.devices.window import Window, gather
+from pcs_jax.engine.plan import size_class
 from pcs_jax.kernels.linalg import standard_promotion
 from pcs_jax.kernels.passes import Passes
 
@@ -51,6 +52,17 @@ class DevicePasses:
         return send(
             operand if is_index else operand.astype(self.passes.conversion.dtype), self.device
         )
+
+    def take(self, x: Array | Window, columns: np.ndarray) -> Array:
+        """Some rising columns of a block."""
+        array, start, rows, axis = x, 0, None, 1
+        if isinstance(x, Window):
+            array, start, rows, axis = x.array, jax.device_get(x.start), x.rows, x.axis
+        assert isinstance(array, Array)
+        at = np.full(size_class(len(columns)), array.shape[axis])
+        at[: len(columns)] = start + columns
+        with jax.enable_x64(True):
+            return gather(array, send(at, self.device), rows, axis)
 
     def gram(self, block: Block) -> Gram:
         if block.gamma is not None:

@@ -25,6 +25,7 @@ class Design:
     responses: pd.Index
     groups: np.ndarray | None  # numbered from 0
     is_numeric: np.ndarray  # (q,): as against the indicator of a class
+    traits: np.ndarray  # (q,): the column of the study's Y that each comes from
     emptied: np.ndarray | None = None  # (n, k): orthonormal directions that X lacks
 
     @property
@@ -65,7 +66,7 @@ class Design:
 def make_design(study: Study, transform: str | None) -> Design:
     n = study.n
     check_sample_count(n)
-    covariates, _, _ = _encode(study.covariates)
+    covariates = _encode(study.covariates).values
     if covariates.size:
         covariates = span(centre(covariates).columns)
     known = np.column_stack([np.ones(n), covariates])
@@ -81,7 +82,8 @@ def make_design(study: Study, transform: str | None) -> Design:
                 f"Response {str(study.y.names[j])!r} has a different label for every sample, like "
                 f"an id ({examples(labels[present])}). Pick the response columns by name."
             )
-    values, responses, is_numeric = _encode(study.y)
+    values, responses, traits = _encode(study.y)
+    is_numeric = ~np.isin(traits, list(study.y.labels))
     if transform == "rank":
         values = np.where(is_numeric, _normal_quantiles(values), values)
     y, sizes = centre(values)
@@ -94,7 +96,7 @@ def make_design(study: Study, transform: str | None) -> Design:
     plain = Basis(np.linalg.qr(known).Q)
     _check_not_explained(plain, y, responses)
     adjusted = covariates if covariates.shape[1] else None
-    return Design(plain, adjusted, y, sizes, responses, study.related.groups, is_numeric)
+    return Design(plain, adjusted, y, sizes, responses, study.related.groups, is_numeric, traits)
 
 
 def _check_not_explained(plain: Basis, y: np.ndarray, responses: pd.Index) -> None:
@@ -120,24 +122,24 @@ def _normal_quantiles(values: np.ndarray) -> np.ndarray:
 class Encoded(NamedTuple):
     values: np.ndarray
     names: pd.Index
-    is_numeric: np.ndarray
+    origins: np.ndarray  # the trait of each column
 
 
 def _encode(traits: Traits) -> Encoded:
     """Numbers, with an indicator for each class. Of two classes, the second stands for both."""
     if not traits.labels:
-        return Encoded(traits.values, traits.names, np.ones(len(traits.names), bool))
-    columns, names, is_numeric = [], [], []
+        return Encoded(traits.values, traits.names, np.arange(len(traits.names)))
+    columns, names, origins = [], [], []
     for j, (name, column) in enumerate(zip(traits.names, traits.values.T, strict=True)):
         present = traits.classes(j) if j in traits.labels else np.empty(0, int)
         if not len(present):
             columns.append(column)
             names.append(name)
-            is_numeric.append(True)
+            origins.append(j)
         indicated = present if len(present) > 2 else present[-1:]
         for code in indicated:
             columns.append(np.where(np.isnan(column), np.nan, column == code))
             label = traits.labels[j][code]
             names.append(f"{name}={label}" if isinstance(name, str) else label)
-            is_numeric.append(False)
-    return Encoded(np.column_stack(columns), pd.Index(names), np.array(is_numeric))
+            origins.append(j)
+    return Encoded(np.column_stack(columns), pd.Index(names), np.array(origins))

@@ -53,6 +53,13 @@ class Restriction:
             restricted[:, own] -= rows.T @ (rows @ restricted[:, own])
         return restricted
 
+    def among(self, chosen: np.ndarray) -> "Restriction":
+        """For those of its responses that are among the rising `chosen`, by their places there."""
+        is_chosen = np.isin(self.responses, chosen)
+        patterns, pattern = np.unique(self.pattern[is_chosen], return_inverse=True)
+        places = np.searchsorted(chosen, self.responses[is_chosen])
+        return Restriction(places, self.m, pattern, self.seen[patterns], self.removed[patterns])
+
     def correlations(self, residuals: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
         """h of (units, k) `residuals` against consecutive columns of (units, b) `directions`."""
         own = np.ascontiguousarray(residuals[:, self.responses].T)

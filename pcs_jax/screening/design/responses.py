@@ -38,6 +38,18 @@ class Responses:
             dimensions[part.responses] = part.m
         return dimensions
 
+    def take(self, chosen: np.ndarray) -> Self:
+        """Those at some rising places."""
+        parts = (part.among(chosen) for part in self.parts if np.isin(chosen, part.responses).any())
+        return replace(
+            self,
+            columns=self.columns[chosen],
+            residuals=self.residuals[:, chosen],
+            lengths=self.lengths[chosen],
+            is_missing=None if self.is_missing is None else self.is_missing[:, chosen],
+            parts=tuple(parts),
+        )
+
     def restated(self, h: np.ndarray, m: int, common_m: int) -> np.ndarray:
         """Their h in `m` dimensions, on the scale that the study's one null law has."""
         return equivalent(h, m, common_m, self.alpha_fraction)

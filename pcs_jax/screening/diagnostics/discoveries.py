@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pcs_jax.data.notes import examples
+from pcs_jax.data.notes import Notes, examples
 from pcs_jax.screening.design.basis import Basis, centre, span, unit
 from pcs_jax.screening.design.responses import Responses
+from pcs_jax.screening.diagnostics.inflation import inflation
 from pcs_jax.screening.diagnostics.responses import permutation_advice
 from pcs_jax.screening.diagnostics.shapes import are_gaussian, has_spike, log_excess
 from pcs_jax.screening.diagnostics.variances import (
@@ -142,6 +143,20 @@ def discovery_warnings(
         *([_variances_warning(first, unequal)] if unequal else []),
         *([_trends_warning(first, dependent)] if dependent else []),
     ]
+
+
+def pair_warnings(
+    first: FirstPass, columns: np.ndarray, h: np.ndarray, threshold: float, *, for_edges: bool
+) -> list[str]:
+    """The same and those of inflation, where windows have left most of the scores unknown."""
+    rho, notes = np.full(first.study.x.shape[1], np.finfo(np.float32).tiny), Notes()
+    np.maximum.at(rho, columns, h)
+    if first.options.shrinkage < 1:
+        inflation(first, None, notes, discoveries=True)
+    law, linked = NullLaw(first.hypotheses.m, 1), np.unique(columns)
+    return notes.warnings + discovery_warnings(
+        first, rho, linked, law, threshold, every_pair=for_edges
+    )
 
 
 def _pairs(

@@ -15,16 +15,18 @@ _FLOAT32_TERMS = 1 << 15  # that a sum can take and keep six digits
 _MOST_SHRINKAGE = 0.3  # beyond it, G+ magnifies no weak direction
 
 
-def inflation(first: FirstPass, scores: RowScores, notes: Notes, *, discoveries: bool) -> float:
-    """Over all the variables for one response, and over the subsample for more."""
+def inflation(
+    first: FirstPass, scores: RowScores | None, notes: Notes, *, discoveries: bool
+) -> float:
+    """Over all the `scores` of one response, and otherwise over the subsample."""
     hypotheses, options = first.hypotheses, first.options
     exact = None
-    if len(hypotheses.sets) == len(first.design.responses) == 1:
+    if scores is not None and len(hypotheses.sets) == len(first.design.responses) == 1:
         parts = np.array_split(scores.rho, 1 + len(scores.rho) // _FLOAT32_TERMS)
         exact = hypotheses.m * sum(float(part @ part) for part in parts) / scores.counts.usable
         if exact < _MATERIAL or options.shrinkage > _MOST_SHRINKAGE:
             return exact
-    z = first.subsample.usable(scores.norm)
+    z = first.subsample.usable(None if scores is None else scores.norm)
     if not z.size:
         return np.nan if exact is None else exact
 

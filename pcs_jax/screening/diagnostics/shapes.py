@@ -53,7 +53,7 @@ def are_gaussian(a: np.ndarray, basis: Basis, seed: int) -> bool:
     A discovery's own cannot say, since it resembles its response.
     """
     spherical = basis.project(np.random.default_rng(seed).standard_normal(a.shape))
-    (_, a3, a4), (_, s3, s4) = _moments(a), _moments(spherical)
+    (_, a3, a4), (_, s3, s4) = moments(a), moments(spherical)
     return all(
         abs(own.mean() - usual.mean()) < _DEVIATIONS * usual.std() * np.sqrt(2 / len(own)) + _SLIGHT
         for own, usual in ((a3 * a3, s3 * s3), (a4, s4))
@@ -70,7 +70,7 @@ def _cumulants(
     a: np.ndarray, v: np.ndarray, m: np.ndarray, dimensions: np.ndarray | int
 ) -> Cumulants:
     """What one stratum of exchangeable values adds."""
-    (a2, a3, a4), (v2, v3, v4) = _moments(a), _moments(v)
+    (a2, a3, a4), (v2, v3, v4) = moments(a), moments(v)
     variance = m * a2 * v2 / dimensions
     return Cumulants(
         third=variance**1.5 * a3 * v3 / np.sqrt(dimensions),
@@ -79,7 +79,7 @@ def _cumulants(
     )
 
 
-def _moments(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def moments(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sum of squares, the skewness and the kurtosis. An exact zero is a missing value."""
     squares, n = columns * columns, np.count_nonzero(columns, axis=0)
     total = squares.sum(0) + _TINY

@@ -20,8 +20,8 @@ def value_warnings(first: FirstPass) -> list[str]:
 
 
 def note_variables(first: FirstPass, scores: RowScores, notes: Notes) -> None:
-    """What a pass over all the variables filled in and set aside."""
-    counts, (n, p) = scores.counts, first.study.x.shape
+    """What a pass filled in and set aside."""
+    counts, n, p = scores.counts, first.study.n, len(scores.norm)
     if counts.missing == n * p:
         raise InputError("X is empty: every value is missing. Check that X is right.")
     check_usable(counts.usable > 0)

@@ -165,4 +165,5 @@ def _loci(table: Table, keys: dict[int, str]) -> pd.DataFrame | None:
     if np.isnan(places).any():
         return None
     names = pd.Categorical(table.text(chromosome[0]))
-    return pd.DataFrame({"chromosome": names, "position": places})
+    is_bed = table.rows is None and chromosome[0] == 0 and keys.get(1) == "start"
+    return pd.DataFrame({"chromosome": names, "position": places, "is_bed": is_bed})

@@ -67,6 +67,21 @@ def test_two_hosts_give_the_answer_of_one(two_hosts, tmp_path):
 
 
 @pytest.mark.slow
+def test_two_hosts_find_the_leads_of_one(two_hosts, tmp_path):
+    """One window lies on each host, and one on both."""
+    x, y = study(p=3001, q=3, planted=1)
+    places = {"response": [100, 1500, 2900], "variable": range(1, 3002)}
+    files = {f"{kind}_positions": tmp_path / f"{kind}.csv" for kind in places}
+    for positions, file in zip(places.values(), files.values(), strict=True):
+        pd.DataFrame({"chr": 1, "pos": positions}).rename_axis("id").to_csv(file)
+    flags = [f"--{kind}-positions={kind}.csv" for kind in places]
+    done = two_hosts(x, y, "leads", "--window=300", "--permutations=100", *flags)
+    assert "exit codes 0 0" in done.stdout, done.stderr
+    want = pcs.leads(x, y, 300, 100, **files)
+    assert_allclose(pd.read_csv(tmp_path / "out0.csv"), want.astype(float), rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_a_dead_host_fails_the_other(two_hosts, tmp_path):
     done = two_hosts(*study(p=3001), "death")
     assert "exit codes 1 -9" in done.stdout, done.stderr

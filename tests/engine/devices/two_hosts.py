@@ -45,7 +45,8 @@ main()
 
 
 def start(host):
-    arguments = ["screen", "x.npy", "y.npy", "-o", f"{folder}/out{host}.csv", *options]
+    command = "leads" if scenario == "leads" else "screen"
+    arguments = [command, "x.npy", "y.npy", "-o", f"{folder}/out{host}.csv", *options]
     # The hosts have one device and two.
     env = {
         **os.environ,

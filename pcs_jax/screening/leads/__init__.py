@@ -1,0 +1,1 @@
+"""A result for each response, from the variables in its window."""

@@ -1,0 +1,103 @@
+"""P-values for the largest of many correlated scores, from permutations and beyond their reach.
+
+As in FastQTL (Ongen and others, 2016), the permutations' largest scores become p-values, with the
+degrees of freedom that suit them best, and a beta law is fitted to those.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pcs_jax.stats.rates import TIE
+
+_FEWEST = 100  # permutations, for a law to be fitted
+_SECANT_STEPS, _NEWTON_STEPS = 5, 12
+_MISFIT_LEVEL = 1e-5  # for each of the order statistics that are checked
+_CHECKED = np.array([0.001, 0.003, 0.01, 0.03, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
+_TINY, _BELOW_ONE = 1e-300, 1 - 1e-12
+
+
+class BetaLaw(NamedTuple):
+    """One for each row of some null scores."""
+
+    freedom: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+
+    def tail(self, scores: np.ndarray) -> np.ndarray:
+        """For (rows, k) `scores`."""
+        nominal = _nominal(_stretched(scores), self.freedom)
+        return special.betainc(self.a[:, None], self.b[:, None], nominal)
+
+
+def maximum_pvalues(scores: np.ndarray, null: np.ndarray, rows: np.ndarray, m: int) -> np.ndarray:
+    """Each score against its one of the `rows` of `null`, the largest scores of permutations.
+
+    Where the law plainly does not fit, as when outliers meet rare variants, they are counted.
+    """
+    null, size = np.sort(null, axis=1).astype(np.float64), null.shape[1]
+    beaten = [np.searchsorted(null[row], own - TIE) for own, row in zip(scores, rows, strict=True)]
+    counted = (1 + size - np.array(beaten)) / (1 + size)
+    if size < _FEWEST:
+        return counted
+    with np.errstate(all="ignore"):
+        law = fit_beta(null, m)
+        both = np.column_stack([scores, null[rows, -1]])
+        fitted, at_the_largest = BetaLaw(*(own[rows] for own in law)).tail(both).T
+        beyond = np.fmin(fitted / np.minimum(at_the_largest * (1 + size), 1), counted)
+        counted = np.where(np.equal(beaten, size), beyond, counted)
+        return np.where(_fits(law, null)[rows], fitted, counted)
+
+
+def fit_beta(null: np.ndarray, m: int) -> BetaLaw:
+    x = _stretched(null)
+    freedom = _effective_freedom(x, m)
+    p = _nominal(x, freedom).clip(_TINY, _BELOW_ONE)
+    (a, b), mean_log, mean_log_rest = _by_moments(p), np.log(p).mean(1), np.log1p(-p).mean(1)
+    for _ in range(_NEWTON_STEPS):  # towards the maximum likelihood
+        slope_a = mean_log - special.psi(a) + special.psi(a + b)
+        slope_b = mean_log_rest - special.psi(b) + special.psi(a + b)
+        shared = special.zeta(2, a + b)
+        aa, bb = special.zeta(2, a) - shared, special.zeta(2, b) - shared
+        determinant = aa * bb - shared**2
+        a = np.maximum(a + (bb * slope_a + shared * slope_b) / determinant, a / 4)
+        b = np.maximum(b + (aa * slope_b + shared * slope_a) / determinant, b / 4)
+    return BetaLaw(freedom, a, b)
+
+
+def _stretched(scores: np.ndarray) -> np.ndarray:
+    """On this scale a score is all but Gaussian, with a variance of 1 / its degrees of freedom."""
+    return np.sqrt(-np.log1p(-np.minimum(scores * scores, _BELOW_ONE)))
+
+
+def _nominal(x: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    return special.erfc(x * np.sqrt(freedom[:, None] / 2))
+
+
+def _by_moments(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = p.mean(1)
+    total = mean * (1 - mean) / p.var(1, ddof=1) - 1
+    return mean * total, (1 - mean) * total
+
+
+def _effective_freedom(x: np.ndarray, m: int) -> np.ndarray:
+    """That for which a is 1, as it is for the least of independent p-values."""
+
+    def log_a(log_freedom: np.ndarray) -> np.ndarray:
+        return np.log(_by_moments(_nominal(x, np.exp(log_freedom)))[0])
+
+    at, step = np.full(len(x), np.log(m)), np.full(len(x), -0.1)
+    value = log_a(at)
+    for _ in range(_SECANT_STEPS):
+        at, before, value = at + step, value, log_a(at + step)
+        step = np.nan_to_num(-value * step / (value - before)).clip(-0.5, 0.5)
+    return np.exp(at)
+
+
+def _fits(law: BetaLaw, null: np.ndarray) -> np.ndarray:
+    """Whether the law gives each row's order statistics the tails that they could have."""
+    size = null.shape[1]
+    ranks = np.ceil(_CHECKED * size).astype(int)
+    chance = special.betainc(ranks, size + 1 - ranks, law.tail(null[:, -ranks]))
+    return ((chance > _MISFIT_LEVEL) & (chance < 1 - _MISFIT_LEVEL**2)).all(1)
