@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from pcs_jax.kernels.api import Scores, h_matrix, scores, u_scores
     from pcs_jax.kernels.pvalue import log_pvalue
     from pcs_jax.predictor.budget import Allocation, allocate
+    from pcs_jax.predictor.estimators.cox import TwoStageCox
     from pcs_jax.predictor.estimators.selector import PCSSelector
     from pcs_jax.predictor.estimators.storage import load_model, save_model
     from pcs_jax.predictor.estimators.two_stage import TwoStageClassifier, TwoStageRegressor
@@ -30,6 +31,7 @@ _MODULES = {
     "predictor.budget": ["Allocation", "allocate"],
     "predictor.evaluation.evaluate": ["evaluate"],
     "predictor.evaluation.result": ["Evaluation"],
+    "predictor.estimators.cox": ["TwoStageCox"],
     "predictor.estimators.storage": ["load_model", "save_model"],
     "predictor.estimators.selector": ["PCSSelector"],
     "predictor.estimators.two_stage": ["TwoStageClassifier", "TwoStageRegressor"],
@@ -51,6 +53,7 @@ __all__ = [
     "Scores",
     "ScreenResult",
     "TwoStageClassifier",
+    "TwoStageCox",
     "TwoStageRegressor",
     "__version__",
     "allocate",

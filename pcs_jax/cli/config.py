@@ -12,7 +12,7 @@ from pcs_jax.errors import InputError
 from pcs_jax.formats.paths import as_pattern, file_and_member
 
 VERSION = 1
-_LIST_TYPES = (list[Path], list[Path] | None, list[str] | None)
+_LIST_TYPES = (list[Path], list[Path] | None, list[str] | None, list[float] | None)
 _PATH_TYPES = (Path, Path | None, list[Path], list[Path] | None)
 _WORD_OR_PATH = ("groups", "kinship")
 _UTF_16_STARTS = (b"\xff", b"\xfe")

@@ -45,6 +45,8 @@ def evaluate(
     min_count: options.MinCount = Options.min_count,
     equal_var: options.EqualVar = Options.equal_var,
     response: options.Response = None,
+    time: options.Time = None,
+    event: options.Event = None,
     covariates: options.Covariates = None,
     covariate: options.Covariate = None,
     groups: options.Groups = None,
@@ -63,7 +65,7 @@ def evaluate(
     from pcs_jax.predictor.evaluation.evaluate import evaluate
 
     tables = [output, panel, predictions, stability]
-    variables, y = options.x_and_y(x, y, more, picks_response=bool(response))
+    variables, y = options.x_and_y(x, y, more, picks_response=bool(response or time))
     check_outputs([*tables, report], [variables, y, covariates, config, groups, kinship])
     for table in filter(None, tables):
         table_format(table)
@@ -90,6 +92,8 @@ def evaluate(
             seed=seed,
             missing=missing,
             response=response,
+            time=time,
+            event=event,
             covariate=covariate,
             categorical=categorical,
             samples_in=samples_in,
@@ -119,6 +123,8 @@ def _fit_command(used: dict[str, Any], panel: Path | None) -> str:
     words = ["pcs", "fit", str(panel or "panel.csv"), used["X"], used.get("Y", used["X"])]
     for name in (
         "response",
+        "time",
+        "event",
         "covariates",
         "covariate",
         "groups",

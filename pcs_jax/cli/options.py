@@ -50,6 +50,11 @@ Response = Annotated[
     list[str] | None,
     input_flag(metavar="NAME", help="A response column of Y or X. May be repeated."),
 ]
+Time = Annotated[str | None, input_flag(metavar="NAME", help="The column of survival times.")]
+Event = Annotated[
+    str | None,
+    input_flag(metavar="NAME[=VALUE]", help="The column that says if the event happened."),
+]
 Categorical = Annotated[
     list[str] | None,
     input_flag(metavar="NAME", help="A column whose numbers are labels. May be repeated."),

@@ -17,6 +17,8 @@ def screen(
     more: options.More = None,
     config: options.Config = None,
     response: options.Response = None,
+    time: options.Time = None,
+    event: options.Event = None,
     categorical: options.Categorical = None,
     samples_in: options.SamplesIn = None,
     sample_id: options.SampleId = None,
@@ -73,7 +75,7 @@ def screen(
     from pcs_jax.screening.first_pass import first_pass, load_in_place
     from pcs_jax.screening.screen import score_and_select
 
-    variables, y = options.x_and_y(x, y, more, picks_response=bool(response))
+    variables, y = options.x_and_y(x, y, more, picks_response=bool(response or time))
     check_outputs([output, report, edges], [variables, y, covariates, config, groups, kinship])
     for table in filter(None, (output, edges)):
         table_format(table)
@@ -92,6 +94,8 @@ def screen(
         groups=groups,
         kinship=kinship,
         response=response,
+        time=time,
+        event=event,
         covariate=covariate,
         categorical=categorical,
         samples_in=samples_in,

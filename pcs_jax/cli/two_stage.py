@@ -38,6 +38,8 @@ def fit(
         input_flag(metavar="NAME|PATH", help="Each sample's subject, if X has one row for each."),
     ] = None,
     response: options.Response = None,
+    time: options.Time = None,
+    event: options.Event = None,
     categorical: options.Categorical = None,
     samples_in: options.SamplesIn = None,
     sample_id: options.SampleId = None,
@@ -47,7 +49,7 @@ def fit(
     """Fit a predictor on the panel, with the samples of every stage."""
     from pcs_jax.predictor.files import coefficients, fit_files
     from pcs_jax.predictor.model_file import write_model
-    from pcs_jax.predictor.second_stage import CLASSIFIER
+    from pcs_jax.predictor.second_stage import CLASSIFIER, COX
 
     check_outputs([output], [files[0], panel, config, *files, *(covariates or [])])
     pairs = list(zip_longest(files[::2], files[1::2]))
@@ -61,6 +63,8 @@ def fit(
             covariate=covariate,
             groups=groups,
             response=response,
+            time=time,
+            event=event,
             categorical=categorical,
             samples_in=samples_in,
             sample_id=sample_id,
@@ -75,6 +79,8 @@ def fit(
     kind = "a ridge" if ridge else "least squares"
     if model.kind == CLASSIFIER:
         kind = "logistic regression"
+    if model.kind == COX:
+        kind = "Cox's model with a ridge" if ridge else "Cox's model"
     table = coefficients(model).rename(index=printable, columns=printable)
     print(
         *map(printable, notes.facts),
@@ -96,6 +102,10 @@ def predict(
     ] = None,
     covariates: Annotated[
         Path | None, model_flag(help="The file that has the model's covariates, unless X has them.")
+    ] = None,
+    at: Annotated[
+        list[float] | None,
+        output_flag(metavar="TIME", help="Add the chance of survival to then. May be repeated."),
     ] = None,
     samples_in: options.SamplesIn = None,
     sample_id: options.SampleId = None,
@@ -119,7 +129,7 @@ def predict(
         missing=stored.get("missing", Inputs.missing),
     )
     notes = Notes()
-    table = predict_file(fitted, inputs, notes)
+    table = predict_file(fitted, inputs, at or [], notes)
     for fact in notes.facts:
         say("Note", fact)  # apart from the table, which may be piped
     if output is None:

@@ -14,6 +14,7 @@ from pcs_jax.engine.plan import size_class
 T = TypeVar("T")
 
 ROWS_AT_A_TIME = 1024  # of a matrix that meets a piece
+_NARROW = 64  # columns in a piece
 
 
 class Piece(NamedTuple):
@@ -43,14 +44,7 @@ class Segments:
         """`use` runs on the worker threads."""
 
         def divide(task: Task) -> list[T]:
-            start = self.engine.offset + task.columns.start
-            own = self.of_column[start : self.engine.offset + task.columns.stop]
-            order = np.argsort(own, kind="stable")
-            results = []
-            for at in np.split(order, 1 + np.flatnonzero(np.diff(own[order]))):
-                block = task.block._replace(x=task.passes.take(task.block.x, at))
-                results.append(use(Piece(own[at[0]], start + at, task._replace(block=block))))
-            return results
+            return [use(piece) for piece in self._pieces(task)]
 
         for _, results in self.engine.each_task(label, divide, operands):
             yield from results
@@ -60,9 +54,38 @@ class Segments:
     ) -> Iterator[tuple[int, np.ndarray]]:
         """For each piece, its segment and its largest |h| against each row of `targets`."""
 
-        def peaks(piece: Piece) -> tuple[int, np.ndarray]:
-            passes, block, _, (factor, targets) = piece.task
-            rho, norm = np.empty((2, len(piece.columns)), self.engine.dtype)
-            return piece.segment, passes.score(block, factor, targets, 1, (rho, norm)).peaks
+        def room(columns: int) -> tuple[np.ndarray, np.ndarray]:
+            return np.empty(columns, self.engine.dtype), np.empty(columns, self.engine.dtype)
 
-        return self.each_piece(label, peaks, Operands((factor, targets[:, None]), len(targets)))
+        def peaks(task: Task) -> list[tuple[int, np.ndarray]]:
+            own = self._of_block(task)
+            order = np.argsort(own, kind="stable")
+            segments, starts = np.unique(own[order], return_index=True)
+            factor, sets, first_set, rows = task.matrices
+            if len(own) >= _NARROW * len(segments):
+                return [
+                    (segment, task.passes.score(part.block, factor, sets, 1, room(len(at))).peaks)
+                    for segment, at, part in self._pieces(task)
+                ]
+            # The kernels would pad each piece to many times its width.
+            norm = task.passes.score(task.block, factor, first_set, 1, room(len(own))).norm
+            h = np.abs(task.passes.project(task.block, rows).T[order], order="C")
+            h /= np.where(norm > 0, norm, np.inf)[order, None]
+            return [
+                (own, part.max(0))
+                for own, part in zip(segments, np.split(h, starts[1:]), strict=True)
+            ]
+
+        matrices = factor, targets[:, None], targets[:1, None], targets
+        for _, results in self.engine.each_task(label, peaks, Operands(matrices, len(targets))):
+            yield from results
+
+    def _of_block(self, task: Task) -> np.ndarray:
+        return self.of_column[self.engine.offset :][task.columns]
+
+    def _pieces(self, task: Task) -> Iterator[Piece]:
+        own, start = self._of_block(task), self.engine.offset + task.columns.start
+        order = np.argsort(own, kind="stable")
+        for at in np.split(order, 1 + np.flatnonzero(np.diff(own[order]))):
+            block = task.block._replace(x=task.passes.take(task.block.x, at))
+            yield Piece(own[at[0]], start + at, task._replace(block=block))

@@ -14,8 +14,8 @@ from pcs_jax.predictor.cohorts import find_panel, panel_values
 from pcs_jax.predictor.covariates import categorical_names, indicator_names
 from pcs_jax.predictor.evaluation.protocol import RIDGE
 from pcs_jax.predictor.model import Cohort, Model
-from pcs_jax.predictor.second_stage import CLASSIFIER, REGRESSOR
-from pcs_jax.predictor.targets import has_classes, zero_one_note
+from pcs_jax.predictor.second_stage import CLASSIFIER, COX, REGRESSOR
+from pcs_jax.predictor.targets import has_classes, model_kind, zero_one_note
 from pcs_jax.study.inputs import Inputs
 from pcs_jax.study.load import Study, load_new_samples, load_study
 from pcs_jax.study.traits import Traits, spelled_alike
@@ -32,12 +32,13 @@ def fit_files(panel_file: Path, stages: Sequence[Inputs], ridge: bool, notes: No
     with notes.explaining_errors():
         panel = find_panel(saved, [study.x for study in studies], notes)
     first = studies[0].y
+    notes.facts += [study.events for study in studies if study.is_survival]
     notes.facts += zero_one_note(first, f"--categorical {first.names[0]}")
     studies = [
         replace(study, y=_like(first, study.y)).with_every_response("the fit", notes)
         for study in studies
     ]
-    classes, ends = has_classes(first), np.cumsum([study.n for study in studies])
+    kind, ends = model_kind(studies[0]), np.cumsum([study.n for study in studies])
     with notes.explaining_errors():
         cohort, *rest = (
             Cohort(panel_values(study.x, panel, notes), y, study.covariates)
@@ -46,18 +47,19 @@ def fit_files(panel_file: Path, stages: Sequence[Inputs], ridge: bool, notes: No
     for number, (later, study) in enumerate(zip(rest, studies[1:], strict=True), 2):
         stage = f"stage {number} ({study.x.name})"
         cohort = cohort.followed_by(later, study.x.row_names, panel, stage)
-    if ends[-1] < _SAMPLES_FOR_A_COEFFICIENT * len(labels) and not ridge:
-        notes.warnings.append(_overfitting(len(cohort.x), len(labels), classes=classes))
+    size = int(cohort.y[:, 0].sum()) if kind == COX else len(cohort.x)
+    if size < _SAMPLES_FOR_A_COEFFICIENT * len(labels) and not ridge:
+        notes.warnings.append(_overfitting(size, len(labels), kind))
     notes.emit()
 
     samples = pd.Index([sample for study in studies for sample in study.x.row_names])
     panel.check(cohort.x, samples, Inputs.missing)
-    kind, responses = CLASSIFIER if classes else REGRESSOR, [str(name) for name in first.names]
+    responses = [str(name) for name in first.names]
     return Model.fit(kind, RIDGE if ridge else None, panel, responses, cohort)
 
 
-def predict_file(model: Model, inputs: Inputs, notes: Notes) -> pd.DataFrame:
-    """A row for each sample: its id, the predictions, and for classes their probabilities."""
+def predict_file(model: Model, inputs: Inputs, times: list[float], notes: Notes) -> pd.DataFrame:
+    """A row for each sample: its id, the predictions, and any chances of classes or of survival."""
     panel, fitted, trained = model.panel, model.second_stage, model.training.covariates
     names = trained.names.astype(str)
     if inputs.covariates is None or not names.str.isdigit().all():
@@ -73,10 +75,14 @@ def predict_file(model: Model, inputs: Inputs, notes: Notes) -> pd.DataFrame:
     headers = model.responses or [str(j) for j in range(predictions.shape[1])]
     if headers == ["0"]:
         headers = ["prediction"]
+    if model.kind == COX:
+        headers = ["risk"]
     parts = [pd.DataFrame({"sample": table.row_names}), pd.DataFrame(predictions, columns=headers)]
     if model.kind == CLASSIFIER:
         classes = [f"P({label})" for label in fitted.classes_]
         parts.append(pd.DataFrame(fitted.predict_proba(columns), columns=classes))
+    if times:
+        parts.append(model.survival(predictions[:, 0], times).rename(columns="S({:g})".format))
     return pd.concat(parts, axis=1)
 
 
@@ -87,6 +93,8 @@ def coefficients(model: Model) -> pd.DataFrame:
     if model.kind == CLASSIFIER:
         names = [f"log odds of {label}" for label in fitted.classes_[-values.shape[1] :]]
     terms = ["(intercept)", *model.panel.labels, *indicator_names(model.training.covariates)]
+    if model.kind == COX:
+        return pd.DataFrame(values, terms, ["log hazard ratio"])[1:]
     return pd.DataFrame(values, terms, names)
 
 
@@ -131,8 +139,11 @@ def _targets(studies: list[Study]) -> np.ndarray:
     return labels
 
 
-def _overfitting(n: int, k: int, *, classes: bool) -> str:
-    warning = f"A panel of {k} is too large for {count(n, 'sample')}, and will overfit. "
-    if not classes:
-        warning += "Add --ridge. " if n > k else "The fit is the minimum-norm one: add --ridge. "
+def _overfitting(n: int, k: int, kind: str) -> str:
+    size = count(n, "event" if kind == COX else "sample")
+    warning = f"A panel of {k} is too large for {size}, and will overfit. "
+    if kind == REGRESSOR and n <= k:
+        warning += "The fit is the minimum-norm one: add --ridge. "
+    elif kind != CLASSIFIER:
+        warning += "Add --ridge. "
     return warning + "pcs evaluate suggests a size."

@@ -12,13 +12,15 @@ import numpy as np
 from pcs_jax.errors import InputError
 from pcs_jax.predictor.evaluation.protocol import RIDGE
 from pcs_jax.predictor.logistic import fit_logistic, probabilities
+from pcs_jax.stats.cox import UNPENALISED, fit_cox
+from pcs_jax.study.survival import check_events, structured
 
-REGRESSOR, CLASSIFIER = "regressor", "classifier"  # the kinds of model
+REGRESSOR, CLASSIFIER, COX = "regressor", "classifier", "cox"  # the kinds of model
 
 _PENALTIES = np.geomspace(1e-6, 1e2, 33)  # for each sample, on standardised variables
+_COX_PENALTIES = np.geomspace(10, 1000, 5)  # none is slight, since being chosen flatters a panel
 _MOST_ITERATIONS = 5000
 _NEGLIGIBLE = 1e-10  # of the largest singular value, so that copies of a variable share its weight
-_UNPENALISED = 1e-6  # keeps a coefficient finite where its covariate separates the classes
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +82,14 @@ def filled(x: np.ndarray, means: np.ndarray) -> np.ndarray:
 def fit_second_stage(
     estimator: object, kind: str, x: np.ndarray, covariates: np.ndarray, y: np.ndarray
 ) -> Any:
-    """Least squares, the ridge or logistic regression on standardised variables; or a clone."""
+    """A built-in model of this `kind` on standardised variables, or a clone of `estimator`."""
     check_estimator(estimator, kind)
     if estimator is not None and not isinstance(estimator, str):
         from sklearn.base import clone
 
-        return clone(estimator).fit(np.hstack([x, covariates]), y)
+        return clone(estimator).fit(np.hstack([x, covariates]), structured(y) if kind == COX else y)
+    if kind == COX:
+        return _cox(x, covariates, y, has_ridge=estimator == RIDGE)
     if kind == CLASSIFIER and covariates.size:
         return next(_logistic_path(x, covariates, y, [x.shape[1]]))
     scaled = Scaled.of(np.hstack([x, covariates]))
@@ -113,6 +117,8 @@ def nested_fits(
         return
     if covariates.size:
         yield fit_second_stage(estimator, kind, x[:, :0], covariates, y)
+    elif kind == COX:
+        yield _mean(np.zeros(len(y)))
     else:  # the training mean, which few estimators could fit
         yield next(_logistic_path(x, covariates, y, [0])) if kind == CLASSIFIER else _mean(y)
     for k in sizes[1:]:
@@ -131,13 +137,27 @@ def _logistic_path(
     indicators, free = np.eye(len(classes))[codes], 1 + covariates.shape[1]
     z, mean, scale = Scaled.of(np.hstack([covariates, x]))
     columns = np.column_stack([np.ones(len(y)), z])
-    penalties = np.where(np.arange(columns.shape[1]) < free, _UNPENALISED, 1)
+    penalties = np.where(np.arange(columns.shape[1]) < free, UNPENALISED, 1)
     coef = None
     for k in sizes:
         coef = fit_logistic(columns[:, : free + k], indicators, penalties[: free + k], coef)
         panel_first = np.roll(np.arange(free - 1 + k), k)
         scaled = Scaled(z, mean[panel_first], scale[panel_first])
         yield scaled.linear(coef[1:][panel_first].T, coef[0], classes)
+
+
+def _cox(x: np.ndarray, covariates: np.ndarray, y: np.ndarray, *, has_ridge: bool) -> Linear:
+    """It predicts the log of the hazard, over that of the training samples' mean.
+
+    The ridge's penalty is the one with the best marginal likelihood, by Laplace's method.
+    """
+    check_events(y)
+    scaled, tried = Scaled.of(np.hstack([x, covariates])), _COX_PENALTIES if has_ridge else [0]
+    is_panel = np.arange(scaled.z.shape[1]) < x.shape[1]
+    penalties = np.maximum(np.outer(tried, is_panel), UNPENALISED)
+    fit = fit_cox(np.broadcast_to(scaled.z, (len(tried), *scaled.z.shape)), y, penalties)
+    volumes = np.log(penalties).sum(1) - np.linalg.slogdet(fit.information).logabsdet
+    return scaled.linear(fit.coef[np.argmax(volumes / 2 - fit.loss)], np.zeros(()))
 
 
 def _ridge(z: np.ndarray, covariates: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Whether a response is numbers or classes."""
+"""Whether a response is numbers, classes or a survival outcome."""
 
 from dataclasses import replace
 
@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.errors import InputError
+from pcs_jax.predictor.second_stage import CLASSIFIER, COX, REGRESSOR
+from pcs_jax.study.load import Study
 from pcs_jax.study.traits import Traits
 
 _MOST_INTEGER_CLASSES = 10
@@ -41,6 +43,12 @@ def as_classes(y: Traits) -> Traits:
     values = np.column_stack([codes, y.values[:, 1:]]).astype(float)
     are_whole = (numbers % 1 == 0).all()
     return replace(y, values=values, labels={0: numbers.astype(int) if are_whole else numbers})
+
+
+def model_kind(study: Study) -> str:
+    if study.is_survival:
+        return COX
+    return CLASSIFIER if has_classes(study.y) else REGRESSOR
 
 
 def has_classes(y: Traits) -> bool:

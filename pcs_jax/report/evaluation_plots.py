@@ -7,9 +7,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pcs_jax.predictor.evaluation.result import Evaluation
 from pcs_jax.report.plots import BLUE, GREY, ORANGE, PALE, bare_axis, name_ticks
+from pcs_jax.stats.survival import kaplan_meier
 
 MOST_BARS = 25
 _MOST_VECTOR_POINTS = 2000
+_THIRDS, _FEWEST_FOR_THIRDS = (("low", BLUE), ("middle", GREY), ("high", ORANGE)), 60
 
 
 def plot_error(evaluation: Evaluation, ax: Axes) -> None:
@@ -26,12 +28,17 @@ def plot_error(evaluation: Evaluation, ax: Axes) -> None:
     ax.set(
         xlabel="variables in the panel, k", ylabel="error, as a fraction of guessing", ylim=(0, top)
     )
+    if evaluation._is_survival:
+        ax.twinx().set(ylim=(1, 1 - top / 2), ylabel="concordance")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
 
 
 def plot_predictions(evaluation: Evaluation, ax: Axes) -> None:
     table = evaluation.predictions().query("repeat == 0")
+    if evaluation._is_survival:
+        _risk_groups(table, bare_axis(ax))
+        return
     if evaluation.classes is not None:
         _confusion(table, evaluation.classes, ax)
         return
@@ -53,6 +60,22 @@ def plot_predictions(evaluation: Evaluation, ax: Axes) -> None:
     ax.set(xlabel=f"observed{unit}", ylabel=f"predicted{unit}")
     limits = [*ax.get_xlim(), *ax.get_ylim()]
     ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
+
+
+def _risk_groups(table: pd.DataFrame, ax: Axes) -> None:
+    """Kaplan and Meier's curves. Each fold has its own model, so risks are ranked within it."""
+    styles = _THIRDS if len(table) >= _FEWEST_FOR_THIRDS else _THIRDS[::2]
+    folds = table.groupby("fold")["risk"]
+    groups = (len(styles) * (folds.rank() - 0.5) / folds.transform("size")).astype(int)
+    for group, rows in table.groupby(groups):
+        (name, colour), outcome = styles[group], rows[["event", "time"]].to_numpy(float)
+        curve, censored = kaplan_meier(outcome), outcome[outcome[:, 0] == 0, 1]
+        times = np.array([0, *curve.times, outcome[:, 1].max()])
+        label = f"{name} risk: {int(outcome[:, 0].sum()):,} events in {len(rows):,}"
+        ax.step(times, curve.at(times), where="post", color=colour, label=label)
+        ax.plot(censored, curve.at(censored), "|", color=colour, ms=5, mew=0.7)
+    ax.set(xlabel="time", ylabel="fraction without the event", xlim=(0, None), ylim=(0, 1.02))
+    ax.legend(frameon=False, fontsize="small")
 
 
 def _confusion(table: pd.DataFrame, classes: pd.Index, ax: Axes) -> None:

@@ -11,6 +11,7 @@ from pcs_jax.screening.design.basis import NEGLIGIBLE, centre
 from pcs_jax.screening.design.missing import restrictions
 from pcs_jax.screening.design.responses import Responses
 from pcs_jax.screening.first_pass import FirstPass
+from pcs_jax.stats.cox import fit_cox
 
 T = TypeVar("T")
 
@@ -95,7 +96,10 @@ def describe(
         leaders_h[at] = np.where(is_stronger, rows.h[leading], leaders_h[at])
         best = np.abs(rows.h).argmax(1)
         h = rows.h[np.arange(len(best)), best]
-        effect, se = slopes(rows.responses, rows.values, best)
+        if first.study.is_survival:
+            effect, se = _log_hazard_ratios(first, rows.values)
+        else:
+            effect, se = slopes(rows.responses, rows.values, best)
         return np.column_stack([rows.places, rows.responses.columns[best], h, effect, se])
 
     places, responses, h, effect, se = over_hosts(each_rows(first, shown, summarise), width=5)
@@ -104,6 +108,18 @@ def describe(
     best = order[np.searchsorted(places[order], np.arange(len(shown)))]
     strongest = Strongest(shown, responses[best].astype(int), h[best], effect[best], se[best])
     return hosts.total(leaders_h), strongest
+
+
+def _log_hazard_ratios(first: FirstPass, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cox's model on each variable and the covariates, in the samples that have the variable."""
+    (n, k), covariates = values.shape, first.design.covariates
+    z, lengths = centre(values)
+    x = np.where(np.isnan(values), np.nan, z).T[:, :, None]
+    if covariates is not None:
+        x = np.concatenate([x, np.broadcast_to(covariates, (k, *covariates.shape))], axis=2)
+    fit = fit_cox(np.sqrt(n) * x, first.study.y.values)
+    scale = np.sqrt(n) / np.where(lengths > 0, lengths, np.nan)
+    return scale * fit.coef[:, 0], scale * np.sqrt(np.abs(np.linalg.inv(fit.information)[:, 0, 0]))
 
 
 def slopes(

@@ -51,6 +51,8 @@ def screen(
     search: str = Options.search,
     faiss_index: str | None = None,
     response: Names = None,
+    time: Any = None,
+    event: Any = None,
     covariate: Names = None,
     categorical: Names = None,
     samples_in: str | None = None,
@@ -93,6 +95,8 @@ def screen(
             hundreds of thousands of responses.
         faiss_index: A FAISS factory string, with any settings after a semicolon.
         response: Names of the columns of `Y`, or of `X`, to use as responses.
+        time, event: A survival outcome: two columns' names, or two arrays. Or `Y` may be
+            scikit-survival's structured array. "status=2" says which value is the event.
         covariate: Names of the columns of `covariates`, `Y` or `X` to adjust for.
         categorical: Names of responses or covariates whose numbers are really labels.
         samples_in: "rows" or "columns", for an `X` whose orientation is ambiguous.
@@ -113,6 +117,8 @@ def screen(
         groups=groups,
         kinship=kinship,
         response=response,
+        time=time,
+        event=event,
         covariate=covariate,
         categorical=categorical,
         samples_in=samples_in,

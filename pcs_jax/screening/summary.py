@@ -65,6 +65,8 @@ def _next_steps(shrinkage: float) -> str:
 def the_test(first: FirstPass) -> list[str]:
     """What it allowed for, besides any covariates."""
     design, options, lines = first.design, first.options, []
+    if first.study.is_survival:
+        lines += [first.study.events, "effect is the log of the hazard ratio for one unit."]
     if options.transform and design.is_numeric.any():
         lines.append("Numeric responses became normal quantiles, which are the units of effect.")
     if not options.equal_var:

@@ -12,7 +12,7 @@ from scipy import special
 from pcs_jax.stats.rates import TIE
 
 _FEWEST = 100  # permutations, for a law to be fitted
-_SECANT_STEPS, _NEWTON_STEPS = 5, 12
+_SECANT_STEPS, _NEWTON_STEPS = 3, 8
 _MISFIT_LEVEL = 1e-5  # for each of the order statistics that are checked
 _CHECKED = np.array([0.001, 0.003, 0.01, 0.03, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
 _TINY, _BELOW_ONE = 1e-300, 1 - 1e-12

@@ -17,7 +17,7 @@ Codes = float | str | Sequence[float | str] | None
 BY_POSITION = "none"  # as `sample_id`
 SAMPLES_IN = ("rows", "columns")
 MISSING_RULES = ("impute", "error")
-_DATA = ("X", "Y", "covariates", "groups", "kinship")
+_DATA = ("X", "Y", "covariates", "groups", "kinship", "time", "event")
 _LISTS = ("response", "covariate", "categorical", "missing_code")
 
 
@@ -31,6 +31,8 @@ class Inputs:
     groups: Any = None
     kinship: Any = None
     response: Names = None
+    time: Any = None
+    event: Any = None
     covariate: Names = None
     categorical: Names = None
     samples_in: str | None = None

@@ -29,6 +29,7 @@ from pcs_jax.study.relatedness import (
     kinship_among,
 )
 from pcs_jax.study.roles import Holder, Pick, Wanted, pick, remainder
+from pcs_jax.study.survival import as_columns, as_outcome
 from pcs_jax.study.traits import Traits, as_traits
 from pcs_jax.study.variables import as_variables
 
@@ -42,6 +43,11 @@ class Study:
     fill: bool  # a missing value in X takes its variable's mean, and is not an error
     pairing: str  # how the samples were paired, in words; empty for a single table
     response_loci: pd.DataFrame | None = None  # by name, if Y gives them
+    events: str = ""  # for a survival outcome, whose y is the event and the time: how it was read
+
+    @property
+    def is_survival(self) -> bool:
+        return bool(self.events)
 
     @property
     def n(self) -> int:
@@ -143,7 +149,8 @@ class PairedInputs:
 
     def _as_traits(self, table: Table, origin: str, role: str) -> Traits:
         if self.holders[origin].is_plink:
-            table, coded = with_plink_missing(table, phenotypes=role == "Y")
+            is_status = role == "Y" and self.inputs.event is None  # an event's 0 is censoring
+            table, coded = with_plink_missing(table, phenotypes=is_status)
             if coded:
                 self.notes.facts.append(
                     f"Read {count(coded, 'value')} in {table.name} as missing, as PLINK does: -9, "
@@ -194,7 +201,13 @@ def _check_apart(picks: dict[Wanted, Pick]) -> None:
 def load_study(inputs: Inputs, notes: Notes, variables: Sequence[str] = ()) -> Study:
     """`variables` names some of those in X, which can settle its orientation."""
     with notes.explaining_errors():
-        return _load_study(inputs, notes, variables)
+        inputs = as_columns(inputs)
+        study = _load_study(inputs, notes, variables)
+    if inputs.event is None:
+        return study
+    study = study.with_every_response("a survival outcome", notes)
+    y, events = as_outcome(study.y, inputs.event, study.x.row_names)
+    return replace(study, y=y, events=events)
 
 
 def _load_study(inputs: Inputs, notes: Notes, variables: Sequence[str]) -> Study:

@@ -33,14 +33,16 @@ def find_loci(
     table = open_table(given, option, notes)
     is_bed = is_path(given) and ending(file_and_member(given)[0]) == ".bed"
     loci = _loci(table, notes, is_bed=is_bed)
-    loci = loci[loci.index.isin(names.astype(str))]
-    loci = loci[~loci.reset_index().duplicated().to_numpy()]
+    if loci.index.dtype.kind != names.dtype.kind:
+        loci.index, names = loci.index.astype(str), names.astype(str)
+    if not loci.index.is_unique:
+        loci = loci[loci.index.isin(names) & ~loci.reset_index().duplicated().to_numpy()]
     if not loci.index.is_unique:
         raise InputError(
             f"{table.name} gives several positions for "
             f"{examples(loci.index[loci.index.duplicated()].unique())}. Keep one for each."
         )
-    loci = loci.reindex(names.astype(str))
+    loci = loci.reindex(names)
     if (lacking := (loci["position"].isna() | (loci["chromosome"] == "")).to_numpy()).any():
         raise InputError(
             f"{table.name} has no position for {count(int(lacking.sum()), kind)} "
@@ -56,7 +58,7 @@ def _loci(table: Table, notes: Notes, *, is_bed: bool) -> pd.DataFrame:
 
     def text(field: int) -> pd.Index:
         is_label = has_labels and field == 0
-        return table.row_names.astype(str) if is_label else table.text(field - has_labels)
+        return table.row_names if is_label else table.text(field - has_labels)
 
     keys = list(map(headers.key, titles))
     chromosomes = [j for j, key in enumerate(keys) if key in headers.CHROMOSOME]

@@ -35,7 +35,7 @@ def write_chromosomes(ending):
             known = {"chromosome": [str(number)] * 10, "bp_position": np.arange(1, 11)}
             to_bed(
                 f"chr{number}.bed",
-                part.to_numpy(),
+                part.to_numpy(copy=True),
                 {"iid": part.index, "sid": part.columns, **known},
             )
         else:

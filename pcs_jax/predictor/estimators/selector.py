@@ -24,10 +24,12 @@ from pcs_jax.predictor.estimators.frames import (
 from pcs_jax.predictor.evaluation.evaluate import evaluate
 from pcs_jax.predictor.evaluation.protocol import TARGETS, Protocol
 from pcs_jax.predictor.evaluation.splits import draw_rows
+from pcs_jax.predictor.second_stage import CLASSIFIER, COX, REGRESSOR
 from pcs_jax.predictor.targets import are_class_numbers
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.screen import screen
 from pcs_jax.study.relatedness import Relatedness
+from pcs_jax.study.survival import is_structured, outcome_array, structured
 from pcs_jax.study.traits import Traits, spelled_alike
 
 DEFAULT_K = 10
@@ -49,7 +51,7 @@ class Training:
 
     X: Any
     y: np.ndarray
-    classes: bool
+    kind: str  # of the model
     related: Relatedness
     covariates: Traits
 
@@ -60,10 +62,12 @@ class Training:
             X, y = X[rows], y[rows]
         if names is not None and isinstance(X, np.ndarray):
             X = Table("X", Source(X), columns=pd.Index(names), orientation="fixed")  # with no ids
+        if self.kind == COX:
+            y = structured(y)
         related = self.related.take(rows)
         return {
             "X": X,
-            "Y": pd.Categorical(spelled_alike(y)) if self.classes else y,
+            "Y": pd.Categorical(spelled_alike(y)) if self.kind == CLASSIFIER else y,
             "covariates": as_frame(self.covariates.take(rows)),
             "groups": related.groups,
             "kinship": related.kinship,
@@ -101,14 +105,16 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         """`covariates`, `groups` and `kinship` are those of `screen`."""
         X, y = as_pandas(X), as_pandas(y)
         is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
-        values, y = self._validated(X, y, groups)
+        is_survival = is_structured(y)
+        values, y = self._validated(X, outcome_array(y) if is_survival else y, groups)
         check_choice("target", self.target, TARGETS)
         classes = self.target == "classes"
         if self.target == "auto":
             classes = is_categorical or are_class_numbers(y)
         related = relatedness(X, len(y), groups, kinship)
+        kind = COX if is_survival else CLASSIFIER if classes else REGRESSOR
         return self._screen(
-            Training(values, y, classes, related, covariates_of(X, len(y), covariates))
+            Training(values, y, kind, related, covariates_of(X, len(y), covariates))
         )
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
@@ -148,7 +154,7 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
                 **options,
                 n_screen=n_screen,
                 estimator=estimator,
-                target="classes" if data.classes else "numbers",
+                target="classes" if data.kind == CLASSIFIER else "numbers",
             )
             k = self.evaluation_.k
             if not self.evaluation_.has_skill:

@@ -4,10 +4,11 @@ import os
 
 from sklearn.utils.validation import check_is_fitted
 
+from pcs_jax.predictor.estimators.cox import TwoStageCox
 from pcs_jax.predictor.estimators.two_stage import TwoStage, TwoStageClassifier, TwoStageRegressor
 from pcs_jax.predictor.model_file import read_model, write_model
 
-_ESTIMATORS = {own._kind: own for own in (TwoStageRegressor, TwoStageClassifier)}
+_ESTIMATORS = {own._kind: own for own in (TwoStageRegressor, TwoStageClassifier, TwoStageCox)}
 
 
 def save_model(model: TwoStage, path: str | os.PathLike) -> None:

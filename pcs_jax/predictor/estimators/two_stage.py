@@ -40,7 +40,7 @@ from pcs_jax.study.traits import Traits, spelled_alike
 
 @dataclass(eq=False, repr=False)
 class TwoStage(ScreeningEstimator):
-    """What the regressor and the classifier share."""
+    """What the regressor, the classifier and the Cox model share."""
 
     k: int | str = DEFAULT_K
     n_screen: int | None = None
@@ -62,7 +62,7 @@ class TwoStage(ScreeningEstimator):
         targets, n = self._targets(targets), len(targets)
         known, related = covariates_of(X, n, covariates), relatedness(X, n, groups, kinship)
         check_estimator(self.estimator, self._kind)
-        training = Training(values, targets, is_classifier(self), related, known)
+        training = Training(values, targets, self._kind, related, known)
         self.selector_ = self._selector()._screen(training, self.estimator)
         chosen = self.selector_.get_support(indices=True)
         panel = Panel.of(chosen, values.shape[1], getattr(X, "columns", None))

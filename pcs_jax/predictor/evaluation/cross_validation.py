@@ -13,18 +13,19 @@ from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.plan import DEFAULT_MEMORY
 from pcs_jax.errors import InputError
 from pcs_jax.predictor.covariates import indicator_columns, with_seen_levels
-from pcs_jax.predictor.evaluation.held_out import HeldOut
+from pcs_jax.predictor.evaluation.held_out import HeldOut, HeldOutRisks
 from pcs_jax.predictor.evaluation.protocol import Protocol
 from pcs_jax.predictor.evaluation.splits import deal_folds, draw_rows
 from pcs_jax.predictor.second_stage import (
     CLASSIFIER,
-    REGRESSOR,
+    COX,
     check_estimator,
     column_means,
     filled,
     nested_fits,
 )
-from pcs_jax.predictor.targets import class_labels, has_classes
+from pcs_jax.predictor.targets import class_labels, model_kind
+from pcs_jax.screening.design.design import check_survival
 from pcs_jax.screening.options import Options
 from pcs_jax.screening.screen import choose_panel
 from pcs_jax.study.load import Study
@@ -47,10 +48,13 @@ def cross_validate(
     progress: Progress | None,
 ) -> tuple[HeldOut, np.ndarray]:
     """The held-out predictions for every k, and the panel that all the samples choose."""
-    classes = has_classes(study.y)
-    check_estimator(protocol.estimator, CLASSIFIER if classes else REGRESSOR)
+    kind = model_kind(study)
+    check_estimator(protocol.estimator, kind)
     observed, strata = study.y.values, np.zeros(study.n, int)
-    if classes:
+    if kind == COX:
+        check_survival(study, options.transform)
+        strata = observed[:, 0].astype(int)
+    if kind == CLASSIFIER:
         observed = (observed == study.y.classes(0)).astype(float)
         strata = observed.argmax(1)
     units = np.arange(study.n) if study.related.groups is None else study.related.groups
@@ -97,19 +101,20 @@ def cross_validate(
     columns = np.unique(panels)
     values = study.x.source.take(columns=columns).read_floats()
     covariates = indicator_columns(with_seen_levels(study.covariates))
-    predicted = np.empty((protocol.repeats, 1 + len(order), *observed.shape))
+    outputs = 1 if kind == COX else observed.shape[1]
+    predicted = np.empty((protocol.repeats, 1 + len(order), study.n, outputs))
     guessed = np.empty((protocol.repeats, *observed.shape))
     with quiet_blas(len(order)):  # threads only slow so many small fits
         for (repeat, test), panel in zip(folds, panels, strict=True):
             x = values[:, np.searchsorted(columns, panel)]
             x = filled(x, column_means(x[~test]))
             guessed[repeat, test] = observed[~test].mean(0)
-            each_k = _predict_fold(
-                protocol.estimator, x, covariates, observed, test, classes=classes
-            )
+            each_k = _predict_fold(protocol.estimator, kind, x, covariates, observed, test)
             predicted[repeat][:, test] = list(each_k)
     report(1.0)
-    held_out = HeldOut(observed, predicted, guessed, dealt, np.array(panels), units, classes)
+    held_out = (HeldOutRisks if kind == COX else HeldOut)(
+        observed, predicted, guessed, dealt, np.array(panels), units, classes=kind == CLASSIFIER
+    )
     notes.warnings += _too_small_classes(held_out, study)
     return held_out, order
 
@@ -124,21 +129,17 @@ def _screens_at_once(study: Study, hardware: Hardware) -> int:
 
 def _predict_fold(
     estimator: object,
+    kind: str,
     x: np.ndarray,
     covariates: np.ndarray,
     observed: np.ndarray,
     test: np.ndarray,
-    *,
-    classes: bool,
 ) -> Iterator[np.ndarray]:
-    """For each k from 0, the `test` rows from the others: numbers, or each class's probability."""
-    y, indicators = observed[~test], np.eye(observed.shape[1])
+    """For each k from 0, the `test` rows from the others: numbers, risks or classes' chances."""
+    y, indicators, classes = observed[~test], np.eye(observed.shape[1]), kind == CLASSIFIER
     if classes or y.shape[1] == 1:
         y = y.argmax(1) if classes else y[:, 0]
-    fits = nested_fits(
-        estimator, CLASSIFIER if classes else REGRESSOR, x[~test], covariates[~test], y
-    )
-    for k, fitted in enumerate(fits):
+    for k, fitted in enumerate(nested_fits(estimator, kind, x[~test], covariates[~test], y)):
         new = np.hstack([x[test, :k], covariates[test]])
         if not classes:
             yield fitted.predict(new).reshape(len(new), -1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcs_jax.data.notes import Notes, Progress
+from pcs_jax.errors import InputError
 from pcs_jax.predictor.evaluation.cross_validation import cross_validate
 from pcs_jax.predictor.evaluation.protocol import PANEL_RANKING, Protocol
 from pcs_jax.predictor.evaluation.result import Evaluation
@@ -13,7 +14,7 @@ from pcs_jax.predictor.targets import (
     are_class_numbers,
     as_classes,
     class_labels,
-    has_classes,
+    model_kind,
     zero_one_note,
 )
 from pcs_jax.screening.first_pass import load_in_place
@@ -60,6 +61,8 @@ def evaluate(
     seed: int = Options.seed,
     missing: str = Inputs.missing,
     response: Names = None,
+    time: Any = None,
+    event: Any = None,
     covariate: Names = None,
     categorical: Names = None,
     samples_in: str | None = None,
@@ -77,10 +80,10 @@ def evaluate(
         max_k: The largest panel.
         n_screen: Choose the panel on only this many of a fold's training samples.
         groups: As in `screen`. A group is never split between training and testing.
-        folds: How many parts the samples are split into, stratified by class.
+        folds: How many parts the samples are split into, stratified by class or by event.
         repeats: How many different splits are averaged.
-        estimator: The second stage: None for least squares or logistic regression, "ridge", or
-            a scikit-learn estimator.
+        estimator: The second stage: None for least squares, logistic or Cox's regression,
+            "ridge", or a scikit-learn estimator.
         target: "numbers", "classes", or "auto", which takes text, categoricals and an array of
             at most 10 different integers for classes.
 
@@ -95,6 +98,8 @@ def evaluate(
         groups=groups,
         kinship=kinship,
         response=response,
+        time=time,
+        event=event,
         covariate=covariate,
         categorical=categorical,
         samples_in=samples_in,
@@ -118,7 +123,11 @@ def evaluate(
     study, hardware = load_in_place(inputs, device, memory, notes, progress)
     study = study.with_every_response("cross-validation", notes)
     preface = [study.pairing] if study.pairing else []
-    if target == "classes":
+    if study.is_survival:
+        if target == "classes":
+            raise InputError("A survival outcome is not classes. Leave target out.")
+        preface.append(study.events)
+    elif target == "classes":
         study = replace(study, y=as_classes(study.y))
     elif target == "auto" and are_class_numbers(Y):
         study = replace(study, y=as_classes(study.y))
@@ -154,7 +163,8 @@ def evaluate(
 def _fitting_call(study: Study, options: Options, protocol: Protocol) -> str:
     """The estimators' own defaults differ, so it spells out every option that matters."""
     chosen = {name: vars(options)[name] for name in _RECORDED}
-    chosen = {name: value for name, value in chosen.items() if value != getattr(Options, name)}
+    defaults = vars(Options(rank_by=PANEL_RANKING if study.is_survival else Options.rank_by))
+    chosen = {name: value for name, value in chosen.items() if value != defaults[name]}
     chosen |= {"n_screen": protocol.n_screen, "estimator": protocol.estimator}
     settings = [f"{name}={value!r}" for name, value in chosen.items() if value is not None]
     given = {
@@ -165,6 +175,6 @@ def _fitting_call(study: Study, options: Options, protocol: Protocol) -> str:
     data = ["X", "y", *(f"{name}={name}" for name, is_given in given.items() if is_given)]
     if is_estimate(study.related.kinship):
         data.append("kinship='estimate'")
-    kind = "Classifier" if has_classes(study.y) else "Regressor"
+    kind = model_kind(study).capitalize()
     text = " ".join(", ".join(["", *settings]).split()).replace("{", "{{").replace("}", "}}")
     return f"pcs.TwoStage{kind}(k={{k}}{text}).fit({', '.join(data)})"

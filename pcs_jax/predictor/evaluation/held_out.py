@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from pcs_jax.errors import InputError
+from pcs_jax.stats.survival import discordance
 
 # Every held-out loss shares its training samples with the others, and the model that is fitted in
 # the end is none of the folds'. So the error in new samples is about this many times as uncertain
@@ -41,15 +44,21 @@ class HeldOut:
     units: np.ndarray  # (n,): the independent unit of each sample, its group or itself
     classes: bool
 
+    _samples_in_a_loss: ClassVar[int] = 1
+
     @cached_property
     def error(self) -> Ratio:
         """Over that of guessing, for each k from 0."""
-        return Ratio.of(self._losses[1:], self._losses[0])
+        return self._over(self._losses[0])
 
     @cached_property
     def gain(self) -> Ratio:
         """The error over that of the covariates alone."""
-        return Ratio.of(self._losses[1:], self._losses[1].clip(np.finfo(float).tiny))
+        return self._over(self._losses[1].clip(np.finfo(float).tiny))
+
+    def _over(self, base: np.ndarray) -> Ratio:
+        value, se = Ratio.of(self._losses[1:], base)
+        return Ratio(value, self._samples_in_a_loss * se)
 
     @cached_property
     def is_predictable(self) -> np.ndarray:
@@ -83,3 +92,28 @@ class HeldOut:
         sums = np.einsum("nrkq,nq->rkq", ranks.reshape(by_sample.shape), self.observed)
         areas = (sums - inside * (inside + 1) / 2) / (inside * outside)
         return areas[:, :, self.is_predictable].mean((0, 2))
+
+
+class HeldOutRisks(HeldOut):
+    """Events and times are observed, and one risk is predicted.
+
+    A loss is a pair of one fold in the wrong order, so the error is 2 (1 - concordance).
+    """
+
+    _samples_in_a_loss = 2
+
+    def curve(self) -> pd.DataFrame:
+        return super().curve().assign(concordance=1 - self.error.value / 2)
+
+    @cached_property
+    def _losses(self) -> np.ndarray:
+        losses = np.zeros((1 + self.predicted.shape[1], len(self.observed)))
+        for folds, each_k in zip(self.folds, self.predicted, strict=True):
+            for test in (folds == fold for fold in np.unique(folds)):
+                found = [discordance(self.observed[test], risk[test, 0]) for risk in each_k]
+                losses[:, test] += [found[0][0] / 2, *(wrong for _, wrong in found)]
+        if not losses[0].any():
+            raise InputError(
+                "No fold has an event before another time to rank it by. Use fewer folds."
+            )
+        return losses

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pcs_jax.data.notes import count, examples, printable
 from pcs_jax.errors import InputError, check_integer
-from pcs_jax.predictor.evaluation.held_out import DEPENDENCE, HeldOut
+from pcs_jax.predictor.evaluation.held_out import DEPENDENCE, HeldOut, HeldOutRisks
 
 _SPACED_ROWS = 10  # of the curve, in the summary
 
@@ -51,7 +51,8 @@ class Evaluation:
     def to_frame(self) -> pd.DataFrame:
         """For each k, the held-out squared error over the training mean's, and its `se`.
 
-        For classes that is the Brier score, and there are `accuracy` and `auc` too.
+        For classes that is the Brier score, and there are `accuracy` and `auc` too. For a survival
+        outcome it is 2 (1 - `concordance`).
         """
         return self._curve.copy()
 
@@ -76,6 +77,10 @@ class Evaluation:
             rows = pd.DataFrame(
                 {"sample": self.samples, "repeat": repeat, "fold": held.folds[repeat]}
             )
+            if self._is_survival:
+                event, time = held.observed.T
+                tables.append(rows.assign(time=time, event=event > 0, risk=predicted[:, 0]))
+                continue
             if self.classes is None:
                 tables += [
                     rows.assign(
@@ -100,6 +105,10 @@ class Evaluation:
         if k > len(self._curve):
             raise InputError(f"Panels were evaluated up to k = {len(self._curve)}. Raise max_k.")
         return k
+
+    @property
+    def _is_survival(self) -> bool:
+        return isinstance(self._held_out, HeldOutRisks)
 
     @property
     def _best(self) -> pd.Series:
@@ -127,6 +136,10 @@ class Evaluation:
             rival = "the covariates alone"
             scale += (
                 f" and the covariates alone ({examples(self._covariates)}) give {self.baseline:.3g}"
+            )
+        if self._is_survival:
+            scale += (
+                f". The concordance is {(at if self.has_skill else self._best)['concordance']:.3f}"
             )
         if not self.has_skill:
             return [

@@ -12,8 +12,12 @@ from pcs_jax.data.notes import examples
 from pcs_jax.errors import FEWEST_DIMENSIONS, InputError, check_sample_count
 from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis, centre, span, unit
 from pcs_jax.screening.design.groups import GroupValues, group_values
+from pcs_jax.stats.cox import fit_cox
 from pcs_jax.study.load import Study
+from pcs_jax.study.survival import check_events
 from pcs_jax.study.traits import Traits
+
+_NO_RESIDUAL = 1e-3  # of an event
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +86,11 @@ def make_design(study: Study, transform: str | None) -> Design:
                 f"Response {str(study.y.names[j])!r} has a different label for every sample, like "
                 f"an id ({examples(labels[present])}). Pick the response columns by name."
             )
-    values, responses, traits = _encode(study.y)
-    is_numeric = ~np.isin(traits, list(study.y.labels))
+    if study.is_survival:
+        values, responses, traits = _martingale_residuals(study, covariates, transform)
+    else:
+        values, responses, traits = _encode(study.y)
+    is_numeric = ~np.isin(traits, list(study.y.labels)) & (not study.is_survival)
     if transform == "rank":
         values = np.where(is_numeric, _normal_quantiles(values), values)
     y, sizes = centre(values)
@@ -123,6 +130,27 @@ class Encoded(NamedTuple):
     values: np.ndarray
     names: pd.Index
     origins: np.ndarray  # the trait of each column
+
+
+def check_survival(study: Study, transform: str | None) -> None:
+    check_events(study.y.values)
+    if transform or study.related.is_given:
+        raise InputError(
+            "A survival outcome cannot be combined with transform, groups or kinship. Leave those "
+            "out; a centre or a batch can be a covariate."
+        )
+
+
+def _martingale_residuals(study: Study, covariates: np.ndarray, transform: str | None) -> Encoded:
+    """Of Cox's model on the covariates alone. Their product with a variable is its score."""
+    check_survival(study, transform)
+    fit = fit_cox(np.sqrt(study.n) * covariates[None], study.y.values)
+    if np.abs(fit.residuals).max() < _NO_RESIDUAL:
+        raise InputError(
+            "The covariates, or ties, leave nothing to predict in the order of the events. Drop a "
+            "covariate, or check the times."
+        )
+    return Encoded(fit.residuals.T, study.y.names[1:], np.ones(1, int))
 
 
 def _encode(traits: Traits) -> Encoded:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.data.notes import Notes, Progress, count
-from pcs_jax.errors import FEWEST_DIMENSIONS
+from pcs_jax.errors import FEWEST_DIMENSIONS, InputError
 from pcs_jax.screening import summary
 from pcs_jax.screening.diagnostics.clusters import cluster_warnings
 from pcs_jax.screening.diagnostics.discoveries import pair_warnings
@@ -105,6 +105,8 @@ def leads(
     )
     notes = Notes()
     study, hardware = load_in_place(inputs, device, memory, notes, progress)
+    if study.is_survival:
+        raise InputError("A survival outcome is a single response, and has no lead. Use screen.")
     windows = Windows.of(study, reach, notes)
     with first_pass(study, options, hardware, notes, progress) as first:
         table = find_leads(first, windows, inputs, reach, notes)

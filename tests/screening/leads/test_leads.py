@@ -181,7 +181,7 @@ def test_no_pair_outside_a_window_is_scored(monkeypatch):
 
 def test_from_files_to_a_page():
     known = {"chromosome": SNPS["chr"].replace("X", "23"), "bp_position": SNPS["pos"]}
-    to_bed("g.bed", X.to_numpy(), {"iid": IDS, "sid": X.columns, **known})
+    to_bed("g.bed", X.to_numpy(copy=True), {"iid": IDS, "sid": X.columns, **known})
     bed = pd.DataFrame(
         {"#chr": GENES["chr"], "start": GENES["pos"] - 1, "end": 99999, "id": Y.columns}
     )

@@ -1,0 +1,100 @@
+"""Cox's model of proportional hazards, with Efron's rule for ties, for many fits at once.
+
+An outcome is an (n, 2) array: 1 for an event or 0 for censoring, and then the time.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+UNPENALISED = 1e-6  # keeps a standardised coefficient finite where its column alone is perfect
+_MOST_STEPS, _MOST_HALVINGS = 60, 30
+_CONVERGED = 1e-10  # the fall in the loss that the next step promises
+
+
+class CoxFit(NamedTuple):
+    coef: np.ndarray  # (fits, d)
+    loss: np.ndarray  # (fits,): -log of the partial likelihood, and the penalty
+    gradient: np.ndarray  # (fits, d)
+    information: np.ndarray  # (fits, d, d)
+    residuals: np.ndarray  # (fits, n): the martingale ones
+
+
+@dataclass(frozen=True, eq=False)
+class _RiskSets:
+    """Samples by falling time, so that those at risk are the ones up to the end of a tie."""
+
+    starts: np.ndarray  # of the ties
+    tie: np.ndarray  # (n,): each sample's
+    is_present: np.ndarray  # (fits, n)
+    events: np.ndarray  # (fits, n)
+
+    @classmethod
+    def of(cls, outcome: np.ndarray, is_present: np.ndarray) -> Self:
+        is_new = np.diff(outcome[:, 1], prepend=np.inf) < 0
+        return cls(
+            np.flatnonzero(is_new), np.cumsum(is_new) - 1, is_present, outcome[:, 0] * is_present
+        )
+
+    def by_tie(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.starts, axis=1)
+
+    def fit_at(self, x: np.ndarray, coef: np.ndarray, penalties: np.ndarray) -> CoxFit:
+        events, tie = self.events, self.tie
+        # Efron: of a tie's d events, the l-th has lost l / d of them from its risk set.
+        counts = self.by_tie(events)
+        lost = (counts.cumsum(1)[:, tie] - events.cumsum(1)) / np.maximum(counts, 1)[:, tie]
+
+        def at_risk(values: np.ndarray) -> np.ndarray:
+            tied = self.by_tie(values * events[..., None])[:, tie]
+            return self.by_tie(values).cumsum(1)[:, tie] - lost[..., None] * tied
+
+        risk = (x @ coef[..., None])[..., 0]
+        risk -= risk.max(1, keepdims=True)
+        weights = np.exp(risk) * self.is_present
+        totals = np.where(events > 0, at_risk(weights[..., None])[..., 0], 1)
+        means = at_risk(weights[..., None] * x) * (events / totals)[..., None]
+        hazard = self.by_tie(events / totals)[:, ::-1].cumsum(1)[:, ::-1]
+        expected = weights * (hazard[:, tie] - events * self.by_tie(events * lost / totals)[:, tie])
+        information = (x * expected[..., None]).mT @ x - means.mT @ means
+        return CoxFit(
+            coef=coef,
+            loss=(events * (np.log(totals) - risk)).sum(1) + (penalties * coef**2).sum(-1) / 2,
+            gradient=penalties * coef - ((events - expected)[:, None] @ x)[:, 0],
+            information=information + penalties[..., None] * np.eye(x.shape[2]),
+            residuals=events - expected,
+        )
+
+
+def fit_cox(x: np.ndarray, outcome: np.ndarray, penalties: np.ndarray | None = None) -> CoxFit:
+    """For each (n, d) matrix of `x`, on its rows that have no NaN. Columns should be standardised.
+
+    It minimises the loss, with half of `penalties`, (d,) or (fits, d), times the squares.
+    """
+    penalties = np.full(x.shape[2], UNPENALISED) if penalties is None else penalties
+    order = np.argsort(-outcome[:, 1], kind="stable")
+    sets = _RiskSets.of(outcome[order], ~np.isnan(x).any(2)[:, order])
+    x = np.where(sets.is_present[..., None], x[:, order], 0)
+    with np.errstate(all="ignore"):  # a step may be too long, and is then halved
+        fit = sets.fit_at(x, np.zeros((len(x), x.shape[2])), penalties)
+        for _ in range(_MOST_STEPS):
+            step = np.linalg.solve(fit.information, fit.gradient[..., None])[..., 0]
+            if (step * fit.gradient).sum(1).max(initial=0) < _CONVERGED:
+                break
+            fit = _descended(sets, x, fit, step, penalties)
+    return fit._replace(residuals=fit.residuals[:, np.argsort(order)])
+
+
+def _descended(
+    sets: _RiskSets, x: np.ndarray, fit: CoxFit, step: np.ndarray, penalties: np.ndarray
+) -> CoxFit:
+    for _ in range(_MOST_HALVINGS):
+        tried = sets.fit_at(x, fit.coef - step, penalties)
+        is_lower = (tried.loss <= fit.loss + _CONVERGED) & np.isfinite(tried.information).all(
+            (1, 2)
+        )
+        if is_lower.all():
+            return tried
+        step = np.where(is_lower[:, None], step, step / 2)
+    return sets.fit_at(x, fit.coef - step * is_lower[:, None], penalties)
