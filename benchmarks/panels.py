@@ -27,7 +27,7 @@ def panel_summary(s: SimpleNamespace) -> pd.DataFrame:
 
 def panel_sets(s: SimpleNamespace) -> pd.DataFrame:
     errors = _errors(_key(s)).xs("all", level="screened on")
-    cells = _ratios(errors).map("{:.2f}".format)
+    cells = _ratios(errors)[["predictive"]].map("{:.2f}".format)
     lost = errors["predictive"] > errors["lasso"]
     cells["predictive"] = cells["predictive"].mask(lost, "**" + cells["predictive"] + "**")
     cells.insert(0, "the lasso's error", errors["lasso"].map("{:.2g}".format))

@@ -54,17 +54,18 @@ def _fastqtl(folder: Path, loci: pd.DataFrame, window: int, q: int) -> tuple[pd.
     """On these genes. The time is scaled to `q` of them, with the reading counted once."""
     (folder / "some.txt").write_text("\n".join(loci.index) + "\n")
     flags = f"-V {_FILES[0]} -B {_FILES[1]} --normal --window {window} -L log -O fast.txt"
-    tables, reading, whole = [], 0.0, 0.0
+    tables, few, whole = [], 0.0, 0.0
     for chromosome in loci["chr"].unique():
         line = f"fastQTL {flags} --include-phenotypes some.txt --region {chromosome} --permute"
         run = partial(subprocess.run, cwd=folder, check=True, capture_output=True)
-        reading += timed(partial(run, [*line.split(), "2"]))[0]
+        few += timed(partial(run, [*line.split(), "50"]))[0]
         whole += timed(partial(run, [*line.split(), "1000"]))[0]
         tables.append(pd.read_csv(folder / "fast.txt", sep=r"\s+", header=None, index_col=0))
     table = pd.concat(tables)
     fields = {"tested": 0, "variable": 5, "distance": 6, "pvalue": -1}
     table = pd.DataFrame({name: table.iloc[:, field] for name, field in fields.items()})
-    return table.dropna(), reading + (whole - reading) * q / len(loci)
+    permuting = (whole - few) * 1000 / 950
+    return table.dropna(), whole + permuting * (q / len(loci) - 1)
 
 
 def _agreement(ours: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, str]:

@@ -36,7 +36,7 @@ def x_and_y(
 
 
 X = Annotated[Path, typer.Argument(help="The variables: a file, or several, as in 'chr*.pgen'.")]
-More = Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="")]
+More = Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="more")]
 Y = Annotated[Path | None, typer.Argument(help="The responses, or a sample sheet.")]
 Config = Annotated[
     Path | None,

@@ -179,7 +179,7 @@ def score_and_select(first: FirstPass, inputs: Inputs, notes: Notes) -> ScreenRe
         first, test.rho, test.significant, test.law, test.threshold
     )
     factor = inflation(first, scores, notes, discoveries=bool(len(test.significant)))
-    allowances = summary.the_test(first)
+    allowances = summary.the_test(first) + ([summary.HAZARD_RATIO] if study.is_survival else [])
 
     recall = hit_rate = 1.0 if options.search == "faiss" else None
     if search:

@@ -17,6 +17,7 @@ ROWS = 10
 _NEAR_UNDERFLOW = -300  # a power of ten
 MANY_RESPONSES = 10
 TO_LEADS = "For a result for each response, with its own lead variable, use leads (pcs leads)."
+HAZARD_RATIO = "The effect is the log of the hazard ratio for one unit."
 NO_INDEX = "No FAISS index would help this study, so the exact search ran."
 
 
@@ -66,7 +67,7 @@ def the_test(first: FirstPass) -> list[str]:
     """What it allowed for, besides any covariates."""
     design, options, lines = first.design, first.options, []
     if first.study.is_survival:
-        lines += [first.study.events, "effect is the log of the hazard ratio for one unit."]
+        lines.append(first.study.events)
     if options.transform and design.is_numeric.any():
         lines.append("Numeric responses became normal quantiles, which are the units of effect.")
     if not options.equal_var:

@@ -157,7 +157,7 @@ class Evaluation:
             scope,
             f"Suggested: a panel of {self.k}.",
             f"{quality}.",
-            f"The panel: {examples(self.panel()['variable'].to_numpy(), 10)}",
+            f"The panel: {examples(self.panel()['variable'].to_numpy(), 10)}.",
             f"To fit this model: {self._call.format(k=self.k)}",
         ]
 
