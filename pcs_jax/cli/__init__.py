@@ -1,6 +1,7 @@
 """The `pcs` command. It parses, calls and prints; heavy imports wait until a command runs."""
 
 import gc
+import io
 import os
 import sys
 from typing import Annotated
@@ -49,6 +50,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="pcs")
 
 

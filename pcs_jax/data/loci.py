@@ -24,7 +24,7 @@ def describe(loci: pd.DataFrame | None, columns: np.ndarray) -> dict[str, Column
 def counted_from_one(loci: pd.DataFrame) -> np.ndarray:
     """The positions, with NaN for one that is not known. BED counts from 0."""
     positions = loci["position"].to_numpy(float) + np.asarray(loci.get("is_bed", False))
-    return np.where(positions > 0, positions, np.nan)
+    return np.where((positions > 0) & (positions < np.inf), positions, np.nan)
 
 
 def on_chromosome(chromosomes: pd.Series, wanted: object) -> np.ndarray:

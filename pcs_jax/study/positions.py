@@ -12,6 +12,7 @@ from pcs_jax.formats.paths import ending, file_and_member
 from pcs_jax.study.inputs import is_path
 
 _POSITIONS = ("tss", "pos", "position", "bp", "start", "chromstart", "left", "s1")  # best first
+_NAMES_TRIED = 100  # to find their column
 
 
 def find_loci(
@@ -32,7 +33,7 @@ def find_loci(
         return own
     table = open_table(given, option, notes)
     is_bed = is_path(given) and ending(file_and_member(given)[0]) == ".bed"
-    loci = _loci(table, notes, is_bed=is_bed)
+    loci = _loci(table, names, notes, is_bed=is_bed)
     if loci.index.dtype.kind != names.dtype.kind:
         loci.index, names = loci.index.astype(str), names.astype(str)
     if not loci.index.is_unique:
@@ -51,7 +52,7 @@ def find_loci(
     return loci
 
 
-def _loci(table: Table, notes: Notes, *, is_bed: bool) -> pd.DataFrame:
+def _loci(table: Table, names: pd.Index, notes: Notes, *, is_bed: bool) -> pd.DataFrame:
     """By name. Without a header, the columns are BED's or else MatrixEQTL's."""
     has_labels = table.rows is not None and not is_default_index(table.rows)
     titles = [table.row_names.name] * has_labels + list(table.column_names)
@@ -66,6 +67,9 @@ def _loci(table: Table, notes: Notes, *, is_bed: bool) -> pd.DataFrame:
     rest = [j for j, key in enumerate(keys) if key not in (*headers.CHROMOSOME, *_POSITIONS, "end")]
     if chromosomes and positions and rest:
         name, chromosome, position = rest[0], chromosomes[0], positions[0]
+        if len(rest) > 1:
+            tried = names[:_NAMES_TRIED].astype(str)
+            name = max(rest, key=lambda field: tried.isin(text(field).astype(str)).sum())
         is_bed = keys[position] in ("start", "chromstart") and (is_bed or chromosome == 0)
     elif table.columns is None and len(keys) >= (4 if is_bed else 3):
         name, chromosome, position = (3, 0, 1) if is_bed else (0, 1, 2)
@@ -77,7 +81,15 @@ def _loci(table: Table, notes: Notes, *, is_bed: bool) -> pd.DataFrame:
     column = "column " + (
         repr(titles[position]) if table.columns is not None else f"{position + 1}"
     )
-    notes.facts.append(f"Took positions from {column} of {table.name}.")
     values = table.values(position - has_labels)
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    notes.facts.append(
+        f"Took positions, {low:,.10g} to {high:,.10g}, from {column} of {table.name}."
+    )
+    if (values != values.round())[np.isfinite(values)].any():
+        notes.warnings.append(
+            f"The positions in {table.name} have fractions. Give the window and the other "
+            "positions in the same units, and save the file without thousands marks."
+        )
     columns = {"chromosome": np.asarray(text(chromosome)), "position": values, "is_bed": is_bed}
     return pd.DataFrame(columns, text(name))

@@ -220,3 +220,12 @@ def test_a_terminal_gets_a_progress_bar():
         while b"Scoring" not in shown:
             shown += os.read(screen, 4096)  # raises if the command ends without it
     assert process.returncode == 0
+
+
+def test_a_terminal_without_unicode():
+    files = [ROOT / "examples/glucose_ftir" / name for name in ("spectra.csv", "glucose.csv")]
+    command, env = (
+        [sys.executable, "-m", "pcs_jax", "screen", *files],
+        {"PYTHONIOENCODING": "ascii"},
+    )
+    assert b"inflation of h" in subprocess.check_output(command, env=os.environ | env)

@@ -216,6 +216,7 @@ def test_from_files_to_a_page():
         ({"response_positions": pd.concat([GENES, GENES[:1].assign(pos=7)])}, "several positions"),
         ({"response_positions": GENES.assign(chr="NC_1")}, "Name them alike"),
         ({"variable_positions": SNPS[["pos"]]}, "must have a name, a chromosome and a position"),
+        ({"response_positions": GENES.assign(pos=np.inf)}, "'g0'.* has no position"),
         ({"window": -1}, "at least 0"),
         ({"window": None}, "no effect without window"),
     ],
@@ -223,6 +224,16 @@ def test_from_files_to_a_page():
 def test_positions_that_cannot_be_used(change, message):
     with pytest.raises(pcs.InputError, match=message):
         pcs.leads(X, Y, **PLACES | change)
+
+
+def test_a_table_of_positions_may_have_other_columns_and_units():
+    genes = GENES.reset_index(names="id").assign(symbol=list("abcdefgh"))[
+        ["symbol", "pos", "chr", "id"]
+    ]
+    want, places = pcs.leads(X, Y, **PLACES), PLACES | {"response_positions": genes}
+    pd.testing.assert_frame_equal(pcs.leads(X, Y, **places), want)
+    genes["pos"] /= 1000
+    assert "have fractions" in pcs.leads(X, Y, **places).attrs["warnings"][0]
 
 
 def test_every_window_may_be_empty():
