@@ -13,12 +13,13 @@ from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.formats.paths import WORKBOOKS, ending, file_and_member
 from pcs_jax.study.inputs import is_path
+from pcs_jax.study.pairing.id_search import is_row_numbers
 
 _WIDEST = 40  # columns
 _MOST_MEASUREMENTS, _MOST_IF_UNHEADED = 8, 2  # columns that differ from row to row
 _FEWEST_IF_UNHEADED = 5  # variables
 _FULL, _ONCE = 0.3, 0.9  # the least fractions of all pairs that occur, and of rows that are new
-_VARIABLES = (headers.VARIABLE - {"id", "ids", "pid"}) | headers.ANALYTE
+_VARIABLES = (headers.VARIABLE - {"id", "ids", "pid", "name"}) | headers.ANALYTE
 _VALUES = ("npx", "value", "intensity", "abundance", "expression", "concentration", "count", "ct")
 
 
@@ -42,6 +43,9 @@ def refuse_long(table: Table, given: object, picked: Sequence[str], *, is_x: boo
     """Only X can be judged by its shape alone: the others may well list each subject's visits."""
     if table.columns is None or table.shape[1] > _WIDEST or table.orientation == "fixed":
         return
+    has_labels = table.rows is not None and table.rows.is_unique
+    if has_labels and not is_row_numbers(table.row_names):  # each row is a sample of its own
+        return
     worded = set(table.worded_columns())
     columns = [
         _column(name, table.text(j) if j in worded else table.values(j), is_text=j in worded)
@@ -49,10 +53,15 @@ def refuse_long(table: Table, given: object, picked: Sequence[str], *, is_x: boo
     ]
     if table.rows is not None and table.rows.name and not table.rows.is_unique:
         columns.insert(0, _column(table.rows.name, table.rows, is_text=True))
+    if any(
+        headers.key(own.name) in headers.SAMPLE and own.levels == len(own.codes) for own in columns
+    ):
+        return
     recurring = [own for own in columns if 1 < own.levels <= table.shape[0] / 2]
-    samples = [own for own in recurring if own.is_text or headers.names_ids(own.name)]
+    samples = [own for own in recurring if (is_x and own.is_text) or headers.names_ids(own.name)]
     samples.sort(key=lambda own: (headers.key(own.name) not in headers.SAMPLE, _is_headed(own)))
     variables = [own for own in recurring if _is_headed(own) or (is_x and own.is_text)]
+    variables = [own for own in variables if own.name not in picked]
     variables.sort(key=lambda own: (not _is_headed(own), -own.levels))
     for sample, variable in itertools.product(samples, variables):
         if sample is not variable and (value := _value(sample, variable, columns, picked)):

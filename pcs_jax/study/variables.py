@@ -35,7 +35,9 @@ def _variants_apart(x: Table, notes: Notes) -> Table:
     """Those that share an id are named as a split record's alleles are, or else by their loci."""
     if x.loci is None or not {"position", "allele"} <= set(x.loci):
         return x
-    at = np.flatnonzero(x.column_names.duplicated(keep=False))
+    at = np.flatnonzero(x.column_names.duplicated(keep=False) & (x.loci["position"] > 0).to_numpy())
+    if not len(at):
+        return x
     names, loci = np.array(x.column_names, object), x.loci.iloc[at]
     text = loci.astype({"position": "Int64"}).astype(str)
     marked = pd.Index(names[at] + "_" + text["allele"].to_numpy(object))

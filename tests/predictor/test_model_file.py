@@ -45,6 +45,16 @@ def test_version_3_files_still_open():
     assert_allclose(model.predict([[0], [2]], covariates={"sex": ["M", "F"]}), [6, 5])
 
 
+def test_a_version_3_cox_model_still_opens():
+    """Fitted from a VCF. Of four samples with 0, 1, 0 and 1 copies, each dies before the next."""
+    model = pcs.load_model(VERSION_1.with_name("version_3") / "cox.json")
+    ratio = np.exp(np.diff(model.predict([[0], [1]])))
+    assert_allclose(
+        ratio / (1 + ratio) * 2 + 2 * ratio / (1 + 2 * ratio), 1, rtol=1e-5
+    )  # the score
+    assert model._panel.variants == (("rs1", ("G", "A"), ("chr1", 5), 2),)
+
+
 @pytest.mark.parametrize("classes", [False, True])
 def test_a_saved_model_predicts_and_extends_the_same(tmp_path, classes):
     x, y = study(n=50, q=3, planted=3)

@@ -153,6 +153,10 @@ def test_repeated_measures_are_not_a_long_table():
     wide = pd.DataFrame(RNG.standard_normal((48, 3)), columns=list("aby"))
     wide = wide.assign(subject=np.repeat(IDS[:8], 6), week=np.tile(list("uvwxyz"), 8))
     assert len(pcs.screen(wide, response="y", groups="subject", covariate="week").rho) == 2
+    crossover = wide.rename(columns={"week": "compound"})[["subject", "compound", "y"]]
+    assert pcs.screen(X, crossover, response="y", groups="subject", covariate="compound").n == 48
+    crossover.index = [f"v{i}" for i in range(48)]
+    assert pcs.screen(X, crossover, response="y", groups="subject").n == 48
 
 
 @pytest.mark.parametrize(
