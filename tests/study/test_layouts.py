@@ -122,6 +122,15 @@ def test_ids_that_fit_both_visits_and_subjects_are_refused():
     ] == [48, 24]
 
 
+def test_a_family_named_after_a_member_is_not_a_subject():
+    sheet = Y.to_frame().assign(family=IDS[np.arange(24) // 3 * 3])
+    assert_allclose(
+        pcs.screen(X, sheet, groups="family").rho, pcs.screen(X, Y, groups=np.arange(24) // 3).rho
+    )
+    with pytest.raises(pcs.InputError, match="repeats sample ids"):
+        pcs.screen(X, sheet, groups="family", covariates=Y.set_axis(sheet["family"]) ** 2)
+
+
 def test_a_sheet_can_be_named():
     with pd.ExcelWriter("study.xlsx") as book:
         X.to_excel(book, sheet_name="Data")

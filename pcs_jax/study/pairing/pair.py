@@ -55,7 +55,7 @@ def pair(readings: dict[str, list[Reading]], visits: Visits | None, notes: Notes
     if visits is None:
         return _in_turn(readings, xs, None, {}, notes)
     try:
-        plain = _in_turn(readings, xs, None, {}, Notes())
+        plain = _in_turn({visits.role: readings[visits.role]}, xs, None, {}, Notes())
     except InputError:
         return _by_subject(readings, visits, notes)
     if len(plain.common) > visits.subjects:

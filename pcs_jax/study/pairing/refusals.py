@@ -57,6 +57,11 @@ def repeated_ids(link: Link) -> InputError:
         f"{name} repeats sample ids: {examples(list(dict.fromkeys(ids)))}. {peer} has "
         f"{examples(labels.text)}. Give each sample its own id, or name another column in "
         f"sample_id (--sample-id); {_OR_POSITION}."
+        + (
+            " If they are subjects with several visits, give groups."
+            if link.match.their_repeats
+            else ""
+        )
     )
 
 
