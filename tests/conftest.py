@@ -55,3 +55,15 @@ def kernels(request, monkeypatch):
     """The kernels that a CPU runs by default, and then those that serve everywhere else."""
     if request.param == "jax":
         monkeypatch.setenv("PCS_KERNELS", "jax")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The JAX kernels compile anew for each precision, so the quick run takes one."""
+    for item in items:
+        chosen = item.callspec.params if hasattr(item, "callspec") else {}
+        if "precision" in chosen and (chosen["precision"], chosen.get("kernels")) == (
+            "float64",
+            "jax",
+        ):
+            item.add_marker(pytest.mark.slow)

@@ -15,6 +15,7 @@ import pcs_jax as pcs
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.segments import Piece
 from pcs_jax.stats.maximum import maximum_pvalues
+from tests.cases import some_slow
 from tests.cli.test_commands import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
@@ -129,7 +130,9 @@ def test_pvalues_are_those_of_each_responses_own_permutations(y):
         )
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "skewed", "tied", "incomplete", "groups", "kinship"])
+@pytest.mark.parametrize(
+    "kind", some_slow(["gaussian", "skewed", "tied", "incomplete", "groups", "kinship"], quick=3)
+)
 def test_null_pvalues_are_uniform_on_rare_variants(kind):
     rng = np.random.default_rng(2)
     x, y, options = linked(N, 200, rng, 0.03), rng.standard_normal((N, 1200)), {"shrinkage": 1}
@@ -155,6 +158,7 @@ def test_the_fitted_law_reaches_beyond_the_permutations():
     assert_allclose(np.log10(got), np.log10(want), rtol=0.03)
 
 
+@pytest.mark.parametrize("kernels", some_slow(["native", "jax"], quick=1), indirect=True)
 def test_the_same_however_x_arrives(kernels):
     options = {"shrinkage": 0.5, "permutations": 100, **PLACES}
     want = pcs.leads(X, INCOMPLETE, **options)
