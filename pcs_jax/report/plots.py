@@ -83,7 +83,7 @@ def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
 def plot_responses(result: ScreenResult, ax: Axes | None = None) -> Axes:
     """A heat map of h for the top selected variables, or the best-ranked if none is selected."""
     ax, rows = bare_axis(ax), slice(len(result.selected) or BEST_RANKED)
-    h, variables = result._leaders_h[rows], result.variables[result._leaders[rows]]
+    h, variables = result._leaders_h[rows], result.variables.take(result._leaders[rows])
     shown = np.sort(np.argsort(-np.abs(h).max(0), kind="stable")[:MOST_RESPONSES])
     limit = np.abs(h).max() or 1
     cells = ax.pcolormesh(h[:, shown].T, cmap="RdBu_r", vmin=-limit, vmax=limit, ec="white", lw=0.5)

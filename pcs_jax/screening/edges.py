@@ -233,7 +233,7 @@ def _table(first: FirstPass, pairs: Pairs) -> pd.DataFrame:
     x = first.study.x
     return pd.DataFrame(
         {
-            "variable": x.column_names[pairs.columns],
+            "variable": x.column_names.take(pairs.columns),
             "response": first.design.responses[pairs.responses],
             "h": pairs.h,
             "degree": np.bincount(pairs.columns)[pairs.columns],

@@ -177,6 +177,7 @@ def _pairs(
 
 def _shapes_warning(first: FirstPass, lost: dict[int, int], for_edges: bool) -> str:
     design, responses = first.design, np.unique(list(lost.values()))
+    variables = first.study.x.column_names.take(list(lost))  # indexing would spell a range out
     advice = permutation_advice(first.options)
     if for_edges:
         advice = f"the threshold that screen gives with {advice}"
@@ -184,7 +185,7 @@ def _shapes_warning(first: FirstPass, lost: dict[int, int], for_edges: bool) -> 
         advice = f"transform='rank', or {advice}"
     return (
         f"Response {examples(design.responses[responses])} is skewed or unbalanced, or has heavy "
-        f"tails, and so are variables such as {examples(first.study.x.column_names[list(lost)])}, "
+        f"tails, and so are variables such as {examples(variables)}, "
         "as rare genotypes and sparse counts are. Their p-values are too small, and they may be "
         f"significant for that reason alone. Use {advice}."
     )
