@@ -93,8 +93,8 @@ def _positions(new: Traits, trained: Traits) -> np.ndarray:
     if is_unnamed and len(given) == len(wanted):
         return np.arange(len(wanted))
     raise InputError(
-        f"The model needs the covariate {examples(wanted[at < 0], 10)}, which is missing. Give it "
-        "in covariates (--covariates)."
+        f"The model needs the covariate {examples(wanted[at < 0], 10)}. Give every one that it was "
+        "fitted with in covariates (--covariates)."
     )
 
 

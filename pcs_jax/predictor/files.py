@@ -44,9 +44,10 @@ def fit_files(panel_file: Path, stages: Sequence[Inputs], ridge: bool, notes: No
             Cohort(panel_values(study.x, panel, notes), y, study.covariates)
             for study, y in zip(studies, np.split(_targets(studies), ends[:-1]), strict=True)
         )
+    responses = [str(name) for name in first.names]
     for number, (later, study) in enumerate(zip(rest, studies[1:], strict=True), 2):
         stage = f"stage {number} ({study.x.name})"
-        cohort = cohort.followed_by(later, study.x.row_names, panel, stage)
+        cohort = cohort.followed_by(later, study.x.row_names, panel, responses, stage)
     size = int(cohort.y[:, 0].sum()) if kind == COX else len(cohort.x)
     if size < _SAMPLES_FOR_A_COEFFICIENT * len(labels) and not ridge:
         notes.warnings.append(_overfitting(size, len(labels), kind))
@@ -54,7 +55,6 @@ def fit_files(panel_file: Path, stages: Sequence[Inputs], ridge: bool, notes: No
 
     samples = pd.Index([sample for study in studies for sample in study.x.row_names])
     panel.check(cohort.x, samples, Inputs.missing)
-    responses = [str(name) for name in first.names]
     return Model.fit(kind, RIDGE if ridge else None, panel, responses, cohort)
 
 

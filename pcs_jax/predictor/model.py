@@ -24,27 +24,29 @@ class Cohort(NamedTuple):
     y: np.ndarray
     covariates: Traits
 
-    def followed_by(self, later: "Cohort", samples: pd.Index, panel: Panel, of: str) -> "Cohort":
+    def followed_by(
+        self, later: "Cohort", samples: pd.Index, panel: Panel, responses: list[str] | None, of: str
+    ) -> "Cohort":
         """`samples` names the later ones, which may bring new levels of a covariate."""
         covariates = as_trained(later.covariates, self.covariates, samples, add_levels=True)
         later = later._replace(covariates=covariates)
-        Notes(warnings=self.scale_warnings(later, panel.labels, of)).emit()
+        warnings = self.scale_warnings(later, panel.labels, of)
+        if later.y.dtype.kind == self.y.dtype.kind == "f":
+            trained, new = (own.y.reshape(len(own.y), -1) for own in (self, later))
+            numbered = ["y"] if new.shape[1] == 1 else [f"y{j}" for j in range(new.shape[1])]
+            warnings += scale_warnings(trained, new, responses or numbered, of)
+        Notes(warnings=warnings).emit()
         x, y = np.vstack([self.x, later.x]), np.concatenate([self.y, later.y])
         return Cohort(x, y, appended(self.covariates, covariates))
 
     def scale_warnings(self, later: "Cohort", labels: list[str], of: str) -> list[str]:
-        """Of the panel, the numeric covariates and, if `later` has them, numeric responses."""
+        """Of the panel and the numeric covariates."""
         numeric = [j for j in range(len(self.covariates.names)) if j not in self.covariates.labels]
         names = [*labels, *map(str, self.covariates.names[numeric])]
         trained, new = (
             np.hstack([own.x, own.covariates.values[:, numeric]]) for own in (self, later)
         )
-        warnings = scale_warnings(trained, new, names, of)
-        if later.y.size and later.y.dtype.kind == self.y.dtype.kind == "f":
-            trained, new = (own.y.reshape(len(own.y), -1) for own in (self, later))
-            names = ["y"] if new.shape[1] == 1 else [f"y{j}" for j in range(new.shape[1])]
-            warnings += scale_warnings(trained, new, names, of)
-        return warnings
+        return scale_warnings(trained, new, names, of)
 
 
 @dataclass(frozen=True, eq=False)

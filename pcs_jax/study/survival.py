@@ -1,6 +1,7 @@
 """A time to an event: how it may be given, and which value means that the event happened."""
 
 import re
+import shlex
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +16,8 @@ from pcs_jax.study.inputs import Inputs, as_names
 from pcs_jax.study.traits import Traits, as_traits
 
 _HAPPENED = (
-    "dead|deceased|died|death|expired|event|relapsed?|recurred|recurrence|progressed|progression|"
-    "recurred/progressed|metastasis|failure|failed"
+    "(dead|died)( of disease)?|deceased|death|expired|event|relapsed?|recurred|recurrence|"
+    "progressed|progression|recurred/progressed|metastasis|failure|failed"
 )
 _DID_NOT = (
     "alive|living|survived|censored|censor|lost|lost to follow.?up|(disease|event|relapse).?free|"
@@ -24,7 +25,8 @@ _DID_NOT = (
 )
 # These say nothing by themselves, and mean the opposite under such a header.
 _YES, _NO = "1|true|t|yes|y", "0|false|f|no|n"
-_REVERSING = r"cens|cnsr|alive|living|survived|survivor"
+_REVERSING = r"cens|cnsr|alive|living|survived|survivor|free(?!_?surv)"
+_MOST_CODES = 10  # of a status; a column with more is something else
 
 
 def is_structured(y: object) -> bool:
@@ -74,7 +76,8 @@ def as_outcome(y: Traits, event: str, samples: pd.Index) -> tuple[Traits, str]:
     name, _, named = event.partition("=")
     if 1 in y.labels:
         raise InputError(
-            f"The time {str(y.names[1])!r} must be numbers, not {examples(y.labels[1])}."
+            f"The time {str(y.names[1])!r} must be numbers, not {examples(y.labels[1])}. Give the "
+            "length of each sample's follow-up, such as the days between two dates."
         )
     if (is_negative := y.values[:, 1] < 0).any():
         raise InputError(
@@ -115,12 +118,19 @@ def _named(values: np.ndarray, named: str, name: str) -> np.ndarray:
 def _understood(values: np.ndarray, name: str) -> np.ndarray:
     is_reversed = re.search(_REVERSING, headers.key(name)) is not None
     meanings = [_meaning(value.strip().lower(), is_reversed=is_reversed) for value in values]
-    if None in meanings:
+    if None not in meanings:
+        return np.array(meanings)
+    if len(values) > _MOST_CODES:
         raise InputError(
-            f"{name!r} has the values {examples(values, 8)}, and it is not clear which is the "
-            f"event. Say so, as in --event {name}={values[-1]}; or give True where it happened."
+            f"The event {name!r} has {len(values):,} different values, such as {examples(values)}. "
+            "Check that time and event are not swapped; or give True where it happened."
         )
-    return np.array(meanings)
+    choices = " or ".join(f"--event {shlex.quote(f'{name}={value}')}" for value in values[:2])
+    several = ", with commas between several values" if len(values) > 2 else ""
+    raise InputError(
+        f"{name!r} has the values {examples(values, 8)}, and it is not clear which is the event. "
+        f"Say so, as in {choices}{several}."
+    )
 
 
 def _meaning(value: str, *, is_reversed: bool) -> bool | None:

@@ -67,6 +67,14 @@ def test_predict_refuses(covariates, message):
         pcs.TwoStageRegressor(1).fit(X, Y, CLINIC).predict(X, covariates)
 
 
+def test_a_sheet_of_the_whole_clinic_serves_a_few_samples():
+    model, few = pcs.TwoStageRegressor(1).fit(X, Y, CLINIC), [41, 5]
+    want = LinearRegression().fit(COLUMNS, Y).predict(COLUMNS)[few]
+    assert_allclose(model.predict(X.iloc[few], CLINIC), want)
+    with pytest.raises(pcs.InputError, match="X has 1 sample and covariates has 90"):
+        model.predict(X.iloc[[5]].set_axis([5]), CLINIC.reset_index(drop=True))
+
+
 def test_from_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X.T.to_csv("x.csv")

@@ -83,6 +83,7 @@ def test_the_options_of_a_screen(options, tmp_path):
         (True, False, "status"),
         ("TRUE", "FALSE", "status"),
         ("Dead", "Alive", "status"),
+        ("Dead of disease", "Alive", "status"),
         ("1:DECEASED", "0:LIVING", "status"),
         ("Recurred/Progressed", "DiseaseFree", "status"),
         (2, 1, "status=2"),
@@ -102,7 +103,15 @@ def test_codings_of_the_event(happened, censored, event):
 @pytest.mark.parametrize(
     ("sheet", "options", "message"),
     [
-        ({"status": 1 + EVENT}, {}, "not clear which is the event. .* status=2"),
+        (
+            {"status": 1 + EVENT},
+            {},
+            "not clear which is the event. .* status=1 or --event status=2",
+        ),
+        ({"status": np.where(EVENT, "Dead", "Alive with disease")}, {}, "--event 'status=Alive w"),
+        ({"relapse_free": 1 * ~EVENT}, {"event": "relapse_free"}, "not clear"),
+        ({"status": 1 * EVENT}, {"time": "status", "event": "months"}, "not swapped"),
+        ({"months": pd.to_timedelta(TIME, "D")}, {}, "days between two dates"),
         ({"status": np.where(EVENT, "1:LIVING", "0:DECEASED")}, {}, "not clear"),
         ({"status": np.where(EVENT, "Dead", "Moved")}, {}, "not clear"),
         ({"censored": 1 * EVENT}, {"event": "censored"}, "not clear"),
@@ -121,6 +130,19 @@ def test_codings_of_the_event(happened, censored, event):
 def test_what_is_refused(function, sheet, options, message):
     with pytest.raises(pcs.InputError, match=message):
         function(X, SHEET.assign(**sheet), **{"time": "months", "event": "status"} | options)
+
+
+def test_only_the_cox_model_and_the_selector_take_a_structured_y():
+    for model in pcs.TwoStageRegressor(2), pcs.TwoStageClassifier(2):
+        with pytest.raises(pcs.InputError, match="TwoStageCox"):
+            model.fit(X, Y)
+    assert list(pcs.PCSSelector(2, shrinkage=1).fit(X, Y).get_feature_names_out()) == ["g7", "g9"]
+
+
+def test_a_later_stage_in_days_is_noticed():
+    later = pd.DataFrame({"event": EVENT, "time": 300 * TIME})
+    with pytest.warns(pcs.PCSWarning, match="'time' in the new samples seem to be on another"):
+        pcs.TwoStageCox(2).fit(X, Y).extend(X, later)
 
 
 def test_the_type_one_error_with_censoring_that_depends_on_a_covariate():

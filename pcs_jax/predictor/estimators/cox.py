@@ -62,6 +62,9 @@ class TwoStageCox(TwoStage):
     def _targets(self, y: np.ndarray) -> np.ndarray:
         return y
 
+    def _response_names(self, y: object) -> list[str]:
+        return ["event", "time"]
+
 
 def _outcome(y: Any, X: object) -> np.ndarray:
     return outcome_array(in_row_order(y, as_pandas(X)))

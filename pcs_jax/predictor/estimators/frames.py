@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_array
 
 from pcs_jax.data import headers
 from pcs_jax.data.memory import from_object
-from pcs_jax.data.notes import Notes
+from pcs_jax.data.notes import Notes, count
 from pcs_jax.data.source import is_sparse
 from pcs_jax.data.table import is_default_index
 from pcs_jax.errors import InputError
@@ -72,12 +72,23 @@ def covariates_of(X: object, n: int, covariates: Any, categorical: Sequence[str]
     """Of the `n` rows of X, with which they are paired as y is."""
     if covariates is None:
         return no_covariates(n)
-    table = from_object(in_row_order(covariates, X), "covariates")
+    table = from_object(in_row_order(_own_rows(as_pandas(covariates), X), X), "covariates")
     if table.shape[0] != n:
         raise InputError(
-            f"X has {n:,} samples and covariates has {table.shape[0]:,}. Give each sample a row."
+            f"X has {count(n, 'sample')} and covariates has {table.shape[0]:,}. Give each sample a "
+            "row, under its id."
         )
     return Traits.join([as_traits(table, categorical)], n)
+
+
+def _own_rows(sheet: Any, X: object) -> Any:
+    """Those of X's samples, from a `sheet` that lists others too."""
+    if not (isinstance(sheet, pd.Series | pd.DataFrame) and isinstance(X, pd.DataFrame)):
+        return sheet
+    have_ids = not (is_default_index(X.index) or is_default_index(sheet.index))
+    if have_ids and sheet.index.is_unique and sheet.index.nlevels == X.index.nlevels:
+        return sheet.loc[X.index] if X.index.isin(sheet.index).all() else sheet
+    return sheet
 
 
 def as_frame(covariates: Traits) -> pd.DataFrame | None:

@@ -35,6 +35,7 @@ from pcs_jax.predictor.second_stage import (
     REGRESSOR,
     check_estimator,
 )
+from pcs_jax.study.survival import is_structured
 from pcs_jax.study.traits import Traits, spelled_alike
 
 
@@ -58,6 +59,8 @@ class TwoStage(ScreeningEstimator):
         adds to them. `groups` and `kinship` are those of `screen`, and bear on the choice alone.
         """
         X, y = as_pandas(X), as_pandas(y)
+        if is_structured(y):
+            raise InputError("y is structured, as a time to an event is. Fit it with TwoStageCox.")
         values, targets = self._validated(X, y, groups)
         targets, n = self._targets(targets), len(targets)
         known, related = covariates_of(X, n, covariates), relatedness(X, n, groups, kinship)
@@ -71,7 +74,8 @@ class TwoStage(ScreeningEstimator):
         x = self._panel_values(panel, values)
         kept = np.flatnonzero(~np.isnan(known.values).any(1))  # the screen has warned of the rest
         cohort = Cohort(x[kept], targets[kept], known.take(kept))
-        return self._keep(Model.fit(self._kind, self.estimator, panel, _response_names(y), cohort))
+        responses = self._response_names(y)
+        return self._keep(Model.fit(self._kind, self.estimator, panel, responses, cohort))
 
     def extend(self, X: Any, y: Any, covariates: Any = None) -> Self:
         """Add samples that have the panel's variables, or all of them, and refit on both stages."""
@@ -89,7 +93,7 @@ class TwoStage(ScreeningEstimator):
             )
         later = Cohort(x, y.reshape(shape), self._covariates(X, len(x), covariates))
         both = model.training.followed_by(
-            later, sample_names(X, len(x)), model.panel, "the new samples"
+            later, sample_names(X, len(x)), model.panel, model.responses, "the new samples"
         )
         return self._keep(Model.fit(self._kind, self.estimator, model.panel, model.responses, both))
 
@@ -170,6 +174,11 @@ class TwoStage(ScreeningEstimator):
     def _targets(self, y: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def _response_names(self, y: object) -> list[str] | None:
+        if isinstance(y, pd.Series) and y.name is not None:
+            return [str(y.name)]
+        return [str(name) for name in y.columns] if isinstance(y, pd.DataFrame) else None
+
     def _keep(self, model: Model) -> Self:
         self._model, self.estimator_ = model, model.second_stage
         self.n_features_in_, self.n_samples_ = model.panel.p, len(model.training.x)
@@ -249,9 +258,3 @@ def _is_read_by_a_feature_selector() -> bool:
         frame is not None and frame.f_globals.get("__name__", "").startswith("sklearn.feature_sel")
         for frame in (reader, reader.f_back)
     )
-
-
-def _response_names(y: object) -> list[str] | None:
-    if isinstance(y, pd.Series) and y.name is not None:
-        return [str(y.name)]
-    return [str(name) for name in y.columns] if isinstance(y, pd.DataFrame) else None
