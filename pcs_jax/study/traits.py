@@ -12,8 +12,9 @@ from pcs_jax.data.table import Table, distinct_names
 from pcs_jax.study.variables import refuse_words
 
 _MIXED = (
-    "is a word in a column that also holds numbers. Correct it or write NA; or, if the column "
-    "holds class labels, name it in categorical (--categorical)."
+    "is a word in a column that also holds numbers. Correct it, or give it in missing_code "
+    "(--missing-code); or, if the column holds class labels, name it in categorical "
+    "(--categorical)."
 )
 
 
