@@ -66,6 +66,7 @@ X_SHAPES = {
         rng.standard_normal((n, 1000)) + rng.normal(size=(n, 5)) @ rng.normal(0, 0.6, (5, 1000))
     ),
     "rare": rare,
+    "present or absent": lambda rng, n: rng.integers(2, size=(n, 1000)),
     "zero-inflated": lambda rng, n: rng.exponential(size=(n, 1000)) * (rng.random((n, 1000)) < 0.2),
     "log-normal": lambda rng, n: rng.lognormal(size=(n, 1000)),
 }
@@ -162,6 +163,9 @@ DESIGNS: dict[str, Design] = {
             ("rare", "t(5)", {"transform": "rank"}),
         ]
     },
+    "present or absent X, 2 classes of 15, shrinkage 1": Design(
+        partial(shaped, x="present or absent", y="2 classes", n=30), PEARSON, "shapes", PERMUTED
+    ),
     "`edges`, rare X, Y log-normal": Design(
         partial(shaped, x="rare", y="log-normal"), {"edges": True}, "shapes", {"transform": "rank"}
     ),

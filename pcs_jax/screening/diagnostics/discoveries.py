@@ -12,7 +12,12 @@ from pcs_jax.screening.design.basis import Basis, centre, span, unit
 from pcs_jax.screening.design.responses import Responses
 from pcs_jax.screening.diagnostics.inflation import inflation
 from pcs_jax.screening.diagnostics.responses import permutation_advice
-from pcs_jax.screening.diagnostics.shapes import are_gaussian, has_spike, log_excess
+from pcs_jax.screening.diagnostics.shapes import (
+    are_gaussian,
+    has_spike,
+    log_continuity_correction,
+    log_excess,
+)
 from pcs_jax.screening.diagnostics.variances import (
     follow_covariates,
     unequal_variance_factors,
@@ -54,7 +59,7 @@ class Discoveries:
     def lost_to_shapes(self, subsample: np.ndarray) -> np.ndarray:
         responses, m = self.responses, self.law.m
         log_p0 = NullLaw(m, 1).log_p0(np.minimum(self.rho, 1 - _ROUNDING**2))
-        excess = np.zeros(len(self.rho))
+        excess, continuity = np.zeros((2, len(self.rho)))
         for chosen in self.chosen.T:
             a, v = (
                 unit(responses.restricted(self.directions, chosen)),
@@ -64,8 +69,9 @@ class Discoveries:
                 spanned = span(responses.residuals)
                 v = unit(spanned @ (spanned.T @ a))
             excess += log_excess(a, v, log_p0, responses.dimensions[chosen], responses.basis.groups)
+            continuity += log_continuity_correction(a, v, log_p0)
         log_tail = self.law.log_tail(np.minimum(self.rho, 1 - _ROUNDING**2))
-        lost = (excess > _MATERIAL) & (log_tail + excess > self.log_level)
+        lost = (excess > _MATERIAL) & (log_tail + excess + continuity > self.log_level)
         if lost.any() and are_gaussian(subsample, responses.basis, self.first.options.seed):
             lost &= has_spike(self.directions, responses.basis, self.law.p)
         return lost
@@ -184,9 +190,9 @@ def _shapes_warning(first: FirstPass, lost: dict[int, int], for_edges: bool) -> 
     if all(_can_be_made_gaussian(first, j) for j in responses):
         advice = f"transform='rank', or {advice}"
     return (
-        f"Response {examples(design.responses[responses])} is skewed or unbalanced, or has heavy "
-        f"tails, and so are variables such as {examples(variables)}, "
-        "as rare genotypes and sparse counts are. Their p-values are too small, and they may be "
+        f"Response {examples(design.responses[responses])} is skewed or unbalanced, heavy-tailed "
+        f"or two-valued, and so are variables such as {examples(variables)}, as rare genotypes, "
+        "sparse counts and presence calls are. Their p-values are too small, and they may be "
         f"significant for that reason alone. Use {advice}."
     )
 

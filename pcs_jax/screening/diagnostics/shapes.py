@@ -42,9 +42,20 @@ def log_excess(
         parts.append(_cumulants(x.within, y.within, m, np.maximum(m - between, 1)))
         third, fourth, jump = zip(*parts, strict=True)
         cumulants = Cumulants(np.add(*third), np.add(*fourth), np.maximum(*jump))
-    z = -special.ndtri_exp(log_p0 - np.log(2))
+    z = _gaussian_quantile(log_p0)
     sides = [z * z / 2 - _rate(z, cumulants, sign) for sign in (1, -1)]
     return np.logaddexp(*sides) - np.log(2)
+
+
+def log_continuity_correction(a: np.ndarray, v: np.ndarray, log_p0: np.ndarray) -> np.ndarray:
+    """What half a step of h adds to its tail, where both columns take two values.
+
+    They are the only columns whose kurtosis is as low as 1 + their squared skewness.
+    """
+    (_, a3, a4), (_, v3, v4) = moments(a), moments(v)
+    are_two_valued = np.maximum(a4 - a3 * a3, v4 - v3 * v3) < 1 + _SLIGHT
+    step = np.sqrt((a3 * a3 + 4) * (v3 * v3 + 4) / len(a))
+    return np.where(are_two_valued, _gaussian_quantile(log_p0) * step / 2, 0)
 
 
 def are_gaussian(a: np.ndarray, basis: Basis, seed: int) -> bool:
@@ -85,6 +96,10 @@ def moments(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     total = squares.sum(0) + _TINY
     skewness = np.sqrt(n) * (squares * columns).sum(0) / total**1.5
     return total, skewness, n * (squares * squares).sum(0) / total**2
+
+
+def _gaussian_quantile(log_p0: np.ndarray) -> np.ndarray:
+    return -special.ndtri_exp(log_p0 - np.log(2))
 
 
 def _rate(z: np.ndarray, cumulants: Cumulants, sign: int) -> np.ndarray:

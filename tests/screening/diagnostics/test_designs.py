@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pcs_jax as pcs
 from tests import reference
@@ -81,6 +82,16 @@ def test_a_false_discovery_comes_with_its_cause_and_the_advice_works(draw, cause
     assert len(wrong) >= 8
     assert sum(not re.search(cause, said) for said in wrong) <= 1
     assert sum(len(run(own | advice).selected) > 0 for own in studies) <= 3
+
+
+@pytest.mark.parametrize(("cases", "controls"), [(12, 1), (13, 2), (14, 3), (13, 1), (15, 3)])
+def test_a_presence_call_is_doubted_where_fishers_test_would_not_find_it(cases, controls):
+    x = np.random.default_rng(0).integers(2, size=(30, 1000))
+    x[:, 0] = np.r_[np.arange(15) < cases, np.arange(15) < controls]
+    result = run({"X": x, "Y": pd.Categorical(np.arange(30) < 15), "shrinkage": 1})
+    exact = stats.fisher_exact([[cases, 15 - cases], [controls, 15 - controls]]).pvalue
+    assert list(result.selected) == [0]
+    assert ("two-valued" in " ".join(result.warnings)) == (1000 * exact > 0.05)
 
 
 def test_edges_get_the_same_warning():
