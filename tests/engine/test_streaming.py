@@ -1,5 +1,6 @@
 import threading
 import tracemalloc
+from functools import partial
 
 import h5py
 import jax
@@ -74,6 +75,17 @@ def test_the_budget_bounds_what_is_read(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e6 + 3 * result.rho.nbytes < x.nbytes / 4
+
+
+def test_naming_a_few_variables_does_not_number_them_all():
+    x, y = study(n=20, p=400_000, q=4, planted=4)
+    graph = partial(pcs.edges, x, y, threshold=0.85, memory=BUDGET)
+    assert len(graph()) > 2
+    tracemalloc.start()
+    graph()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 14 * x.shape[1]  # 8 bytes for each norm, and not 8 more for each number
 
 
 def test_truncated_files(tmp_path):

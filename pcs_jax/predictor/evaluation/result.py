@@ -60,7 +60,7 @@ class Evaluation:
         """The variables that all the samples choose, and the fraction of folds that chose each."""
         columns = self._order[: self._size(k)]
         chosen = [(self._held_out.panels[:, : len(columns)] == j).any(1).mean() for j in columns]
-        return pd.DataFrame({"variable": self.variables[columns], "chosen": chosen})
+        return pd.DataFrame({"variable": self.variables.take(columns), "chosen": chosen})
 
     def stability(self, k: int | None = None) -> pd.DataFrame:
         """Every variable that was in some fold's panel, and the fraction of folds that chose it."""
@@ -68,7 +68,7 @@ class Evaluation:
         columns, counts = np.unique(panels, return_counts=True)
         order = np.argsort(-counts, kind="stable")
         fractions = counts[order] / len(panels)
-        return pd.DataFrame({"variable": self.variables[columns[order]], "chosen": fractions})
+        return pd.DataFrame({"variable": self.variables.take(columns[order]), "chosen": fractions})
 
     def predictions(self, k: int | None = None) -> pd.DataFrame:
         """A row for each repeat, sample and response, predicted without the sample's fold."""

@@ -129,7 +129,7 @@ def find_leads(
     found = found[~found.index.duplicated()]  # a response with two tests keeps the stronger
     columns = found["column"].to_numpy(int)
     found = found.assign(
-        variable=np.asarray(study.x.column_names[columns], object),
+        variable=np.asarray(study.x.column_names.take(columns), object),
         distance=windows.distances(columns, design.traits[found.index.to_numpy(int)]),
         qvalue=benjamini_hochberg(found["pvalue"].to_numpy()),
     )
