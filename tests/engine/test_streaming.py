@@ -1,5 +1,4 @@
 import threading
-import tracemalloc
 from functools import partial
 
 import h5py
@@ -16,6 +15,7 @@ from pcs_jax.engine import hardware, plan
 from pcs_jax.kernels import passes
 from tests import reference
 from tests.kernels.test_api import assert_full_precision, assert_static_loops
+from tests.memory import traced
 from tests.reference import study
 
 BUDGET = "1MB"  # many blocks
@@ -70,10 +70,7 @@ def test_the_budget_bounds_what_is_read(tmp_path):
     x, y = study(p=40_000)
     np.save(tmp_path / "x.npy", x)
     pcs.screen(tmp_path / "x.npy", y, memory=BUDGET)
-    tracemalloc.start()
-    result = pcs.screen(tmp_path / "x.npy", y, memory=BUDGET)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    result, peak = traced(pcs.screen, tmp_path / "x.npy", y, memory=BUDGET)
     assert peak < 1e6 + 3 * result.rho.nbytes < x.nbytes / 4
 
 
@@ -81,10 +78,7 @@ def test_naming_a_few_variables_does_not_number_them_all():
     x, y = study(n=20, p=400_000, q=4, planted=4)
     graph = partial(pcs.edges, x, y, threshold=0.85, memory=BUDGET)
     assert len(graph()) > 2
-    tracemalloc.start()
-    graph()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    _, peak = traced(graph)
     assert peak < 14 * x.shape[1]  # 8 bytes for each norm, and not 8 more for each number
 
 

@@ -1,7 +1,5 @@
 """The cost follows the job, and the answer stays that of the definition."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,6 +8,7 @@ from scipy import sparse
 import pcs_jax as pcs
 from pcs_jax.engine import sparse as sparse_pass
 from tests import reference
+from tests.memory import traced
 
 
 @pytest.mark.parametrize(
@@ -20,10 +19,7 @@ def test_many_samples_need_no_square_matrix(options):
     x, age = rng.standard_normal((n, 20)), rng.standard_normal(n)
     y = x[:, 3] + rng.standard_normal(n)
     pcs.screen(x[:50], y[:50], top_k=3, **options)  # the imports
-    tracemalloc.start()
-    result = pcs.screen(x, y, top_k=3, covariates=age, **options)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    result, peak = traced(pcs.screen, x, y, top_k=3, covariates=age, **options)
     assert result.selected[0] == 3
     assert peak < n * n * 4 / 2
 
