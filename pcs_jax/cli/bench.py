@@ -5,11 +5,9 @@ from json import dumps
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-from typer import Option
-
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, say
+from pcs_jax.cli.parameters import Option
 
 
 def bench(
@@ -25,7 +23,7 @@ def bench(
     min_gflops: Annotated[float, Option(help="Fail below this many GFLOP/s.")] = 0,
     json: Annotated[Path | None, Option(help="Also write the figures to this JSON file.")] = None,
     config: options.Config = None,
-) -> None:
+) -> int:
     """Measure throughput on simulated data, and check the answer against float64."""
     from pcs_jax.formats.output import atomic_write
     from pcs_jax.throughput.check import TOLERANCE
@@ -50,7 +48,7 @@ def bench(
             file.write(dumps(figures, indent=2).encode() + b"\n")
     for failure in failures:
         say("Failed", failure)
-    raise typer.Exit(1 if failures else 0)
+    return 1 if failures else 0
 
 
 def _lines(figures: dict[str, Any]) -> Iterator[tuple[str, object]]:

@@ -1,6 +1,5 @@
 """Messages, exit codes and the progress bar."""
 
-import functools
 import os
 import signal
 import sys
@@ -10,13 +9,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import typer
-
+from pcs_jax.cli.parameters import Command
 from pcs_jax.data.notes import printable
 from pcs_jax.errors import InputError, PCSWarning
 from pcs_jax.formats.paths import as_files, file_and_member
 
-_MACHINE_FAILED, BAD_INPUT, _INTERRUPTED = 1, 2, 130  # exit codes
+MACHINE_FAILED, BAD_INPUT, _INTERRUPTED = 1, 2, 130  # exit codes
 _STREAM = "Stream X from .npy, Zarr or HDF5, or lower --memory."
 
 
@@ -24,37 +22,34 @@ def say(kind: str, message: object) -> None:
     print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
 
 
-def reported(command: Callable[..., None]) -> Callable[..., None]:
+def run_reported(command: Command, arguments: dict[str, object]) -> int:
     """Turn warnings into plain lines, and expected failures into a message and an exit code."""
-
-    @functools.wraps(command)
-    def run(**arguments: object) -> None:
-        if threading.current_thread() is threading.main_thread():
-            # A scheduler's SIGTERM should clear away partial files, as Ctrl-C does.
-            signal.signal(signal.SIGTERM, signal.default_int_handler)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("always", PCSWarning)
-                warnings.showwarning = lambda message, *_, **__: say("Warning", message)
-                return command(**arguments)
-        except InputError as error:
-            code, message = BAD_INPUT, str(error)
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            code, message = _MACHINE_FAILED, error.strerror or str(error)
-        except MemoryError as error:
-            has_own_advice = error.__cause__ is not None
-            advice = error if has_own_advice else _STREAM
-            code, message = _MACHINE_FAILED, f"Out of memory. {advice}"
-        except KeyboardInterrupt:
-            code, message = _INTERRUPTED, "Interrupted. No partial file was left."
-        say("Error", message)
-        if "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
-            os._exit(code)  # an orderly exit would wait for hosts that are waiting for this one
-        raise typer.Exit(code)
-
-    return run
+    if threading.current_thread() is threading.main_thread():
+        # A scheduler's SIGTERM should clear away partial files, as Ctrl-C does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", PCSWarning)
+            warnings.showwarning = lambda message, *_, **__: say("Warning", message)
+            code = command(**arguments) or 0
+        sys.stdout.flush()
+        return code
+    except InputError as error:
+        code, message = BAD_INPUT, str(error)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        code, message = MACHINE_FAILED, error.strerror or str(error)
+    except MemoryError as error:
+        has_own_advice = error.__cause__ is not None
+        advice = error if has_own_advice else _STREAM
+        code, message = MACHINE_FAILED, f"Out of memory. {advice}"
+    except KeyboardInterrupt:
+        code, message = _INTERRUPTED, "Interrupted. No partial file was left."
+    say("Error", message)
+    if "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
+        os._exit(code)  # an orderly exit would wait for hosts that are waiting for this one
+    return code
 
 
 @contextmanager

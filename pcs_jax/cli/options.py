@@ -5,9 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from pcs_jax.cli import config
+from pcs_jax.cli.parameters import Argument, Option
 from pcs_jax.formats.paths import ending
 from pcs_jax.screening.options import RANKINGS, STATISTICS, TRANSFORMS
 from pcs_jax.study.inputs import MISSING_RULES, SAMPLES_IN
@@ -15,7 +13,7 @@ from pcs_jax.study.inputs import MISSING_RULES, SAMPLES_IN
 _GENOTYPES = (".pgen", ".vcf", ".bcf")
 HEADINGS = ("Input", "Test", "Selection", "Model", "Output", "Hardware")
 input_flag, test_flag, selection_flag, model_flag, output_flag, hardware_flag = (
-    partial(typer.Option, rich_help_panel=heading) for heading in HEADINGS
+    partial(Option, rich_help_panel=heading) for heading in HEADINGS
 )
 
 
@@ -35,15 +33,13 @@ def x_and_y(
     return (files[:-1], files[-1]) if more else (x, y)
 
 
-X = Annotated[Path, typer.Argument(help="The variables: a file, or several, as in 'chr*.pgen'.")]
-More = Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="more")]
-Y = Annotated[Path | None, typer.Argument(help="The responses, or a sample sheet.")]
+X = Annotated[Path, Argument(help="The variables: a file, or several, as in 'chr*.pgen'.")]
+More = Annotated[list[Path] | None, Argument(hidden=True, metavar="more")]
+Y = Annotated[Path | None, Argument(help="The responses, or a sample sheet.")]
 Config = Annotated[
     Path | None,
     input_flag(
-        callback=config.load,
-        is_eager=True,
-        help="A TOML file of these options. Its paths are relative to it; flags override it.",
+        help="A TOML file of these options. Its paths are relative to it; flags override it."
     ),
 ]
 Response = Annotated[

@@ -5,11 +5,10 @@ from itertools import cycle, zip_longest
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
-
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, say
 from pcs_jax.cli.options import input_flag, model_flag, output_flag
+from pcs_jax.cli.parameters import Argument, Option
 from pcs_jax.data.notes import Notes, count, printable
 from pcs_jax.errors import InputError
 from pcs_jax.predictor.evaluation.protocol import RIDGE
