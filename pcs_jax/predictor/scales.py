@@ -1,7 +1,8 @@
 """Whether new samples' values are plainly on another scale than those of training."""
 
+import math
+
 import numpy as np
-from scipy import special
 
 from pcs_jax.data.notes import examples
 
@@ -47,7 +48,7 @@ def _is_apart(trained: np.ndarray, new: np.ndarray, columns: int) -> bool:
     """By Kuiper's test, which sees a change of spread as well as one of level."""
     n, m = len(trained), len(new)
     if new[0] > trained[-1] or new[-1] < trained[0]:  # where its exact law is known
-        return bool(2 / special.binom(n + m, m) < _LEVEL / columns)
+        return math.comb(n + m, m) > 2 * columns / _LEVEL
     both = np.r_[trained, new]
     statistic = np.ptp(
         trained.searchsorted(both, "right") / n - new.searchsorted(both, "right") / m

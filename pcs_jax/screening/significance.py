@@ -51,7 +51,7 @@ class Significance:
             return rates.permutation_threshold(alpha, self.peaks)
         if self.qvalue is not None:
             found = max(len(self.significant), 1)
-            return float(self.law.quantile(alpha * found / self.law.p))
+            return self.law.quantile(alpha * found / self.law.p)
         return self.law.threshold(alpha)
 
     @cached_property

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pcs_jax.stats.law import log_betainc
+from pcs_jax.stats.beta import log_betainc
 
 # In x = sqrt(-log(1 - h^2)) the map is nearly straight, so a table of it is accurate to 1e-8.
 _POINTS = 2048

@@ -1,34 +1,15 @@
 """The exact law of a score when the responses are independent of X."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
-_NEAR_UNDERFLOW = -600  # a log; float64 ends at -708
-_LAST_TERM = 1e-17  # of a series that starts from 1
+from pcs_jax.stats.beta import log_beta, log_betainc, log_betaincinv
+
 _TINY_LOG = -40  # below this log E, 1 - exp(-E) is E to rounding
 _ZOOMS, _ZOOM_POINTS = 5, 2001  # together they reach the precision of float64
-
-
-def log_betainc(a: float, b: float, log_x: np.ndarray) -> np.ndarray:
-    """Log of the regularised incomplete beta function, also where it would underflow."""
-    x = np.exp(log_x)
-    with np.errstate(divide="ignore"):
-        out = np.array(np.log(special.betainc(a, b, x)))
-    far = out < _NEAR_UNDERFLOW
-    if far.any():
-        x = np.asarray(x)[far]
-        term, series, k = np.ones_like(x), np.ones_like(x), 0
-        # The series is 2F1(a + b, 1; a + 1; x), which falls geometrically out here.
-        while term.max() > _LAST_TERM:
-            term = term * x * (a + b + k) / (a + 1 + k)
-            series += term
-            k += 1
-        front = a * np.asarray(log_x)[far] + b * np.log1p(-x) - np.log(a) - special.betaln(a, b)
-        out[far] = front + np.log(series)
-    return out
 
 
 @dataclass(frozen=True)
@@ -70,18 +51,20 @@ class NullLaw:
         expected = np.exp(np.maximum(log_e, _TINY_LOG))
         return np.where(log_e < _TINY_LOG, log_e, np.log(-np.expm1(-expected)))
 
-    def quantile(self, tail: ArrayLike) -> np.ndarray:
+    def quantile(self, tail: float) -> float:
         """The score that one variable exceeds with probability `tail`."""
-        p0 = special.betaincinv(self.delta, self.q - self.delta + 1, np.minimum(tail, 1))
-        a, b = self._beta
-        return np.sqrt(special.betainccinv(b, a, p0))
+        log_tail = math.log(min(tail, 1)) if tail else -math.inf
+        log_p0 = log_betaincinv(self.delta, self.q - self.delta + 1, log_tail)
+        return math.sqrt(abs(math.expm1(log_betaincinv(*self._beta, log_p0))))
 
     def threshold(self, alpha: float) -> float:
         """The score whose family-wise p-value is `alpha`."""
-        return float(self.quantile(-np.log1p(-alpha) / self.p))
+        return self.quantile(-math.log1p(-alpha) / self.p)
 
     def critical_threshold(self) -> float:
         """The largest rho with dE/drho = -1, or 1 if the slope never flattens that far."""
+        from scipy import special
+
         a, b = self._beta
         d, q = self.delta, self.q
 
@@ -90,7 +73,7 @@ class NullLaw:
             log_p0 = self.log_p0(rho)
             density = np.log(2) + special.xlogy(2 * b - 1, rho) + special.xlog1py(a - 1, -rho * rho)
             tail = (d - 1) * log_p0 + special.xlog1py(q - d, -np.exp(log_p0))
-            scale = np.log(self.p) - special.betaln(a, b) - special.betaln(d, q - d + 1)
+            scale = np.log(self.p) - log_beta(a, b) - log_beta(d, q - d + 1)
             return scale + density + tail >= -1e-12
 
         # E falls from p >= 1 to 0, so it is that steep somewhere. Zoom in on the last place.

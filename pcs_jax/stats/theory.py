@@ -2,9 +2,9 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from pcs_jax.errors import MIN_SAMPLES, InputError, as_count, check_delta, check_fraction
+from pcs_jax.stats.beta import log_beta
 from pcs_jax.stats.law import NullLaw
 
 
@@ -31,7 +31,7 @@ def expected_discoveries(
 def xi(rho: ArrayLike, *, n: int, p: int, q: int = 1, delta: int = 1) -> np.ndarray:
     """The paper's p C(q, delta) P0^delta: the leading term of `expected_discoveries`."""
     log_p0 = _law(n, p, q, delta).log_p0(_scores(rho))
-    log_choose = -np.log(q + 1) - special.betaln(delta + 1, q - delta + 1)
+    log_choose = -np.log(q + 1) - log_beta(delta + 1, q - delta + 1)
     return p * np.exp(log_choose + delta * log_p0)
 
 

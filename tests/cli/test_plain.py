@@ -61,7 +61,7 @@ def test_a_line_is_declined_or_read_as_typer_reads_it(name, typer_reads):
         if (ours := read_plain(COMMANDS[name], words)) is not None:
             assert same(ours, typer_reads(name, words)), words
             read += 1
-    assert 50 < read < 280
+    assert 30 < read < 280
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pcs_jax.data.notes import examples
 from pcs_jax.errors import FEWEST_DIMENSIONS, InputError, check_sample_count
@@ -122,6 +121,8 @@ def explained_response(names: pd.Index) -> InputError:
 
 def _normal_quantiles(values: np.ndarray) -> np.ndarray:
     """Those of (rank - 1/2) / n in each column, with ties at their mean rank."""
+    from scipy import special
+
     ranks = pd.DataFrame(values).rank().to_numpy()
     return special.ndtri((ranks - 0.5) / np.maximum((~np.isnan(values)).sum(0), 1))
 

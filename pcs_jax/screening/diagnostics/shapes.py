@@ -6,10 +6,10 @@ two sides' own, over the root of m and over m. Its tail is taken from a law with
 whose jumps are as large as one sample can make, as in Bennett's bound.
 """
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pcs_jax.screening.design.basis import Basis
 from pcs_jax.screening.design.groups import strata
@@ -18,6 +18,7 @@ from pcs_jax.stats.law import NullLaw
 _TILTS = np.linspace(0, 1.5, 61)[1:, None]  # as fractions of the Gaussian's own
 _LARGEST_EXPONENT = 50
 _TINY = 1e-30
+_NEAR_UNDERFLOW = -700  # a log
 _DEVIATIONS, _SLIGHT = 4, 0.01
 _SPIKE_LEVEL = 1e-3
 
@@ -99,7 +100,10 @@ def moments(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _gaussian_quantile(log_p0: np.ndarray) -> np.ndarray:
-    return -special.ndtri_exp(log_p0 - np.log(2))
+    """The z with P(|Z| > z) = P0. Where that underflows, the tail's leading term gives it."""
+    near, far = np.maximum(log_p0, _NEAR_UNDERFLOW), np.minimum(log_p0, _NEAR_UNDERFLOW)
+    z = -np.vectorize(NormalDist().inv_cdf, otypes=[float])(np.exp(near) / 2)
+    return np.where(log_p0 < near, np.sqrt(-2 * far - np.log(-np.pi * far)), z)
 
 
 def _rate(z: np.ndarray, cumulants: Cumulants, sign: int) -> np.ndarray:

@@ -61,7 +61,7 @@ class Goal:
     @classmethod
     def of(cls, level: float, size: Size, pilot: Pilot, seed: int) -> "Goal":
         level = min(level, 1)
-        by_chance = float(NullLaw(size.m, size.p, size.q).quantile(_RESCORED))
+        by_chance = NullLaw(size.m, size.p, size.q).quantile(_RESCORED)
         affordable = max(by_chance, np.quantile(pilot.strongest, 1 - 2 * _RESCORED))
         return cls(level, min(level - ROUNDING, affordable), seed)
 
@@ -85,7 +85,7 @@ def deciding_level(law: NullLaw, options: Options, pilot: np.ndarray) -> float:
     if options.error_rate == "fwer":
         return law.threshold(options.alpha)
     found = rates.benjamini_hochberg(np.exp(law.log_tail(pilot))) <= options.alpha
-    return float(law.quantile(options.alpha * max(found.mean(), 1 / law.p)))
+    return law.quantile(options.alpha * max(found.mean(), 1 / law.p))
 
 
 def _kth_score(law: NullLaw, k: int, pilot: np.ndarray) -> float:
