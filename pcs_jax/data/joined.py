@@ -30,6 +30,11 @@ class Joined:
     def dtype(self) -> np.dtype:
         return np.result_type(*(part.dtype for part in self.parts))
 
+    @property
+    def chunks(self) -> tuple[int, int] | None:
+        grains = [part.grain for part in self.parts if part.is_chunked]
+        return (self.shape[0], max(grains)) if grains else None
+
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
         wanted, pieces = range(self.shape[1])[index[1]], []
         for part, offset in zip(self.parts, self.starts, strict=False):

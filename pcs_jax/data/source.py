@@ -67,6 +67,10 @@ class Source:
         return self.in_memory and self.rows is None and self.columns is None
 
     @property
+    def is_chunked(self) -> bool:
+        return self._chunks is not None
+
+    @property
     def column_bytes(self) -> int:
         """What reading one column costs, counting rows that are then left out."""
         stored_rows, _ = self._transposed(self.store.shape)

@@ -43,6 +43,7 @@ class Plan:
     width: int  # what the JAX kernels' blocks are padded to
     slab: int  # columns in a read
     workers: int
+    reads_ahead: bool  # on other threads
     in_place: bool = False  # a kernel cuts its own block from a resident X, and copies nothing
 
     def device_for(self, columns: slice, devices: tuple[Device, ...]) -> Device:
@@ -106,7 +107,9 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) 
     affordable = budget // (tile * cost.working + width * cost.staged + slab * cost.read)
     with_room_for_sums = max(2, _GRAM_BYTES // (2 * n * n * itemsize))
     workers = max(1, min(hardware.workers // concurrent_calls(), affordable, with_room_for_sums))
-    return Plan(tiling, block, width, slab, workers, in_place=not on_cpu)
+    # A core works fastest on what it has just read itself. But a chunk is decoded whole, once.
+    reads_ahead = not source.is_view and (source.is_chunked or not hardware.native)
+    return Plan(tiling, block, width, slab, workers, reads_ahead, in_place=not on_cpu)
 
 
 def _budget(hardware: Hardware, least: int) -> int:

@@ -19,34 +19,32 @@ def stream(
 ) -> Iterator[tuple[slice, T]]:
     """Yield each block's columns and `work(values, columns)`, in column order.
 
-    Some threads read slabs while the others work on their blocks.
+    Each thread reads its own block, or else others read slabs ahead of them.
     """
     p = source.shape[1]
 
-    def read(start: int) -> tuple[int, np.ndarray]:
-        return start, source.read(start, min(start + plan.slab, p), plan.slab)
+    def read(start: int, width: int) -> tuple[np.ndarray, int]:
+        return source.read(start, min(start + width, p), plan.slab), start
 
     def process(values: np.ndarray, start: int) -> tuple[slice, T]:
         columns = slice(start, start + values.shape[1])
         return columns, work(values, columns)
 
-    if p <= plan.block:
-        if p:
-            yield process(source.read(reach=plan.slab), 0)
+    def read_and_process(start: int) -> tuple[slice, T]:
+        return process(*read(start, plan.block))
+
+    if not plan.reads_ahead or p <= plan.block:
+        tasks = [partial(read_and_process, start) for start in range(0, p, plan.block)]
+        threads = plan.workers if len(tasks) > 1 else 1
+        yield from in_order(tasks, threads, ahead=2 * threads + 1)
         return
 
-    starts = range(0, p, plan.slab)
-    if source.is_view:
-        slabs = (read(start) for start in starts)
-    else:
-        reads = (partial(read, start) for start in starts)
-        slabs = in_order(reads, plan.workers, ahead=plan.workers)
-    blocks = (
-        partial(process, slab[:, offset : offset + plan.block], start + offset)
-        for start, slab in slabs
-        for offset in range(0, slab.shape[1], plan.block)
-    )
-    # Blocks that wait their turn keep their slabs alive, so only a view may queue many.
-    waiting = plan.workers + 1 if source.is_view else 1
-    with closing(slabs):
-        yield from in_order(blocks, plan.workers, ahead=plan.workers + waiting)
+    reads = (partial(read, start, plan.slab) for start in range(0, p, plan.slab))
+    with closing(in_order(reads, plan.workers, ahead=plan.workers)) as slabs:
+        blocks = (
+            partial(process, slab[:, offset : offset + plan.block], start + offset)
+            for slab, start in slabs
+            for offset in range(0, slab.shape[1], plan.block)
+        )
+        # Blocks that wait their turn keep their slabs alive, so only one may.
+        yield from in_order(blocks, plan.workers, ahead=plan.workers + 1)
