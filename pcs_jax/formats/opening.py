@@ -6,6 +6,7 @@ import zlib
 from pathlib import Path
 
 import pyarrow as pa
+from zlib_ng import zlib_ng
 
 from pcs_jax.data.memory import from_object
 from pcs_jax.data.notes import Notes
@@ -20,7 +21,7 @@ from pcs_jax.formats.paths import WORKBOOKS, ending, file_and_member
 from pcs_jax.formats.text import delimited
 from pcs_jax.formats.text.file import TextFile, decoded
 
-DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException)
+DAMAGE = (OSError, EOFError, zlib.error, zlib_ng.error, zipfile.BadZipFile, pa.ArrowException)
 
 
 def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_LIMITS) -> Table:

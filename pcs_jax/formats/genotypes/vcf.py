@@ -103,20 +103,22 @@ def _whole_lines(
 ) -> Generator[bytes, None, None]:
     """Runs of lines, each of which ends in a newline."""
 
-    def unpack(piece: Piece) -> tuple[bytes, float]:
-        return piece.text(), piece.done
+    def unpack(piece: Piece) -> tuple[list[bytes], float]:
+        return piece.texts(), piece.done
 
-    begun = b""
-    for text, done in in_order(
-        (partial(unpack, own) for own in pieces(path, size)), threads, threads + 1
-    ):
+    begun: list[bytes] = []
+    tasks = (partial(unpack, piece) for piece in pieces(path, size))
+    for texts, done in in_order(tasks, threads, threads + 1):
         limits.report(f"Reading {path.name}", done)
-        if end := text.rfind(b"\n") + 1:
-            yield b"".join([begun, memoryview(text)[:end]])
-            begun = b""
-        begun += text[end:]
-    if begun:
-        yield begun + b"\n"
+        last = next((i for i in reversed(range(len(texts))) if b"\n" in texts[i]), None)
+        if last is None:
+            begun += texts
+            continue
+        end = texts[last].rindex(b"\n") + 1
+        yield b"".join([*begun, *texts[:last], memoryview(texts[last])[:end]])
+        begun = [texts[last][end:], *texts[last + 1 :]]
+    if any(begun):
+        yield b"".join([*begun, b"\n"])
 
 
 def _header(texts: Iterator[bytes], path: Path) -> tuple[list[str], int, bytes]:

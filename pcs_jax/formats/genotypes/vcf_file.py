@@ -1,14 +1,12 @@
 """The text of a VCF or BCF file, in pieces that threads can unpack by themselves."""
 
-import gzip
 import struct
-import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
-import pyarrow as pa
+from zlib_ng import gzip_ng, zlib_ng
 
 from pcs_jax.errors import InputError, import_extra
 from pcs_jax.formats.text.compression import is_gzipped, open_bytes
@@ -16,10 +14,13 @@ from pcs_jax.formats.text.compression import is_gzipped, open_bytes
 _BGZF_START = b"\x1f\x8b\x08\x04"
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _BGZF_HEADER = struct.Struct("<4s8x2s2xH")  # the start, the extra field's name, and the size less 1
+_LARGEST_BLOCK = 1 << 16  # bytes of text
+_GZIP_WINDOW = 31  # as zlib's `wbits`
+_READ_BYTES = 1 << 20
 
 
 class Piece(NamedTuple):
-    text: Callable[[], bytes]  # it may begin and end within a line
+    texts: Callable[[], list[bytes]]  # each may begin and end within a line
     done: float  # the fraction of the file that has been read, if that is known
 
 
@@ -28,7 +29,7 @@ def pieces(path: Path, size: int) -> Iterator[Piece]:
     with open_bytes(path) as file:
         is_bcf = file.read(3) == b"BCF"
     total = path.stat().st_size
-    with open(path, "rb") as file:
+    with open(path, "rb", _READ_BYTES) as file:
         start = file.read(_BGZF_HEADER.size)
         is_bgzipped = start.startswith(_BGZF_START) and start[12:14] == b"BC"
         file.seek(max(0, total - len(_BGZF_END)))
@@ -41,9 +42,9 @@ def pieces(path: Path, size: int) -> Iterator[Piece]:
             while blocks := _bgzf_blocks(file, size):
                 yield Piece(partial(_inflate, blocks), file.tell() / total)
         else:
-            stream = gzip.GzipFile(fileobj=file) if is_gzipped(path) else file
+            stream = gzip_ng.GzipFile(fileobj=file) if is_gzipped(path) else file
             while text := stream.read(size):
-                yield Piece(partial(bytes, text), file.tell() / total)
+                yield _unpacked(text, file.tell() / total)
 
 
 def _bgzf_blocks(file: IO[bytes], size: int) -> list[bytes]:
@@ -51,19 +52,18 @@ def _bgzf_blocks(file: IO[bytes], size: int) -> list[bytes]:
     while size > 0 and (header := file.read(_BGZF_HEADER.size)):
         start, name, last = _BGZF_HEADER.unpack(header.ljust(_BGZF_HEADER.size))
         if (start, name) != (_BGZF_START, b"BC"):
-            raise zlib.error("a block is not bgzip's")
+            raise zlib_ng.error("a block is not bgzip's")
         blocks.append(header + file.read(last + 1 - len(header)))
-        size -= _inflated_size(blocks[-1])
+        size -= int.from_bytes(blocks[-1][-4:], "little")
     return blocks
 
 
-def _inflated_size(block: bytes) -> int:
-    return int.from_bytes(block[-4:], "little")
+def _inflate(blocks: list[bytes]) -> list[bytes]:
+    return [zlib_ng.decompress(block, _GZIP_WINDOW, _LARGEST_BLOCK) for block in blocks]
 
 
-def _inflate(blocks: list[bytes]) -> bytes:
-    """Arrow does all the blocks in one call, and so holds the GIL least."""
-    return pa.decompress(b"".join(blocks), sum(map(_inflated_size, blocks)), "gzip", asbytes=True)
+def _unpacked(text: bytes, done: float) -> Piece:
+    return Piece(lambda: [text], done)
 
 
 def _bcf_pieces(path: Path, size: int) -> Iterator[Piece]:
@@ -75,10 +75,10 @@ def _bcf_pieces(path: Path, size: int) -> Iterator[Piece]:
         for record in file:
             lines.append(str(record))
             if (held := held + len(lines[-1])) > size:
-                yield Piece(partial(bytes, "".join(lines).encode()), 0)
+                yield _unpacked("".join(lines).encode(), 0)
                 lines, held = [], 0
     except MemoryError:
         raise
     except Exception as error:  # cyvcf2 raises nothing narrower
         raise InputError(f"{path} is not valid BCF ({error}). Try bcftools view.") from error
-    yield Piece(partial(bytes, "".join(lines).encode()), 1)
+    yield _unpacked("".join(lines).encode(), 1)

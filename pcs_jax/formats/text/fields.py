@@ -2,7 +2,7 @@
 
 from pcs_jax.data import headers
 from pcs_jax.data.cells import MISSING
-from pcs_jax.formats.text.lines import PLAIN_NUMBER, Row, is_word
+from pcs_jax.formats.text.lines import PLAIN_NUMBER, Row, are_plain_numbers, is_word
 from pcs_jax.formats.text.marks import PREVIEW_CELLS, is_number
 
 JUDGED_ROWS = 50
@@ -12,12 +12,16 @@ _EXACT_DIGITS = 15  # float64 holds this many
 def numeric_fields(body: list[Row]) -> list[int]:
     """Those with more numbers than words."""
     fields = enumerate(zip(*body[:JUDGED_ROWS], strict=True))
-    return [j for j, cells in fields if sum(map(is_number, cells)) > sum(map(is_word, cells))]
+    return [
+        j
+        for j, cells in fields
+        if are_plain_numbers(cells) or sum(map(is_number, cells)) > sum(map(is_word, cells))
+    ]
 
 
 def text_fields(body: list[Row]) -> set[int]:
     """Those with a cell that is neither a number nor a missing value."""
-    odd = (row for row in body if not all(map(PLAIN_NUMBER.match, filter(None, row[1:]))))
+    odd = (row for row in body if not are_plain_numbers([*filter(None, row[1:])]))
     suspects = {0} | {
         j for row in odd for j, cell in enumerate(row) if cell and not PLAIN_NUMBER.match(cell)
     }

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 from pcs_jax.data.cells import MISSING, MISSING_AMONG_NUMBERS, NUMBER
 from pcs_jax.formats.text.marks import PREVIEW_CELLS, is_number
@@ -32,7 +33,7 @@ def is_comment(row: Row) -> bool:
 
 def fitted(row: Row, width: int) -> Row:
     """Stripped, and cut or padded to `width` cells."""
-    return [cell.strip() for cell in row[:width]] + [""] * (width - len(row))
+    return [*map(str.strip, row[:width])] + [""] * (width - len(row))
 
 
 def trimmed(row: Row) -> Row:
@@ -42,6 +43,17 @@ def trimmed(row: Row) -> Row:
 def previewed(row: Row, width: int) -> Row:
     """As many of its `width` cells as are looked at to judge the layout."""
     return fitted(row, min(width, PREVIEW_CELLS))
+
+
+def are_plain_numbers(cells: Sequence[str]) -> bool:
+    """A quick way to clear most of a table. It may be false of rarer spellings, such as inf."""
+    if "".join(cells).strip("0123456789.+-eE"):
+        return False
+    try:
+        sum(map(float, cells))
+    except ValueError:
+        return False
+    return True
 
 
 def is_word(cell: str) -> bool:
