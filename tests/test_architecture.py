@@ -26,6 +26,7 @@ LAYERS = [
     "algebra",
     "threads",
     "forks",
+    "lazy",
     "errors",
     "_version",
 ]
@@ -35,11 +36,11 @@ STRANGERS = {
     "predictor": {"pcs_jax.engine.core", "pcs_jax.native"},
     "screening": {"pcs_jax.formats.opening"},
     "study": {"pcs_jax.engine", "pcs_jax.native", "pcs_jax.formats.text"},
-    "engine": {"pandas", "pcs_jax.stats", "pcs_jax.formats"},
+    "engine": {"pandas", "pcs_jax.lazy", "pcs_jax.stats", "pcs_jax.formats"},
     "formats": {"pcs_jax.native.host"},
     "data": {"pathlib", "pcs_jax.native"},
     "stats": {"pcs_jax.data"},
-    "kernels": {"pandas", "pathlib"},
+    "kernels": {"pandas", "pcs_jax.lazy", "pathlib"},
 }
 # Each library is imported in these places alone. What imports them from elsewhere does so late.
 HOMES = {

@@ -71,7 +71,6 @@ def screen(
       pcs screen counts.tsv samples.csv --response weight --covariate sex -o hits.csv
     """
     from pcs_jax.formats.output import table_format, write_table
-    from pcs_jax.screening.edges import edges_beside
     from pcs_jax.screening.first_pass import first_pass, load_in_place
     from pcs_jax.screening.screen import score_and_select
 
@@ -127,6 +126,8 @@ def screen(
             result = score_and_select(first, inputs, notes)
             notes.emit()
             if edges is not None:
+                from pcs_jax.screening.edges import edges_beside
+
                 threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
                 pairs = edges_beside(result, first, threshold, max_edges)
     if not writes:

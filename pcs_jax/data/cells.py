@@ -1,12 +1,13 @@
 """Text cells to numbers, keeping every cell that is not one."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
+
+from pcs_jax.lazy import pa, pc, pd
 
 MISSING = ("", "na", "n/a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "\\n", ".")
 NULLS = sorted({*MISSING, *map(str.upper, MISSING), "NaN"})  # the usual spellings, for Arrow
@@ -39,7 +40,7 @@ class Marks(NamedTuple):
 
 
 PLAIN = Marks()
-Cells: TypeAlias = Sequence[str | None] | np.ndarray | pd.Index | pa.Array | pa.ChunkedArray
+Cells: TypeAlias = "Sequence[str | None] | np.ndarray | pd.Index | pa.Array | pa.ChunkedArray"
 
 
 class Parsed(NamedTuple):

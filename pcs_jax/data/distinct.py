@@ -1,8 +1,10 @@
 """Whether millions of names all differ, in a fraction of the time that a hash table takes."""
 
+from __future__ import annotations
+
 import numpy as np
-import pandas as pd
-import pyarrow as pa
+
+from pcs_jax.lazy import pa, pd
 
 _MANY = 20_000
 _WORD = 8  # bytes

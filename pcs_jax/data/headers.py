@@ -1,12 +1,13 @@
 """What the usual headers mean, and how to find a column by name."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
+
+from pcs_jax.lazy import pa, pc, pd
 
 
 def _keys(text: str) -> frozenset[str]:

@@ -1,15 +1,17 @@
 """Several tables of the same samples as one, still streamed."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.codes import Recoded
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
+from pcs_jax.lazy import pd
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,14 @@
 """Where variables lie on the genome, as columns of a table."""
 
+from __future__ import annotations
+
 from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 
-Column: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
+from pcs_jax.lazy import pd
+
+Column: TypeAlias = "np.ndarray | pd.api.extensions.ExtensionArray"
 
 _ALIASES = (("X", "23", "XY", "25", "PAR1", "PAR2"), ("Y", "24"), ("MT", "26"))
 

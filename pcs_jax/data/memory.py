@@ -1,17 +1,18 @@
 """Tables from what is already in Python: arrays, sparse matrices, frames and array stores."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from pandas.api import types
 
 from pcs_jax.data import headers
 from pcs_jax.data.cells import Parsed, Words, parse_cells, word_list
 from pcs_jax.data.source import Source, is_sparse
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
+from pcs_jax.lazy import pd
 
 _MOST_CODED_CLASSES = 10
 
@@ -19,6 +20,8 @@ _MOST_CODED_CLASSES = 10
 def from_object(value: Any, name: str) -> Table:
     if isinstance(value, Table):
         return value
+    if isinstance(value, np.ndarray):
+        return _from_array_like(value, name)
     if isinstance(value, pd.Series):
         return from_frame(value.to_frame(), name)
     if isinstance(value, pd.DataFrame):
@@ -46,7 +49,7 @@ def _from_array_like(value: object, name: str) -> Table:
         array = np.asanyarray(value)
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular table: {error}") from error
-    if isinstance(array, np.ma.MaskedArray):
+    if type(array) is not np.ndarray and isinstance(array, np.ma.MaskedArray):  # np.ma loads late
         array = np.ma.filled(array.astype(object if array.dtype.kind in "OSU" else float), np.nan)
     if not isinstance(array, np.memmap):
         array = np.asarray(array)
@@ -119,12 +122,12 @@ def _flat(index: pd.Index) -> pd.Index:
 
 
 def _is_real(dtype: np.dtype | pd.api.extensions.ExtensionDtype) -> bool:
-    return types.is_numeric_dtype(dtype) and not types.is_complex_dtype(dtype)
+    return pd.api.types.is_numeric_dtype(dtype) and not pd.api.types.is_complex_dtype(dtype)
 
 
 def _parse_column(column: pd.Series) -> Parsed:
     """Categoricals are labels, and so are strings that spell a few whole numbers."""
-    if types.is_complex_dtype(column.dtype):
+    if pd.api.types.is_complex_dtype(column.dtype):
         raise InputError(f"Column {column.name!r} holds complex values. Use real numbers.")
     present = column.notna().to_numpy()
     text = np.where(present, column.astype(object).map(str).to_numpy(object), None)
@@ -139,7 +142,7 @@ def _parse_column(column: pd.Series) -> Parsed:
 
 
 def _spells_class_numbers(column: pd.Series, parsed: Parsed) -> bool:
-    if types.infer_dtype(column) != "string" or len(parsed.words):
+    if pd.api.types.infer_dtype(column) != "string" or len(parsed.words):
         return False
     codes = np.unique(parsed.values[~np.isnan(parsed.values)])
     are_few = len(codes) <= min(_MOST_CODED_CLASSES, len(column) // 2)

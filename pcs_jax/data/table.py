@@ -1,14 +1,16 @@
 """One input, with whatever labels came with it."""
 
+from __future__ import annotations
+
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.cells import MISSING_AMONG_NUMBERS
 from pcs_jax.data.source import Source
+from pcs_jax.lazy import pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +39,11 @@ class Table:
 
     @property
     def row_names(self) -> pd.Index:
-        return pd.RangeIndex(self.shape[0]) if self.rows is None else self.rows
+        return or_numbers(self.rows, self.shape[0])
 
     @property
     def column_names(self) -> pd.Index:
-        return pd.RangeIndex(self.shape[1]) if self.columns is None else self.columns
+        return or_numbers(self.columns, self.shape[1])
 
     @property
     def has_alleles(self) -> bool:
@@ -142,6 +144,11 @@ class Table:
         if self.flipped:
             down, across = across, down
         return f"row {down}, column {across} of {self.name}"
+
+
+def or_numbers(names: pd.Index | None, size: int) -> pd.Index:
+    """What has no names is numbered. That imports pandas, so it is left until they are needed."""
+    return pd.RangeIndex(size) if names is None else names
 
 
 def _place(names: pd.Index | None, index: int) -> str:

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.util import find_spec
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _MOST_JAX_CORES = 16  # each takes two threads, and each of those a block's worth of memory
 _CPU_ONLY = (None, "", "cpu")  # as JAX_PLATFORMS
+_PLUGINS = "jax_plugins"  # both a namespace and a group of entry points
 _SIZE = re.compile(r"(?P<number>\d+\.?\d*)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)b?")
 _POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
@@ -83,13 +85,29 @@ def _must_ask_jax(device: str | None) -> bool:
 @cache
 def _has_jax_plugin() -> bool:
     """By each of the ways that JAX finds one."""
-    from importlib.metadata import entry_points
-
     if "PJRT_NAMES_AND_LIBRARY_PATHS" in os.environ or "TPU_LIBRARY_PATH" in os.environ:
         return True
-    return bool(
-        find_spec("jax_plugins") or find_spec("libtpu") or entry_points(group="jax_plugins")
-    )
+    if find_spec(_PLUGINS) or find_spec("libtpu"):
+        return True
+    if not any(map(_may_declare_a_plugin, sys.path)):
+        return False
+    from importlib.metadata import entry_points
+
+    return bool(entry_points(group=_PLUGINS))
+
+
+def _may_declare_a_plugin(place: str) -> bool:
+    """Looking for the word takes a tenth of the time that parsing every entry point does."""
+    try:
+        with os.scandir(place or ".") as entries:
+            folders = [own.path for own in entries if own.name.lower().endswith("-info")]
+    except OSError:
+        return os.path.exists(place)  # as an archive does
+    for folder in folders:
+        with suppress(OSError), open(os.path.join(folder, "entry_points.txt"), "rb") as file:
+            if _PLUGINS.encode() in file.read():
+                return True
+    return False
 
 
 def parse_bytes(size: int | str | None) -> int | None:

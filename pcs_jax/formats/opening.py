@@ -1,32 +1,22 @@
 """From a path, or an object in memory, to a `Table`."""
 
 import os
-import zipfile
-import zlib
 from pathlib import Path
-
-import pyarrow as pa
-from zlib_ng import zlib_ng
 
 from pcs_jax.data.memory import from_object
 from pcs_jax.data.notes import Notes
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
-from pcs_jax.formats import arrays, spreadsheets
-from pcs_jax.formats.expression import annotated, gct, geo, matrix_market
-from pcs_jax.formats.foreign import refuse_foreign
-from pcs_jax.formats.genotypes import exports, kinship, pgen, plink, vcf
+from pcs_jax.formats import arrays
 from pcs_jax.formats.limits import NO_LIMITS, ReadLimits
-from pcs_jax.formats.paths import WORKBOOKS, ending, file_and_member
-from pcs_jax.formats.text import delimited
-from pcs_jax.formats.text.file import TextFile, decoded
-
-DAMAGE = (OSError, EOFError, zlib.error, zlib_ng.error, zipfile.BadZipFile, pa.ArrowException)
+from pcs_jax.formats.paths import file_and_member
 
 
 def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_LIMITS) -> Table:
     if hasattr(value, "obs_names") and hasattr(value, "X"):
-        return annotated.from_anndata(value, role)
+        from pcs_jax.formats.expression.annotated import from_anndata
+
+        return from_anndata(value, role)
     if not isinstance(value, str | os.PathLike):
         return from_object(value, role)
     path, member = file_and_member(value)
@@ -38,9 +28,7 @@ def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_L
             message += " To pick a column, use response or covariate."
         raise InputError(message)
     try:
-        if role == "kinship" and (table := _read_kinship(path, notes)) is not None:
-            return table
-        return _read(path, member, notes, limits)
+        return _read(path, member, role, notes, limits)
     except MemoryError as error:  # Arrow's is also among the signs of damage
         raise MemoryError(
             f"There is not enough memory to read {path}. Save it as .npy, Zarr or HDF5, which are "
@@ -48,67 +36,24 @@ def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_L
         ) from error
     except PermissionError as error:
         raise InputError(f"{path} cannot be opened: permission denied.") from error
-    except DAMAGE as error:
+    except _damage() as error:
         raise InputError(
             f"{path} cannot be read ({error}). It may be truncated or damaged: copy it again."
         ) from error
 
 
-def _read(path: Path, member: str | None, notes: Notes, limits: ReadLimits) -> Table:
-    suffix, inner_suffix = path.suffix.lower(), ending(path)
-    if path.is_dir():
-        return _read_folder(path, member)
-    if not path.is_file():
-        raise InputError(f"{path} is a pipe or device, which can be read only once. Save it first.")
-    if suffix == ".npy":
+def _read(path: Path, member: str | None, role: str, notes: Notes, limits: ReadLimits) -> Table:
+    """Every format but the first has names, and so its reader imports pandas and Arrow."""
+    if path.suffix.lower() == ".npy" and path.is_file():
         return arrays.read_npy(path)
-    if suffix == ".npz":
-        return arrays.read_npz(path, member)
-    if suffix in (".h5", ".hdf5"):
-        return arrays.read_hdf5(path, member)
-    if suffix == ".h5ad":
-        return annotated.read_h5ad(path)
-    if suffix in (".parquet", ".pq"):
-        return spreadsheets.read_parquet(path)
-    if suffix in WORKBOOKS:
-        return spreadsheets.read_workbook(path, member, notes)
-    if suffix == ".bed" and plink.is_plink(path):
-        return plink.read(path)
-    if suffix == ".pgen":
-        return pgen.read(path, notes)
-    if inner_suffix in (".vcf", ".bcf"):
-        return vcf.read(path, notes, limits)
-    if inner_suffix == ".mtx":
-        return matrix_market.read(path)
-    if inner_suffix == ".012":
-        return decoded(path, notes, exports.read_012)
-    refuse_foreign(path)
-    return decoded(path, notes, lambda file: _read_text(file, notes, limits))
+    from pcs_jax.formats import readers
 
-
-def _read_kinship(path: Path, notes: Notes) -> Table | None:
-    """None if it is an ordinary table or array."""
-    if (table := kinship.read_plink_matrix(path)) is not None:
+    if role == "kinship" and (table := readers.read_kinship(path, notes)) is not None:
         return table
-    if path.suffix.lower() in (".txt", ".gz") and path.is_file():
-        return decoded(path, notes, kinship.read_bare_matrix)
-    return None
+    return readers.read_file(path, member, notes, limits)
 
 
-def _read_folder(path: Path, member: str | None) -> Table:
-    if matrix := matrix_market.find_in(path):
-        return matrix_market.read(matrix)
-    store = arrays.open_zarr(path)
-    if member is None and annotated.is_anndata(store):
-        return annotated.from_group(store, path.name)
-    return arrays.read_zarr(store, path, member)
+def _damage() -> tuple[type[Exception], ...]:
+    from pcs_jax.formats.readers import DAMAGE
 
-
-def _read_text(file: TextFile, notes: Notes, limits: ReadLimits) -> Table:
-    """Text says what it is in its first lines, whatever the file is called."""
-    if file.preview and file.preview[0].startswith("##fileformat=VCF"):
-        return vcf.read(file.path, notes, limits)
-    for read in exports.read_export, geo.read, gct.read:
-        if (table := read(file)) is not None:
-            return table
-    return delimited.read(file, notes)
+    return DAMAGE

@@ -1,17 +1,16 @@
 """Files that appear whole or not at all, and tables in the format that their name asks for."""
 
+from __future__ import annotations
+
 import gzip
 import os
-import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import IO
 
-import pandas as pd
-
 from pcs_jax.errors import InputError
-from pcs_jax.formats.text.writing import to_bytes
+from pcs_jax.lazy import pa, pd
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 
@@ -33,7 +32,7 @@ def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
         with open(target, "wb") as file:
             yield file
         return
-    partial = target.with_name(f".{secrets.token_hex(6)}.partial")
+    partial = target.with_name(f".{os.urandom(6).hex()}.partial")
     try:
         with open(partial, "xb") as file:
             yield file
@@ -57,6 +56,8 @@ def table_format(path: str | os.PathLike) -> str:
 
 def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> None:
     """Write consecutive pieces of one table as CSV, TSV or Parquet, by the file's ending."""
+    from pcs_jax.formats.text.writing import to_bytes
+
     suffix = table_format(path)
     with atomic_write(path) as file:
         if suffix == ".parquet":
@@ -70,7 +71,6 @@ def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> None
 
 
 def _write_parquet(frames: Iterable[pd.DataFrame], file: IO[bytes]) -> None:
-    import pyarrow as pa
     import pyarrow.parquet as pq
 
     def as_arrow(frame: pd.DataFrame) -> pa.Table:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pcs_jax.data.notes import Notes
 from pcs_jax.errors import InputError
-from pcs_jax.formats.opening import DAMAGE
+from pcs_jax.formats.readers import DAMAGE
 from pcs_jax.formats.text.file import TextFile, decoded
 from pcs_jax.formats.text.header import MOST_TITLES
 from pcs_jax.formats.text.lines import Row

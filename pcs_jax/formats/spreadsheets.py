@@ -1,9 +1,9 @@
 """Tables that arrive already split into cells: Parquet and workbooks."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from pathlib import Path
-
-import pandas as pd
 
 from pcs_jax.data import headers
 from pcs_jax.data.memory import from_frame
@@ -12,6 +12,7 @@ from pcs_jax.data.table import Table, is_default_index
 from pcs_jax.errors import InputError, import_extra
 from pcs_jax.formats.text import grid, layout
 from pcs_jax.formats.text.marks import find_marks
+from pcs_jax.lazy import pd
 
 
 def read_parquet(path: Path) -> Table:

@@ -113,7 +113,7 @@ def _like(first: Traits, y: Traits) -> Traits:
         y = y.select(y.names.get_indexer(first.names))
     else:
         is_unnamed = y.names.dtype.kind == "i" or first.names.dtype.kind == "i"
-        if not is_unnamed or len(y.names) != len(first.names):
+        if not is_unnamed or y.width != first.width:
             raise InputError(
                 f"The first stage has the responses {examples(first.names)} and a later one has "
                 f"{examples(y.names)}. Name them alike."

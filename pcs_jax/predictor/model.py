@@ -41,7 +41,7 @@ class Cohort(NamedTuple):
 
     def scale_warnings(self, later: "Cohort", labels: list[str], of: str) -> list[str]:
         """Of the panel and the numeric covariates."""
-        numeric = [j for j in range(len(self.covariates.names)) if j not in self.covariates.labels]
+        numeric = [j for j in range(self.covariates.width) if j not in self.covariates.labels]
         names = [*labels, *map(str, self.covariates.names[numeric])]
         trained, new = (
             np.hstack([own.x, own.covariates.values[:, numeric]]) for own in (self, later)

@@ -130,7 +130,7 @@ def _rebuild_covariates(stored: list[dict[str, Any]], n: int) -> Traits:
         return no_covariates(n)
     return Traits(
         values=np.array([own["values"] for own in stored], float).T,
-        names=pd.Index([own["name"] for own in stored]),
+        columns=pd.Index([own["name"] for own in stored]),
         labels={
             j: np.array(own["levels"], object) for j, own in enumerate(stored) if own["levels"]
         },

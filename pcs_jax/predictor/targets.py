@@ -25,7 +25,7 @@ def are_class_numbers(y: object) -> bool:
 
 def zero_one_note(y: Traits, remedy: str) -> list[str]:
     """For numbers that could well be meant as two classes."""
-    if y.labels or len(y.names) != 1:
+    if y.labels or y.width != 1:
         return []
     values = np.unique(y.values[~np.isnan(y.values)])
     if len(values) != 2 or (values % 1).any():
@@ -52,7 +52,7 @@ def model_kind(study: Study) -> str:
 
 
 def has_classes(y: Traits) -> bool:
-    if y.labels and len(y.names) > 1:
+    if y.labels and y.width > 1:
         raise InputError(
             "A model predicts numbers, or one column of class labels. Pick the response with "
             "response (--response)."

@@ -87,7 +87,7 @@ def describe(
     """The leaders' rows of H, and the strongest response of each of the rising `shown`."""
     row_of = np.full(len(shown), -1)
     row_of[np.searchsorted(shown, leaders)] = np.arange(len(leaders))
-    leaders_h = np.zeros((len(leaders), len(first.design.responses)))
+    leaders_h = np.zeros((len(leaders), first.design.q))
 
     def summarise(rows: Rows) -> np.ndarray:
         leading = row_of[rows.places] >= 0

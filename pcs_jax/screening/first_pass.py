@@ -67,7 +67,7 @@ class FirstPass:
         return Inverse.of_gram(basis, self.gram, self.options.shrinkage)
 
     def law(self, p: int) -> NullLaw:
-        q = 1 if self.options.is_joint else len(self.design.responses)
+        q = 1 if self.options.is_joint else self.design.q
         return NullLaw(self.hypotheses.m, p, q, self.options.delta, self.rank)
 
 
@@ -170,7 +170,7 @@ def _make_engine(
     study: Study, design: Design, options: Options, hardware: Hardware, progress: Progress | None
 ) -> Engine:
     n, p = study.x.shape
-    q = len(design.responses)
+    q = design.q
     m = design.fewest_units - design.plain.known.shape[1]
     freedom = m - (q if options.is_joint else 1)
     small = n * p * (n + q) < SMALL_WORK or freedom < _FEW_DIMENSIONS

@@ -1,5 +1,7 @@
 """What a screen found."""
 
+from __future__ import annotations
+
 import html
 import os
 from collections.abc import Iterator
@@ -8,16 +10,33 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data import loci
 from pcs_jax.data.notes import printable
 from pcs_jax.formats.output import write_table
+from pcs_jax.lazy import pd
 from pcs_jax.screening import summary
 from pcs_jax.screening.effects import Strongest
 from pcs_jax.screening.significance import PValues, Significance
 
 _ROWS_AT_A_TIME = 100_000
+
+
+class _Names:
+    """A field that reads as an index. A range is kept as it is until then, to spare pandas."""
+
+    def __set_name__(self, owner: type, field: str) -> None:
+        self._field = field
+
+    def __set__(self, result: ScreenResult, names: pd.Index | range) -> None:
+        vars(result)[self._field] = names
+
+    def __get__(self, result: ScreenResult | None, owner: type) -> pd.Index:
+        if result is None:
+            raise AttributeError("it has no default")
+        if isinstance(names := vars(result)[self._field], range):
+            names = vars(result)[self._field] = pd.RangeIndex(len(names))
+        return names
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,8 +50,8 @@ class ScreenResult:
     rho: np.ndarray
     weight: np.ndarray  # D / mean(D); 0 marks a variable that was set aside
     refined_weight: np.ndarray | None  # with rank_by="refined"
-    variables: pd.Index
-    responses: pd.Index
+    variables: _Names = _Names()
+    responses: _Names = _Names()
     n: int  # samples used
     variance_share: np.ndarray | None  # with groups or kinship: for each response
     inflation: float  # m mean(h^2), which is 1 by chance
@@ -133,9 +152,27 @@ class ScreenResult:
         return Strongest(columns, response, h, effect, se)
 
     def _preview(self, rows: int) -> pd.DataFrame:
+        return pd.DataFrame(self._preview_cells(rows))
+
+    def _preview_cells(self, rows: int) -> dict[str, list[str]]:
         """The head of the selection, or the best-ranked variables if it is empty, as text."""
-        columns = self.selected if len(self.selected) else self._leaders
-        return summary.formatted(self._rows(columns[:rows]))
+        columns = (self.selected if len(self.selected) else self._leaders)[:rows]
+        best, at = self._best, np.searchsorted(self._best.columns, columns)
+        variables, responses = vars(self)["variables"], vars(self)["responses"]
+        cells = {
+            "variable": [summary.short_name(variables[j]) for j in columns],
+            "rho": [f"{rho:.4f}" for rho in self.rho[columns]],
+            "pvalue": [*map(summary.power_of_ten, self._test.pvalues(columns).log10)],
+        }
+        for name, values in ("qvalue", self.qvalue), ("refined_weight", self.refined_weight):
+            if values is not None:
+                cells[name] = [f"{value:.3g}" for value in values[columns]]
+        return cells | {
+            "response": [summary.short_name(responses[j]) for j in best.response[at]],
+            "h": [f"{h:+.4f}" for h in best.h[at]],
+            "effect": [f"{effect:+.4g}" for effect in best.effect[at]],
+            "se": [f"{se:.3g}" for se in best.se[at]],
+        }
 
     def _other_notes(self) -> list[str]:
         """Those that the summary does not give."""
@@ -148,7 +185,7 @@ class ScreenResult:
             *map(printable, self._allowances),
             f"The inflation of h² is {self.inflation:.2f}, where chance gives 1.",
         ]
-        if len(self.responses) >= summary.MANY_RESPONSES:
+        if len(vars(self)["responses"]) >= summary.MANY_RESPONSES:
             lines.append(summary.TO_LEADS)
         if self.hit_rate is None or self.recall is None:
             return lines
@@ -162,7 +199,7 @@ class ScreenResult:
             *map(printable, self._preface),
             *self._conclusion(),
             "",
-            self._preview(summary.ROWS).to_string(index=False),
+            *summary.aligned(self._preview_cells(summary.ROWS)),
         ]
         if more > 0:
             lines.append(f"... and {more:,} more")

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.notes import count, examples, printable
 from pcs_jax.screening.design.design import Design
@@ -24,7 +23,7 @@ NO_INDEX = "No FAISS index would help this study, so the exact search ran."
 def scope(first: FirstPass) -> str:
     hardware, (n, p) = first.engine.hardware, first.study.x.shape
     return (
-        f"Screened {count(p, 'variable')} against {count(len(first.design.responses), 'response')} "
+        f"Screened {count(p, 'variable')} against {count(first.design.q, 'response')} "
         f"in {count(n, 'sample')}, on {hardware} with the {hardware.kernels} kernels."
     )
 
@@ -110,21 +109,11 @@ def index_quality(hit_rate: float, recall: float, options: Options) -> str:
     )
 
 
-def formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """The columns that a reader needs, as short and harmless text."""
-    text = {
-        "variable": table["variable"].map(short_name),
-        "rho": table["rho"].map("{:.4f}".format),
-        "pvalue": table["log10_pvalue"].map(_power_of_ten),
-    }
-    for name in "qvalue", "refined_weight":
-        if name in table:
-            text[name] = table[name].map("{:.3g}".format)
-    text["response"] = table["response"].map(short_name)
-    text["h"] = table["h"].map("{:+.4f}".format)
-    text["effect"] = table["effect"].map("{:+.4g}".format)
-    text["se"] = table["se"].map("{:.3g}".format)
-    return pd.DataFrame(text)
+def aligned(cells: dict[str, list[str]]) -> list[str]:
+    """The lines of a table, from its columns."""
+    columns = [[title, *column] for title, column in cells.items()]
+    padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in columns)
+    return [" ".join(row) for row in zip(*padded, strict=True)]
 
 
 def short_name(name: object, most: int = 48) -> str:
@@ -132,7 +121,7 @@ def short_name(name: object, most: int = 48) -> str:
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
-def _power_of_ten(log10: float) -> str:
+def power_of_ten(log10: float) -> str:
     if log10 > _NEAR_UNDERFLOW:
         return f"{10**log10:.2g}"
     exponent = math.floor(log10)

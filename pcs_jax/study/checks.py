@@ -1,14 +1,16 @@
 """Signs in the values that they do not mean what they seem to."""
 
+from __future__ import annotations
+
 import difflib
 import re
 import unicodedata
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.notes import examples
-from pcs_jax.data.table import Table
+from pcs_jax.data.table import Table, or_numbers
+from pcs_jax.lazy import pd
 from pcs_jax.study.traits import Traits
 
 _USUAL_CODES = (-9, -99, -999, -9999)
@@ -25,7 +27,7 @@ _TRACKS_DEPTH = 0.9
 
 
 def trait_warnings(traits: Traits) -> list[str]:
-    warnings = lone_codes(traits.values, traits.names)
+    warnings = lone_codes(traits.values, traits.columns)
     for j, labels in traits.labels.items():
         if alike := _lookalikes(list(labels), traits.class_sizes(j)):
             warnings.append(
@@ -45,7 +47,7 @@ def variable_warnings(x: Table, covariates: Traits) -> list[str]:
     warnings = []
     if source.missing_code is None:
         was_read_whole = source.in_memory and x.orientation != "usual"
-        warnings += lone_codes(source.read() if was_read_whole else sample, x.column_names)
+        warnings += lone_codes(source.read() if was_read_whole else sample, x.columns)
     depth = _uneven_depth(sample) if width >= _FEWEST_GENES else None
     if depth is not None and not _is_adjusted_for(depth, covariates):
         warnings.append(
@@ -57,7 +59,7 @@ def variable_warnings(x: Table, covariates: Traits) -> list[str]:
     return warnings
 
 
-def lone_codes(values: np.ndarray, names: pd.Index) -> list[str]:
+def lone_codes(values: np.ndarray, columns: pd.Index | None) -> list[str]:
     if not values.size or values.dtype.kind not in "if" or values.min() > max(_USUAL_CODES):
         return []
     suspects = np.flatnonzero(np.isin(np.fmin.reduce(values), _USUAL_CODES))
@@ -66,7 +68,7 @@ def lone_codes(values: np.ndarray, names: pd.Index) -> list[str]:
     }
     if not found:
         return []
-    code = next(iter(found.values()))
+    code, names = next(iter(found.values())), or_numbers(columns, values.shape[1])
     return [
         f"{code} stands far from the other values of {examples(names[list(found)])}. If it means "
         f"a missing value, say so with missing_code={code} (--missing-code={code})."

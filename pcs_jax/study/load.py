@@ -1,11 +1,12 @@
 """X, the responses and the covariates, brought to the same samples."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data import headers
 from pcs_jax.data.codes import with_missing, with_plink_missing
@@ -15,6 +16,7 @@ from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table, distinct_names
 from pcs_jax.errors import MIN_SAMPLES, InputError, bad_value
 from pcs_jax.formats.paths import as_files
+from pcs_jax.lazy import pd
 from pcs_jax.study.checks import trait_warnings
 from pcs_jax.study.inputs import Inputs, as_names, is_same
 from pcs_jax.study.opening import hold_inputs, is_part_of_x, open_inputs, open_variables, parts_of_x
@@ -100,8 +102,13 @@ class PairedInputs:
         return cls(inputs, pairing, holders, picks, notes)
 
     @property
-    def samples(self) -> pd.Index:
-        return self.holders["X"].table.row_names
+    def x(self) -> Table:
+        """With the study's samples, and all of its own columns."""
+        return self.holders["X"].table
+
+    @property
+    def n(self) -> int:
+        return self.x.shape[0]
 
     def remainder(self, role: str) -> Table:
         return remainder(role, self.holders[role], self.picks, self.notes)
@@ -116,7 +123,7 @@ class PairedInputs:
         parts = [self._as_traits(found.table, found.origin, role) for found in picked]
         if not picked and role in self.holders:
             parts = [self._as_traits(self.remainder(role), role, role)]
-        return Traits.join(parts, len(self.samples))
+        return Traits.join(parts, self.n)
 
     def response_loci(self) -> pd.DataFrame | None:
         table = self.holders.get("Y", self.holders["X"]).table
@@ -130,11 +137,11 @@ class PairedInputs:
             return as_groups(remainder("groups", self.holders["groups"], {}, self.notes), codes)
         if is_column_name(self.inputs.groups):
             return as_groups(self.picks[Wanted(self.inputs.groups, "groups")].table, codes)
-        return Traits.join([], len(self.samples))
+        return Traits.join([], self.n)
 
     def relatedness(self, groups: Traits, kept: np.ndarray) -> Relatedness:
         """Of the `kept` samples, which all have a group if any has."""
-        if len(groups.names):
+        if groups.width:
             subjects = self.pairing.places["X"].rows[self.pairing.common[kept]]
             if pd.Series(groups.values[kept, 0]).groupby(subjects).nunique().max() > 1:
                 raise InputError(
@@ -144,7 +151,9 @@ class PairedInputs:
             return Relatedness(groups=groups.values[:, 0]).take(kept)
         if place := self.pairing.places.get("kinship"):
             rows = place.rows[self.pairing.common[kept]]
-            return Relatedness(kinship=kinship_among(place.reading.table, rows, self.samples[kept]))
+            return Relatedness(
+                kinship=kinship_among(place.reading.table, rows, self.x.row_names[kept])
+            )
         return Relatedness(kinship=ESTIMATE if is_estimate(self.inputs.kinship) else None)
 
     def _as_traits(self, table: Table, origin: str, role: str) -> Traits:
@@ -219,14 +228,14 @@ def _load_study(inputs: Inputs, notes: Notes, variables: Sequence[str]) -> Study
         if not any(len(headers.find(traits.names, name)) for traits in (y, covariates)):
             raise InputError(f"categorical names {name!r}, which is not a response or covariate.")
     x = paired.variables()
-    if not len(y.names) or not x.shape[1]:
+    if not y.width or not x.shape[1]:
         raise InputError(
             "Without the ids and the picked columns, no response or no variable is left. To use "
             "a column that is headed like ids, pick it by name."
         )
 
     kinds = {"response": y, "covariate": covariates, "group": groups}
-    kept = _complete(paired.samples, kinds, inputs.missing, notes)
+    kept = _complete(paired.x, kinds, inputs.missing, notes)
     x = with_missing(x.take(kept), as_names(inputs.missing_code))
     x = as_variables(x, notes, is_file=bool(as_files(inputs.X)))
     for traits in kinds.values():
@@ -251,7 +260,7 @@ def load_new_samples(
         x = open_variables(inputs, variables, width, notes)
         return x, Traits.join([], x.shape[0])
     paired = PairedInputs.of(inputs, notes, variables)
-    lacking = paired.pairing.places["X"].reading.n - len(paired.samples)
+    lacking = paired.pairing.places["X"].reading.n - paired.n
     if has_covariates and lacking > 0:
         raise InputError(
             f"The covariates are missing for {count(lacking, 'sample')} of X, and the model needs "
@@ -271,21 +280,19 @@ def load_relatedness(samples: pd.Index, groups: object, kinship: object) -> Rela
     paired = PairedInputs.of(
         Inputs(samples_only(samples, "X"), groups=groups, kinship=kinship), notes
     )
-    if len(paired.samples) < len(samples):
+    if paired.n < len(samples):
         raise InputError(
-            f"groups has labels for {len(paired.samples)} of {len(samples)} samples. Give each one."
+            f"groups has labels for {paired.n} of {len(samples)} samples. Give each one."
         )
     labels = paired.groups()
-    return paired.relatedness(labels, _complete(paired.samples, {"group": labels}, "error", notes))
+    return paired.relatedness(labels, _complete(paired.x, {"group": labels}, "error", notes))
 
 
-def _complete(
-    samples: pd.Index, kinds: dict[str, Traits], missing: str, notes: Notes
-) -> np.ndarray:
-    """The samples that have every covariate, their group, and at least one response."""
-    kept = np.ones(len(samples), bool)
+def _complete(x: Table, kinds: dict[str, Traits], missing: str, notes: Notes) -> np.ndarray:
+    """The samples of `x` that have every covariate, their group, and at least one response."""
+    kept = np.ones(x.shape[0], bool)
     for kind, traits in kinds.items():
-        if not len(traits.names):
+        if not traits.width:
             continue
         is_missing = np.isnan(traits.values)
         if len(is_missing) and (empty := is_missing.all(0)).any():
@@ -293,15 +300,16 @@ def _complete(
                 f"The {kind} {examples(traits.names[empty])} is empty: no sample has a value. "
                 "Fill it in, or leave it out."
             )
-        _refuse(np.isinf(traits.values), "infinite", kind, traits.names, samples)
+        _refuse(np.isinf(traits.values), "infinite", kind, traits, x)
         if missing == "error":
-            _refuse(is_missing, "missing", kind, traits.names, samples)
+            _refuse(is_missing, "missing", kind, traits, x)
         lost = kept & (is_missing.all(1) if kind == "response" else is_missing.any(1))
         if lost.any():
             blamed = examples(traits.names[is_missing[lost].any(0)])
             why = "no response" if kind == "response" else f"a missing {kind} ({blamed})"
             notes.warnings.append(
-                f"Dropped {count(int(lost.sum()), 'sample')} with {why}: {examples(samples[lost])}."
+                f"Dropped {count(int(lost.sum()), 'sample')} with {why}: "
+                f"{examples(x.row_names[lost])}."
             )
         kept &= ~lost
     # A later stage of a fit may have very few samples, as long as it loses none.
@@ -310,7 +318,7 @@ def _complete(
     return np.flatnonzero(kept)
 
 
-def _refuse(bad: np.ndarray, fault: str, kind: str, names: pd.Index, samples: pd.Index) -> None:
+def _refuse(bad: np.ndarray, fault: str, kind: str, traits: Traits, x: Table) -> None:
     if bad.any():
         column, row = np.argwhere(bad.T)[0]
-        raise bad_value(fault, kind, names[column], samples[row])
+        raise bad_value(fault, kind, traits.names[column], x.row_names[row])

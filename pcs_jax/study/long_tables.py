@@ -1,17 +1,19 @@
 """Recognising a table with a row for each sample and variable, which must not pass for wide."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data import headers
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.formats.paths import WORKBOOKS, ending, file_and_member
+from pcs_jax.lazy import pd
 from pcs_jax.study.inputs import is_path
 from pcs_jax.study.pairing.id_search import is_row_numbers
 

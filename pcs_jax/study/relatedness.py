@@ -1,9 +1,10 @@
 """The inputs that say which samples are not independent: groups, and a kinship matrix."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.cells import MISSING
 from pcs_jax.data.notes import count, examples
@@ -11,6 +12,7 @@ from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table, is_default_index
 from pcs_jax.errors import InputError
 from pcs_jax.formats.paths import file_and_member
+from pcs_jax.lazy import pd
 from pcs_jax.study.traits import Traits, spelled_alike
 from pcs_jax.study.variables import refuse_words
 

@@ -1,10 +1,11 @@
 """Which columns of the paired inputs are ids, responses, covariates and variables."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data import headers
 from pcs_jax.data.cells import Words, parse_cells, word_list
@@ -12,6 +13,7 @@ from pcs_jax.data.notes import Notes, examples
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
+from pcs_jax.lazy import pd
 from pcs_jax.study.pairing.families import PAIR_KEY
 from pcs_jax.study.pairing.pair import POSITION, Place
 

@@ -1,17 +1,19 @@
 """A time to an event: how it may be given, and which value means that the event happened."""
 
+from __future__ import annotations
+
 import re
 import shlex
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data import headers
 from pcs_jax.data.memory import from_object
 from pcs_jax.data.notes import count, examples
 from pcs_jax.errors import InputError
+from pcs_jax.lazy import pd
 from pcs_jax.study.inputs import Inputs, as_names
 from pcs_jax.study.traits import Traits, as_traits
 

@@ -1,14 +1,16 @@
 """Responses or covariates: a few columns of numbers and of class labels."""
 
+from __future__ import annotations
+
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.headers import find
-from pcs_jax.data.table import Table, distinct_names
+from pcs_jax.data.table import Table, distinct_names, or_numbers
+from pcs_jax.lazy import pd
 from pcs_jax.study.variables import refuse_words
 
 _MIXED = (
@@ -22,20 +24,29 @@ _MIXED = (
 class Traits:
     """Plain arrays, since a frame's fixed costs would be most of a small study's time."""
 
-    values: (
-        np.ndarray
-    )  # (n, k) in float64, with NaN for a missing value; a class is its place in `labels`
-    names: pd.Index
+    values: np.ndarray  # (n, k) in float64; NaN is missing, and a class is its place in `labels`
+    columns: pd.Index | None
     labels: dict[int, np.ndarray]  # for each column of classes, in sorted order
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def names(self) -> pd.Index:
+        return or_numbers(self.columns, self.width)
 
     @classmethod
     def join(cls, parts: Sequence["Traits"], n: int) -> "Traits":
         """Side by side, under names that tell the columns apart."""
         if not parts:
-            return cls(np.empty((n, 0)), pd.RangeIndex(0), {})
+            return cls(np.empty((n, 0)), None, {})
         if len(parts) == 1:
-            return replace(parts[0], names=distinct_names(parts[0].names))
-        starts = np.cumsum([0, *(len(part.names) for part in parts)])
+            only = parts[0]
+            return (
+                only if only.columns is None else replace(only, columns=distinct_names(only.names))
+            )
+        starts = np.cumsum([0, *(part.width for part in parts)])
         labels = {
             int(start) + j: classes
             for start, part in zip(starts, parts, strict=False)
@@ -63,8 +74,8 @@ class Traits:
 
 def as_traits(table: Table, categorical: Collection[str] = ()) -> Traits:
     """A column is classes if it holds only words, or if `categorical` names it."""
-    values, names = table.source.read_floats(), table.column_names
-    declared = {int(j) for name in categorical for j in find(names, name)}
+    values = table.source.read_floats()
+    declared = {int(j) for name in categorical for j in find(table.column_names, name)}
     words = {} if table.words is None else dict(iter(table.words.groupby("column")))
     labels = {}
     for j in sorted(declared | set(words)):
@@ -78,7 +89,7 @@ def as_traits(table: Table, categorical: Collection[str] = ()) -> Traits:
             text[words[j]["row"]] = words[j]["text"]
         codes, labels[j] = pd.factorize(spelled_alike(text), sort=True)
         values[:, j] = np.where(codes < 0, np.nan, codes)
-    return Traits(values, names, labels)
+    return Traits(values, table.columns, labels)
 
 
 def spelled_alike(labels: np.ndarray, known: Iterable[object] = ()) -> np.ndarray:

@@ -1,16 +1,18 @@
 """An oriented table as X: numbers only, under names that tell its columns apart."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.cells import GROUPED, MISSING_AMONG_NUMBERS
 from pcs_jax.data.distinct import are_distinct
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.data.table import Table, distinct_names, repeated_names
 from pcs_jax.errors import InputError
+from pcs_jax.lazy import pd
 
 # HTSeq and STAR write these among the genes.
 _TOTALS = ("no_feature", "ambiguous", "too_low_aQual", "not_aligned", "alignment_not_unique")

@@ -1,15 +1,16 @@
 """AnnData, in memory, HDF5 or Zarr: X, with `obs` as the sample sheet. Layers are never read."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import pandas as pd
-
 from pcs_jax.data.memory import from_frame, from_object, from_store
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError, import_extra
+from pcs_jax.lazy import pd
 from pcs_jax.threads import ignoring
 
 

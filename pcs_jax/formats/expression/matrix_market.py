@@ -1,16 +1,18 @@
 """Matrix Market, alone or with the barcodes and features that 10x Genomics writes beside it."""
 
+from __future__ import annotations
+
 import re
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.memory import from_object
 from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.formats.text.compression import open_bytes
+from pcs_jax.lazy import pd
 from pcs_jax.threads import ignoring
 
 

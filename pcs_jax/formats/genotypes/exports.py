@@ -1,12 +1,13 @@
 """Allele counts as text: PLINK's .raw and .traw, and vcftools' .012."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data import headers
 from pcs_jax.data.cells import parse_cells
@@ -23,6 +24,7 @@ from pcs_jax.formats.text.header import MOST_TITLES
 from pcs_jax.formats.text.layout import Layout
 from pcs_jax.formats.text.lines import filled_length, trimmed
 from pcs_jax.formats.text.marks import find_marks
+from pcs_jax.lazy import pd
 
 _RAW = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
 _TRAW = ["chr", "snp", "(c)m", "pos", "counted", "alt"]

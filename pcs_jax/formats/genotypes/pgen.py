@@ -1,11 +1,12 @@
 """PLINK 2 genotypes: a .pgen file, streamed through pgenlib, with its .pvar and .psam."""
 
+from __future__ import annotations
+
 import threading
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.notes import Notes, count
 from pcs_jax.data.source import Source
@@ -13,6 +14,7 @@ from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError, import_extra
 from pcs_jax.formats.genotypes import plink
 from pcs_jax.formats.genotypes.table import Samples, Variants, genotype_table
+from pcs_jax.lazy import pd
 
 _NO_CALL = -9
 _NOT_PHENOTYPES = ("FID", "IID", "SID", "PAT", "MAT", "SEX")

@@ -1,11 +1,13 @@
 """PLINK 1 genotypes: a .bed file, streamed as int8, with its .bim and .fam."""
 
+from __future__ import annotations
+
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
@@ -14,6 +16,7 @@ from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
 from pcs_jax.formats.genotypes.counts import NO_CALL
 from pcs_jax.formats.genotypes.table import Samples, Variants, genotype_table
+from pcs_jax.lazy import pd
 
 _MAGIC = b"\x6c\x1b"
 _HEADER_BYTES = 3  # the last says whether a line is a variant (1) or a sample (0)
@@ -53,7 +56,11 @@ def is_plink(path: Path) -> bool:
 
 
 def read(path: Path) -> Table:
-    samples, variants = read_fam(companion(path, ".fam")), read_bim(companion(path, ".bim"))
+    fam, bim = companion(path, ".fam"), companion(path, ".bim")
+    # Arrow parses the variants without the GIL, while the samples may wait for pandas to import.
+    with ThreadPoolExecutor(1) as pool:
+        parsing = pool.submit(read_bim, bim)
+        samples, variants = read_fam(fam), parsing.result()
     assert variants.names is not None
     n, p = len(samples.members), len(variants.names)
     with open(path, "rb") as file:
@@ -88,6 +95,7 @@ def read_fam(file: Path) -> Samples:
 
 def read_bim(file: Path) -> Variants:
     chromosome, name, _, position, first, second = _fields(file).columns[:6]
+    chromosome, first, second = (own.dictionary_encode() for own in (chromosome, first, second))
     return Variants(name, chromosome, position, allele=first, other=second)
 
 

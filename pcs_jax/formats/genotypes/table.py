@@ -1,9 +1,10 @@
 """What the genotype formats share: their samples and their variants."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -11,6 +12,7 @@ from pcs_jax.data.cells import Cells, Words, as_arrow, parse_cells, word_list
 from pcs_jax.data.codes import with_plink_missing
 from pcs_jax.data.source import Source
 from pcs_jax.data.table import Table
+from pcs_jax.lazy import pd
 
 _SEXES = {"1": "1", "2": "2", "m": "1", "f": "2", "male": "1", "female": "2"}
 
@@ -48,13 +50,18 @@ def _names(variants: Variants) -> pd.Index | None:
     names = as_arrow(variants.names)
     is_unnamed = pc.is_in(names, pa.array([".", ""]))
     if variants.allele is not None and variants.is_split is not None and variants.is_split.any():
-        marked = pc.binary_join_element_wise(names, as_arrow(variants.allele), "_")
+        marked = _joined([names, variants.allele], "_")
         names = pc.if_else(variants.is_split, marked, names)
     parts = [variants.chromosome, variants.position, variants.other, variants.allele]
-    known = [as_arrow(part) for part in parts if part is not None]
+    known = [part for part in parts if part is not None]
     if len(known) == len(parts) and pc.any(is_unnamed).as_py():
-        names = pc.if_else(is_unnamed, pc.binary_join_element_wise(*known, ":"), names)
+        names = pc.if_else(is_unnamed, _joined(known, ":"), names)
     return pd.Index(names.to_pandas(deduplicate_objects=False)).rename(None)
+
+
+def _joined(parts: list[Cells], separator: str) -> pa.Array:
+    texts = (as_arrow(part).cast(pa.string()) for part in parts)  # some may be dictionaries
+    return pc.binary_join_element_wise(*texts, separator)
 
 
 def _loci(variants: Variants) -> pd.DataFrame | None:
@@ -66,7 +73,9 @@ def _loci(variants: Variants) -> pd.DataFrame | None:
             loci[name] = parse_cells(text).values
         else:
             loci[name] = as_arrow(text).dictionary_encode().to_pandas()
-    return pd.DataFrame(loci).assign(ploidy=np.int8(1) * variants.ploidy) if loci else None
+    return (
+        pd.DataFrame(loci | {"ploidy": np.int8(1) * variants.ploidy}, copy=False) if loci else None
+    )
 
 
 def _sheet(samples: Samples, ids: pd.Index) -> Table | None:

@@ -1,5 +1,7 @@
 """VCF and BCF, read by several threads. `vcf_text` says what a line means."""
 
+from __future__ import annotations
+
 import codecs
 import itertools
 from collections import Counter
@@ -9,7 +11,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import pandas as pd
 import pyarrow as pa
 
 from pcs_jax.data.notes import Notes, count
@@ -26,6 +27,7 @@ from pcs_jax.formats.genotypes.vcf_text import (
     Sign,
 )
 from pcs_jax.formats.limits import ReadLimits
+from pcs_jax.lazy import pd
 from pcs_jax.threads import in_order, usable_cores
 
 _PIECE_BYTES, _LEAST_PIECE_BYTES = 4 << 20, 1 << 16

@@ -52,7 +52,7 @@ def _bgzf_blocks(file: IO[bytes], size: int) -> list[bytes]:
     while size > 0 and (header := file.read(_BGZF_HEADER.size)):
         start, name, last = _BGZF_HEADER.unpack(header.ljust(_BGZF_HEADER.size))
         if (start, name) != (_BGZF_START, b"BC"):
-            raise zlib_ng.error("a block is not bgzip's")
+            raise OSError("a block is not bgzip's")
         blocks.append(header + file.read(last + 1 - len(header)))
         size -= int.from_bytes(blocks[-1][-4:], "little")
     return blocks

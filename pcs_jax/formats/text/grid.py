@@ -1,11 +1,13 @@
 """Rows or columns of cells, with their layout, to a `Table`."""
 
+from __future__ import annotations
+
+import itertools
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -17,6 +19,7 @@ from pcs_jax.errors import InputError
 from pcs_jax.formats.text.compression import check_size
 from pcs_jax.formats.text.layout import Layout
 from pcs_jax.formats.text.lines import filled_length, is_comment
+from pcs_jax.lazy import pd
 from pcs_jax.threads import usable_cores
 
 NumberedRows = Iterable[tuple[int, list[str]]]
@@ -58,8 +61,11 @@ def from_columns(columns: pa.Table, layout: Layout, name: str) -> Table:
         np.concatenate([to_floats(chunk) for chunk in column.chunks], out=values[j])
         return Words(np.empty(0), j, np.empty(0))
 
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        words = list(pool.map(fill, range(len(values))))
+    threads = usable_cores()
+    runs = np.array_split(np.arange(len(values)), threads)
+    with ThreadPoolExecutor(threads) as pool:
+        filled = pool.map(lambda run: [fill(j) for j in run.tolist()], runs)
+        words = list(itertools.chain.from_iterable(filled))
     texts = {field: columns[field] for field in layout.kept_as_text}
     return labelled(values.T, word_list(words), texts, layout, name)
 

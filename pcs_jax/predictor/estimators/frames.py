@@ -93,7 +93,7 @@ def _own_rows(sheet: Any, X: object) -> Any:
 
 def as_frame(covariates: Traits) -> pd.DataFrame | None:
     """The way back, for `screen`."""
-    if not len(covariates.names):
+    if not covariates.width:
         return None
     frame = pd.DataFrame(covariates.values)
     for j, levels in covariates.labels.items():

@@ -168,7 +168,7 @@ def _fitting_call(study: Study, options: Options, protocol: Protocol) -> str:
     chosen |= {"n_screen": protocol.n_screen, "estimator": protocol.estimator}
     settings = [f"{name}={value!r}" for name, value in chosen.items() if value is not None]
     given = {
-        "covariates": len(study.covariates.names) > 0,
+        "covariates": study.covariates.width > 0,
         "groups": study.related.groups is not None,
         "kinship": isinstance(study.related.kinship, np.ndarray),
     }

@@ -1,14 +1,17 @@
 """The sample side of a study: its responses and covariates, encoded and checked."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.notes import examples
+from pcs_jax.data.table import or_numbers
 from pcs_jax.errors import FEWEST_DIMENSIONS, InputError, check_sample_count
+from pcs_jax.lazy import pd
 from pcs_jax.screening.design.basis import NEGLIGIBLE, Basis, centre, span, unit
 from pcs_jax.screening.design.groups import GroupValues, group_values
 from pcs_jax.stats.cox import fit_cox
@@ -25,11 +28,19 @@ class Design:
     covariates: np.ndarray | None  # (n, c): orthonormal columns, orthogonal to the intercept
     y: np.ndarray  # (n, q): centred, of length 1, with NaN for missing values
     sizes: np.ndarray  # (q,): the lengths that those had
-    responses: pd.Index
+    names: pd.Index | None  # of the responses
     groups: np.ndarray | None  # numbered from 0
     is_numeric: np.ndarray  # (q,): as against the indicator of a class
     traits: np.ndarray  # (q,): the column of the study's Y that each comes from
     emptied: np.ndarray | None = None  # (n, k): orthonormal directions that X lacks
+
+    @property
+    def q(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def responses(self) -> pd.Index:
+        return or_numbers(self.names, self.q)
 
     @property
     def adjustments(self) -> np.ndarray | None:
@@ -50,7 +61,7 @@ class Design:
     def between(self) -> np.ndarray:
         """(q,): whether a response is constant within groups, and so is tested between them."""
         if self.groups is None:
-            return np.zeros(len(self.responses), bool)
+            return np.zeros(self.q, bool)
         return self.by_group.constant
 
     @property
@@ -86,30 +97,32 @@ def make_design(study: Study, transform: str | None) -> Design:
                 f"an id ({examples(labels[present])}). Pick the response columns by name."
             )
     if study.is_survival:
-        values, responses, traits = _martingale_residuals(study, covariates, transform)
+        values, names, traits = _martingale_residuals(study, covariates, transform)
     else:
-        values, responses, traits = _encode(study.y)
+        values, names, traits = _encode(study.y)
     is_numeric = ~np.isin(traits, list(study.y.labels)) & (not study.is_survival)
     if transform == "rank":
         values = np.where(is_numeric, _normal_quantiles(values), values)
     y, sizes = centre(values)
-    if (constant := ~y.any(0)).any():
-        raise InputError(
-            f"Response {examples(responses[constant])} is constant (one value, or one class), so "
-            "nothing can predict it. Leave it out."
-        )
+    constant = ~y.any(0)
     y[np.isnan(values)] = np.nan
     plain = Basis(np.linalg.qr(known).Q)
-    _check_not_explained(plain, y, responses)
     adjusted = covariates if covariates.shape[1] else None
-    return Design(plain, adjusted, y, sizes, responses, study.related.groups, is_numeric, traits)
+    design = Design(plain, adjusted, y, sizes, names, study.related.groups, is_numeric, traits)
+    if constant.any():
+        raise InputError(
+            f"Response {examples(design.responses[constant])} is constant (one value, or one "
+            "class), so nothing can predict it. Leave it out."
+        )
+    _check_not_explained(design)
+    return design
 
 
-def _check_not_explained(plain: Basis, y: np.ndarray, responses: pd.Index) -> None:
+def _check_not_explained(design: Design) -> None:
     """Before any pass. Missing values can only be judged later, with their own response."""
-    explained = np.linalg.norm(plain.project(y), axis=0) <= NEGLIGIBLE
+    explained = np.linalg.norm(design.plain.project(design.y), axis=0) <= NEGLIGIBLE
     if explained.any():
-        raise explained_response(responses[explained])
+        raise explained_response(design.responses[explained])
 
 
 def explained_response(names: pd.Index) -> InputError:
@@ -129,7 +142,7 @@ def _normal_quantiles(values: np.ndarray) -> np.ndarray:
 
 class Encoded(NamedTuple):
     values: np.ndarray
-    names: pd.Index
+    names: pd.Index | None
     origins: np.ndarray  # the trait of each column
 
 
@@ -157,7 +170,7 @@ def _martingale_residuals(study: Study, covariates: np.ndarray, transform: str |
 def _encode(traits: Traits) -> Encoded:
     """Numbers, with an indicator for each class. Of two classes, the second stands for both."""
     if not traits.labels:
-        return Encoded(traits.values, traits.names, np.arange(len(traits.names)))
+        return Encoded(traits.values, traits.columns, np.arange(traits.width))
     columns, names, origins = [], [], []
     for j, (name, column) in enumerate(zip(traits.names, traits.values.T, strict=True)):
         present = traits.classes(j) if j in traits.labels else np.empty(0, int)

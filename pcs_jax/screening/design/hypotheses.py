@@ -36,7 +36,7 @@ def make_hypotheses(
 ) -> Hypotheses:
     plain = design.plain if options.equal_var else equalising(design.plain, x.z)
     if design.groups is None and kinship is None:
-        everyone = np.ones(len(design.responses), bool)
+        everyone = np.ones(design.q, bool)
         hypotheses = Hypotheses(list(_sets(design, plain, everyone, options)), plain)
     else:
         hypotheses = _related(design, replace(plain, groups=design.groups), kinship, options, x)
@@ -101,13 +101,13 @@ def _sets(
 
 
 def _check(sets: list[Responses], design: Design, notes: Notes) -> None:
-    testable, varies = np.zeros((2, len(design.responses)), bool)
+    testable, varies = np.zeros((2, design.q), bool)
     for responses in sets:
         testable[responses.columns] |= responses.dimensions >= FEWEST_DIMENSIONS
         varies[responses.columns] |= responses.residuals.any(0)
-    if len(explained := design.responses[testable & ~varies]):
+    if (explained := testable & ~varies).any():
         if design.emptied is None:
-            raise explained_response(explained)
+            raise explained_response(design.responses[explained])
         raise InputError(
             f"X has been emptied of response {examples(explained)}, by a correction for it or for "
             "its batches, so nothing is left to predict. Screen X as it was before."

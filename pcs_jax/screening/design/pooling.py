@@ -16,7 +16,7 @@ def complete_cases(study: Study, notes: Notes) -> Study:
     is_missing = np.isnan(study.y.values)
     complete = ~is_missing.any(1)
     # The responses, the covariates and the mean each take a dimension, and some must be left.
-    needed = is_missing.shape[1] + len(study.covariates.names) + 1 + FEWEST_DIMENSIONS
+    needed = is_missing.shape[1] + study.covariates.width + 1 + FEWEST_DIMENSIONS
     if complete.all() or complete.sum() >= needed:
         return study.with_every_response("the joint statistic", notes)
     imputed = count(int(is_missing.sum()), "missing value")
@@ -29,8 +29,8 @@ def complete_cases(study: Study, notes: Notes) -> Study:
 
 
 def check_pooling(study: Study, design: Design, options: Options) -> None:
-    check_delta(options.delta, len(design.responses))
-    pooled = options.delta > 1 or (options.is_joint and len(design.responses) > 1)
+    check_delta(options.delta, design.q)
+    pooled = options.delta > 1 or (options.is_joint and design.q > 1)
     if pooled and study.related.is_given and not design.between.all():
         raise InputError(
             "With groups or kinship each response has its own variance component, so they cannot "

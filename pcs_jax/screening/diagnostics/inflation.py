@@ -21,7 +21,7 @@ def inflation(
     """Over all the `scores` of one response, and otherwise over the subsample."""
     hypotheses, options = first.hypotheses, first.options
     exact = None
-    if scores is not None and len(hypotheses.sets) == len(first.design.responses) == 1:
+    if scores is not None and len(hypotheses.sets) == first.design.q == 1:
         parts = np.array_split(scores.rho, 1 + len(scores.rho) // _FLOAT32_TERMS)
         exact = hypotheses.m * sum(float(part @ part) for part in parts) / scores.counts.usable
         if exact < _MATERIAL or options.shrinkage > _MOST_SHRINKAGE:
@@ -30,7 +30,7 @@ def inflation(
     if not z.size:
         return np.nan if exact is None else exact
 
-    factors, corrected = np.zeros(len(first.design.responses)), []
+    factors, corrected = np.zeros(first.design.q), []
     for responses in hypotheses.sets:
         basis = responses.basis
         directions = first.inverse(basis).directions(z)

@@ -135,7 +135,7 @@ def find_leads(
     )
     _note_validity(first, found[found["qvalue"] <= options.alpha], notes)
 
-    table = found.reindex(range(len(design.responses))).assign(response=design.responses)
+    table = found.reindex(range(design.q)).assign(response=design.responses)
     table = table.assign(tested=table["tested"].fillna(0).astype(int))[list(COLUMNS)]
     if study.x.column_names.dtype.kind in "iu":
         table["variable"] = table["variable"].astype("Int64")

@@ -1,10 +1,11 @@
 """PLINK's way to name a sample: by its family (FID) and its place in it (IID) together."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
-import pandas as pd
-
 from pcs_jax.data.table import Table
+from pcs_jax.lazy import pd
 from pcs_jax.study.pairing.labels import Hints, Labels, Rank, joined, mostly_distinct
 
 PAIR_KEY = "fid_and_iid"  # that of the two columns joined

@@ -56,8 +56,9 @@ def may_have_id_columns(table: Table) -> bool:
 
 
 def find_id_columns(table: Table, hints: Hints) -> list[Labels]:
-    is_only_data = table.shape[1] == 1 and is_default_index(table.row_names)
-    if is_only_data or not may_have_id_columns(table):
+    if not may_have_id_columns(table):
+        return []
+    if table.shape[1] == 1 and is_default_index(table.row_names):  # it has only data
         return []
     suspects = Suspects.of(table)
     return [labels for j in suspects.columns if (labels := _judge(table, j, suspects, hints))]

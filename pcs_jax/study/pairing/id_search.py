@@ -1,12 +1,14 @@
 """Everything in an oriented table that could be its sample ids."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data import headers
 from pcs_jax.data.table import Table, is_default_index
+from pcs_jax.lazy import pd
 from pcs_jax.study.inputs import BY_POSITION
 from pcs_jax.study.pairing import families
 from pcs_jax.study.pairing.id_columns import find_id_columns, may_have_id_columns

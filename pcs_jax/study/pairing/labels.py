@@ -1,13 +1,15 @@
 """Something in a table that could be its sample ids, and how likely that is."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data import headers
+from pcs_jax.lazy import pd
 
 
 class Rank(IntEnum):

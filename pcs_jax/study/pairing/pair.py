@@ -1,14 +1,16 @@
 """The one place that decides which way round each input is, and which rows are which samples."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.errors import InputError
+from pcs_jax.lazy import pd
 from pcs_jax.study.pairing import refusals
 from pcs_jax.study.pairing.best_link import best_link
 from pcs_jax.study.pairing.labels import Labels, Rank

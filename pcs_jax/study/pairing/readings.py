@@ -1,14 +1,16 @@
 """The ways round that a table can be read, each with its variable names and its possible ids."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from pcs_jax.data import headers
 from pcs_jax.data.table import Table, is_default_index
+from pcs_jax.lazy import pd
 from pcs_jax.study.pairing.id_search import allowed, find_labels, is_row_numbers
 from pcs_jax.study.pairing.labels import Hints, Labels
 

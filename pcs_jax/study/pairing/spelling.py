@@ -1,14 +1,15 @@
 """Finding the same id in two lists, however it was spelled."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
-Spelling = Callable[[pa.Array], pa.Array]
+from pcs_jax.lazy import pa, pc, pd
+
+Spelling = Callable[["pa.Array"], "pa.Array"]
 
 
 class Match(NamedTuple):
