@@ -99,8 +99,8 @@ PCS_INLINE Row<T> sqrt(const Row<T>& a) {
 // Adds the values that are not missing to `sum`, and counts them in `seen`.
 template <class T>
 PCS_INLINE void add_observed(const Row<T>& row, Row<T>& sum, Row<T>& seen) {
-  sum = each([](auto x, auto total) { return x == x ? total + x : total; }, row, sum);
-  seen = each([](auto x, auto count) { return x == x ? count + 1 : count; }, row, seen);
+  sum = sum + each([](auto x) { return x == x ? x : Vector<T>{}; }, row);
+  seen = seen + each([](auto x) { return x == x ? 1 + Vector<T>{} : Vector<T>{}; }, row);
 }
 
 // 1 / sqrt, but 0 at 0. NaN stays NaN.

@@ -64,47 +64,47 @@ PCS_INLINE void store(T* to, Vector<T> v) {
   std::memcpy(to, &v, sizeof v);
 }
 
-template <class T, int first, int... lane>
-PCS_INLINE Vector<T> alternate(Vector<T> a, Vector<T> b, std::integer_sequence<int, lane...>) {
+// The even runs of `span` lanes from `a` and `b` in turn; or with `first` = `span`, the odd ones.
+// Few of these cross the halves of a register, which is slow.
+template <class T, int span, int first, int... lane>
+PCS_INLINE Vector<T> interleave(Vector<T> a, Vector<T> b, std::integer_sequence<int, lane...>) {
 #ifdef __clang__
-  return __builtin_shufflevector(a, b, (first + 2 * lane)...);
+  return __builtin_shufflevector(a, b, (first + lane + (lane & span ? kLanes<T> - span : 0))...);
 #else
-  return __builtin_shuffle(a, b, BitVector<T>{(first + 2 * lane)...});
+  return __builtin_shuffle(a, b,
+                           BitVector<T>{(first + lane + (lane & span ? kLanes<T> - span : 0))...});
 #endif
 }
 
-// The even lanes of `a`, then those of `b`.
-template <class T>
+template <class T, int span>
 PCS_INLINE Vector<T> evens(Vector<T> a, Vector<T> b) {
-  return alternate<T, 0>(a, b, std::make_integer_sequence<int, kLanes<T>>());
+  return interleave<T, span, 0>(a, b, std::make_integer_sequence<int, kLanes<T>>());
 }
 
-template <class T>
+template <class T, int span>
 PCS_INLINE Vector<T> odds(Vector<T> a, Vector<T> b) {
-  return alternate<T, 1>(a, b, std::make_integer_sequence<int, kLanes<T>>());
+  return interleave<T, span, span>(a, b, std::make_integer_sequence<int, kLanes<T>>());
 }
 
-// Transposes a square of vectors. Each round rotates the bits of every element's index by one.
-template <class T>
+// Transposes a square of vectors. Each round swaps one bit between every element's row and lane.
+template <class T, int span = 1>
 PCS_INLINE void transpose(Vector<T> (&square)[kLanes<T>]) {
-  constexpr int half = kLanes<T> / 2;
-  PCS_UNROLL
-  for (int span = 1; span < kLanes<T>; span *= 2) {
-    Vector<T> next[kLanes<T>];
+  if constexpr (span < kLanes<T>) {
     PCS_UNROLL
-    for (int i = 0; i < half; ++i) {
-      next[i] = evens<T>(square[2 * i], square[2 * i + 1]);
-      next[half + i] = odds<T>(square[2 * i], square[2 * i + 1]);
+    for (int i = 0; i < kLanes<T>; ++i) {
+      if (i & span) continue;
+      const Vector<T> a = square[i], b = square[i + span];
+      square[i] = evens<T, span>(a, b);
+      square[i + span] = odds<T, span>(a, b);
     }
-    PCS_UNROLL
-    for (int i = 0; i < kLanes<T>; ++i) square[i] = next[i];
+    transpose<T, 2 * span>(square);
   }
 }
 
 // Adds the sum of the lanes of vectors[i] to totals[i], which has room for whole vectors.
-template <class T, int count, int width = kLanes<T>>
+template <class T, int count, int span = 1>
 PCS_INLINE void add_lane_sums(const Vector<T> (&vectors)[count], T* totals) {
-  if constexpr (width == 1) {
+  if constexpr (span == kLanes<T>) {
     PCS_UNROLL
     for (int i = 0; i < count; ++i) {
       store(totals + i * kLanes<T>, load(totals + i * kLanes<T>) + vectors[i]);
@@ -114,9 +114,9 @@ PCS_INLINE void add_lane_sums(const Vector<T> (&vectors)[count], T* totals) {
     PCS_UNROLL
     for (int i = 0; i < count; i += 2) {
       Vector<T> a = vectors[i], b = i + 1 < count ? vectors[i + 1] : a;
-      folded[i / 2] = evens<T>(a, b) + odds<T>(a, b);
+      folded[i / 2] = evens<T, span>(a, b) + odds<T, span>(a, b);
     }
-    add_lane_sums<T, (count + 1) / 2, width / 2>(folded, totals);
+    add_lane_sums<T, (count + 1) / 2, 2 * span>(folded, totals);
   }
 }
 
