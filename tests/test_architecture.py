@@ -1,11 +1,15 @@
 import ast
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import pcs_jax as pcs
+from pcs_jax.engine import hardware
 from pcs_jax.native import library
 
 PACKAGE = Path(pcs.__file__).parent
@@ -107,6 +111,32 @@ assert len(pcs.edges(x, x[:, 7], threshold=0.8, device="cpu")) == 1
 assert not {"jax", "faiss", "sklearn", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script, tmp_path / "x.npy"], check=True)
+
+
+@pytest.mark.skipif(library.chosen() == "jax", reason="the native kernels were not built")
+@pytest.mark.parametrize(("suffix", "needed"), [(".npy", set()), (".csv", {"pandas", "pyarrow"})])
+def test_a_command_imports_only_what_its_files_need(tmp_path, suffix, needed):
+    x = np.random.default_rng(0).standard_normal((30, 400))
+    files = [tmp_path / f"{name}{suffix}" for name in "xy"]
+    for file, values in zip(files, (x, x[:, 7] + x[:, 8] / 9), strict=True):
+        if suffix == ".npy":
+            np.save(file, values)
+        else:
+            pd.DataFrame(values).add_prefix(file.stem).add_prefix("s", axis=0).to_csv(file)
+    command = [sys.executable, "-X", "importtime", "-m", "pcs_jax", "screen", "--device", "cpu"]
+    done = subprocess.run([*command, *files], check=True, capture_output=True, text=True)
+    imported = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
+    assert imported & {"jax", "pandas", "pyarrow", "scipy", "sklearn", "typer"} == needed
+
+
+@pytest.mark.parametrize(("group", "found"), [("jax_plugins", True), ("other_jax_plugins", False)])
+def test_a_jax_plugin_is_found_by_its_entry_point(tmp_path, monkeypatch, group, found):
+    record = tmp_path / "accelerator-1.dist-info"
+    record.mkdir()
+    (record / "METADATA").write_text("Name: accelerator\nVersion: 1\n")
+    (record / "entry_points.txt").write_text(f"[{group}]\naccelerator = accelerator.plugin\n")
+    monkeypatch.setattr(sys, "path", [str(tmp_path), sysconfig.get_path("stdlib")])
+    assert hardware._has_jax_plugin.__wrapped__() == found
 
 
 def test_importing_and_embedding_stay_light():
