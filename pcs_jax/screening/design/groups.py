@@ -1,5 +1,7 @@
 """Samples in groups: what varies between the groups, and what varies within them."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import NamedTuple
 
