@@ -40,6 +40,7 @@ class GramSum {
   static int64_t offset(int64_t i, int64_t j) { return (i * (i + 1) / 2 + j) * kSquareSize; }
 
   void add_square(Tile<T>& tile, int64_t i, int64_t j) {
+    tile.lookahead.advance();
     const T *left = tile.row(i * kSide), *right = tile.row(j * kSide);
     const int64_t stride = tile.stride, width = tile.width;
     Vector<T> sums[kSide * kSide];

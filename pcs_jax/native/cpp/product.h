@@ -38,6 +38,7 @@ PCS_INLINE void for_each_product(const T* matrix, int64_t rows, Shape shape, con
                                  Use use) {
   if (rows == 1) return multiply_panel<1>(matrix, 0, rows, shape, strip, use);
   for (int64_t top = 0; top < rows; top += kPanelRows) {
+    if (strip.lookahead) strip.lookahead->advance();
     multiply_panel<kPanelRows>(matrix, top, rows, shape, strip, use);
   }
 }

@@ -136,10 +136,7 @@ class TypedReader final : public Reader<T> {
   }
 
   static PCS_INLINE void prefetch(const Stored* run, int64_t length) {
-    constexpr int kForReading = 0, kToSecondCache = 2;
-    for (int64_t k = 0; k < length; k += kCacheLine / sizeof(Stored)) {
-      __builtin_prefetch(run + k, kForReading, kToSecondCache);
-    }
+    for (int64_t k = 0; k < length; k += kCacheLine / sizeof(Stored)) prefetch_line(run + k);
   }
 
   void read_rows(Tile<T>& tile) {
@@ -159,6 +156,7 @@ class TypedReader final : public Reader<T> {
       T* __restrict out = tile.row(i);
       for (int64_t j = 0; j < width; ++j) out[j] = missing.template shifted<T>(in[j], origins[j]);
     }
+    tile.lookahead.aim(at(0, next_tile), tile.n, block_.row_stride, width);
   }
 
   // Converts as many columns as a vector has lanes, then turns them a square at a time.

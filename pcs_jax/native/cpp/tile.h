@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "lookahead.h"
 #include "row.h"
 
 namespace pcs {
@@ -16,6 +17,7 @@ struct Strip {
   int64_t stride;
   int64_t first;  // the position in the block
   int width;
+  Lookahead* lookahead = nullptr;  // its tile's
 
   PCS_INLINE Row<T> row(int64_t i) const { return Row<T>::from(values + i * stride); }
   PCS_INLINE void set_row(int64_t i, const Row<T>& row) const { row.write(values + i * stride); }
@@ -38,11 +40,12 @@ class Tile {
 
   Strip<T> strip(int64_t offset) {
     int real = std::min<int64_t>(kStrip<T>, width - offset);
-    return {row(0) + offset, n, stride, first + offset, real};
+    return {row(0) + offset, n, stride, first + offset, real, &lookahead};
   }
 
   const int64_t n, capacity, stride;
   int64_t first = 0, width = 0;  // the block's columns that it holds now
+  Lookahead lookahead;
 
  private:
   std::vector<Vector<T>> storage_;
