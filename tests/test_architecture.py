@@ -125,7 +125,9 @@ def test_a_command_imports_only_what_its_files_need(tmp_path, suffix, needed):
             pd.DataFrame(values).add_prefix(file.stem).add_prefix("s", axis=0).to_csv(file)
     command = [sys.executable, "-X", "importtime", "-m", "pcs_jax", "screen", "--device", "cpu"]
     done = subprocess.run([*command, *files], check=True, capture_output=True, text=True)
-    imported = {line.split("|")[-1].strip().split(".")[0] for line in done.stderr.splitlines()}
+    modules = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert not {"pcs_jax.screening.ranking.space", "pcs_jax.screening.search.sweep"} & modules
+    imported = {name.split(".")[0] for name in modules}
     assert imported & {"jax", "pandas", "pyarrow", "scipy", "sklearn", "typer"} == needed
 
 

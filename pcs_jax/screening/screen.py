@@ -19,8 +19,6 @@ from pcs_jax.screening.options import Options
 from pcs_jax.screening.ranking.rank_by import Ranking
 from pcs_jax.screening.ranking.sorting import top
 from pcs_jax.screening.result import ScreenResult
-from pcs_jax.screening.search.sweep import index_search
-from pcs_jax.screening.search.tuning import deciding_level
 from pcs_jax.screening.second_pass import exact_scores
 from pcs_jax.screening.selection import LEADERS, select
 from pcs_jax.study.inputs import Codes, Inputs, Names
@@ -155,9 +153,13 @@ def score_and_select(first: FirstPass, inputs: Inputs, notes: Notes) -> ScreenRe
     """Everything after the first pass. The result records the `inputs`."""
     study, options = first.study, first.options
     notes.warnings += value_warnings(first)
-    search = index_search(
-        first, partial(deciding_level, first.law(study.x.shape[1]), options), notes
-    )
+    search = None
+    if options.search == "faiss":
+        from pcs_jax.screening.search.sweep import index_search
+        from pcs_jax.screening.search.tuning import deciding_level
+
+        level_of = partial(deciding_level, first.law(study.x.shape[1]), options)
+        search = index_search(first, level_of, notes)
     scores = search.scores if search else exact_scores(first)
     notes.warnings += response_warnings(first)
     note_variables(first, scores, notes)

@@ -1,6 +1,6 @@
 """From scores and a ranking to the variables that are selected."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -8,9 +8,11 @@ from pcs_jax.algebra.records import RowScores
 from pcs_jax.screening.first_pass import FirstPass
 from pcs_jax.screening.ranking.rank_by import Ranking
 from pcs_jax.screening.ranking.sorting import best_first, top
-from pcs_jax.screening.search.sweep import Search
 from pcs_jax.screening.second_pass import exact_scores
 from pcs_jax.screening.significance import Significance
+
+if TYPE_CHECKING:
+    from pcs_jax.screening.search.sweep import Search
 
 LEADERS = 25  # variables that a result can show even when none is selected
 
@@ -33,7 +35,7 @@ class Selection(NamedTuple):
 
 
 def select(
-    first: FirstPass, scores: RowScores, ranking: Ranking, search: Search | None
+    first: FirstPass, scores: RowScores, ranking: Ranking, search: "Search | None"
 ) -> Selection:
     """After a search, this mends `scores` until every variable that is shown has an exact one.
     That can only be higher, and may bring others in with it."""

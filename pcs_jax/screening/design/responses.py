@@ -65,6 +65,8 @@ class Responses:
 
     def permuted(self, seed: int, number: int) -> Iterator[Self]:
         """With the units' residuals shuffled together, missing or not, and projected again."""
+        if not number:  # NumPy's generators are slow to import
+            return
         rng, groups = np.random.default_rng(seed), self.basis.groups
         for _ in range(number):
             if groups is None:

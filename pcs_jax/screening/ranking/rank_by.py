@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcs_jax.screening.first_pass import FirstPass
-from pcs_jax.screening.ranking.predictive.greedy import predictive_picks
-from pcs_jax.screening.ranking.refined import refined_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +18,13 @@ class Ranking:
         """It is reliable for the first `k`."""
         options = first.options
         if options.rank_by == "refined":
+            from pcs_jax.screening.ranking.refined import refined_weights
+
             return cls(options.rank_by, refined_weights(first, usable, k))
         if options.rank_by != "predictive":
             return cls(options.rank_by)
+        from pcs_jax.screening.ranking.predictive.greedy import predictive_picks
+
         picks = predictive_picks(first, usable, k, options.use_scales)
         lead = np.zeros(len(usable), np.float32)
         lead[picks.columns] = 2 * np.arange(len(picks.columns), 0, -1)  # further apart than any rho
