@@ -46,6 +46,8 @@ def match(mine: pd.Index, theirs: pd.Index) -> Match:
         if not mine_free.any() or not theirs_free.any():
             break
         left, right = Spelled.of(mine, mine_free, spell), Spelled.of(theirs, theirs_free, spell)
+        if not pc.any(pc.is_in(left.text, right.text)).as_py():  # as for most pairs of columns
+            continue
         here, there = left.shared_with(right), right.shared_with(left)
         i, j = here.to_numpy(), there.to_numpy()
         is_repeat = there.index.duplicated()
