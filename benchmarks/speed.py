@@ -19,6 +19,7 @@ from scipy import sparse
 from sklearn.feature_selection import f_regression
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import RepeatedKFold
+from threadpoolctl import threadpool_limits
 
 import pcs_jax as pcs
 from benchmarks import processes
@@ -208,7 +209,8 @@ def shapes(s: SimpleNamespace) -> pd.DataFrame:
 
 def _lasso_on_folds(x: np.ndarray, y: np.ndarray) -> None:
     folds = RepeatedKFold(n_splits=5, n_repeats=2, random_state=0)
-    LassoCV(alphas=30, eps=0.05, cv=folds, n_jobs=-1).fit(x, y)
+    with threadpool_limits(1):  # BLAS's threads would fight the folds' for the cores
+        LassoCV(alphas=30, eps=0.05, cv=folds, n_jobs=-1).fit(x, y)
 
 
 def writing(s: SimpleNamespace) -> pd.DataFrame:
