@@ -105,9 +105,10 @@ def _check(sets: list[Responses], design: Design, notes: Notes) -> None:
     for responses in sets:
         testable[responses.columns] |= responses.dimensions >= FEWEST_DIMENSIONS
         varies[responses.columns] |= responses.residuals.any(0)
-    if (explained := testable & ~varies).any():
+    if (is_explained := testable & ~varies).any():
+        explained = design.responses[is_explained]
         if design.emptied is None:
-            raise explained_response(design.responses[explained])
+            raise explained_response(explained)
         raise InputError(
             f"X has been emptied of response {examples(explained)}, by a correction for it or for "
             "its batches, so nothing is left to predict. Screen X as it was before."

@@ -57,6 +57,8 @@ def test_a_covariate_that_was_regressed_out_and_a_response_that_went_with_it():
         pcs.screen(x, y @ [1, 0.1])
     with pytest.raises(pcs.InputError, match="emptied of response"):
         pcs.screen(x, y[:, 0])
+    with pytest.raises(pcs.InputError, match="emptied of response 'age',"):
+        pcs.screen(x, pd.DataFrame(y, columns=["age", "weight"]))
 
 
 @pytest.mark.parametrize("p", [20, 59, 60, 62, 75])
