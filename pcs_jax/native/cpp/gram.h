@@ -40,13 +40,13 @@ class GramSum {
   static int64_t offset(int64_t i, int64_t j) { return (i * (i + 1) / 2 + j) * kSquareSize; }
 
   void add_square(Tile<T>& tile, int64_t i, int64_t j) {
-    tile.lookahead.advance();
     const T *left = tile.row(i * kSide), *right = tile.row(j * kSide);
     const int64_t stride = tile.stride, width = tile.width;
     Vector<T> sums[kSide * kSide];
     PCS_UNROLL
     for (auto& sum : sums) sum = Vector<T>{};
     for (int64_t k = 0; k < width; k += kLanes<T>) {
+      tile.lookahead.advance(k / kLanes<T>);
       Vector<T> rights[kSide];
       PCS_UNROLL
       for (int b = 0; b < kSide; ++b) rights[b] = load_once(right + b * stride + k);

@@ -1,8 +1,6 @@
 // Asks for the next tile's memory a little at a time, so that it arrives during the products.
 #pragma once
 
-#include <algorithm>
-
 #include "simd.h"
 
 namespace pcs {
@@ -20,26 +18,30 @@ class Lookahead {
   // `stride` and `width` count values.
   template <class Stored>
   void aim(const Stored* corner, int64_t rows, int64_t stride, int64_t width) {
-    corner_ = reinterpret_cast<const char*>(corner);
+    row_ = reinterpret_cast<const char*>(corner);
     stride_ = stride * int64_t(sizeof(Stored));
     width_ = width * int64_t(sizeof(Stored));
-    rows_ = rows <= kMostRows ? rows : 0;
-    row_ = done_ = 0;
+    rows_left_ = rows <= kMostRows ? rows : 0;
+    done_ = 0;
   }
 
-  PCS_INLINE void advance() {
-    if (row_ == rows_) return;
-    const int64_t stop = std::min(done_ + kStepBytes, width_);
-    for (; done_ < stop; done_ += kCacheLine) prefetch_line(corner_ + row_ * stride_ + done_);
-    if (done_ >= width_) ++row_, done_ = 0;
+  // For each turn of a product's innermost loop. Longer bursts would stall it.
+  PCS_INLINE void advance(int64_t turn) {
+    if (turn % kTurnsInAStep || !rows_left_) return;
+    PCS_UNROLL
+    for (int line = 0; line < kLinesInAStep; ++line) {
+      done_ += kCacheLine;
+      prefetch_line(row_ + done_ - 1);  // a line that this tile shares is here already
+    }
+    if (done_ >= width_) row_ += stride_, --rows_left_, done_ = 0;
   }
 
  private:
-  static constexpr int64_t kStepBytes = 8 * kCacheLine;
+  static constexpr int kTurnsInAStep = 8, kLinesInAStep = 4;
 
-  const char* corner_ = nullptr;
-  int64_t rows_ = 0, stride_ = 0, width_ = 0;  // the last two in bytes
-  int64_t row_ = 0, done_ = 0;
+  const char* row_ = nullptr;
+  int64_t rows_left_ = 0;
+  int64_t stride_ = 0, width_ = 0, done_ = 0;  // in bytes
 };
 
 }  // namespace pcs

@@ -22,6 +22,7 @@ PCS_INLINE void multiply_panel(const T* matrix, int64_t top, int64_t rows, Shape
     sums[r] = Row<T>::all(0);
   }
   for (int64_t k = shape == Shape::upper_triangular ? top : 0; k < strip.n; ++k) {
+    if (strip.lookahead) strip.lookahead->advance(k);
     const Row<T> values = strip.row(k);
     PCS_UNROLL
     for (int r = 0; r < height; ++r) sums[r] = sums[r] + Row<T>::all(panel[r][k]) * values;
@@ -38,7 +39,6 @@ PCS_INLINE void for_each_product(const T* matrix, int64_t rows, Shape shape, con
                                  Use use) {
   if (rows == 1) return multiply_panel<1>(matrix, 0, rows, shape, strip, use);
   for (int64_t top = 0; top < rows; top += kPanelRows) {
-    if (strip.lookahead) strip.lookahead->advance();
     multiply_panel<kPanelRows>(matrix, top, rows, shape, strip, use);
   }
 }
