@@ -20,10 +20,11 @@ from pcs_jax.lazy import pd
 
 _MAGIC = b"\x6c\x1b"
 _HEADER_BYTES = 3  # the last says whether a line is a variant (1) or a sample (0)
-# A byte packs four calls, lowest bits first. Its four int8 counts are looked up as one word.
+# A byte packs four calls, lowest bits first. Two bytes' int8 counts are looked up as one word.
 _COUNT_OF_CODE = np.array([2, NO_CALL, 1, 0], np.int8)
 _CODES_OF_BYTE = (np.arange(256)[:, None] >> np.array([0, 2, 4, 6])) & 0b11
 _COUNTS_OF_BYTE = _COUNT_OF_CODE[_CODES_OF_BYTE].view(np.uint32).ravel()
+_COUNTS_OF_PAIR = np.dstack(np.meshgrid(_COUNTS_OF_BYTE, _COUNTS_OF_BYTE)).view(np.uint64).ravel()
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,15 @@ class BedFile:
             if file.readinto(packed.data) != packed.nbytes:
                 raise OSError(f"{self.path} ends early")
         wanted = packed[:, calls.start // 4 : math.ceil(calls.stop / 4)]
-        counts, first = _COUNTS_OF_BYTE.take(wanted, mode="wrap").view(np.int8), calls.start % 4
-        return counts[:, first : first + len(calls)]
+        first = calls.start % 4
+        return _unpacked(wanted)[:, first : first + len(calls)]
+
+
+def _unpacked(packed: np.ndarray) -> np.ndarray:
+    """(lines, 4 * bytes) counts."""
+    pairs = np.append(packed, np.zeros(packed.size % 2, np.uint8)).view("<u2")
+    counts = _COUNTS_OF_PAIR.take(pairs, mode="wrap").view(np.int8)
+    return counts[: 4 * packed.size].reshape(len(packed), 4 * packed.shape[1])
 
 
 def is_plink(path: Path) -> bool:
