@@ -1,14 +1,18 @@
 """The `pcs` command. It parses, calls and prints; heavy imports wait until a command runs."""
 
+import gc
 import io
 import os
 import sys
+from contextlib import suppress
 from typing import Any
 
 from pcs_jax.cli import bench, evaluate, leads, screen, two_stage
 from pcs_jax.cli.console import MACHINE_FAILED, run_reported
 from pcs_jax.cli.parameters import Command
 from pcs_jax.cli.plain import read_plain
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 1_000_000
 
 COMMANDS: dict[str, Command] = {
     "screen": screen.screen,
@@ -35,6 +39,23 @@ def main() -> None:
     from pcs_jax.cli.application import app
 
     app(prog_name="pcs")
+
+
+def run() -> None:
+    """`main` as a whole process, which is short enough for Python's own housekeeping to show.
+
+    Importing makes no garbage, and at the end the system frees everything faster.
+    """
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    try:
+        main()
+    except SystemExit as end:
+        if "jax" in sys.modules or not isinstance(end.code, int):
+            raise
+        with suppress(OSError):  # a command has reported that already
+            sys.stderr.flush()
+            sys.stdout.flush()
+        os._exit(end.code)
 
 
 def __getattr__(name: str) -> Any:
