@@ -53,7 +53,7 @@ def against_fastqtl(s: SimpleNamespace) -> pd.DataFrame:
 def _fastqtl(folder: Path, loci: pd.DataFrame, window: int, q: int) -> tuple[pd.DataFrame, float]:
     """On these genes. The time is scaled to `q` of them, with the reading counted once."""
     (folder / "some.txt").write_text("\n".join(loci.index) + "\n")
-    flags = f"-V {_FILES[0]} -B {_FILES[1]} --normal --window {window} -L log -O fast.txt"
+    flags = f"-V {_FILES[0]} -B {_FILES[1]} --normal --window {window} --seed 1 -L log -O fast.txt"
     tables, few, whole = [], 0.0, 0.0
     for chromosome in loci["chr"].unique():
         line = f"fastQTL {flags} --include-phenotypes some.txt --region {chromosome} --permute"
