@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +21,7 @@ from pcs_jax.lazy import pd
 
 _MAGIC = b"\x6c\x1b"
 _HEADER_BYTES = 3  # the last says whether a line is a variant (1) or a sample (0)
-# A byte packs four calls, lowest bits first. Two bytes' int8 counts are looked up as one word.
 _COUNT_OF_CODE = np.array([2, NO_CALL, 1, 0], np.int8)
-_CODES_OF_BYTE = (np.arange(256)[:, None] >> np.array([0, 2, 4, 6])) & 0b11
-_COUNTS_OF_BYTE = _COUNT_OF_CODE[_CODES_OF_BYTE].view(np.uint32).ravel()
-_COUNTS_OF_PAIR = np.dstack(np.meshgrid(_COUNTS_OF_BYTE, _COUNTS_OF_BYTE)).view(np.uint64).ravel()
 
 
 @dataclass(frozen=True)
@@ -54,8 +51,16 @@ class BedFile:
 def _unpacked(packed: np.ndarray) -> np.ndarray:
     """(lines, 4 * bytes) counts."""
     pairs = np.append(packed, np.zeros(packed.size % 2, np.uint8)).view("<u2")
-    counts = _COUNTS_OF_PAIR.take(pairs, mode="wrap").view(np.int8)
+    counts = _counts_of_pair().take(pairs, mode="wrap").view(np.int8)
     return counts[: 4 * packed.size].reshape(len(packed), 4 * packed.shape[1])
+
+
+@cache
+def _counts_of_pair() -> np.ndarray:
+    """A byte packs four calls, lowest bits first. Two bytes' int8 counts make one word."""
+    codes = (np.arange(256)[:, None] >> np.array([0, 2, 4, 6])) & 0b11
+    of_byte = _COUNT_OF_CODE[codes].view(np.uint32).ravel()
+    return np.dstack(np.meshgrid(of_byte, of_byte)).view(np.uint64).ravel()
 
 
 def is_plink(path: Path) -> bool:
