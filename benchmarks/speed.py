@@ -132,7 +132,7 @@ def checks(s: SimpleNamespace) -> pd.DataFrame:
     for shrinkage, y in itertools.product((0, 1), (null, planted)):
         call = partial(ours, x, y, shrinkage=shrinkage)
         on, off = race({"on": call, "off": partial(without_checks, call)}, s.repeats)
-        rows.append((shrinkage, len(call()), on, off, f"{on / off - 1:+.0%}"))
+        rows.append((shrinkage, len(call()), on, off, f"{on / off - 1:+z.0%}"))
     return pd.DataFrame(rows, columns=["shrinkage", "discoveries", "seconds", "unchecked", "cost"])
 
 
