@@ -17,8 +17,8 @@ import pyarrow.csv
 import pcs_jax as pcs
 from benchmarks import genotypes
 from benchmarks.common import ROOT, main, race, speed_ups
-from pcs_jax.data.notes import Notes
-from pcs_jax.formats.opening import open_table
+from pcs_jax.io.formats.opening import open_table
+from pcs_jax.notes import Notes
 from pcs_jax.throughput.studies import planted_study
 
 Call = Callable[[], object]

@@ -38,9 +38,9 @@ def large_files(s: SimpleNamespace) -> pd.DataFrame:
 
 _LOAD = """
 import sys, time, numpy, pyarrow.csv
-from pcs_jax.data.notes import Notes
-from pcs_jax.study.inputs import Inputs
-from pcs_jax.study.load import load_study
+from pcs_jax.notes import Notes
+from pcs_jax.io.study.inputs import Inputs
+from pcs_jax.io.study.load import load_study
 start = time.perf_counter()
 {}
 print(time.perf_counter() - start)

@@ -16,8 +16,8 @@ from sksurv.util import Surv
 
 import pcs_jax as pcs
 from benchmarks.common import data_folder, main, race, real_set, speed_ups
+from pcs_jax.io.study.survival import outcome_array
 from pcs_jax.predictor.second_stage import COX, fit_second_stage
-from pcs_jax.study.survival import outcome_array
 from pcs_jax.throughput.studies import planted_study
 
 _OURS = {

@@ -1,4 +1,4 @@
-"""Sharing a machine: how many threads a call may start, and the settings that threads share."""
+"""Sharing a machine: how many threads a call may start, what they share, and forks."""
 
 import math
 import os
@@ -15,6 +15,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from pcs_jax.errors import InputError
 
 T = TypeVar("T")
 
@@ -145,3 +147,19 @@ def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
     with _filtering, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message, category)
         yield
+
+
+_started_in: dict[str, int] = {}  # the process in which each library first ran
+
+
+def started(library: str) -> None:
+    _started_in.setdefault(library, os.getpid())
+
+
+def check_can_run(library: str) -> None:
+    started(library)
+    if _started_in[library] != os.getpid():
+        raise InputError(
+            f"This process was forked after {library} had started its threads, so {library} would "
+            "hang in it. Start workers with multiprocessing.get_context('spawn') instead."
+        )

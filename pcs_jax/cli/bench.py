@@ -25,7 +25,7 @@ def bench(
     config: options.Config = None,
 ) -> int:
     """Measure throughput on simulated data, and check the answer against float64."""
-    from pcs_jax.formats.output import atomic_write
+    from pcs_jax.io.output import atomic_write
     from pcs_jax.throughput.check import TOLERANCE
     from pcs_jax.throughput.measure import Trial, measure
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pcs_jax.cli.parameters import Parameter
 from pcs_jax.errors import InputError
-from pcs_jax.formats.paths import as_pattern, file_and_member
+from pcs_jax.io.paths import as_pattern, file_and_member
 
 VERSION = 1
 _WORD_OR_PATH = ("groups", "kinship")

@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pcs_jax.cli.parameters import Command
-from pcs_jax.data.notes import printable
 from pcs_jax.errors import InputError, PCSWarning
-from pcs_jax.formats.paths import as_files, file_and_member
+from pcs_jax.io.paths import as_files, file_and_member
+from pcs_jax.notes import printable
 
 MACHINE_FAILED, BAD_INPUT, _INTERRUPTED = 1, 2, 130  # exit codes
 _STREAM = "Stream X from .npy, Zarr or HDF5, or lower --memory."
@@ -94,7 +94,7 @@ def summary_after_files(notes: list[str], result: object) -> Iterator[list[str]]
 
 def check_outputs(outputs: list[Path | None], inputs: list[object]) -> None:
     """Before any work: each output can be written, and is not an input or another output."""
-    from pcs_jax.formats.output import check_writable
+    from pcs_jax.io.output import check_writable
 
     x, *others = inputs  # only the first may be several files
     files = [*as_files(x), *map(str, filter(None, others))]

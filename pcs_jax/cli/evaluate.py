@@ -7,10 +7,10 @@ from typing import Annotated, Any
 from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, progress_bar, summary_after_files
 from pcs_jax.cli.options import model_flag, output_flag
-from pcs_jax.data.notes import printable
-from pcs_jax.predictor.evaluation.protocol import PANEL_RANKING, RIDGE, Protocol
-from pcs_jax.screening.options import Options
-from pcs_jax.study.inputs import Inputs, as_names
+from pcs_jax.inference.options import Options
+from pcs_jax.io.study.inputs import Inputs, as_names
+from pcs_jax.notes import printable
+from pcs_jax.predictor.protocol import PANEL_RANKING, RIDGE, Protocol
 
 
 def evaluate(
@@ -61,8 +61,8 @@ def evaluate(
     memory: options.Memory = None,
 ) -> None:
     """Cross-validate panels of every size: how many variables, and how good?"""
-    from pcs_jax.formats.output import table_format, write_table
-    from pcs_jax.predictor.evaluation.evaluate import evaluate
+    from pcs_jax.io.output import table_format, write_table
+    from pcs_jax.predictor.evaluate import evaluate
 
     tables = [output, panel, predictions, stability]
     variables, y = options.x_and_y(x, y, more, picks_response=bool(response or time))

@@ -6,10 +6,10 @@ from typing import Annotated
 from pcs_jax.cli import options
 from pcs_jax.cli.console import as_one_of, check_outputs, progress_bar, summary_after_files
 from pcs_jax.cli.options import input_flag, selection_flag, test_flag
-from pcs_jax.data.notes import Notes, count
 from pcs_jax.errors import InputError
-from pcs_jax.screening.options import LEAD_PERMUTATIONS, MAX_EDGES, Options
-from pcs_jax.study.inputs import Inputs
+from pcs_jax.inference.options import LEAD_PERMUTATIONS, MAX_EDGES, Options
+from pcs_jax.io.study.inputs import Inputs
+from pcs_jax.notes import Notes, count
 
 
 def leads(
@@ -63,12 +63,12 @@ def leads(
     Example:
       pcs leads geno.vcf.gz genes.bed.gz --window 1e6 --shrinkage 1 --transform rank -o leads.tsv
     """
-    from pcs_jax.formats.output import table_format, write_table
-    from pcs_jax.screening.edges import edges_within
-    from pcs_jax.screening.first_pass import first_pass, load_in_place
-    from pcs_jax.screening.leads.leads import find_leads
-    from pcs_jax.screening.leads.summary import LeadsSummary
-    from pcs_jax.screening.leads.windows import Reach, Windows
+    from pcs_jax.inference.first_pass import first_pass, load_in_place
+    from pcs_jax.io.output import table_format, write_table
+    from pcs_jax.selection.edges import edges_within
+    from pcs_jax.selection.leads import find_leads
+    from pcs_jax.selection.leads_summary import LeadsSummary
+    from pcs_jax.selection.windows import Reach, Windows
 
     variables, y = options.x_and_y(x, y, more, picks_response=bool(response))
     files = [covariates, config, groups, kinship, response_positions, variable_positions]

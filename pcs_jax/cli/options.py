@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Annotated
 
 from pcs_jax.cli.parameters import Argument, Option
-from pcs_jax.formats.paths import ending
-from pcs_jax.screening.options import RANKINGS, STATISTICS, TRANSFORMS
-from pcs_jax.study.inputs import MISSING_RULES, SAMPLES_IN
+from pcs_jax.inference.options import RANKINGS, STATISTICS, TRANSFORMS
+from pcs_jax.io.paths import ending
+from pcs_jax.io.study.inputs import MISSING_RULES, SAMPLES_IN
 
 _GENOTYPES = (".pgen", ".vcf", ".bcf")
 HEADINGS = ("Input", "Test", "Selection", "Model", "Output", "Hardware")

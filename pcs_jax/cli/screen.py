@@ -5,10 +5,10 @@ from typing import Annotated
 from pcs_jax.cli import options
 from pcs_jax.cli.console import as_one_of, check_outputs, progress_bar, summary_after_files
 from pcs_jax.cli.options import hardware_flag, one_of, output_flag, selection_flag, test_flag
-from pcs_jax.data.notes import Notes, count
 from pcs_jax.errors import InputError
-from pcs_jax.screening.options import ERROR_RATES, MAX_EDGES, SEARCHES, Options
-from pcs_jax.study.inputs import Inputs
+from pcs_jax.inference.options import ERROR_RATES, MAX_EDGES, SEARCHES, Options
+from pcs_jax.io.study.inputs import Inputs
+from pcs_jax.notes import Notes, count
 
 
 def screen(
@@ -70,9 +70,9 @@ def screen(
     Example:
       pcs screen counts.tsv samples.csv --response weight --covariate sex -o hits.csv
     """
-    from pcs_jax.formats.output import table_format, write_table
-    from pcs_jax.screening.first_pass import first_pass, load_in_place
-    from pcs_jax.screening.screen import score_and_select
+    from pcs_jax.inference.first_pass import first_pass, load_in_place
+    from pcs_jax.io.output import table_format, write_table
+    from pcs_jax.selection.screen import score_and_select
 
     variables, y = options.x_and_y(x, y, more, picks_response=bool(response or time))
     check_outputs([output, report, edges], [variables, y, covariates, config, groups, kinship])
@@ -126,7 +126,7 @@ def screen(
             result = score_and_select(first, inputs, notes)
             notes.emit()
             if edges is not None:
-                from pcs_jax.screening.edges import edges_beside
+                from pcs_jax.selection.edges import edges_beside
 
                 threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
                 pairs = edges_beside(result, first, threshold, max_edges)

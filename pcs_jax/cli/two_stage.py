@@ -9,11 +9,11 @@ from pcs_jax.cli import options
 from pcs_jax.cli.console import check_outputs, say
 from pcs_jax.cli.options import input_flag, model_flag, output_flag
 from pcs_jax.cli.parameters import Argument, Option
-from pcs_jax.data.notes import Notes, count, printable
 from pcs_jax.errors import InputError
-from pcs_jax.predictor.evaluation.protocol import RIDGE
-from pcs_jax.screening.options import Options
-from pcs_jax.study.inputs import Inputs
+from pcs_jax.inference.options import Options
+from pcs_jax.io.study.inputs import Inputs
+from pcs_jax.notes import Notes, count, printable
+from pcs_jax.predictor.protocol import RIDGE
 
 
 def fit(
@@ -112,8 +112,7 @@ def predict(
     config: options.Config = None,
 ) -> None:
     """Apply a model to new samples."""
-    from pcs_jax.formats.output import write_table
-    from pcs_jax.formats.text.writing import to_bytes
+    from pcs_jax.io.output import to_bytes, write_table
     from pcs_jax.predictor.files import predict_file
     from pcs_jax.predictor.model_file import read_model
 

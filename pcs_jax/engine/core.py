@@ -6,16 +6,15 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from pcs_jax.algebra.matrices import Matrix
-from pcs_jax.algebra.records import Conversion, Counts, Gram, Incomplete, RowScores
-from pcs_jax.data.notes import Progress
-from pcs_jax.data.source import Source
+from pcs_jax.algebra import Matrix, namespace
 from pcs_jax.engine import hosts, sparse
 from pcs_jax.engine.dispatch import Dispatcher, Operands, Task
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.engine.plan import fits_on_devices, make_plan, spare_memory
-from pcs_jax.engine.values import as_floats, variances
 from pcs_jax.errors import InputError
+from pcs_jax.io.source import Source
+from pcs_jax.notes import Progress
+from pcs_jax.records import Conversion, Counts, Gram, Incomplete, RowScores
 
 T = TypeVar("T")
 
@@ -276,3 +275,32 @@ def _sum(all_counts: list[Counts]) -> Counts:
 
 def _over_hosts(counts: Counts) -> Counts:
     return Counts(*hosts.total(np.array(counts)).tolist())
+
+
+def as_floats(stored: np.ndarray, missing_code: int | None) -> np.ndarray:
+    """In float64, with NaN for missing values. A column may have been shifted."""
+    shifted = stored
+    if stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
+        # These may differ by less than float64 can tell.
+        shifted = (stored - stored.min(0)).astype(np.uint64)
+    values = shifted.astype(np.float64)
+    if missing_code is not None:
+        values[stored == missing_code] = np.nan
+    return values
+
+
+def variances(x: Matrix, missing_code: int | None) -> Matrix:
+    """Over the values that are not missing, computed where the block lies."""
+    xp = namespace(x)
+    with np.errstate(all="ignore"):
+        values = x.astype(np.promote_types(x.dtype, np.float32), copy=False)
+        if missing_code is not None:
+            values = xp.where(x == missing_code, xp.nan, values)
+        means, counts = values.mean(0), len(x)
+        if xp.isnan(means).any():
+            is_missing = xp.isnan(values)
+            counts = xp.maximum(len(x) - is_missing.sum(0), 1)
+            means = xp.where(is_missing, 0, values).sum(0) / counts
+            values = xp.where(is_missing, means, values)
+        centred = values - means
+        return xp.einsum("ij,ij->j", centred, centred) / counts

@@ -1,4 +1,4 @@
-"""Which devices and kernels run, and how much memory they may use."""
+"""Where X is screened: which devices and kernels run, and how much memory they may use."""
 
 import os
 import re
@@ -7,14 +7,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from pcs_jax import forks
-from pcs_jax.algebra.records import Tuning
+import numpy as np
+
 from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError, check_choice
 from pcs_jax.native import library
-from pcs_jax.threads import usable_cores
+from pcs_jax.records import Tuning
+from pcs_jax.threads import check_can_run, usable_cores
 
 if TYPE_CHECKING:
     from jax import Device
@@ -57,14 +58,14 @@ def find_hardware(
     """These `devices`, or else all the local ones of the kind that `device` names."""
     check_choice("device", device, (None, "cpu", "gpu"))
     if _must_ask_jax(device):
-        from pcs_jax.engine.devices.discovery import local_devices
+        from pcs_jax.engine.devices.cluster import local_devices
 
         devices = devices or local_devices(device)
     platform, budget = devices[0].platform if devices else "cpu", parse_bytes(memory)
     kernels = library.chosen() if platform == "cpu" else library.JAX
     if kernels != library.JAX:
         return Hardware(devices[:1], platform, kernels, usable_cores(), None, budget)
-    forks.check_can_run("JAX")
+    check_can_run("JAX")
     # XLA's own threads do little for small tiles, so the callers supply the parallelism. Each
     # core or GPU gets two: one stages its block while the other's kernel runs.
     cores = min(usable_cores(), _MOST_JAX_CORES) if platform == "cpu" else 1
@@ -118,3 +119,29 @@ def parse_bytes(size: int | str | None) -> int | None:
         raise InputError(f"memory must be a number of bytes or a size such as '2GB', not {size!r}.")
     base = 1024 if found["binary"] else 1000
     return int(float(found["number"]) * base ** _POWERS[found["prefix"]])
+
+
+def place(x: Any, axis: int, device: str | None, memory: int | str | None) -> tuple[Any, Hardware]:
+    """X as it should be read, and the hardware. Its variables run along `axis`.
+
+    A JAX array stays on its devices, unless `device` names another kind.
+    """
+    if _stays_on_its_devices(x, device):
+        from pcs_jax.engine.devices.resident import DeviceMatrix
+
+        matrix = DeviceMatrix.of(x, axis)
+        hardware = find_hardware(memory=memory, devices=matrix.devices)
+        first = matrix.shards[0].array
+        can_be_viewed = hardware.native and first.shape == matrix.shape
+        x = np.asarray(first) if can_be_viewed else matrix
+    else:
+        hardware = find_hardware(device, memory)
+    hosts.meet()
+    return x, hardware
+
+
+def _stays_on_its_devices(x: Any, device: str | None) -> bool:
+    is_jax_array = isinstance(x, getattr(sys.modules.get("jax"), "Array", ()))
+    if not is_jax_array or x.ndim != 2 or not x.size:
+        return False
+    return device is None or device == next(iter(x.devices())).platform

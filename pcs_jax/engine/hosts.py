@@ -15,9 +15,9 @@ def position() -> tuple[int, int]:
     """This host's number, and how many there are. Only JAX can have joined it to others."""
     if "jax" not in sys.modules:
         return 0, 1
-    from pcs_jax.engine.devices import exchange
+    from pcs_jax.engine.devices.cluster import position
 
-    return exchange.position()
+    return position()
 
 
 def count() -> int:
@@ -45,9 +45,9 @@ def stack(value: ArrayLike) -> np.ndarray:
     mine = np.asarray(value)[None]
     if count() == 1:
         return mine
-    from pcs_jax.engine.devices import exchange
+    from pcs_jax.engine.devices.cluster import all_gather
 
-    return exchange.all_gather(mine)
+    return all_gather(mine)
 
 
 def total(part: np.ndarray) -> np.ndarray:

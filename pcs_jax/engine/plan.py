@@ -9,11 +9,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pcs_jax.algebra.matrices import DType
-from pcs_jax.algebra.records import Tiling
-from pcs_jax.data.source import Source, staged_dtype
+from pcs_jax.algebra import DType
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.errors import InputError
+from pcs_jax.io.source import Source, staged_dtype
+from pcs_jax.records import Tiling
 from pcs_jax.threads import concurrent_calls
 
 Device = TypeVar("Device")

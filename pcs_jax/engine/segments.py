@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pcs_jax.algebra.matrices import EitherArray
+from pcs_jax.algebra import EitherArray
 from pcs_jax.engine.core import Engine
 from pcs_jax.engine.dispatch import Operands, Task
 from pcs_jax.engine.plan import size_class

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pcs_jax.algebra.records import Counts, RowScores
-from pcs_jax.data.source import Source, is_sparse
+from pcs_jax.io.source import Source, is_sparse
+from pcs_jax.records import Counts, RowScores
 
 # Nanoseconds for each stored value, and for each dense one: on its own, and for each target.
 _SPARSE_COST, _DENSE_COST = (4, 0.5), (1.5, 0.02)

@@ -1,23 +1,27 @@
 """The kernels that users embed: whole arrays in, device arrays out."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import NamedSharding
+from jax.sharding import AbstractMesh, AxisType, Mesh
+from jax.sharding import PartitionSpec as P
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from pcs_jax import forks
-from pcs_jax.algebra.matrices import DType, dot
+from pcs_jax.algebra import DType, dot
 from pcs_jax.errors import InputError, check_delta, check_fraction, check_sample_count
 from pcs_jax.kernels.linalg import helmert, on_device, standard_promotion
 from pcs_jax.kernels.normalize import standardize
-from pcs_jax.kernels.shards import over_shards
 from pcs_jax.kernels.whole import Request, answer, total
 from pcs_jax.native import library
+from pcs_jax.threads import check_can_run
 
 
 class Scores(NamedTuple):
@@ -60,7 +64,7 @@ def _request(shrinkage: ArrayLike, delta: int | None, axis_name: Hashable) -> Re
 
 
 def _matrix(name: str, x: Any) -> Array:
-    forks.check_can_run("JAX")
+    check_can_run("JAX")
     x = _array(name, x)
     if x.ndim != 2 or not x.size or x.dtype.kind in "cOSUMm":
         raise InputError(
@@ -138,3 +142,38 @@ def _scores(x: Array, y: Array, shrinkage: ArrayLike, request: Request) -> Score
     broken = jnp.isnan(v.sum() + mean)
     rho = jnp.where(broken, jnp.nan, jnp.minimum(rho, 1))
     return Scores(rho, norm / jnp.where(mean == 0, 1, mean))
+
+
+T = TypeVar("T")
+
+
+def over_shards(
+    kernel: Callable[..., T], x: Array, y: Array, shrinkage: ArrayLike, request: Request
+) -> T:
+    """`kernel` of the other arguments, under `shard_map` if `x` lives on a mesh."""
+    sharding = jax.typeof(x).sharding
+    if sharding.mesh.empty or AxisType.Manual in sharding.mesh.axis_types:
+        return kernel(x, y, shrinkage, request)
+    mesh = _mesh(x)
+    if AxisType.Explicit in mesh.axis_types:
+        axes = sharding.spec[1]
+        x = jax.sharding.reshard(x, NamedSharding(mesh, P(None, axes)))
+        y = jax.sharding.reshard(y, NamedSharding(mesh, P()))
+    else:  # a trace cannot see how an automatic mesh has placed x
+        axes = _axes_that_divide(mesh, x.shape[1])
+    local = partial(kernel, request=replace(request, axis_name=axes or None))
+    mapped = jax.shard_map(local, mesh=mesh, in_specs=(P(None, axes), P(), P()), out_specs=P(axes))
+    return mapped(x, y, shrinkage)
+
+
+def _mesh(x: Array) -> Mesh | AbstractMesh:
+    sharding = jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else x.sharding
+    return sharding.mesh  # type: ignore[union-attr]
+
+
+def _axes_that_divide(mesh: Mesh | AbstractMesh, p: int) -> tuple[str, ...]:
+    axes: tuple[str, ...] = ()
+    for name in reversed(mesh.axis_names):
+        if p % math.prod(mesh.shape[axis] for axis in (name, *axes)) == 0:
+            axes = (name, *axes)
+    return axes

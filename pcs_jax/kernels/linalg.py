@@ -11,8 +11,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
-from pcs_jax.algebra.matrices import DType, dot
-from pcs_jax.algebra.solver import Solver, conditioned, solve_any
+from pcs_jax.algebra import DType, Solver, conditioned, dot, solve_any
 
 # The kernels are written for JAX's usual rules, whatever the caller's own code asks for.
 standard_promotion = partial(jax.numpy_dtype_promotion, "standard")

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Real
 
-from pcs_jax.algebra.matrices import DType, dot
-from pcs_jax.algebra.records import Counts, rounding
-from pcs_jax.kernels.centring import in_one_sweep, in_two_sweeps, seen
+from pcs_jax.algebra import DType, dot
 from pcs_jax.kernels.linalg import safe_rsqrt
+from pcs_jax.records import Counts, rounding
 
 # With less of its variance than this left by the covariates, a variable needs float64.
 FLOAT32_RESIDUAL = 1e-3
@@ -74,3 +74,95 @@ def standardize(
     broken = ~jnp.isfinite(squares)
     counts = Counts(squares > 0, fragile, broken, missing, incomplete=missing > 0)
     return Standardized(d * safe_rsqrt(squares), counts)
+
+
+_CANCELLED = 1e-14  # a centred sum of squares is rounding, if it is this fraction of the whole
+_HEADROOM = 1e4  # over the smallest normal float, so that a scale and its inverse are both normal
+_THIN = 16  # covariates, up to which their products are written out, so that XLA can fuse them
+_FIRST_ROWS = 4  # among which a column's origin is sought
+
+Mask = Bool[Array, "n t"] | None
+
+
+class Moments(NamedTuple):
+    d: Float[Array, "n t"]  # zero where a value is missing
+    squares: Float[Array, " t"]  # their sum: 0 for a constant column, NaN for a broken one
+    size: Float[Array, " t"]  # of the values before centring, on the same scale
+    missing: Float[Array, " t"]
+    loadings: Float[Array, "c t"] | None = None  # of d on the covariates, if they came for free
+
+
+def seen(values: Array, is_missing: Mask, otherwise: ArrayLike) -> Array:
+    return values if is_missing is None else jnp.where(is_missing, otherwise, values)
+
+
+def in_two_sweeps(x: Float[Array, "n t"], is_missing: Mask, dtype: DType) -> Moments:
+    """In any precision, and with derivatives."""
+    # Subtracting one of its values is exact for a constant column, and removes a large offset
+    # before the values are narrowed. Dividing by the largest keeps their squares in range.
+    origin = _farthest_from_zero(seen(jax.lax.stop_gradient(x), is_missing, 0))
+    tiny = float(jnp.finfo(x.dtype).tiny)
+    x, origin = (_magnified(own, jnp.abs(origin) < tiny**0.5) for own in (x, origin))
+    scale = 1 / jnp.clip(jnp.abs(origin), tiny**0.75, 1 / (tiny * _HEADROOM))
+    x = x.astype(jnp.promote_types(x.dtype, dtype))
+    d = seen((x - origin) * scale, is_missing, 0).astype(dtype)
+
+    missing = jnp.zeros_like(d[0]) if is_missing is None else is_missing.astype(dtype).sum(0)
+    d = seen(d - d.sum(0) / jnp.maximum(len(x) - missing, 1), is_missing, 0)
+    return Moments(d, (d * d).sum(0), jnp.abs(origin) * scale, missing)
+
+
+def in_one_sweep(
+    x: Float[Array, "n t"], covariates: Float[Array, "n c"] | None, dtype: DType, *, fill: bool
+) -> Moments:
+    """For float32 values, whose sums in float64 can neither overflow nor cancel much."""
+    origin = jnp.where(jnp.isfinite(x[:_FIRST_ROWS]), x[:_FIRST_ROWS], -jnp.inf).max(0)
+    origin = jnp.where(origin == -jnp.inf, 0, origin)
+    known = jnp.ones((len(x), 1))
+    if covariates is not None and covariates.shape[1] <= _THIN:
+        known = jnp.hstack([known, covariates])
+
+    # Side by side along the last axis, all the sums are one kernel and one read of x: that of the
+    # squares, the products with what is known, and the same products of the missing places.
+    none, first = jnp.zeros_like(known), jnp.zeros((len(x), 1))
+    shifted = x[..., None].astype(jnp.float64) - origin[:, None]
+    is_square = jnp.arange(1 + 2 * known.shape[1]) == 0
+    terms = shifted * jnp.where(is_square, shifted, jnp.hstack([first, known, none])[:, None])
+    if fill:
+        terms = jnp.where(jnp.isnan(terms), jnp.hstack([first, none, known])[:, None], terms)
+    sums = jax.lax.optimization_barrier(terms.sum(0))  # or XLA may split that kernel again
+    whole, products, absent = jnp.split(sums.T, [1, 1 + known.shape[1]])
+
+    mean = products[0] / jnp.maximum(len(x) - absent[0], 1)
+    squares = whole[0] - mean * products[0]
+    squares = jnp.where(squares < _CANCELLED * whole[0], 0, squares)
+    centre, scale = origin + mean, safe_rsqrt(squares)
+    d = x.astype(jnp.float64) - centre
+    d = seen(d * scale, jnp.isnan(d) if fill else None, 0)
+    size = jnp.hypot(centre * scale, len(x) ** -0.5)
+    loadings = (products - mean * (known.sum(0)[:, None] - absent))[1:] * scale
+    found = Moments(d, squares * scale**2, size, absent[0], loadings if len(loadings) else None)
+    return jax.tree.map(lambda own: own.astype(dtype), found)
+
+
+def _farthest_from_zero(x: Float[Array, "n t"]) -> Float[Array, " t"]:
+    """With its sign, in one reduction: that bit goes last, so the rest sort as magnitudes do."""
+    width = jnp.finfo(x.dtype).bits
+    bits = jax.lax.bitcast_convert_type(x, f"uint{width}")
+    top = (bits << 1 | bits >> width - 1).max(0)
+    return jax.lax.bitcast_convert_type(top >> 1 | top << width - 1, x.dtype)
+
+
+def _magnified(x: Float[Array, "*n t"], is_faint: Bool[Array, " t"]) -> Float[Array, "*n t"]:
+    """With the faint columns times a large power of 2.
+
+    XLA's arithmetic on a CPU takes a denormal number for zero, so those are read from their bits.
+    """
+    limits = jnp.finfo(x.dtype)
+    power = limits.maxexp * 3 // 4
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), f"int{limits.bits}")
+    steps = bits & jnp.iinfo(bits.dtype).max  # of the least denormal number, if x is one
+    is_denormal = is_faint & (steps > 0) & (steps < 1 << limits.nmant)
+    exact = jnp.where(bits < 0, -steps, steps).astype(x.dtype)
+    exact *= 2.0 ** (limits.minexp - limits.nmant + power)
+    return jnp.where(is_denormal, exact, x * jnp.where(is_faint, 2.0**power, 1).astype(x.dtype))

@@ -14,8 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pcs_jax.algebra.matrices import DType, dot
-from pcs_jax.algebra.records import (
+from pcs_jax.algebra import DType, dot
+from pcs_jax.kernels.largest import largest
+from pcs_jax.kernels.linalg import safe_rsqrt, safe_sqrt, tensor_dot
+from pcs_jax.kernels.normalize import Standardized, is_rare, standardize
+from pcs_jax.records import (
     NOTHING_LEFT,
     Block,
     Conversion,
@@ -25,9 +28,6 @@ from pcs_jax.algebra.records import (
     RowScores,
     Tiling,
 )
-from pcs_jax.kernels.largest import largest
-from pcs_jax.kernels.linalg import safe_rsqrt, safe_sqrt, tensor_dot
-from pcs_jax.kernels.normalize import Standardized, is_rare, standardize
 
 _ALIGNED = 128  # columns, of which a tile has a multiple
 

@@ -15,9 +15,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from pcs_jax.algebra.matrices import DType, dot
-from pcs_jax.algebra.records import Block, Conversion, Tuning
-from pcs_jax.algebra.solver import FLOAT32_CONDITION, Solver, shrunk_gram
+from pcs_jax.algebra import FLOAT32_CONDITION, DType, Solver, dot, shrunk_gram
 from pcs_jax.kernels.deferred import Target, deferred
 from pcs_jax.kernels.linalg import (
     helmert,
@@ -29,6 +27,7 @@ from pcs_jax.kernels.linalg import (
 )
 from pcs_jax.kernels.passes import Passes
 from pcs_jax.native import xla
+from pcs_jax.records import Block, Conversion, Tuning
 
 _TILE_BYTES = 1 << 30  # for its temporaries, unless the user has chosen its width
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.algebra.records import Block, Conversion, Counts, Gram, Incomplete, RowScores
 from pcs_jax.native import interface
 from pcs_jax.native.library import load
+from pcs_jax.records import Block, Conversion, Counts, Gram, Incomplete, RowScores
 
 
 @dataclass(frozen=True)

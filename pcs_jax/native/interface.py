@@ -4,7 +4,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 
 import numpy as np
 
-from pcs_jax.algebra.records import Conversion, rounding
+from pcs_jax.records import Conversion, rounding
 
 VERSION = 4
 # What the kernels read in place, in the order of `enum Type`.

@@ -6,9 +6,9 @@ import warnings
 from functools import cache
 from importlib.util import find_spec
 
-from pcs_jax.algebra.records import Tuning
 from pcs_jax.errors import InputError, PCSWarning, check_choice
 from pcs_jax.native import interface
+from pcs_jax.records import Tuning
 
 JAX = "jax"
 VARIABLE = "PCS_KERNELS"

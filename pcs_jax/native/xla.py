@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 from jax.custom_batching import custom_vmap
 
-from pcs_jax.algebra.matrices import DType
-from pcs_jax.algebra.records import Block, Counts, Gram, RowScores
+from pcs_jax.algebra import DType
 from pcs_jax.errors import PCSWarning
 from pcs_jax.native import interface
 from pcs_jax.native.library import JAX, load
+from pcs_jax.records import Block, Counts, Gram, RowScores
 
 _COUNTS = ShapeDtypeStruct((len(Counts._fields),), np.int64)
 

@@ -1,1 +1,1 @@
-"""The two-stage predictor: scikit-learn estimators, the budget rule and the model file."""
+"""The second stage: panels, models and their files, cross-validation, and the budget rule."""

@@ -1,13 +1,15 @@
-"""How many samples to assay in full."""
+"""How many samples to assay in full, and what they would detect."""
 
 import math
 import numbers
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+from scipy import optimize, special
+
 from pcs_jax.errors import MIN_SAMPLES, InputError, as_count
-from pcs_jax.stats.power import detectable_correlation
-from pcs_jax.stats.theory import threshold
+from pcs_jax.stats.law import threshold
 
 _POWER = 0.8
 
@@ -115,3 +117,24 @@ def _offer(most: int, detectable: float | None) -> str:
         f"The largest first stage that the budget can pay for is {most:,} samples. It would "
         f"detect a true correlation of {detectable:.3f} with {_POWER:.0%} power."
     )
+
+
+_NODES = (np.arange(200) + 0.5) / 200  # quantiles that stand in for an integral
+
+
+def detectable_correlation(alpha: float, power: float, *, n: int, p: int, q: int) -> float:
+    """The correlation of two Gaussians whose sample value is significant with this chance."""
+    rho = threshold(alpha, n=n, p=p, q=q)
+    if rho >= 1 - 1e-9:
+        return 1.0
+    needed, m = rho / np.sqrt(1 - rho * rho), n - 1
+    # With s = r / sqrt(1 - r^2), the sample's s is (s |x| + z) / |residual|: two chis and a normal.
+    x, residual = (np.sqrt(special.chdtri(freedom, _NODES)) for freedom in (m, m - 1))
+
+    def shortfall(s: float) -> float:
+        found = special.ndtr(s * x[:, None] - needed * residual)
+        return float(found.mean() - power)
+
+    sure_to_be_found = 100 * (needed + 1)
+    s = optimize.brentq(shortfall, 0, sure_to_be_found)
+    return float(s / np.sqrt(1 + s * s))

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pcs_jax.data.cells import parse_cells
-from pcs_jax.data.notes import examples
 from pcs_jax.errors import InputError
-from pcs_jax.study.traits import Traits, spelled_alike
+from pcs_jax.io.cells import parse_cells
+from pcs_jax.io.study.values import Traits, spelled_alike
+from pcs_jax.notes import examples
 
 
 def no_covariates(n: int) -> Traits:

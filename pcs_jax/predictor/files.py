@@ -7,18 +7,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pcs_jax.data.notes import Notes, count, examples
 from pcs_jax.errors import InputError
-from pcs_jax.formats.panel import read_panel
-from pcs_jax.predictor.cohorts import find_panel, panel_values
+from pcs_jax.io.formats.panel import read_panel
+from pcs_jax.io.study.inputs import Inputs
+from pcs_jax.io.study.load import Study, load_new_samples, load_study
+from pcs_jax.io.study.values import Traits, spelled_alike
+from pcs_jax.notes import Notes, count, examples
 from pcs_jax.predictor.covariates import categorical_names, indicator_names
-from pcs_jax.predictor.evaluation.protocol import RIDGE
 from pcs_jax.predictor.model import Cohort, Model
+from pcs_jax.predictor.panel import find_panel, panel_values
+from pcs_jax.predictor.protocol import RIDGE
 from pcs_jax.predictor.second_stage import CLASSIFIER, COX, REGRESSOR
 from pcs_jax.predictor.targets import has_classes, model_kind, zero_one_note
-from pcs_jax.study.inputs import Inputs
-from pcs_jax.study.load import Study, load_new_samples, load_study
-from pcs_jax.study.traits import Traits, spelled_alike
 
 _SAMPLES_FOR_A_COEFFICIENT = 3  # with fewer, the fit's own error is over half of the noise
 

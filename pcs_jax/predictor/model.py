@@ -1,5 +1,6 @@
 """A fitted second stage with its panel and its training samples. It needs no scikit-learn."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -7,14 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pcs_jax.data.notes import Notes
 from pcs_jax.errors import InputError
+from pcs_jax.io.study.values import Traits
+from pcs_jax.notes import Notes, examples
 from pcs_jax.predictor.covariates import appended, as_trained, indicator_columns, with_seen_levels
 from pcs_jax.predictor.panel import Panel
-from pcs_jax.predictor.scales import scale_warnings
 from pcs_jax.predictor.second_stage import COX, Linear, column_means, filled, fit_second_stage
-from pcs_jax.stats.survival import baseline_hazard
-from pcs_jax.study.traits import Traits
+from pcs_jax.stats.cox import baseline_hazard
 
 
 class Cohort(NamedTuple):
@@ -92,3 +92,55 @@ class Model:
             warnings=self.training.scale_warnings(new, self.panel.labels, "the new samples")
         ).emit()
         return np.hstack([filled(x, self.fill), indicator_columns(covariates)])
+
+
+_FEWEST = 10  # training values, for their range to say anything
+_LEVEL = 1e-3  # for all the columns together
+_APART = 0.7  # Kuiper's statistic: a shift of 2 standard deviations, or 6 times the spread
+_FAR = 10  # times the training range, beyond it; or times nearer to zero than its least value
+_FAR_FRACTION = 0.1
+
+
+def scale_warnings(trained: np.ndarray, new: np.ndarray, names: list[str], of: str) -> list[str]:
+    """For (samples, columns) values with NaN where missing. `of` says whose the `new` ones are."""
+    pairs = {
+        name: (np.sort(a[np.isfinite(a)]), np.sort(b[np.isfinite(b)]))
+        for name, a, b in zip(names, trained.T, new.T, strict=True)
+    }
+    pairs = {name: (a, b) for name, (a, b) in pairs.items() if len(a) >= _FEWEST and len(b)}
+    far = [name for name, pair in pairs.items() if _is_far(*pair)]
+    if len(new) < _FEWEST and len(far) < len(pairs) / 2:  # one variable may just have a long tail
+        far = []
+    odd = [name for name, pair in pairs.items() if name in far or _is_apart(*pair, len(pairs))]
+    if not odd:
+        return []
+    a, b = pairs[odd[0]]
+    return [
+        f"The values of {examples(odd)} in {of} seem to be on another scale than in training: "
+        f"{odd[0]!r} runs from {b[0]:.3g} to {b[-1]:.3g}, where its training range is "
+        f"{a[0]:.3g} to {a[-1]:.3g}. Bring the cohorts to the same units and normalisation, or the "
+        "model will be wrong."
+    ]
+
+
+def _is_far(trained: np.ndarray, new: np.ndarray) -> bool:
+    low, high = trained[[0, -1]]
+    reach = _FAR * (high - low or np.inf)
+    is_far = (new < low - reach) | (new > high + reach)
+    if low > high / _FAR:
+        is_far |= (new > 0) & (new < low / _FAR)
+    return bool(is_far.sum() >= max(min(len(new), 2), _FAR_FRACTION * len(new)))
+
+
+def _is_apart(trained: np.ndarray, new: np.ndarray, columns: int) -> bool:
+    """By Kuiper's test, which sees a change of spread as well as one of level."""
+    n, m = len(trained), len(new)
+    if new[0] > trained[-1] or new[-1] < trained[0]:  # where its exact law is known
+        return math.comb(n + m, m) > 2 * columns / _LEVEL
+    both = np.r_[trained, new]
+    statistic = np.ptp(
+        trained.searchsorted(both, "right") / n - new.searchsorted(both, "right") / m
+    )
+    square = statistic**2 * n * m / (n + m)
+    pvalue = 2 * max(4 * square - 1, 1) * np.exp(-2 * square)
+    return bool(statistic >= _APART and pvalue < _LEVEL / columns)

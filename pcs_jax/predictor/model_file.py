@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.errors import InputError
-from pcs_jax.formats.output import atomic_write
+from pcs_jax.io.output import atomic_write
+from pcs_jax.io.study.values import Traits
 from pcs_jax.predictor.covariates import no_covariates
 from pcs_jax.predictor.model import Cohort, Model
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.predictor.second_stage import Linear
 from pcs_jax.predictor.variants import Alleles, Site, Variant
-from pcs_jax.study.traits import Traits
 
 FORMAT, VERSION = "pcs_jax model", 3
 

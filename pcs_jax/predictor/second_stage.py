@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pcs_jax.errors import InputError
-from pcs_jax.predictor.evaluation.protocol import RIDGE
-from pcs_jax.predictor.logistic import fit_logistic, probabilities
+from pcs_jax.io.study.survival import check_events, structured
+from pcs_jax.predictor.protocol import RIDGE
 from pcs_jax.stats.cox import UNPENALISED, fit_cox
-from pcs_jax.study.survival import check_events, structured
+from pcs_jax.stats.logistic import fit_logistic, probabilities
 
 REGRESSOR, CLASSIFIER, COX = "regressor", "classifier", "cox"  # the kinds of model
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.errors import InputError
+from pcs_jax.io.study.load import Study
+from pcs_jax.io.study.values import Traits
 from pcs_jax.predictor.second_stage import CLASSIFIER, COX, REGRESSOR
-from pcs_jax.study.load import Study
-from pcs_jax.study.traits import Traits
 
 _MOST_INTEGER_CLASSES = 10
 

@@ -9,10 +9,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pcs_jax.data.loci import chromosome_key, on_chromosome
-from pcs_jax.data.notes import Notes, count, examples
-from pcs_jax.data.table import Table
 from pcs_jax.errors import InputError
+from pcs_jax.io.loci import chromosome_key, on_chromosome
+from pcs_jax.io.table import Table
+from pcs_jax.notes import Notes, count, examples
 
 _UNKNOWN = ("0", ".", "")  # PLINK and VCF write these for an allele that no sample has
 _COMPLEMENTS = ({"A", "T"}, {"C", "G"})

@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from pcs_jax.predictor.evaluation.result import Evaluation
+from pcs_jax.predictor.evaluation import Evaluation
 from pcs_jax.report.plots import BLUE, GREY, ORANGE, PALE, bare_axis, name_ticks
-from pcs_jax.stats.survival import kaplan_meier
+from pcs_jax.stats.cox import kaplan_meier
 
 MOST_BARS = 25
 _MOST_VECTOR_POINTS = 2000

@@ -15,14 +15,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pcs_jax._version import __version__
-from pcs_jax.formats.output import atomic_write
-from pcs_jax.report import leads_plots, plots
-from pcs_jax.screening.leads.summary import LeadsSummary
-from pcs_jax.screening.result import ScreenResult
+from pcs_jax.io.output import atomic_write
+from pcs_jax.report import plots
+from pcs_jax.report.plots import plot_distances, plot_histogram, plot_uniformity
+from pcs_jax.selection.leads_summary import LeadsSummary
+from pcs_jax.selection.result import ScreenResult
 from pcs_jax.threads import ignoring
 
 if TYPE_CHECKING:
-    from pcs_jax.predictor.evaluation.result import Evaluation
+    from pcs_jax.predictor.evaluation import Evaluation
 
 _ROWS = 25
 _HALF, _FULL = 4.7, 9.6  # a plot's width, in inches
@@ -87,12 +88,12 @@ def _screen_body(result: ScreenResult) -> str:
 def _leads_body(result: LeadsSummary) -> str:
     distances = ""
     if "window" in result.options:
-        plot = _image(leads_plots.plot_distances, result, _FULL, height=3.2)
+        plot = _image(plot_distances, result, _FULL, height=3.2)
         distances = _template("distances.html").substitute(plot=plot)
     return _template("leads.html").substitute(
         table=result._preview(_ROWS).to_html(index=False, border=0),
-        qq=_image(leads_plots.plot_uniformity, result, _HALF, height=3.4),
-        histogram=_image(leads_plots.plot_histogram, result, _HALF, height=3.4),
+        qq=_image(plot_uniformity, result, _HALF, height=3.4),
+        histogram=_image(plot_histogram, result, _HALF, height=3.4),
         distances=distances,
     )
 

@@ -1,1 +1,1 @@
-"""Null laws, thresholds and error rates, in float64 on the host."""
+"""Mathematics in float64 on the host: bases, null laws, error rates and regressions."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcs_jax.algebra.matrices import dot
+from pcs_jax.algebra import dot
 from pcs_jax.engine.hardware import Hardware
 
 _TRANSFER_BYTES = 128 << 20

@@ -1,7 +1,10 @@
 """Time a screen on planted data, and check its answer."""
 
+import os
 import statistics
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,13 +12,14 @@ import jax
 import numpy as np
 
 from pcs_jax._version import __version__
-from pcs_jax.engine.hardware import find_hardware
+from pcs_jax.engine.hardware import Hardware, find_hardware
 from pcs_jax.errors import check_choice, check_delta, check_integer, check_sample_count
-from pcs_jax.screening.result import ScreenResult
-from pcs_jax.screening.screen import screen
-from pcs_jax.throughput import machine, tuning
-from pcs_jax.throughput.check import TOLERANCE, largest_error
-from pcs_jax.throughput.options import option_errors
+from pcs_jax.native.library import JAX, TENSOR_CORES, TILE, VARIABLE
+from pcs_jax.records import Tiling
+from pcs_jax.selection.result import ScreenResult
+from pcs_jax.selection.screen import screen
+from pcs_jax.throughput import machine
+from pcs_jax.throughput.check import TOLERANCE, largest_error, option_errors
 from pcs_jax.throughput.studies import planted_study, resident_study
 
 _TUNING_REPEATS = 3
@@ -65,7 +69,7 @@ def measure(trial: Trial) -> dict[str, Any]:
     resident = _time_screens(on_devices, y, trial)
     errors.append(largest_error(resident.result, np.asarray(on_devices), y, planted[:0]))
 
-    trials = [_try(own, on_devices, y, trial, resident) for own in tuning.settings(hardware)]
+    trials = [_try(own, on_devices, y, trial, resident) for own in kernel_settings(hardware)]
     right = [own for own in trials if own["error"] <= TOLERANCE]
     twice_x = 2 * on_devices.nbytes / 1e9
     del on_devices
@@ -107,7 +111,7 @@ def measure(trial: Trial) -> dict[str, Any]:
 
 def _try(setting: str, x: jax.Array, y: np.ndarray, trial: Trial, usual: Timing) -> dict[str, Any]:
     """Its error is the distance from the `usual` scores, which have been checked."""
-    with tuning.trying(setting):
+    with trying(setting):
         timing = _time_screens(x, y, replace(trial, repeats=min(trial.repeats, _TUNING_REPEATS)))
     error = float(np.abs(timing.result.rho - usual.result.rho).max())
     return {"setting": setting, "seconds": timing.later, "error": error}
@@ -129,3 +133,34 @@ def _time_screens(x: np.ndarray | jax.Array, y: np.ndarray, trial: Trial) -> Tim
     first = time.perf_counter() - start
     later = statistics.median(machine.seconds(run) for _ in range(trial.repeats))
     return Timing(first, later, result)
+
+
+_STEP = 4  # between the tile widths that are tried
+
+
+def kernel_settings(hardware: Hardware) -> list[str]:
+    """Values of PCS_KERNELS. The native kernels have nothing to tune."""
+    if hardware.native:
+        return []
+    usual = Tiling.default(hardware.platform).tile
+    # On a GPU, leaving "jax" out keeps the native reader of VCF.
+    kernels = [JAX] if hardware.platform == "cpu" else []
+    return [
+        ",".join([*kernels, f"{TILE}{tile}", *precision])
+        for precision in ([], [TENSOR_CORES])
+        for tile in (usual // _STEP, usual, usual * _STEP)
+    ]
+
+
+@contextmanager
+def trying(setting: str) -> Iterator[None]:
+    """As the user would set it, so this is for a process that does nothing else."""
+    before = os.environ.get(VARIABLE)
+    os.environ[VARIABLE] = setting
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ[VARIABLE]
+        else:
+            os.environ[VARIABLE] = before

@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 import pcs_jax as pcs
 from pcs_jax.cli import app
 from pcs_jax.engine.core import Engine
-from pcs_jax.screening import first_pass
+from pcs_jax.inference import first_pass
 from pcs_jax.throughput import machine, measure
 from tests import reference
 from tests.reference import study
@@ -205,7 +205,7 @@ def test_bench_checks_the_options_and_tunes_the_jax_kernels(monkeypatch):
 def test_bench_fails_if_one_option_is_wrong(monkeypatch):
     monkeypatch.setattr(machine, "matmul_gflops", lambda hardware: 1.0)
     forgetful = lambda *a, covariates, **k: pcs.screen(*a, **k)  # noqa: E731
-    monkeypatch.setattr("pcs_jax.throughput.options.screen", forgetful)
+    monkeypatch.setattr("pcs_jax.throughput.check.screen", forgetful)
     assert "Wrong answer" in run("bench -n 30 -p 400 --repeats 1", 1)
 
 

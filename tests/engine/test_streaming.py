@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import pcs_jax as pcs
-from pcs_jax.data.source import Source
 from pcs_jax.engine import hardware, plan
+from pcs_jax.io.source import Source
 from pcs_jax.kernels import passes
 from tests import reference
 from tests.kernels.test_api import assert_full_precision, assert_static_loops
@@ -117,7 +117,7 @@ def test_a_new_p_is_seldom_traced_again(monkeypatch):
 @pytest.mark.parametrize(("device_memory", "q", "delta"), [(80 << 30, 1, 1), (2 << 20, 5000, 3)])
 def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
     gpu = hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, device_memory, None)
-    monkeypatch.setattr("pcs_jax.engine.placement.find_hardware", lambda *_: gpu)
+    monkeypatch.setattr("pcs_jax.engine.hardware.find_hardware", lambda *_: gpu)
     x, y = study(p=1001, q=q)
     assert_allclose(pcs.screen(x, y, delta).rho, reference.rho(x, y, delta), atol=1e-5)
 
@@ -126,7 +126,7 @@ def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
 @pytest.mark.parametrize("is_resident", [False, True])
 def test_the_gpu_plan_with_options(monkeypatch, is_resident):
     gpu = hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, 4 << 20, None)
-    monkeypatch.setattr("pcs_jax.engine.placement.find_hardware", lambda *_, **__: gpu)
+    monkeypatch.setattr("pcs_jax.engine.hardware.find_hardware", lambda *_, **__: gpu)
     (x, y), covariates = study(p=1001, q=2), study(p=2, seed=1)[0]
     x = (x + 5 * covariates[:, :1] + 1e3).astype("f4")
     result = pcs.screen(jax.device_put(x) if is_resident else x, y, covariates=covariates)

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 import pcs_jax as pcs
-from pcs_jax.algebra.records import Block, Conversion, Incomplete, Tiling
 from pcs_jax.kernels.passes import Passes
 from pcs_jax.native import library
 from pcs_jax.native.host import HostPasses
+from pcs_jax.records import Block, Conversion, Incomplete, Tiling
 from tests import reference
 from tests.cases import some_slow
 from tests.reference import study

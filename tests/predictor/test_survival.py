@@ -12,7 +12,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import pcs_jax as pcs
-from pcs_jax.stats.survival import kaplan_meier
+from pcs_jax.stats.cox import kaplan_meier
 from tests.cli.test_commands import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")

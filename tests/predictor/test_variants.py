@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from tests.cli.test_commands import run
-from tests.formats.genotypes.test_genotypes import VCF_TOP
+from tests.io.formats.test_genotypes import VCF_TOP
 
 N = 30
 IDS = [f"s{i}" for i in range(N)]

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from pcs_jax.screening.diagnostics.shapes import _gaussian_quantile
+from pcs_jax.inference.diagnostics.shapes import _gaussian_quantile
 from pcs_jax.stats.beta import log_betainc, log_betaincinv
 
 SIZES = [0.5, 1, 1.5, 5, 49, 400.5, 3000, 100_000]

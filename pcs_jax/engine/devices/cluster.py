@@ -1,15 +1,20 @@
-"""Joining the other hosts of a run from the command line, and leaving them."""
+"""Finding this host's devices, joining other hosts, and the one exchange between them."""
 
 import ipaddress
 import os
 import re
 from collections.abc import Mapping
+from functools import cache
 from typing import NamedTuple
 
 import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
 
 from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError
+from pcs_jax.threads import started
 
 HEARTBEAT_SECONDS = 30
 
@@ -107,3 +112,47 @@ def _sees_only_its_own(visible: int, environment: Mapping[str, str]) -> bool:
     if asked.isdigit():
         return visible <= int(asked)
     return visible < int(environment.get("SLURM_GPUS_ON_NODE", 0))
+
+
+def local_devices(kind: str | None) -> tuple[jax.Device, ...]:
+    """Those of this kind, or of JAX's default one."""
+    started("JAX")
+    try:
+        return tuple(jax.local_devices(backend=kind))
+    except RuntimeError as error:
+        raise InputError(
+            f"JAX finds no {str(kind).upper()}. On an NVIDIA machine, install the cuda12 or "
+            "cuda13 extra (in the checkout: pip install '.[cuda13]'), or use device='cpu'."
+        ) from error
+
+
+def position() -> tuple[int, int]:
+    return jax.process_index(), jax.process_count()
+
+
+def all_gather(mine: np.ndarray) -> np.ndarray:
+    """Every host's array, joined along the first axis, which has length 1 on each."""
+    mesh = _one_device_each()
+    try:
+        with jax.enable_x64(True):
+            shape = (mesh.size, *mine.shape[1:])
+            parts = NamedSharding(mesh, P("hosts"))
+            local = [jax.device_put(mine, mesh.local_devices[0])]
+            split = jax.make_array_from_single_device_arrays(shape, parts, local)
+            whole = jax.jit(_same, out_shardings=NamedSharding(mesh, P()))(split)
+            return np.asarray(whole.addressable_data(0))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        cause = str(error).partition("\n")[0][:200]
+        message = f"Contact with another host was lost ({cause}). See that host's log."
+        raise ConnectionError(message) from error
+
+
+@cache
+def _one_device_each() -> Mesh:
+    """So that hosts can have different numbers of devices."""
+    first = {device.process_index: device for device in reversed(jax.devices())}
+    return Mesh(np.array([first[host] for host in sorted(first)]), ("hosts",))
+
+
+def _same(array: jax.Array) -> jax.Array:
+    return array

@@ -7,12 +7,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from pcs_jax.algebra.matrices import EitherArray
+from pcs_jax.algebra import EitherArray
 from pcs_jax.engine.devices import resident
 from pcs_jax.engine.devices.passes import DevicePasses, Stager
-from pcs_jax.engine.dispatch import Dispatcher, Operands, Task
+from pcs_jax.engine.dispatch import Dispatcher, Operands, Task, stream
 from pcs_jax.engine.plan import make_plan
-from pcs_jax.engine.stream import stream
 from pcs_jax.kernels.passes import Passes
 
 T = TypeVar("T")

@@ -1,21 +1,23 @@
 """The JAX passes on one device, and sending it blocks. Every transfer here is explicit."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pcs_jax.algebra.records import Block, Gram, Incomplete, RowScores
-from pcs_jax.data.source import staged_dtype
-from pcs_jax.engine.devices.window import Window, gather
 from pcs_jax.engine.plan import size_class
+from pcs_jax.io.source import staged_dtype
 from pcs_jax.kernels.linalg import standard_promotion
 from pcs_jax.kernels.passes import Passes
+from pcs_jax.records import Block, Gram, Incomplete, RowScores
 
 _ALIGNMENT = 64  # JAX's CPU client shares a buffer aligned like this, and copies any other
 
@@ -125,3 +127,41 @@ class Stager(threading.local):
     def send(self, values: np.ndarray, width: int, device: jax.Device) -> Array:
         self.buffer = padded(values, width, self.buffer)
         return send(self.buffer, device)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Window:
+    """Opened inside a kernel, it is read where it lies."""
+
+    array: Array
+    start: Array
+    rows: Array | None  # the samples that are wanted, if not all are
+    width: int = field(metadata={"static": True})
+    axis: int = field(metadata={"static": True})  # along which the variables run
+
+    @property
+    def device(self) -> jax.Device:
+        return self.array.device
+
+    def values(self) -> Array:
+        block = jax.lax.dynamic_slice_in_dim(self.array, self.start, self.width, self.axis)
+        return _samples_in_rows(block, self.rows, self.axis)
+
+
+@jax.jit
+def cut(window: Window, count: Array) -> Array:
+    """A copy, with zeros after the first `count` columns."""
+    block = window.values()
+    return jnp.where(jnp.arange(window.width) < count, block, jnp.zeros_like(block))
+
+
+@jax.jit(static_argnames="axis")
+def gather(array: Array, at: Array, rows: Array | None, axis: int) -> Array:
+    """A copy of scattered columns, with zeros for any beyond the end."""
+    return _samples_in_rows(jnp.take(array, at, axis, mode="fill", fill_value=0), rows, axis)
+
+
+def _samples_in_rows(block: Array, rows: Array | None, axis: int) -> Array:
+    block = block if axis == 1 else block.T
+    return block if rows is None else block[rows]

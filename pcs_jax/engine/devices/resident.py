@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pcs_jax.data.source import Source
 from pcs_jax.engine import hosts
-from pcs_jax.engine.devices.passes import padded, send
-from pcs_jax.engine.devices.window import Window, cut, gather
+from pcs_jax.engine.devices.passes import Window, cut, gather, padded, send
+from pcs_jax.engine.dispatch import stream
 from pcs_jax.engine.plan import Plan, fine_class, size_class
-from pcs_jax.engine.stream import stream
 from pcs_jax.errors import InputError
+from pcs_jax.io.source import Source
 from pcs_jax.threads import in_order
 
 T = TypeVar("T")

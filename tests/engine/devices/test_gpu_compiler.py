@@ -7,10 +7,10 @@ import pytest
 import pcs_jax as pcs
 from benchmarks import hlo
 from benchmarks.gpu_compiler import A100, H100, array, compiled, embedded, engine
-from pcs_jax.algebra.records import Block, Conversion, Incomplete, Tuning
-from pcs_jax.engine.devices import window
+from pcs_jax.engine.devices import passes as window
 from pcs_jax.engine.devices.passes import program
 from pcs_jax.kernels.passes import Passes
+from pcs_jax.records import Block, Conversion, Incomplete, Tuning
 
 pytestmark = pytest.mark.gpu_compiler
 N, P = 100, 1_000_000

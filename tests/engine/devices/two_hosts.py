@@ -11,10 +11,11 @@ import os, signal, sys, time
 import jax, numpy as np
 import pcs_jax as pcs
 from pcs_jax.cli import main
-from pcs_jax.formats.arrays import NpyFile
+from pcs_jax.io.formats.arrays import NpyFile
 from pcs_jax.engine.devices import cluster
 from pcs_jax.engine.core import Engine
-from pcs_jax.screening import first_pass, result
+from pcs_jax.inference import first_pass
+from pcs_jax.selection import result
 
 scenario, host = os.environ["SCENARIO"], int(os.environ["HOST"])
 if host == 1:  # it fails if it touches the first half of X

@@ -1,1 +1,0 @@
-"""Read a file as what it says, and write tables. Nothing here looks at the other inputs."""

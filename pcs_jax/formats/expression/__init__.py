@@ -1,1 +1,0 @@
-"""Expression matrices that carry notes on their samples."""

@@ -1,1 +1,0 @@
-"""Genotypes, and the kinship matrices that are made from them."""

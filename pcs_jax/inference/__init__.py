@@ -1,0 +1,1 @@
+"""From a study to its fitted state, and the passes over that state."""

@@ -1,0 +1,228 @@
+"""The sample side of a study: its responses and covariates, encoded and checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pcs_jax.errors import FEWEST_DIMENSIONS, InputError, check_delta, check_sample_count
+from pcs_jax.inference.options import Options
+from pcs_jax.io.study.load import Study
+from pcs_jax.io.study.survival import check_events
+from pcs_jax.io.study.values import Traits
+from pcs_jax.io.table import or_numbers
+from pcs_jax.lazy import pd
+from pcs_jax.notes import Notes, count, examples
+from pcs_jax.stats.basis import NEGLIGIBLE, Basis, centre, span, unit
+from pcs_jax.stats.cox import fit_cox
+from pcs_jax.stats.groups import GroupValues, group_values
+from pcs_jax.stats.responses import Responses
+
+_NO_RESIDUAL = 1e-3  # of an event
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    plain: Basis  # B, for independent samples
+    covariates: np.ndarray | None  # (n, c): orthonormal columns, orthogonal to the intercept
+    y: np.ndarray  # (n, q): centred, of length 1, with NaN for missing values
+    sizes: np.ndarray  # (q,): the lengths that those had
+    names: pd.Index | None  # of the responses
+    groups: np.ndarray | None  # numbered from 0
+    is_numeric: np.ndarray  # (q,): as against the indicator of a class
+    traits: np.ndarray  # (q,): the column of the study's Y that each comes from
+    emptied: np.ndarray | None = None  # (n, k): orthonormal directions that X lacks
+
+    @property
+    def q(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def responses(self) -> pd.Index:
+        return or_numbers(self.names, self.q)
+
+    @property
+    def adjustments(self) -> np.ndarray | None:
+        """All that `plain` leaves out besides the intercept."""
+        parts = [part for part in (self.covariates, self.emptied) if part is not None]
+        return np.hstack(parts) if parts else None
+
+    def without(self, emptied: np.ndarray) -> Self:
+        """With these directions of `plain` left out."""
+        return replace(self, plain=self.plain.adjusted_for(emptied), emptied=emptied)
+
+    @cached_property
+    def by_group(self) -> GroupValues:
+        assert self.groups is not None
+        return group_values(self.y, self.groups)
+
+    @property
+    def between(self) -> np.ndarray:
+        """(q,): whether a response is constant within groups, and so is tested between them."""
+        if self.groups is None:
+            return np.zeros(self.q, bool)
+        return self.by_group.constant
+
+    @property
+    def fewest_units(self) -> int:
+        """The samples, or groups, of the response that has fewest."""
+        counts = (~np.isnan(self.y)).sum(0)
+        if self.between.any():
+            counts = np.where(self.between, (~np.isnan(self.by_group.values)).sum(0), counts)
+        return int(counts.min())
+
+    def filled_scores(self, basis: Basis) -> np.ndarray:
+        """(units, q): the responses' unit residuals with missing values imputed, for a ranking."""
+        return unit(basis.residuals(basis.on_units(np.nan_to_num(self.y))))
+
+
+def make_design(study: Study, transform: str | None) -> Design:
+    n = study.n
+    check_sample_count(n)
+    covariates = _encode(study.covariates).values
+    if covariates.size:
+        covariates = span(centre(covariates).columns)
+    known = np.column_stack([np.ones(n), covariates])
+    if n - known.shape[1] < FEWEST_DIMENSIONS:
+        raise InputError(
+            f"Too few samples are left: the covariates and the mean use up {known.shape[1]} of "
+            f"{n}, and {FEWEST_DIMENSIONS} must remain. Drop a covariate, or merge its rare levels."
+        )
+    for j, labels in study.y.labels.items():
+        present = study.y.classes(j)
+        if len(present) > 2 and study.y.class_sizes(j).max() == 1:
+            raise InputError(
+                f"Response {str(study.y.names[j])!r} has a different label for every sample, like "
+                f"an id ({examples(labels[present])}). Pick the response columns by name."
+            )
+    if study.is_survival:
+        values, names, traits = _martingale_residuals(study, covariates, transform)
+    else:
+        values, names, traits = _encode(study.y)
+    is_numeric = ~np.isin(traits, list(study.y.labels)) & (not study.is_survival)
+    if transform == "rank":
+        values = np.where(is_numeric, _normal_quantiles(values), values)
+    y, sizes = centre(values)
+    constant = ~y.any(0)
+    y[np.isnan(values)] = np.nan
+    plain = Basis(np.linalg.qr(known).Q)
+    adjusted = covariates if covariates.shape[1] else None
+    design = Design(plain, adjusted, y, sizes, names, study.related.groups, is_numeric, traits)
+    if constant.any():
+        raise InputError(
+            f"Response {examples(design.responses[constant])} is constant (one value, or one "
+            "class), so nothing can predict it. Leave it out."
+        )
+    _check_not_explained(design)
+    return design
+
+
+def _check_not_explained(design: Design) -> None:
+    """Before any pass. Missing values can only be judged later, with their own response."""
+    explained = np.linalg.norm(design.plain.project(design.y), axis=0) <= NEGLIGIBLE
+    if explained.any():
+        raise explained_response(design.responses[explained])
+
+
+def explained_response(names: pd.Index) -> InputError:
+    return InputError(
+        f"The covariates explain response {examples(names)} fully, so nothing is left to predict. "
+        "Drop that response, or the covariate that repeats it."
+    )
+
+
+def _normal_quantiles(values: np.ndarray) -> np.ndarray:
+    """Those of (rank - 1/2) / n in each column, with ties at their mean rank."""
+    from scipy import special
+
+    ranks = pd.DataFrame(values).rank().to_numpy()
+    return special.ndtri((ranks - 0.5) / np.maximum((~np.isnan(values)).sum(0), 1))
+
+
+class Encoded(NamedTuple):
+    values: np.ndarray
+    names: pd.Index | None
+    origins: np.ndarray  # the trait of each column
+
+
+def check_survival(study: Study, transform: str | None) -> None:
+    check_events(study.y.values)
+    if transform or study.related.is_given:
+        raise InputError(
+            "A survival outcome cannot be combined with transform, groups or kinship. Leave those "
+            "out; a centre or a batch can be a covariate."
+        )
+
+
+def _martingale_residuals(study: Study, covariates: np.ndarray, transform: str | None) -> Encoded:
+    """Of Cox's model on the covariates alone. Their product with a variable is its score."""
+    check_survival(study, transform)
+    fit = fit_cox(np.sqrt(study.n) * covariates[None], study.y.values)
+    if np.abs(fit.residuals).max() < _NO_RESIDUAL:
+        raise InputError(
+            "The covariates, or ties, leave nothing to predict in the order of the events. Drop a "
+            "covariate, or check the times."
+        )
+    return Encoded(fit.residuals.T, study.y.names[1:], np.ones(1, int))
+
+
+def _encode(traits: Traits) -> Encoded:
+    """Numbers, with an indicator for each class. Of two classes, the second stands for both."""
+    if not traits.labels:
+        return Encoded(traits.values, traits.columns, np.arange(traits.width))
+    columns, names, origins = [], [], []
+    for j, (name, column) in enumerate(zip(traits.names, traits.values.T, strict=True)):
+        present = traits.classes(j) if j in traits.labels else np.empty(0, int)
+        if not len(present):
+            columns.append(column)
+            names.append(name)
+            origins.append(j)
+        indicated = present if len(present) > 2 else present[-1:]
+        for code in indicated:
+            columns.append(np.where(np.isnan(column), np.nan, column == code))
+            label = traits.labels[j][code]
+            names.append(f"{name}={label}" if isinstance(name, str) else label)
+            origins.append(j)
+    return Encoded(np.column_stack(columns), pd.Index(names), np.array(origins))
+
+
+def complete_cases(study: Study, notes: Notes) -> Study:
+    """The joint statistic needs every response of a sample."""
+    is_missing = np.isnan(study.y.values)
+    complete = ~is_missing.any(1)
+    # The responses, the covariates and the mean each take a dimension, and some must be left.
+    needed = is_missing.shape[1] + study.covariates.width + 1 + FEWEST_DIMENSIONS
+    if complete.all() or complete.sum() >= needed:
+        return study.with_every_response("the joint statistic", notes)
+    imputed = count(int(is_missing.sum()), "missing value")
+    notes.warnings.append(
+        f"Too few samples have every response, so {imputed} in Y took the response's mean. The "
+        "p-values are too small if X has missing values in the same samples; statistic='degree' "
+        "allows for that."
+    )
+    return study
+
+
+def check_pooling(study: Study, design: Design, options: Options) -> None:
+    check_delta(options.delta, design.q)
+    pooled = options.delta > 1 or (options.is_joint and design.q > 1)
+    if pooled and study.related.is_given and not design.between.all():
+        raise InputError(
+            "With groups or kinship each response has its own variance component, so they cannot "
+            "be pooled by delta > 1 or statistic='joint', unless all are constant within groups. "
+            "Leave those two at their defaults."
+        )
+
+
+def joint_rank(responses: Responses) -> int:
+    """The dimensions that they span."""
+    v, m = responses.residuals, responses.basis.m
+    if (rank := span(v).shape[1]) == m:
+        raise InputError(
+            f"The {v.shape[1]} responses span all {m} dimensions that the samples leave, so "
+            "every joint score would be 1. Use fewer responses, or statistic='degree'."
+        )
+    return rank

@@ -1,0 +1,1 @@
+"""Signs that a p-value cannot be trusted. See `diagnose`."""

@@ -1,0 +1,136 @@
+"""Signs in X that its samples are not independent: near-duplicates, and tight clusters."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcs_jax.algebra import mirrored
+from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.notes import examples
+from pcs_jax.stats.basis import squared_lengths
+
+_FEWEST_SAMPLES, _FEWEST_VARIABLES = 12, 50
+_ROWS_FOR_THE_SPREAD = 64
+_MOST_TO_COMPARE = 500  # samples, each with each, where that takes an inverse or G is not at hand
+# A sample has a partner if their correlation is this many robust deviations above the usual.
+_PARTNER = 6
+# Squared distances, as fractions of the usual one to the nearest sample.
+_DUPLICATE, _CLOSE = 0.01, 0.2
+_CLOSE_CORRELATION = 0.9  # which near-duplicates need too
+_CLUSTERED_QUANTILE = 0.75  # so that a quarter of the samples must have partners
+_FLATTENED_SPREAD = 0.6  # of the least one, which is what flattening leaves of it
+_DEVIATIONS_IN_A_MAD = 1.4826  # for a Gaussian
+_LARGEST_CORRELATION = 0.9999  # so that Fisher's transform is finite
+_EMPTY_SAMPLE = 1e-9  # of the mean squared length
+_ROUNDING = 1e-6  # likewise
+
+
+class Products(NamedTuple):
+    """Of some samples with all of them."""
+
+    some: np.ndarray
+    values: np.ndarray  # (some, n)
+    squares: np.ndarray  # (n,): each one's with itself
+
+    @classmethod
+    def of(cls, gram: np.ndarray) -> "Products":
+        return cls(np.arange(len(gram)), gram, np.diag(gram))
+
+    def correlations(self) -> np.ndarray:
+        lengths = np.sqrt(self.squares)
+        return self.values / lengths / lengths[self.some, None]
+
+
+class Partners(NamedTuple):
+    correlation: np.ndarray  # each sample's highest with another
+    standing: np.ndarray  # how many robust deviations that is above the usual
+
+
+def cluster_warnings(first: FirstPass) -> list[str]:
+    if first.hypotheses.components is not None or not (sign := _find_clusters(first)):
+        return []
+    return [
+        f"{sign} If they are repeats or relatives, the p-values are too small: give groups "
+        "(--groups), or kinship='estimate' (--kinship estimate)."
+    ]
+
+
+def leakage_warnings(first: FirstPass) -> list[str]:
+    """For a cross-validation, whose folds keep only the groups together."""
+    if not (sign := _find_clusters(first)):
+        return []
+    return [
+        f"{sign} They fall into different folds, so if they are repeats or relatives, the held-out "
+        "errors are too small. Give groups (--groups) that keep them together; kinship does not."
+    ]
+
+
+def _find_clusters(first: FirstPass) -> str:
+    """What shows that samples of different groups are not independent, if anything does."""
+    x, design = first.study.x, first.design
+    n, p = x.shape
+    if n < _FEWEST_SAMPLES or p < _FEWEST_VARIABLES:
+        return ""
+    products = _products(first)
+    variables = products.squares.sum()  # each usable one adds 1
+    if variables < _FEWEST_VARIABLES - 1 or products.squares.min() < _EMPTY_SAMPLE * variables / n:
+        return ""
+    units = np.arange(n) if design.groups is None else design.groups
+    apart = units[products.some, None] != units
+    # Independent variables alone would spread the samples' correlations this much.
+    least_spread = 1 / math.sqrt(variables)
+    correlations = products.correlations()
+    if correlations.max(where=apart, initial=0) < (_PARTNER - 1) * least_spread:
+        return ""
+    partners = _partners(correlations, apart, least_spread)
+    if len(twins := _near_duplicates(products, apart, partners)):
+        return f"Samples {examples(x.row_names[twins])} are near-duplicates in X."
+    clustered = np.quantile(partners.standing, _CLUSTERED_QUANTILE) > _PARTNER
+    if not clustered and n <= _MOST_TO_COMPARE:
+        # Strong factors can hide clusters. This brings all large eigenvalues near to 1.
+        flattened = Products.of(
+            np.eye(n) - np.linalg.inv(np.eye(n) + products.values * (n / variables))
+        )
+        partners = _partners(flattened.correlations(), apart, _FLATTENED_SPREAD * least_spread)
+        clustered = np.median(partners.standing) > _PARTNER
+    return "The samples of X fall into tight clusters." if clustered else ""
+
+
+def _products(first: FirstPass) -> Products:
+    n, covariates = first.study.n, first.design.covariates
+    if first.gram is not None:
+        products = Products.of(mirrored(first.gram))
+    elif n <= _MOST_TO_COMPARE:
+        products = Products.of(first.subsample.gram)
+    else:
+        some, u = np.linspace(0, n - 1, _ROWS_FOR_THE_SPREAD).astype(int), first.subsample.u
+        products = Products(some, u[some] @ u.T, squared_lengths(u.T))
+    if covariates is None:
+        return products
+    # Taking these out ties the samples together, so put back what independent ones would have.
+    some, values, squares = products
+    back = covariates * math.sqrt(squares.sum() / (n - 1 - covariates.shape[1]))
+    return Products(some, values + back[some] @ back.T, squares + squared_lengths(back.T))
+
+
+def _partners(correlations: np.ndarray, apart: np.ndarray, least_spread: float) -> Partners:
+    usual = _fisher(correlations[:: math.ceil(len(correlations) / _ROWS_FOR_THE_SPREAD)])
+    centre = np.median(usual)
+    spread = _DEVIATIONS_IN_A_MAD * np.median(np.abs(usual - centre))
+    closest = correlations.max(1, where=apart, initial=-1)
+    return Partners(closest, (_fisher(closest) - centre) / max(spread, least_spread))
+
+
+def _fisher(correlations: np.ndarray) -> np.ndarray:
+    return np.arctanh(correlations.clip(-_LARGEST_CORRELATION, _LARGEST_CORRELATION))
+
+
+def _near_duplicates(products: Products, apart: np.ndarray, partners: Partners) -> np.ndarray:
+    some, values, squares = products
+    nearest = (squares + squares[some, None] - 2 * values).min(1, where=apart, initial=np.inf)
+    usual = np.median(nearest)
+    close = (nearest < _CLOSE * usual) & (partners.standing > _PARTNER - 1)
+    same = nearest < _DUPLICATE * usual + _ROUNDING * squares.mean()
+    twins = np.flatnonzero((close | same) & (partners.correlation > _CLOSE_CORRELATION))
+    return some[twins[np.argsort(nearest[twins], kind="stable")]]

@@ -1,0 +1,261 @@
+"""Testing the discoveries again under weaker assumptions, and naming the one that they lean on."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pcs_jax.inference.diagnostics.diagnose import permutation_advice
+from pcs_jax.inference.diagnostics.inflation import inflation
+from pcs_jax.inference.diagnostics.shapes import (
+    are_gaussian,
+    has_spike,
+    log_continuity_correction,
+    log_excess,
+)
+from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.inference.pairs import correlations
+from pcs_jax.notes import Notes, examples
+from pcs_jax.stats.basis import NEGLIGIBLE, Basis, centre, span, squared_lengths, unit
+from pcs_jax.stats.groups import group_sums
+from pcs_jax.stats.law import NullLaw
+from pcs_jax.stats.responses import Responses
+
+_MOST_VARIABLES, _MOST_PAIRS, _MOST_RESPONSES = 200, 1000, 16  # that are looked at, weakest first
+_ROUNDING = 1e-4  # of a score
+_MATERIAL = math.log(1.6)  # the factor by which a p-value must be too small for that to count
+_PROBES = 32  # shuffled responses, which show what a factor does by chance
+_SUGGESTIVE, _CLEAR = 1.6, 3.5  # standard deviations of that: if a discovery is lost, and if not
+_FEWEST_DIMENSIONS = 8  # for moments to say anything
+_FEWEST_VARIABLES = 10
+_HEAVILY_TIED = 0.1  # the fraction of its values that a response's commonest one has
+
+Factors = Callable[[np.ndarray, np.ndarray, Basis], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Discoveries:
+    """Pairs of a variable and the responses of one set that made it significant."""
+
+    first: FirstPass
+    responses: Responses
+    law: NullLaw
+    threshold: float
+    columns: np.ndarray  # (pairs,)
+    chosen: np.ndarray  # (pairs, delta): the responses, by their places in the set
+    rho: np.ndarray  # (pairs,)
+    directions: np.ndarray  # (units, pairs)
+
+    @cached_property
+    def log_level(self) -> float:
+        return float(self.law.log_tail(self.threshold))
+
+    def lost_to_shapes(self, subsample: np.ndarray) -> np.ndarray:
+        responses, m = self.responses, self.law.m
+        log_p0 = NullLaw(m, 1).log_p0(np.minimum(self.rho, 1 - _ROUNDING**2))
+        excess, continuity = np.zeros((2, len(self.rho)))
+        for chosen in self.chosen.T:
+            a, v = (
+                unit(responses.restricted(self.directions, chosen)),
+                responses.residuals[:, chosen],
+            )
+            if self.first.options.is_joint:  # the blend of the responses that fits best
+                spanned = span(responses.residuals)
+                v = unit(spanned @ (spanned.T @ a))
+            excess += log_excess(a, v, log_p0, responses.dimensions[chosen], responses.basis.groups)
+            continuity += log_continuity_correction(a, v, log_p0)
+        log_tail = self.law.log_tail(np.minimum(self.rho, 1 - _ROUNDING**2))
+        lost = (excess > _MATERIAL) & (log_tail + excess + continuity > self.log_level)
+        if lost.any() and are_gaussian(subsample, responses.basis, self.first.options.seed):
+            lost &= has_spike(self.directions, responses.basis, self.law.p)
+        return lost
+
+    def inflated(self, factors: Factors, subsample: np.ndarray) -> dict[int, float]:
+        """The responses whose h varies materially more than it should, and by what factor."""
+        basis, found = self.responses.basis, {}
+        suspects = np.array(list(dict.fromkeys(self.chosen.ravel()))[:_MOST_RESPONSES])
+        residuals = self.responses.residuals[:, suspects]
+        for j, v, factor in zip(
+            suspects, residuals.T, factors(subsample, residuals, basis), strict=True
+        ):
+            if self._corrected(np.array(self.threshold), factor) < self.log_level + _MATERIAL:
+                continue
+            rng = np.random.default_rng(self.first.options.seed)
+            probes = unit(basis.project(rng.permuted(np.tile(v, (_PROBES, 1)), axis=1).T))
+            by_chance = factors(subsample, probes, basis)
+            scores = self.rho[(self.chosen == j).any(1)]
+            deviations = _CLEAR
+            if (self._corrected(scores, factor) > self.log_level).any():
+                deviations = 0 if follow_covariates(subsample, basis) else _SUGGESTIVE
+            deviations += math.sqrt(2 * math.log(len(suspects)))  # the largest of so many
+            if factor > max(by_chance.mean(), 1) + deviations * by_chance.std():
+                found[int(self.responses.columns[j])] = float(factor)
+        return found
+
+    def _corrected(self, rho: np.ndarray, factor: float) -> np.ndarray:
+        """The log of the tail, if Student's t has a variance of `factor`."""
+        return self.law.log_tail(rho / np.sqrt(rho * rho + max(factor, 1) * (1 - rho * rho)))
+
+
+def discovery_warnings(
+    first: FirstPass,
+    rho: np.ndarray,
+    significant: np.ndarray,
+    law: NullLaw,
+    threshold: float,
+    *,
+    every_pair: bool = False,
+) -> list[str]:
+    """`every_pair` above the threshold is a discovery for `edges`."""
+    if not len(significant) or threshold >= 1:
+        return []
+    columns = np.sort(significant[np.argsort(rho[significant], kind="stable")[:_MOST_VARIABLES]])
+    z, options = centre(first.engine.values(columns)).columns, first.options
+    lost: dict[int, int] = {}  # a column, and its response
+    unequal: dict[int, float] = {}
+    dependent: dict[int, float] = {}
+    for responses in first.hypotheses.sets:
+        basis, inverse = responses.basis, first.inverse(responses.basis)
+        directions = inverse.directions(z)
+        h = np.abs(correlations(responses, directions, law.m))
+        places, chosen, scores = _pairs(first, h, rho[columns], threshold, every_pair)
+        if not len(places) or basis.m < _FEWEST_DIMENSIONS:
+            continue
+        found = Discoveries(
+            first, responses, law, threshold, columns[places], chosen, scores, directions[:, places]
+        )
+        z_sample = first.subsample.usable(rho)
+        subsample = inverse.directions(z_sample if z_sample.size else z)
+        if not options.permutations:
+            at = found.lost_to_shapes(subsample)
+            lost |= dict(zip(found.columns[at], responses.columns[chosen[at, 0]], strict=True))
+        if subsample.shape[1] < _FEWEST_VARIABLES:
+            continue
+        if options.equal_var:
+            unequal |= found.inflated(unequal_variance_factors, subsample)
+        if basis.groups is not None:
+            dependent |= found.inflated(within_group_factors, subsample)
+    # Unequal variances raise the second factor too, and trends raise the first one a little.
+    dependent = {j: own for j, own in dependent.items() if own > 1.2 * unequal.get(j, 0)}
+    unequal = {j: own for j, own in unequal.items() if j not in dependent}
+    return [
+        *([_shapes_warning(first, lost, every_pair)] if lost else []),
+        *([_variances_warning(first, unequal)] if unequal else []),
+        *([_trends_warning(first, dependent)] if dependent else []),
+    ]
+
+
+def pair_warnings(
+    first: FirstPass, columns: np.ndarray, h: np.ndarray, threshold: float, *, for_edges: bool
+) -> list[str]:
+    """The same and those of inflation, where windows have left most of the scores unknown."""
+    rho, notes = np.full(first.study.x.shape[1], np.finfo(np.float32).tiny), Notes()
+    np.maximum.at(rho, columns, h)
+    if first.options.shrinkage < 1:
+        inflation(first, None, notes, discoveries=True)
+    law, linked = NullLaw(first.hypotheses.m, 1), np.unique(columns)
+    return notes.warnings + discovery_warnings(
+        first, rho, linked, law, threshold, every_pair=for_edges
+    )
+
+
+def _pairs(
+    first: FirstPass, h: np.ndarray, rho: np.ndarray, threshold: float, every_pair: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows of `h` that are discoveries, their responses and their scores, weakest first."""
+    if every_pair:
+        places, chosen = np.nonzero(h > threshold)
+        chosen, scores = chosen[:, None], h[places, chosen]
+    else:
+        chosen = np.argsort(-h, axis=1, kind="stable")[:, : first.options.delta]
+        scores = rho if first.options.is_joint else h[np.arange(len(h)), chosen[:, -1]]
+        places = np.flatnonzero(scores > rho - _ROUNDING)
+        chosen, scores = chosen[places], scores[places]
+    weakest = np.argsort(scores, kind="stable")[:_MOST_PAIRS]
+    return places[weakest], chosen[weakest], np.minimum(scores[weakest], 1).astype(float)
+
+
+def _shapes_warning(first: FirstPass, lost: dict[int, int], for_edges: bool) -> str:
+    design, responses = first.design, np.unique(list(lost.values()))
+    variables = first.study.x.column_names.take(list(lost))  # indexing would spell a range out
+    advice = permutation_advice(first.options)
+    if for_edges:
+        advice = f"the threshold that screen gives with {advice}"
+    if all(_can_be_made_gaussian(first, j) for j in responses):
+        advice = f"transform='rank', or {advice}"
+    return (
+        f"Response {examples(design.responses[responses])} is skewed or unbalanced, heavy-tailed "
+        f"or two-valued, and so are variables such as {examples(variables)}, as rare genotypes, "
+        "sparse counts and presence calls are. Their p-values are too small, and they may be "
+        f"significant for that reason alone. Use {advice}."
+    )
+
+
+def _can_be_made_gaussian(first: FirstPass, response: int) -> bool:
+    """Ranks cannot part ties, nor reach what the covariates or a random effect leave."""
+    design = first.design
+    is_adjusted = design.adjustments is not None or first.study.related.is_given
+    if is_adjusted or first.options.transform or not design.is_numeric[response]:
+        return False
+    values = design.y[:, response]
+    _, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    return bool(counts.max() <= max(1, _HEAVILY_TIED * counts.sum()))
+
+
+def _variances_warning(first: FirstPass, factors: dict[int, float]) -> str:
+    return (
+        f"The samples have unequal variances in X, as between classes or batches, and that goes "
+        f"with response {examples(first.design.responses[list(factors)])}. It inflates the "
+        f"variance of h up to {max(factors.values()):.2f} times, so the p-values are too small, "
+        "even with permutations. Use equal_var=False (--no-equal-var), which weights the samples."
+    )
+
+
+def _trends_warning(first: FirstPass, factors: dict[int, float]) -> str:
+    return (
+        f"Response {examples(first.design.responses[list(factors)])} and X both follow a pattern "
+        "of each group's own, such as a trend in time, which a random intercept does not allow "
+        f"for. It inflates the variance of h up to {max(factors.values()):.2f} times, so the "
+        "p-values are too small. Give each group its own slope, with a covariate for each that is "
+        "the time in that group and 0 elsewhere; or screen one summary of each group."
+    )
+
+
+# How much more h varies than the null law says, given how the samples of X vary.
+# These are the sandwich estimates of a regression of the variables' directions on the response,
+# pooled over a subsample of the variables. Its residuals leave a true signal out of them.
+
+
+def unequal_variance_factors(a: np.ndarray, v: np.ndarray, basis: Basis) -> np.ndarray:
+    """For each unit column of `v`, if the units are independent but of unequal variance (HC2)."""
+    h, v2 = a.T @ v, v * v
+    squares = squared_lengths(a.T)[:, None] - 2 * v * (a @ h) + v2 * np.square(h).sum(0)
+    freedom = 1 - np.square(basis.known).sum(1, keepdims=True) - v2
+    counts = (freedom > NEGLIGIBLE) & (v != 0)
+    squares, freedom = squares * counts, np.where(counts, freedom, 0)
+    variances = squares / np.where(counts, freedom, 1)
+    pooled = squares.sum(0) / freedom.sum(0).clip(NEGLIGIBLE)
+    return (v2 * variances).sum(0) / pooled.clip(NEGLIGIBLE**2)
+
+
+def follow_covariates(a: np.ndarray, basis: Basis) -> bool:
+    """Whether the covariates, a named batch say, explain most of how the variances differ."""
+    freedom = 1 - np.square(basis.known).sum(1)
+    variances = np.square(a).sum(1) / freedom.clip(NEGLIGIBLE)
+    return bool(np.square(basis.project(variances)).sum() / basis.m < variances.var() / 2)
+
+
+def within_group_factors(a: np.ndarray, v: np.ndarray, basis: Basis) -> np.ndarray:
+    """Likewise, if only the groups are independent."""
+    assert basis.groups is not None
+    factors = []
+    for own in v.T[:, :, None]:
+        h, weights = own.T @ a, group_sums(own * own, basis.groups)
+        by_group = group_sums(own * a, basis.groups) - weights * h
+        explained = np.square(group_sums(own * basis.known, basis.groups)).sum()
+        freedom = 1 - explained - np.square(weights).sum()
+        pooled = (np.square(a).sum() - np.square(h).sum()) / (basis.m - 1)
+        factors.append(np.square(by_group).sum() / max(freedom * pooled, NEGLIGIBLE**2))
+    return np.array(factors)

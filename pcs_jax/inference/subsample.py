@@ -1,0 +1,60 @@
+"""Variables from all over X, which show how its samples vary without costing a pass."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pcs_jax.engine import hosts
+from pcs_jax.engine.core import Engine
+from pcs_jax.stats.basis import Basis, centre, unit
+
+_ALL_UP_TO, _USUAL_SIZE, _FEWEST = 2000, 1000, 100  # variables
+_MOST_VALUES = 400_000
+_FRACTION_READ = 1 / 32  # of a file, or of an array that has to leave its devices
+
+
+@dataclass(frozen=True, eq=False)
+class Subsample:
+    """It is read on first use."""
+
+    engine: Engine
+    p: int  # over all the hosts
+    plain: Basis
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        source = self.engine.source
+        n, own = source.shape
+        size = self.p if self.p <= _ALL_UP_TO else _USUAL_SIZE
+        size = min(size, max(_MOST_VALUES // n, _FEWEST))
+        if source.is_resident and self.p > _ALL_UP_TO:
+            size = min(size, max(int(_FRACTION_READ * self.p), _FEWEST))
+        size = min(own, -(-size * own // self.p))
+        columns = source.spread(size, _FRACTION_READ) if size else np.empty(0, int)
+        if not len(columns):
+            columns = np.linspace(0, own, size, endpoint=False).astype(int)
+        return hosts.concatenate(self.engine.offset + columns)
+
+    @cached_property
+    def z(self) -> np.ndarray:
+        """(n, k): centred, and of length 1. A constant is zero, as is one that a pass refuses."""
+        values = self.engine.values(self.columns)
+        with np.errstate(all="ignore"):
+            z, lengths = centre(values)
+        z[:, np.isnan(lengths)] = 0
+        return z
+
+    def usable(self, scores: np.ndarray | None) -> np.ndarray:
+        """The columns of `z` that vary, and that have `scores` above 0 in any pass over all."""
+        is_usable = self.z.any(0) & (scores is None or scores[self.columns] > 0)
+        return self.z if is_usable.all() else self.z[:, is_usable]
+
+    @cached_property
+    def u(self) -> np.ndarray:
+        """The same without the covariates."""
+        return self.z if self.plain.known.shape[1] == 1 else unit(self.plain.project(self.z))
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        return self.u @ self.u.T

@@ -1,0 +1,1 @@
+"""From files and frames to a `Study`, and tables back to files. Nothing here imports JAX."""

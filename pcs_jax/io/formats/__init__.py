@@ -1,0 +1,1 @@
+"""Read a file as what it says. Nothing here looks at the other inputs."""

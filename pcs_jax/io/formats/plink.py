@@ -1,0 +1,220 @@
+"""PLINK's genotypes, streamed: a .bed file as int8, or a .pgen file through pgenlib."""
+
+from __future__ import annotations
+
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from pcs_jax.errors import InputError, import_extra
+from pcs_jax.io.formats.genotypes import NO_CALL, Samples, Variants, genotype_table
+from pcs_jax.io.source import Source
+from pcs_jax.io.table import Table
+from pcs_jax.lazy import pd
+from pcs_jax.notes import Notes, count
+
+_MAGIC = b"\x6c\x1b"
+_HEADER_BYTES = 3  # the last says whether a line is a variant (1) or a sample (0)
+_COUNT_OF_CODE = np.array([2, NO_CALL, 1, 0], np.int8)
+
+
+@dataclass(frozen=True)
+class BedFile:
+    """Slices of the file's lines, as counts of each variant's first allele."""
+
+    path: Path
+    shape: tuple[int, int]  # lines, and calls in a line
+    dtype = np.dtype(np.int8)
+
+    @property
+    def line_bytes(self) -> int:
+        return math.ceil(self.shape[1] / 4)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        lines, calls = (range(size)[part] for size, part in zip(self.shape, index, strict=True))
+        packed = np.empty((len(lines), self.line_bytes), np.uint8)
+        with open(self.path, "rb") as file:
+            file.seek(_HEADER_BYTES + lines.start * self.line_bytes)
+            if file.readinto(packed.data) != packed.nbytes:
+                raise OSError(f"{self.path} ends early")
+        wanted = packed[:, calls.start // 4 : math.ceil(calls.stop / 4)]
+        first = calls.start % 4
+        return _unpacked(wanted)[:, first : first + len(calls)]
+
+
+def _unpacked(packed: np.ndarray) -> np.ndarray:
+    """(lines, 4 * bytes) counts."""
+    pairs = np.append(packed, np.zeros(packed.size % 2, np.uint8)).view("<u2")
+    counts = _counts_of_pair().take(pairs, mode="wrap").view(np.int8)
+    return counts[: 4 * packed.size].reshape(len(packed), 4 * packed.shape[1])
+
+
+@cache
+def _counts_of_pair() -> np.ndarray:
+    """A byte packs four calls, lowest bits first. Two bytes' int8 counts make one word."""
+    codes = (np.arange(256)[:, None] >> np.array([0, 2, 4, 6])) & 0b11
+    of_byte = _COUNT_OF_CODE[codes].view(np.uint32).ravel()
+    return np.dstack(np.meshgrid(of_byte, of_byte)).view(np.uint64).ravel()
+
+
+def is_plink(path: Path) -> bool:
+    with open(path, "rb") as file:
+        return file.read(2) == _MAGIC
+
+
+def read_bed(path: Path) -> Table:
+    fam, bim = companion(path, ".fam"), companion(path, ".bim")
+    # Arrow parses the variants without the GIL, while the samples may wait for pandas to import.
+    with ThreadPoolExecutor(1) as pool:
+        parsing = pool.submit(read_bim, bim)
+        samples, variants = read_fam(fam), parsing.result()
+    assert variants.names is not None
+    n, p = len(samples.members), len(variants.names)
+    with open(path, "rb") as file:
+        by_variant = not file.read(_HEADER_BYTES).endswith(b"\0")
+    bed = BedFile(path, (p, n) if by_variant else (n, p))
+    expected = _HEADER_BYTES + bed.shape[0] * bed.line_bytes
+    if path.stat().st_size != expected:
+        raise InputError(
+            f"{path} has {path.stat().st_size:,} bytes, but {n:,} samples and {p:,} "
+            f"variants need {expected:,}. It is truncated, or its .fam or .bim is the wrong one."
+        )
+    source = Source(bed, transposed=by_variant, missing_code=NO_CALL)
+    return genotype_table(path.name, source, samples, variants)
+
+
+def companion(path: Path, *suffixes: str) -> Path:
+    """The file of the same stem with the first of these endings that exists."""
+    files = [path.with_name(path.stem + suffix) for suffix in suffixes]
+    for file in files:
+        if file.exists():
+            return file
+    raise InputError(f"{path} needs {files[0].name} in the same folder.")
+
+
+def read_fam(file: Path) -> Samples:
+    family, member, _, _, sex, *phenotypes = (
+        field.to_numpy(zero_copy_only=False) for field in _fields(file).columns
+    )
+    names = ["phenotype", *(f"phenotype{i}" for i in range(2, len(phenotypes) + 1))]
+    return Samples(file.name, member, family, sex, dict(zip(names, phenotypes, strict=True)))
+
+
+def read_bim(file: Path) -> Variants:
+    chromosome, name, _, position, first, second = _fields(file).columns[:6]
+    chromosome, first, second = (own.dictionary_encode() for own in (chromosome, first, second))
+    return Variants(name, chromosome, position, allele=first, other=second)
+
+
+def _fields(file: Path) -> pa.Table:
+    """Those of a .fam or .bim file, as text."""
+    try:
+        return _six_tabbed_fields(file)
+    except pa.ArrowInvalid:
+        pass
+    try:
+        frame = pd.read_csv(file, sep=r"\s+", header=None, dtype=str, keep_default_na=False)
+    except ValueError as error:
+        raise InputError(f"{file} is not a PLINK {file.suffix} file: {error}") from error
+    if frame.shape[1] < 6 or (frame[5] == "").any():
+        raise InputError(f"{file} must have at least 6 fields on every line.")
+    fields = {str(j): pa.array(column.to_numpy(object), pa.string()) for j, column in frame.items()}
+    return pa.table(fields)
+
+
+def _six_tabbed_fields(file: Path) -> pa.Table:
+    """A fast way for the form that PLINK itself writes."""
+    types = dict.fromkeys("012345", pa.string())
+    options = pyarrow.csv.ConvertOptions(
+        column_types=types, null_values=[""], strings_can_be_null=True
+    )
+    text = file.read_bytes()
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(text),
+        pyarrow.csv.ReadOptions(column_names=list(types)),
+        pyarrow.csv.ParseOptions(delimiter="\t"),
+        options,
+    )
+    if b" " in text or any(column.null_count for column in table.columns):
+        raise pa.ArrowInvalid
+    return table
+
+
+_PGEN_NO_CALL = -9
+_NOT_PHENOTYPES = ("FID", "IID", "SID", "PAT", "MAT", "SEX")
+
+
+class PgenFile:
+    """Slices of ALT alleles by samples, as dosages."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, reader: Any, variants: Any) -> None:
+        self._reader, self._lock = reader, threading.Lock()
+        self._variants = variants  # the reader points into it
+        sizes = np.array([variants.get_allele_ct(j) - 1 for j in range(variants.get_variant_ct())])
+        self.records = np.repeat(np.arange(len(sizes)), sizes)  # of each row
+        self.alleles = 1 + np.arange(len(self.records)) - (np.cumsum(sizes) - sizes)[self.records]
+        self.is_split = sizes[self.records] > 1
+        self.shape = len(self.records), reader.get_raw_sample_ct()
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        records, alleles = self.records[index[0]], self.alleles[index[0]]
+        out = np.empty((len(records), self.shape[1]), self.dtype)
+        with self._lock:
+            if (alleles > 1).any():
+                for record, allele, row in zip(records, alleles, out, strict=True):
+                    self._reader.read_dosages(record, row, allele)
+            elif len(records):
+                self._reader.read_dosages_range(records[0], records[-1] + 1, out)
+        out[out == _PGEN_NO_CALL] = np.nan
+        return out[:, index[1]]
+
+
+def read_pgen(path: Path, notes: Notes) -> Table:
+    pgenlib = import_extra("pgenlib", "PLINK 2 files")
+    samples = _read_psam(companion(path, ".psam", ".fam"))
+    pvar_path = companion(path, ".pvar", ".pvar.zst", ".bim")
+    try:
+        pvar = pgenlib.PvarReader(bytes(pvar_path))
+        reader = pgenlib.PgenReader(bytes(path), len(samples.members), pvar=pvar)
+    except RuntimeError as error:
+        raise InputError(
+            f"{path} cannot be read ({str(error).strip()}). It is truncated, or its .pvar or .psam "
+            "is the wrong one."
+        ) from error
+    store = PgenFile(reader, pvar)
+    every = store.records.tolist()
+    variants = Variants(
+        names=[pvar.get_variant_id(j) for j in every],
+        chromosome=[pvar.get_variant_chrom(j) for j in every],
+        position=[str(pvar.get_variant_pos(j)) for j in every],
+        allele=list(map(pvar.get_allele_code, every, store.alleles.tolist())),
+        other=[pvar.get_allele_code(j, 0) for j in every],
+        is_split=store.is_split,
+    )
+    if split := int((store.alleles == 2).sum()):
+        notes.facts.append(f"Split {count(split, 'record')} into a variable for each ALT.")
+    return genotype_table(path.name, Source(store).T, samples, variants)
+
+
+def _read_psam(file: Path) -> Samples:
+    lines = [line.split() for line in file.read_text("utf-8-sig", "replace").splitlines()]
+    top = next((i for i, line in enumerate(lines) if line[:1] in (["#FID"], ["#IID"])), None)
+    if top is None:
+        return read_fam(file)
+    header = [name.removeprefix("#") for name in lines[top]]
+    rows = [line for line in lines[top + 1 :] if line]
+    if "IID" not in header or not rows or any(len(row) != len(header) for row in rows):
+        raise InputError(f"{file} must have an IID, and {len(header)} fields on every line.")
+    fields = pd.DataFrame(rows, columns=header, dtype=object).to_dict("list")
+    phenotypes = {name: fields[name] for name in header if name not in _NOT_PHENOTYPES}
+    return Samples(file.name, fields["IID"], fields.get("FID"), fields.get("SEX"), phenotypes)

@@ -1,0 +1,149 @@
+"""Tables from what is already in Python: arrays, sparse matrices, frames and array stores."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pcs_jax.errors import InputError
+from pcs_jax.io import headers
+from pcs_jax.io.cells import Parsed, Words, parse_cells, word_list
+from pcs_jax.io.source import Source, is_sparse
+from pcs_jax.io.table import Table
+from pcs_jax.lazy import pd
+
+_MOST_CODED_CLASSES = 10
+
+
+def from_object(value: Any, name: str) -> Table:
+    if isinstance(value, Table):
+        return value
+    if isinstance(value, np.ndarray):
+        return _from_array_like(value, name)
+    if isinstance(value, pd.Series):
+        return from_frame(value.to_frame(), name)
+    if isinstance(value, pd.DataFrame):
+        return from_frame(value, name)
+    if isinstance(value, dict):
+        table = from_frame(pd.DataFrame(value), name)
+        has_index = any(isinstance(column, pd.Series) for column in value.values())
+        return table if has_index else replace(table, rows=None)
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return _unlabelled(pd.DataFrame({0: value}), name)
+    if hasattr(value, "to_pandas"):  # Arrow, Polars
+        frame = pd.DataFrame(value.to_pandas())
+        table = from_frame(frame, name)
+        return table if any(frame.index.names) else replace(table, rows=None)
+    if is_sparse(value):
+        return from_store(value.reshape(value.shape[0], -1).tocsc(), name)
+    is_dask = hasattr(value, "compute")
+    if hasattr(value, "chunks") and len(value.shape) == 2 and not is_dask:  # Zarr, HDF5
+        return from_store(value, name)
+    return _from_array_like(value, name)
+
+
+def _from_array_like(value: object, name: str) -> Table:
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} is not a rectangular table: {error}") from error
+    if type(array) is not np.ndarray and isinstance(array, np.ma.MaskedArray):  # np.ma loads late
+        array = np.ma.filled(array.astype(object if array.dtype.kind in "OSU" else float), np.nan)
+    if not isinstance(array, np.memmap):
+        array = np.asarray(array)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim == 2 and array.dtype.kind in "OSUT":
+        # NumPy turns the NaN in a list of labels into the text "nan", which reads as missing.
+        frame = pd.DataFrame(array.astype(str) if array.dtype.kind == "S" else array)
+        return _unlabelled(frame.infer_objects(), name)
+    return from_store(array, name)
+
+
+def _unlabelled(frame: pd.DataFrame, name: str) -> Table:
+    return replace(from_frame(frame, name), rows=None, columns=None)
+
+
+def samples_only(ids: pd.Index, name: str) -> Table:
+    """A table with no variables, for other inputs to be paired with."""
+    return Table(name, Source(np.empty((len(ids), 0))), rows=_flat(ids))
+
+
+def from_store(store: Any, name: str) -> Table:
+    if len(store.shape) != 2 or 0 in store.shape:
+        raise InputError(
+            f"{name} has shape {tuple(store.shape)}. It must be a table of samples by variables, "
+            "with at least one of each."
+        )
+    if not np.can_cast(store.dtype, np.longdouble, "same_kind") or store.dtype.kind in "mM":
+        raise InputError(f"{name} holds {store.dtype} values. Convert it to real numbers.")
+    return Table(name, Source(store))
+
+
+def from_frame(frame: pd.DataFrame, name: str) -> Table:
+    dtypes = set(frame.dtypes)
+    words = []
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        values = frame.to_numpy(np.result_type(*dtypes) if dtypes else None)
+    else:
+        real = np.array([_is_real(dtype) for dtype in frame.dtypes])
+        values = np.empty(frame.shape, order="F")
+        values[:, real] = frame.iloc[:, real].to_numpy(np.float64, na_value=np.nan)
+        for j in np.flatnonzero(~real):
+            values[:, j], at, text = _parse_column(frame.iloc[:, j])
+            words.append(Words(at, int(j), text))
+    return replace(
+        from_store(values, name),
+        rows=_flat(frame.index),
+        columns=_flat(frame.columns),
+        words=word_list(words),
+        texts=_id_texts(frame) if any(dtype.kind != "f" for dtype in dtypes) else {},
+    )
+
+
+def _id_texts(frame: pd.DataFrame) -> dict[int, pd.Index]:
+    """Columns that are headed as ids, where float64 might not tell what they hold."""
+    columns = {j: frame.iloc[:, j] for j in headers.id_columns(_flat(frame.columns))}
+    return {
+        j: pd.Index(column.astype(object).map(str).where(column.notna(), ""), object).rename(None)
+        for j, column in columns.items()
+        if column.dtype.kind != "f"
+    }
+
+
+def _flat(index: pd.Index) -> pd.Index:
+    if index.nlevels == 1:
+        return index
+    if [headers.key(name) for name in index.names] == ["fid", "iid"]:
+        return pd.Index([f"{family}_{member}" for family, member in index], name="FID and IID")
+    return pd.Index([":".join(map(str, parts)) for parts in index])
+
+
+def _is_real(dtype: np.dtype | pd.api.extensions.ExtensionDtype) -> bool:
+    return pd.api.types.is_numeric_dtype(dtype) and not pd.api.types.is_complex_dtype(dtype)
+
+
+def _parse_column(column: pd.Series) -> Parsed:
+    """Categoricals are labels, and so are strings that spell a few whole numbers."""
+    if pd.api.types.is_complex_dtype(column.dtype):
+        raise InputError(f"Column {column.name!r} holds complex values. Use real numbers.")
+    present = column.notna().to_numpy()
+    text = np.where(present, column.astype(object).map(str).to_numpy(object), None)
+    parsed = parse_cells(text)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        at = np.flatnonzero(present)
+    elif _spells_class_numbers(column, parsed):
+        at = np.flatnonzero(~np.isnan(parsed.values))
+    else:
+        return parsed
+    return Parsed(np.full(len(column), np.nan), at, text[at])
+
+
+def _spells_class_numbers(column: pd.Series, parsed: Parsed) -> bool:
+    if pd.api.types.infer_dtype(column) != "string" or len(parsed.words):
+        return False
+    codes = np.unique(parsed.values[~np.isnan(parsed.values)])
+    are_few = len(codes) <= min(_MOST_CODED_CLASSES, len(column) // 2)
+    return are_few and bool((codes == codes.round()).all())

@@ -1,0 +1,155 @@
+"""Files that appear whole or not at all, and tables in the format that their name asks for."""
+
+from __future__ import annotations
+
+import gzip
+import os
+import re
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import IO
+
+from pcs_jax.errors import InputError
+from pcs_jax.io.cells import NUMBER
+from pcs_jax.lazy import pa, pc, pd
+from pcs_jax.threads import usable_cores
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+
+
+def check_writable(path: str | os.PathLike) -> None:
+    folder = Path(path).parent
+    if not folder.is_dir():
+        raise InputError(f"Cannot write {path}: the folder {folder} does not exist. Create it.")
+    if Path(path).is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
+
+
+@contextmanager
+def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` only once it is complete and on disk."""
+    check_writable(path)
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
+        with open(target, "wb") as file:
+            yield file
+        return
+    partial = target.with_name(f".{os.urandom(6).hex()}.partial")
+    try:
+        with open(partial, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        reason = error.strerror or str(error)
+        message = f"Cannot write {path}: {reason}. Any earlier file there is unchanged."
+        raise OSError(error.errno, message) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def table_format(path: str | os.PathLike) -> str:
+    suffix = Path(str(path).lower().removesuffix(".gz")).suffix
+    if suffix not in _DELIMITERS and not str(path).lower().endswith(".parquet"):
+        raise InputError(f"Cannot tell the format of {path}. End it in .csv, .tsv or .parquet.")
+    return suffix
+
+
+def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> None:
+    """Write consecutive pieces of one table as CSV, TSV or Parquet, by the file's ending."""
+    pass
+
+    suffix = table_format(path)
+    with atomic_write(path) as file:
+        if suffix == ".parquet":
+            _write_parquet(frames, file)
+            return
+        zipped = str(path).lower().endswith(".gz")
+        stream = gzip.GzipFile("", "wb", fileobj=file) if zipped else nullcontext(file)
+        with stream as out:
+            for i, frame in enumerate(frames):
+                out.write(to_bytes(frame, _DELIMITERS[suffix], header=i == 0))
+
+
+def _write_parquet(frames: Iterable[pd.DataFrame], file: IO[bytes]) -> None:
+    import pyarrow.parquet as pq
+
+    def as_arrow(frame: pd.DataFrame) -> pa.Table:
+        texts = frame.columns[frame.dtypes == "object"]  # so that every piece has the same types
+        typed = frame.astype(dict.fromkeys(texts, "string"))
+        return pa.Table.from_pandas(typed, preserve_index=False)
+
+    pieces = map(as_arrow, frames)
+    first = next(pieces)
+    with pq.ParquetWriter(file, first.schema) as writer:
+        writer.write_table(first)
+        for piece in pieces:
+            writer.write_table(piece)
+
+
+# A spreadsheet runs a cell that starts like this. An apostrophe in front makes it text, and
+# doubling an apostrophe that was already there keeps the change reversible.
+_FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
+# Few cells match this, and Arrow finds them quickly; only they get a closer look.
+_SUSPECT = r"""^[^0-9A-Za-z]|[",\t\r\n]"""
+
+
+def to_bytes(frame: pd.DataFrame, delimiter: str, *, header: bool = True) -> bytes:
+    """UTF-8 lines that end in CRLF. A missing value is an empty cell."""
+    names = delimiter.join(_cell(str(name), delimiter) for name in frame.columns)
+    top = f"{names}\r\n".encode() if header else b""
+    if frame.empty:
+        return top
+    columns = [column for _, column in frame.items()]
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        cells = list(pool.map(lambda column: _cells(column, delimiter).fill_null(""), columns))
+    if len(cells) == 1:  # an empty line would be skipped when it is read
+        cells = [pc.if_else(pc.equal(cells[0], ""), '""', cells[0])]
+    lines = pc.binary_join_element_wise(*cells, delimiter)
+    text = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\r\n")[0]
+    return b"".join([top, text.as_buffer(), b"\r\n"])
+
+
+def unescape(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def _cells(column: pd.Series, delimiter: str) -> pa.Array:
+    if column.dtype.kind == "b":
+        return pc.if_else(pa.array(column), "True", "False")
+    if column.dtype.kind in "iu":
+        return pa.array(column).cast(pa.string())
+    if column.dtype.kind == "f":
+        return _floats(pa.array(column))
+    text = _strings(column)
+    suspect = pc.match_substring_regex(text, _SUSPECT).fill_null(False)
+    mended = [_cell(cell, delimiter) for cell in text.filter(suspect).to_pylist()]
+    return pc.replace_with_mask(text, suspect, pa.array(mended, pa.string()))
+
+
+def _floats(numbers: pa.Array) -> pa.Array:
+    """The shortest text that reads back exactly, with a point, so that it reads back as a float."""
+    text = numbers.cast(pa.string())
+    whole = pc.ascii_is_decimal(pc.ascii_ltrim(text, "-"))
+    return pc.if_else(whole, pc.binary_join_element_wise(text, ".0", ""), text)
+
+
+def _strings(column: pd.Series) -> pa.Array:
+    cells = column.to_numpy(object)
+    if pd.api.types.infer_dtype(cells) not in ("string", "empty"):
+        is_missing = pd.isna(cells)
+        cells = [
+            None if absent else str(cell) for cell, absent in zip(cells, is_missing, strict=True)
+        ]
+    return pa.array(cells, pa.string(), from_pandas=True)
+
+
+def _cell(text: str, delimiter: str) -> str:
+    if _FORMULA.match(text) and not re.match(NUMBER, text):
+        text = f"'{text}"
+    if any(special in text for special in (delimiter, '"', "\r", "\n")):
+        return '"' + text.replace('"', '""') + '"'
+    return text

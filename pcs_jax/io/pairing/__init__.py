@@ -1,0 +1,1 @@
+"""Which way round each input is, and which of its rows are which samples. See `pair`."""

@@ -1,0 +1,286 @@
+"""The ways that two tables' ids match, and the one to believe."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pcs_jax.errors import MIN_SAMPLES
+from pcs_jax.io.pairing import refusals
+from pcs_jax.io.pairing.labels import Labels, Rank
+from pcs_jax.io.pairing.readings import Reading
+from pcs_jax.lazy import pa, pc, pd
+
+CONVINCING = 0.9  # of the other side's ids, for a column that is probably data to be ids
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """A reading, with the labels that it can be paired by."""
+
+    reading: Reading
+    lent: tuple[Labels, ...] = ()  # by the tables that are paired with it already
+    visits: np.ndarray | None = None  # its row for each sample, if a row serves several
+
+    @cached_property
+    def labels(self) -> list[Labels]:
+        own = self.reading.labels
+        if self.visits is not None:
+            own = [labels.in_order(self.visits) for labels in own]
+        return [*own, *self.lent]
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.arange(self.reading.n) if self.visits is None else self.visits
+
+    @property
+    def n(self) -> int:
+        return self.reading.n if self.visits is None else len(self.visits)
+
+    @property
+    def name(self) -> str:
+        return self.reading.table.name
+
+    @property
+    def has_ids(self) -> bool:
+        return any(labels.rules_out_position for labels in self.labels)
+
+    @property
+    def has_certain_ids(self) -> bool:
+        return any(labels.rank == Rank.CERTAIN for labels in self.labels)
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    x: Side
+    other: Side
+    mine: Labels
+    theirs: Labels
+
+    @cached_property
+    def match(self) -> Match:
+        mine, theirs = self.mine.text, self.theirs.text
+        if self.x.visits is None:
+            return match(mine, theirs)
+        if not theirs.is_unique and theirs[theirs.isin(mine)].equals(mine):  # the same visits
+            return Match(np.flatnonzero(theirs.isin(mine)), [], [])
+        return match(mine, theirs)._replace(my_repeats=[])
+
+    @cached_property
+    def count(self) -> int:
+        return int((self.match.rows >= 0).sum())
+
+    @property
+    def overlap(self) -> float:
+        return self.count / max(self.x.n, self.other.n)
+
+    @property
+    def rank(self) -> Rank:
+        return min(self.mine.rank, self.theirs.rank)
+
+    @property
+    def is_one_to_one(self) -> bool:
+        return not self.match.my_repeats and not self.match.their_repeats
+
+    def coverage(self, rank: Rank) -> float:
+        """The least fraction that labels of this `rank` or lower match of the other side's."""
+        overlap = 1.0
+        for labels, peer in (self.mine, self.other), (self.theirs, self.x):
+            if labels.may_be_data and labels.rank <= rank:
+                overlap = min(overlap, self.count / peer.n)
+        return overlap
+
+    def agrees_with(self, link: "Link") -> bool:
+        mine, theirs = self.match.rows, link.match.rows
+        both = (mine >= 0) & (theirs >= 0)
+        return bool(both.any() and np.array_equal(mine[both], theirs[both]))
+
+    def bears_out(self, link: "Link") -> bool:
+        """Whether the samples that `link` pairs have the same of these labels."""
+        paired = np.flatnonzero(link.match.rows >= 0)
+        return self.mine.text[paired].equals(self.theirs.text[link.match.rows[paired]])
+
+
+def find_links(x: Side, other: Side) -> list[Link]:
+    """Every pair of labels that shares enough ids to be taken seriously."""
+    fewer, more = sorted([x, other], key=lambda side: side.n)
+    if not fewer.labels or not more.labels:  # in this order, since many rows take long to look at
+        return []
+    links = [Link(x, other, mine, theirs) for mine in x.labels for theirs in other.labels]
+    links = [link for link in links if _is_comparable(link) and link.count]
+    links = [link for link in links if link.coverage(Rank.POSSIBLE) > 0.5]
+    if any(link.rank > Rank.ROW_NUMBERS and link.is_one_to_one for link in links):
+        links = [link for link in links if link.rank > Rank.ROW_NUMBERS]
+    # Where both tables have `sample` and both have `subject`, one is not the other.
+    shared = {link.mine.key for link in links if link.mine.key == link.theirs.key} - {""}
+    return [
+        link
+        for link in links
+        if link.mine.key == link.theirs.key or not {link.mine.key, link.theirs.key} <= shared
+    ]
+
+
+def _is_comparable(link: Link) -> bool:
+    if link.mine.within_families and link.theirs.within_families:
+        return False
+    if link.rank > Rank.ROW_NUMBERS:
+        return True
+    if link.mine.rank == link.theirs.rank == Rank.DEFAULT_INDEX:
+        return False
+    # Row numbers yield to their own table's ids, unless the other table has nothing better.
+    if link.x.has_certain_ids and (link.other.has_certain_ids or link.theirs.may_be_data):
+        return False
+    if link.other.has_certain_ids and link.mine.may_be_data:
+        return False
+    # A default index is only row numbers, unless the other side is indexed by numbers too.
+    indexed = all(labels.ids.dtype.kind in "iu" for labels in (link.mine, link.theirs))
+    return indexed or link.rank == Rank.ROW_NUMBERS
+
+
+def best_link(xs: Sequence[Side], others: Sequence[Side]) -> Link | None:
+    """`xs` and `others` are the ways round that each input can be read."""
+
+    def greatest_overlap(sides: tuple[Side, Side]) -> float:
+        return min(side.n for side in sides) / max(side.n for side in sides)
+
+    def best_overlap(links: list[Link]) -> float:
+        return max(link.overlap for link in links)
+
+    # The best overlap so far spares a look at a million variable names as though they were ids.
+    found, best = [], 0.0
+    for sides in sorted(itertools.product(xs, others), key=greatest_overlap, reverse=True):
+        if greatest_overlap(sides) > best / 2 and (links := find_links(*sides)):
+            found.append(links)
+            best = max(best, best_overlap(links))
+    if not found:
+        return None
+    found = [links for links in found if best_overlap(links) > best / 2]
+    if len({links[0].x for links in found}) > 1:
+        raise refusals.either_orientation(xs[0], others[0])
+    link = _only_link(max(found, key=best_overlap))
+    return None if _is_an_accident(link, xs, others) else link
+
+
+def _only_link(links: list[Link]) -> Link:
+    most = max(links, key=lambda link: link.count)
+    sound = [link for link in links if link.is_one_to_one and link.count > most.count / 2]
+    if not sound:
+        raise refusals.repeated_ids(most)
+    best, *rivals = _contenders([link for link in links if link.is_one_to_one])
+    for rival in rivals:
+        if not best.agrees_with(rival):
+            raise refusals.disagreement(best, rival)
+    for link in links:
+        if not link.is_one_to_one and link.rank > best.rank and not link.bears_out(best):
+            raise refusals.repeated_ids(link)
+    if best.coverage(Rank.FAINT) < CONVINCING:
+        raise refusals.partial_evidence(best)
+    numbered = best.rank <= Rank.ROW_NUMBERS and best.x.n == best.other.n
+    if numbered and {best.mine.counts_from, best.theirs.counts_from} == {0, 1}:
+        raise refusals.shifted_numbers(best)
+    return best
+
+
+def _is_an_accident(link: Link, xs: Sequence[Side], others: Sequence[Side]) -> bool:
+    """Numbered variables can match numbered samples, while another orientation fits by size."""
+    weak = link.match.renamed is not None or link.count < MIN_SAMPLES
+    if link.overlap == 1 or not (weak or link.theirs.text.str.isdigit().all()):
+        return False
+    for x, other in itertools.product(xs, others):
+        if x.n != other.n or (x, other) == (link.x, link.other):
+            continue
+        by_position = not (x.has_ids and other.has_ids)
+        if by_position and weak:
+            return True
+        if by_position or (link.rank <= Rank.ROW_NUMBERS and other is link.other):
+            raise refusals.either_orientation(x, other)
+    return False
+
+
+def _contenders(links: list[Link]) -> list[Link]:
+    """Of the links between two readings, those that no other outdoes, best first."""
+    best = max(links, key=lambda link: (link.count, link.rank))
+    serious = [link for link in links if link.count > best.count / 2 or link.rank > best.rank]
+
+    def is_outdone(link: Link) -> bool:
+        return any(other.rank > link.rank and other.count >= link.count for other in serious)
+
+    kept = [link for link in serious if not is_outdone(link)]
+    return sorted(kept, key=lambda link: (-link.count, link.theirs.may_be_data))
+
+
+Spelling = Callable[["pa.Array"], "pa.Array"]
+
+
+class Match(NamedTuple):
+    rows: np.ndarray  # for each of the first list's ids, its place in the second, or -1
+    my_repeats: list[str]  # ids of the first list that match, but are not its only such
+    their_repeats: list[str]
+    renamed: tuple[str, str] | None = None  # a pair that matches only as R would rename it
+
+
+class Spelled(NamedTuple):
+    """Some ids of a list. They are in Arrow, since a wrong orientation brings a million here."""
+
+    places: np.ndarray
+    text: pa.Array
+
+    @classmethod
+    def of(cls, ids: pd.Index, chosen: np.ndarray, spell: Spelling) -> "Spelled":
+        as_given = pa.array(ids[chosen].to_numpy(object), pa.string())
+        return cls(np.flatnonzero(chosen), spell(as_given))
+
+    def shared_with(self, other: "Spelled") -> pd.Series:
+        """The places of those that `other` has too, indexed by their spelling."""
+        shared = pc.is_in(self.text, other.text).to_numpy(zero_copy_only=False)
+        spellings = pd.Index(self.text.filter(shared).to_pylist(), object)
+        return pd.Series(self.places[shared], spellings)
+
+
+def match(mine: pd.Index, theirs: pd.Index) -> Match:
+    """Exact matches come first. Those left over get looser and looser spellings."""
+    rows = np.full(len(mine), -1)
+    mine_free, theirs_free = np.asarray(mine != ""), np.asarray(theirs != "")
+    my_repeats, their_repeats, renamed = [], [], None
+    for spell in _as_written, _loosely, _as_r_would:
+        if not mine_free.any() or not theirs_free.any():
+            break
+        left, right = Spelled.of(mine, mine_free, spell), Spelled.of(theirs, theirs_free, spell)
+        if not pc.any(pc.is_in(left.text, right.text)).as_py():  # as for most pairs of columns
+            continue
+        here, there = left.shared_with(right), right.shared_with(left)
+        i, j = here.to_numpy(), there.to_numpy()
+        is_repeat = there.index.duplicated()
+        my_repeats += list(mine[i[here.index.duplicated()]])
+        their_repeats += list(theirs[j[is_repeat]])
+        rows[i] = j[~is_repeat][there.index[~is_repeat].get_indexer(here.index)]
+        mine_free[i], theirs_free[j] = False, False
+        if spell is _as_r_would and len(i):
+            renamed = mine[i[0]], theirs[rows[i[0]]]
+    return Match(rows, my_repeats, their_repeats, renamed)
+
+
+def _as_written(ids: pa.Array) -> pa.Array:
+    return ids
+
+
+def _loosely(ids: pa.Array) -> pa.Array:
+    ids = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(ids, "NFD")))
+    if pc.any(pc.ends_with(ids, "am")).as_py():  # featureCounts names samples by alignment file
+        ids = pc.replace_substring_regex(ids, r"^(?:.*[/\\])?(.*)\.[bs]am$", r"\1")
+    if pc.any(pc.ends_with(ids, ".0")).as_py():  # whole numbers that were saved as floats
+        ids = pc.replace_substring_regex(ids, r"^(\d+)\.0$", r"\1")
+    return ids
+
+
+def _as_r_would(ids: pa.Array) -> pa.Array:
+    """R's make.names turns a-b into a.b, and 101 into X101."""
+    is_ascii = pc.all(pc.string_is_ascii(ids)).as_py()  # Unicode's classes are slow to compile
+    letters, accents = ("a-z", "") if is_ascii else (r"\pL", r"\pM")
+    ids = pc.replace_substring_regex(_loosely(ids), rf"^([^{letters}.]|\.\d)", r"x\1")
+    return pc.replace_substring_regex(ids, rf"[^{letters}{accents}\d._]", ".")

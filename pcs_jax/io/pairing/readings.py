@@ -1,0 +1,170 @@
+"""The ways round that a table can be read, each with its variable names and its possible ids."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pcs_jax.io import headers
+from pcs_jax.io.pairing.labels import Hints, Labels, allowed, find_labels, is_row_numbers
+from pcs_jax.io.table import Table, is_default_index
+from pcs_jax.lazy import pd
+
+_FRONT, _BACK = 32, 8  # columns at each end that may describe the variables
+_LEADING = 8  # columns among which coordinates stand
+_FEWEST_IN_ORDER = 9  # values, to be no accident
+_NAMES_TRIED = 20  # of a long panel, to tell the orientation
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A table with its samples in rows. Any columns of ids are still in it."""
+
+    table: Table
+    hints: Hints
+    named_by: str | None = None  # the column that names the variables, unless it is the labels
+
+    @property
+    def n(self) -> int:
+        return self.table.shape[0]
+
+    @cached_property
+    def every_label(self) -> list[Labels]:
+        return find_labels(self.table, self.hints)
+
+    @cached_property
+    def labels(self) -> list[Labels]:
+        """Those to pair by."""
+        return allowed(self.table, self.every_label, self.hints)
+
+    @property
+    def best_labels(self) -> Labels | None:
+        """What to call the samples, where no other table decides it."""
+        named = [labels for labels in self.labels if not labels.may_be_data]
+        return max(named, key=lambda labels: (labels.ids.is_unique, labels.rank), default=None)
+
+
+def find_readings(
+    table: Table,
+    hints: Hints,
+    samples_in: str | None,
+    variables: Sequence[str],
+    others: Sequence[Table],
+) -> list[Reading]:
+    """`variables` may name some of the table's. `others` are the other inputs."""
+    as_saved = Reading(table, hints)
+    if table.orientation == "fixed":
+        return [as_saved]
+    if table.orientation == "usual":
+        return [Reading(table.T, hints) if samples_in == "columns" else as_saved]
+    if _has_coordinates(table):
+        return [_transposed(table, hints, others, orientation_known=True)]
+    if samples_in == "rows":
+        return [as_saved]
+    transposed = _transposed(table, hints, others)
+    if samples_in == "columns":
+        return [transposed]
+    if named := [way for way in (as_saved, transposed) if way.n and has_any(way.table, variables)]:
+        return named if transposed.n > 1 else named[:1]
+    return [as_saved, transposed] if transposed.n > 1 else [as_saved]
+
+
+def has_any(table: Table, variables: Sequence[str]) -> bool:
+    names = table.column_names
+    return any(len(headers.find(names, name)) for name in variables[:_NAMES_TRIED])
+
+
+def _keys(table: Table) -> dict[int, str]:
+    """The headers at both ends. Annotation stands there, and wide headers are slow to scan."""
+    if table.columns is None:
+        return {}
+    p = table.shape[1]
+    ends = [*range(min(p, _FRONT)), *range(max(p - _BACK, 0), p)]
+    return {j: headers.key(table.columns[j]) for j in ends}
+
+
+def _has_coordinates(table: Table) -> bool:
+    """Phenotype BED and featureCounts output do, and so have their variables in rows."""
+    first = [key for j, key in _keys(table).items() if j < min(_LEADING, table.shape[1] - 1)]
+    return {"start", "end"} <= set(first) and not headers.CHROMOSOME.isdisjoint(first)
+
+
+def _transposed(
+    table: Table, hints: Hints, others: Sequence[Table], orientation_known: bool = False
+) -> Reading:
+    """With variables in rows, less the columns that describe them and so are not samples."""
+    keys = _keys(table)
+    worded = table.worded_columns()
+    if len(worded) > table.shape[1] / 2 and not orientation_known:
+        worded = worded[:0]  # a sheet of classes
+    described = {j for j, key in keys.items() if key in headers.ANNOTATION}.union(worded)
+    numbered = table.rows is None or is_row_numbers(table.rows)
+    naming = _naming_column(table, keys, worded, others) if numbered else None
+    samples = table.without(described if naming is None else described | {naming})
+    if naming is not None:
+        samples = replace(samples, rows=table.text(naming))
+    elif table.rows is not None and is_default_index(table.rows):
+        samples = replace(samples, rows=None)
+    transposed = replace(samples.T, loci=_loci(table, keys))
+    if table.columns is None:
+        transposed = replace(transposed, rows=None)
+    if orientation_known:
+        transposed = replace(transposed, orientation="fixed")
+    if naming is None:
+        return Reading(transposed, hints)
+    return Reading(
+        replace(transposed, numbers=table.row_names), hints, str(table.column_names[naming])
+    )
+
+
+def _naming_column(
+    table: Table, keys: dict[int, str], worded: np.ndarray, others: Sequence[Table]
+) -> int | None:
+    """One that is headed as names; or else one of distinct words; or else a leading axis."""
+    keys = keys | {j: headers.key(table.column_names[j]) for j in worded[:_FRONT]}
+    for j, key in sorted(keys.items()):
+        if headers.names_variables(key) and not _is_sample(table.column_names[j], others):
+            return j
+    for j in worded[:_FRONT]:
+        is_coordinate = keys[j] in headers.CHROMOSOME | headers.POSITION | {"end", "strand"}
+        if not is_coordinate and table.text(j).nunique() > table.shape[0] / 2:
+            return int(j)
+    if table.columns is not None and _is_axis(table) and not _is_sample(table.columns[0], others):
+        return 0
+    return None
+
+
+def _is_sample(name: str, others: Sequence[Table]) -> bool:
+    return any(table.rows is not None and name in table.rows for table in others)
+
+
+def _is_axis(table: Table) -> bool:
+    """Whether the first column holds wavelengths, say, or numbered genes. It is a sample if it is
+    headed like the next, as `s1` is like `s2`."""
+    shapes = table.column_names[:2].astype(str).str.replace(r"\d+", "0", regex=True)
+    first = headers.key(table.column_names[0])
+    if len(shapes) < 2 or shapes[0] == shapes[1] or first in headers.CHROMOSOME:
+        return False
+    values, is_numbered = table.values(0), "0" in shapes[0]
+    if not np.isfinite(values).all():
+        return False
+    steps = np.diff(values)
+    if (steps > 0).all() or (steps < 0).all():
+        return len(values) >= _FEWEST_IN_ORDER or not is_numbered
+    return not is_numbered and (values % 1 == 0).all() and pd.Index(values).is_unique
+
+
+def _loci(table: Table, keys: dict[int, str]) -> pd.DataFrame | None:
+    chromosome = [j for j, key in keys.items() if key in headers.CHROMOSOME]
+    position = [j for j, key in keys.items() if key in headers.POSITION]
+    if not chromosome or not position:
+        return None
+    places = table.values(position[0])
+    if np.isnan(places).any():
+        return None
+    names = pd.Categorical(table.text(chromosome[0]))
+    is_bed = table.rows is None and chromosome[0] == 0 and keys.get(1) == "start"
+    return pd.DataFrame({"chromosome": names, "position": places, "is_bed": is_bed})

@@ -1,0 +1,76 @@
+"""What a path can say besides one file: several of them, or a part of one."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from pcs_jax.errors import InputError
+from pcs_jax.notes import examples
+
+WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
+_CONTAINERS = "|".join(map(re.escape, (".h5", ".hdf5", ".zarr", ".npz", *WORKBOOKS)))
+_MEMBER = re.compile(rf"(?P<file>.+?(?:{_CONTAINERS})):(?P<member>.+)", re.IGNORECASE)
+_BRACES = re.compile(r"\{(?:(?P<first>\d{1,4})\.\.(?P<last>\d{1,4})|(?P<list>[^{}]*,[^{}]*))\}")
+
+
+def file_and_member(value: str | os.PathLike) -> tuple[Path, str | None]:
+    """From `file.h5:group/name` or `file.xlsx:Sheet`."""
+    inside = _MEMBER.fullmatch(os.fspath(value))
+    return Path(inside["file"] if inside else value).expanduser(), inside and inside["member"]
+
+
+def ending(path: Path) -> str:
+    """In lower case, and inside any gzip."""
+    return Path(re.sub(r"\.b?gz$", "", path.name.lower())).suffix
+
+
+def as_files(value: object) -> list[str]:
+    """The files of a path, a pattern or a list of those; and none for anything else."""
+    items: Sequence[Any] = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(item, str | os.PathLike) for item in items):
+        return []
+    files = [file for item in items for file in _matches(os.fspath(item))]
+    real = [os.path.realpath(file) for file in files]
+    if twice := [file for i, file in enumerate(files) if real[i] in real[:i]]:
+        raise InputError(f"X names {examples(twice)} twice. Give each file once.")
+    return files
+
+
+def as_pattern(files: Sequence[str | os.PathLike]) -> str:
+    """The way back."""
+    return str(files[0]) if len(files) == 1 else "{" + ",".join(map(str, files)) + "}"
+
+
+def _matches(pattern: str) -> Iterator[str]:
+    path, member = file_and_member(pattern)
+    braces = _BRACES.search(pattern)
+    if os.path.exists(path) or not (braces or re.search(r"[*?[]", str(path))):
+        yield pattern
+    elif braces:
+        for choice in _choices(braces):
+            yield from _matches(pattern[: braces.start()] + choice + pattern[braces.end() :])
+    else:
+        files = sorted(glob.glob(str(path)), key=_natural_order)
+        if not files:
+            raise InputError(f"There is no file that matches {pattern}. Check the path.")
+        if len(kinds := {ending(Path(file)) for file in files}) > 1:
+            raise InputError(
+                f"{pattern} matches several kinds of file ({examples(sorted(kinds))}). End the "
+                "pattern in one of them."
+            )
+        yield from (f"{file}:{member}" if member else file for file in files)
+
+
+def _choices(braces: re.Match[str]) -> list[str]:
+    if braces["list"] is not None:
+        return braces["list"].split(",")
+    first, last = braces["first"], braces["last"]
+    return [str(number).zfill(len(first)) for number in range(int(first), int(last) + 1)]
+
+
+def _natural_order(name: str) -> list[str | int]:
+    """chr2 comes before chr10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]

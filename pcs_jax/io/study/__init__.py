@@ -1,0 +1,1 @@
+"""What the paired inputs mean: variables, responses, covariates and related samples."""

@@ -1,0 +1,165 @@
+"""A time to an event: how it may be given, and which value means that the event happened."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pcs_jax.errors import InputError
+from pcs_jax.io import headers
+from pcs_jax.io.memory import from_object
+from pcs_jax.io.study.inputs import Inputs, as_names
+from pcs_jax.io.study.values import Traits, as_traits
+from pcs_jax.lazy import pd
+from pcs_jax.notes import count, examples
+
+_HAPPENED = (
+    "(dead|died)( of disease)?|deceased|death|expired|event|relapsed?|recurred|recurrence|"
+    "progressed|progression|recurred/progressed|metastasis|failure|failed"
+)
+_DID_NOT = (
+    "alive|living|survived|censored|censor|lost|lost to follow.?up|(disease|event|relapse).?free|"
+    f"(no|not|non).?({_HAPPENED})"
+)
+# These say nothing by themselves, and mean the opposite under such a header.
+_YES, _NO = "1|true|t|yes|y", "0|false|f|no|n"
+_REVERSING = r"cens|cnsr|alive|living|survived|survivor|free(?!_?surv)"
+_MOST_CODES = 10  # of a status; a column with more is something else
+
+
+def is_structured(y: object) -> bool:
+    return isinstance(y, np.ndarray) and y.dtype.names is not None
+
+
+def structured(outcome: np.ndarray) -> np.ndarray:
+    """As scikit-survival has it, from (n, 2) events and times."""
+    return np.array(list(map(tuple, outcome)), [("event", bool), ("time", float)])
+
+
+def as_columns(inputs: Inputs) -> Inputs:
+    """With any survival outcome as two responses of Y: the event, and then the time."""
+    y, time, event = inputs.Y, inputs.time, inputs.event
+    if is_structured(y) and time is None and event is None:
+        y = dict(zip(("event", "time"), _fields(y), strict=True))
+        time, event = "time", "event"
+    elif is_structured(y):
+        y = {name: y[name] for name in y.dtype.names}
+    if time is None and event is None:
+        return inputs
+    if time is None or event is None or as_names(inputs.response):
+        raise InputError("A survival outcome needs both time and event, and no response besides.")
+    if not (isinstance(time, str) and isinstance(event, str)):
+        if y is not None or isinstance(time, str) or isinstance(event, str):
+            raise InputError("Give time and event as two columns' names, or as arrays without Y.")
+        if np.ndim(time) != 1 or np.shape(time) != np.shape(event):
+            raise InputError("time and event must each have one value for each sample.")
+        y, time, event = {"event": event, "time": time}, "time", "event"
+    if (column := event.partition("=")[0]) == time:
+        raise InputError(f"{time!r} cannot be both the time and the event.")
+    return replace(inputs, Y=y, time=time, event=event, response=[column, time])
+
+
+def _fields(y: np.ndarray) -> list[np.ndarray]:
+    fields = [y[name] for name in y.dtype.names or ()]
+    if len(fields) != 2 or sum(own.dtype == bool for own in fields) != 1:
+        raise InputError(
+            "A structured Y must have a boolean field for the event and another for the time, as "
+            "scikit-survival's has. Or name its fields in time and event."
+        )
+    return sorted(fields, key=lambda own: own.dtype != bool)
+
+
+def as_outcome(y: Traits, event: str, samples: pd.Index) -> tuple[Traits, str]:
+    """The two columns of `as_columns` with the event as 0 or 1, and how that was read."""
+    name, _, named = event.partition("=")
+    if 1 in y.labels:
+        raise InputError(
+            f"The time {str(y.names[1])!r} must be numbers, not {examples(y.labels[1])}. Give the "
+            "length of each sample's follow-up, such as the days between two dates."
+        )
+    if (is_negative := y.values[:, 1] < 0).any():
+        raise InputError(
+            f"The time {str(y.names[1])!r} is negative in sample {examples(samples[is_negative])}. "
+            "Correct it; or if that is a code for a missing value, give it in missing_code."
+        )
+    codes, at = np.unique(y.values[:, 0], return_inverse=True)
+    words = y.labels[0][codes.astype(int)] if y.labels else [f"{code:g}" for code in codes]
+    values = np.array(words, str)
+    is_event = _named(values, named, name) if named else _understood(values, name)
+    events = is_event[at]
+    note = f"Took {examples(values[is_event]) or 'nothing'} in {name!r} for the event"
+    if not is_event.all():
+        note += f", and {examples(values[~is_event])} for censoring"
+    note += f": {count(int(events.sum()), 'event')} in {count(len(events), 'sample')}."
+    return Traits(np.column_stack([events, y.values[:, 1]]), y.names, {}), note
+
+
+def check_events(outcome: np.ndarray) -> None:
+    """A later stage, or a test set, may have none."""
+    if not outcome[:, 0].any():
+        raise InputError(
+            "There are no events: every sample is censored, so no risk can be estimated. Check "
+            "the event's column."
+        )
+
+
+def _named(values: np.ndarray, named: str, name: str) -> np.ndarray:
+    have = np.strings.lower(np.strings.strip(values))
+    wanted = [own.strip().lower() for own in named.split(",")]
+    if named.lower() in ("true", "false") and set(have) <= {"0", "1"}:
+        wanted = [str(int(named.lower() == "true"))]
+    if not set(wanted) <= set(have):
+        raise InputError(f"{name!r} is never {named!r}. Its values are {examples(values, 8)}.")
+    return np.isin(have, wanted)
+
+
+def _understood(values: np.ndarray, name: str) -> np.ndarray:
+    is_reversed = re.search(_REVERSING, headers.key(name)) is not None
+    meanings = [_meaning(value.strip().lower(), is_reversed=is_reversed) for value in values]
+    if None not in meanings:
+        return np.array(meanings)
+    if len(values) > _MOST_CODES:
+        raise InputError(
+            f"The event {name!r} has {len(values):,} different values, such as {examples(values)}. "
+            "Check that time and event are not swapped; or give True where it happened."
+        )
+    choices = " or ".join(f"--event {shlex.quote(f'{name}={value}')}" for value in values[:2])
+    several = ", with commas between several values" if len(values) > 2 else ""
+    raise InputError(
+        f"{name!r} has the values {examples(values, 8)}, and it is not clear which is the event. "
+        f"Say so, as in {choices}{several}."
+    )
+
+
+def _meaning(value: str, *, is_reversed: bool) -> bool | None:
+    """Whether it says that the event happened, or None if that is in doubt."""
+    if numbered := re.fullmatch(r"([01]):(.+)", value):  # cBioPortal's, such as 1:DECEASED
+        said = _meaning(numbered[2].strip(), is_reversed=is_reversed)
+        return numbered[1] == "1" if said in (None, numbered[1] == "1") else None
+    if re.fullmatch(_HAPPENED, value) or re.fullmatch(_DID_NOT, value):
+        return bool(re.fullmatch(_HAPPENED, value))
+    if is_reversed or not re.fullmatch(f"{_YES}|{_NO}", value):
+        return None
+    return bool(re.fullmatch(_YES, value))
+
+
+def outcome_array(y: Any) -> np.ndarray:
+    """(n, 2) events and times, from a structured array or a frame of the same two columns."""
+    if isinstance(y, pd.DataFrame) and y.shape[1] == 2:
+        is_headed = {"event", "time"} == set(y.columns)
+        y = (y[["event", "time"]] if is_headed else y).to_records(index=False)
+    if not is_structured(y):
+        raise InputError(
+            "y must be a structured array of a boolean event and then a time, as scikit-survival "
+            "has it, or a data frame of those two columns."
+        )
+    fields = [y["event"], y["time"]] if y.dtype.names == ("event", "time") else _fields(y)
+    table = from_object(dict(zip(("event", "time"), fields, strict=True)), "y")
+    traits = as_traits(table)
+    if not np.isfinite(traits.values).all():
+        raise InputError("y has a missing or infinite time or event. Leave those samples out.")
+    return as_outcome(traits, "event", table.row_names)[0].values

@@ -1,0 +1,205 @@
+"""A table as a study takes it: variables of numbers, or traits of numbers and of classes."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pcs_jax.errors import InputError
+from pcs_jax.io.cells import GROUPED, MISSING_AMONG_NUMBERS
+from pcs_jax.io.headers import are_distinct, find
+from pcs_jax.io.table import Table, distinct_names, or_numbers, repeated_names
+from pcs_jax.lazy import pd
+from pcs_jax.notes import Notes, count, examples
+
+_MIXED = (
+    "is a word in a column that also holds numbers. Correct it, or give it in missing_code "
+    "(--missing-code); or, if the column holds class labels, name it in categorical "
+    "(--categorical)."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """Plain arrays, since a frame's fixed costs would be most of a small study's time."""
+
+    values: np.ndarray  # (n, k) in float64; NaN is missing, and a class is its place in `labels`
+    columns: pd.Index | None
+    labels: dict[int, np.ndarray]  # for each column of classes, in sorted order
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def names(self) -> pd.Index:
+        return or_numbers(self.columns, self.width)
+
+    @classmethod
+    def join(cls, parts: Sequence["Traits"], n: int) -> "Traits":
+        """Side by side, under names that tell the columns apart."""
+        if not parts:
+            return cls(np.empty((n, 0)), None, {})
+        if len(parts) == 1:
+            only = parts[0]
+            return (
+                only if only.columns is None else replace(only, columns=distinct_names(only.names))
+            )
+        starts = np.cumsum([0, *(part.width for part in parts)])
+        labels = {
+            int(start) + j: classes
+            for start, part in zip(starts, parts, strict=False)
+            for j, classes in part.labels.items()
+        }
+        names = parts[0].names.append([part.names for part in parts[1:]])
+        return cls(np.hstack([part.values for part in parts]), distinct_names(names), labels)
+
+    def take(self, rows: np.ndarray) -> "Traits":
+        return replace(self, values=self.values[rows])
+
+    def select(self, columns: np.ndarray) -> "Traits":
+        labels = {new: self.labels[old] for new, old in enumerate(columns) if old in self.labels}
+        return Traits(self.values[:, columns], self.names[columns], labels)
+
+    def class_sizes(self, column: int) -> np.ndarray:
+        """How many samples have each of the column's `labels`."""
+        codes = self.values[:, column]
+        return np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(self.labels[column]))
+
+    def classes(self, column: int) -> np.ndarray:
+        """Those that some sample has, as places in `labels`."""
+        return np.flatnonzero(self.class_sizes(column))
+
+
+def as_traits(table: Table, categorical: Collection[str] = ()) -> Traits:
+    """A column is classes if it holds only words, or if `categorical` names it."""
+    values = table.source.read_floats()
+    declared = {int(j) for name in categorical for j in find(table.column_names, name)}
+    words = {} if table.words is None else dict(iter(table.words.groupby("column")))
+    labels = {}
+    for j in sorted(declared | set(words)):
+        numbers = ~np.isnan(values[:, j])
+        if j not in declared and numbers.any():
+            refuse_words(table, words[j], _MIXED)
+            continue
+        text = np.array([f"{value:.15g}" for value in values[:, j]], object)
+        text[~numbers] = None
+        if j in words:
+            text[words[j]["row"]] = words[j]["text"]
+        codes, labels[j] = pd.factorize(spelled_alike(text), sort=True)
+        values[:, j] = np.where(codes < 0, np.nan, codes)
+    return Traits(values, table.columns, labels)
+
+
+def spelled_alike(labels: np.ndarray, known: Iterable[object] = ()) -> np.ndarray:
+    """Labels that differ only in Unicode form get one spelling: a `known` one, or the first."""
+    if labels.dtype.kind not in "OU":
+        return labels
+    spellings: dict[str, str] = {}
+
+    def spelled(label: object) -> object:
+        if not isinstance(label, str):
+            return label
+        return spellings.setdefault(unicodedata.normalize("NFC", label), label)
+
+    for label in known:
+        spelled(label)
+    alike = np.array([spelled(label) for label in labels.flat], object).reshape(labels.shape)
+    return alike.astype(str) if labels.dtype.kind == "U" else alike
+
+
+# HTSeq and STAR write these among the genes.
+_TOTALS = ("no_feature", "ambiguous", "too_low_aQual", "not_aligned", "alignment_not_unique")
+_SUMMARIES = (
+    *_TOTALS,
+    *(f"__{name}" for name in _TOTALS),
+    *(f"X__{name}" for name in _TOTALS),
+    *(f"N_{name}" for name in ("unmapped", "multimapping", "noFeature", "ambiguous")),
+)
+
+
+def as_variables(x: Table, notes: Notes, *, is_file: bool) -> Table:
+    x = numeric_only(x, notes, drop_text=is_file)
+    if x.columns is None:
+        return x
+    if not are_distinct(x.columns):
+        x = _with_suffixes(_variants_apart(x, notes), notes)
+    return _without_summaries(x, notes)
+
+
+def _variants_apart(x: Table, notes: Notes) -> Table:
+    """Those that share an id are named as a split record's alleles are, or else by their loci."""
+    if x.loci is None or not {"position", "allele"} <= set(x.loci):
+        return x
+    at = np.flatnonzero(x.column_names.duplicated(keep=False) & (x.loci["position"] > 0).to_numpy())
+    if not len(at):
+        return x
+    names, loci = np.array(x.column_names, object), x.loci.iloc[at]
+    text = loci.astype({"position": "Int64"}).astype(str)
+    marked = pd.Index(names[at] + "_" + text["allele"].to_numpy(object))
+    made = text["chromosome"].str.cat(text[["position", "other", "allele"]], sep=":")
+    is_one_site = loci["position"].groupby(names[at]).transform("nunique").to_numpy() == 1
+    names[at] = np.where(is_one_site & ~marked.duplicated(keep=False), marked, made)
+    notes.facts.append(
+        f"Renamed {count(len(at), 'variant')} with shared ids: {examples(names[at])}."
+    )
+    return replace(x, columns=pd.Index(names))
+
+
+def _with_suffixes(x: Table, notes: Notes) -> Table:
+    names = x.column_names
+    if repeats := int(names.duplicated().sum()):
+        notes.facts.append(
+            f"{count(repeats, 'repeated variable name')} got a suffix: name#2, name#3 and so on."
+        )
+    return replace(x, columns=distinct_names(names), repeated=repeated_names(names))
+
+
+def _without_summaries(x: Table, notes: Notes) -> Table:
+    names = x.column_names
+    if names.dtype.kind != "O" or x.loci is not None:
+        return x
+    found = [name for name in _SUMMARIES if name in names]
+    # Alone, "ambiguous" could be a variable's own name.
+    if not found or found == ["ambiguous"] or len(found) == len(names):
+        return x
+    notes.facts.append(f"Left out {examples(found, 5)}, which count reads that match no gene.")
+    return x.without([names.get_loc(name) for name in found])
+
+
+def numeric_only(table: Table, notes: Notes, *, drop_text: bool) -> Table:
+    """Columns of text are set aside if `drop_text`, and stray words are refused."""
+    if table.words is None:
+        return table
+    columns = np.flatnonzero(table.word_counts())
+    if not len(columns):
+        return table
+    numbers = (~np.isnan(table.source.take(columns=columns).read())).sum(0)
+    words = np.bincount(table.words["column"])[columns]
+    text = columns[words > numbers]
+    stray = table.words[table.words["column"].isin(columns[words <= numbers])]
+    refuse_words(table, stray, "is not a number. Correct it, or write NA.")
+    found = f"{table.name} has {count(len(text), 'variable')} of text"
+    found += f" ({examples(table.column_names[text])})"
+    if not drop_text or len(text) == table.shape[1]:
+        raise InputError(
+            f"{found}, and only numbers can be screened. Remove the text, or pick it by name as "
+            "a response or covariate."
+        )
+    notes.warnings.append(f"{found}, left out. To use one, pick it as a response or covariate.")
+    return table.without(text)
+
+
+def refuse_words(table: Table, words: pd.DataFrame, remedy: str) -> None:
+    """An error about the first of these words among numbers, unless all spell a missing value."""
+    real = words[~words["text"].str.lower().isin(MISSING_AMONG_NUMBERS)]
+    if not len(real):
+        return
+    row, column, text = real[["row", "column", "text"]].iloc[0]
+    if re.match(GROUPED, text):
+        remedy = "seems to have a thousands mark. Save the file without them."
+    raise InputError(f"{text!r} at {table.cell(row, column)} {remedy}")

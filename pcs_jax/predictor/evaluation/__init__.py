@@ -1,1 +1,0 @@
-"""`evaluate`: cross-validation of the choice of a panel and of its fit."""

@@ -1,0 +1,111 @@
+"""What goes into a pass, and what comes out."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pcs_jax.algebra import DType, EitherArray
+
+
+class Block(NamedTuple):
+    x: EitherArray  # (n, p)
+    covariates: EitherArray = None  # (n, c): orthonormal, and orthogonal to the intercept
+    gamma: EitherArray = None  # (p,): each variable's weight in G
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """How stored values become unit columns z."""
+
+    dtype: DType  # of the arithmetic
+    fill: bool = False  # a missing value takes its column's mean; otherwise it breaks the column
+    missing_code: int | None = None  # marks a missing value in integer data
+    min_count: int = 0  # a column with fewer values off its commonest one is unusable
+    alleles: bool = False  # the values are 0 to 2 copies, and `min_count` is of the minor allele
+
+
+class Tiling(NamedTuple):
+    tile: int  # variables at a time
+    chunk: int  # responses at a time
+    fuses: bool = False  # the fewest bytes are moved, at the cost of more arithmetic
+    tensor_cores: bool = False  # each float32 product is three in TF32
+
+    @classmethod
+    def default(cls, platform: str) -> "Tiling":
+        """A CPU's tile must stay in cache. A GPU's must outlast the launch of its kernels."""
+        return cls(512, 1024) if platform == "cpu" else cls(1 << 18, 4096, platform == "gpu")
+
+    def column_bytes(self, n: int, responses: int, dtype: DType) -> int:
+        """What a column costs in a tile's temporaries: four copies of z, and two of h."""
+        return (4 * n + 2 * min(responses, self.chunk)) * np.dtype(dtype).itemsize
+
+    def within(self, columns: int) -> "Tiling":
+        """With a tile of at most so many, cut to a power of 2 if it must be cut."""
+        fits = self.tile <= columns
+        return self if fits else self._replace(tile=1 << (max(columns, 1).bit_length() - 1))
+
+
+class Tuning(NamedTuple):
+    """What the user has chosen for the JAX kernels."""
+
+    tile: int | None = None
+    tensor_cores: bool = False
+
+    def tiling(self, platform: str) -> Tiling:
+        usual = Tiling.default(platform)
+        return usual._replace(tile=self.tile or usual.tile, tensor_cores=self.tensor_cores)
+
+
+class Counts(NamedTuple):
+    """What a pass saw: for each column, or summed over them."""
+
+    usable: EitherArray
+    fragile: EitherArray  # the covariates leave little of it
+    broken: EitherArray  # it holds an infinity or an unfilled missing value, or overflows
+    missing: EitherArray  # values
+    incomplete: EitherArray  # it has some of those
+
+
+class Gram(NamedTuple):
+    lower: EitherArray  # (n, n): the sum of gamma z z'. Only its lower triangle may be read.
+    counts: Counts
+
+
+class RowScores(NamedTuple):
+    rho: EitherArray  # (p,), against the first set of targets
+    norm: EitherArray  # (p,), the length of `factor @ z`; 0 for an unusable variable
+    peaks: EitherArray  # (sets,), the largest score against each set of targets
+    counts: Counts
+
+
+class Incomplete(NamedTuple):
+    """Responses that each have their own units, in patterns.
+
+    For a direction a and a response in pattern g, h = target @ a / sqrt(left), where left is
+    seen[g] @ a^2 less the squares of the products with the rows that g removes.
+    """
+
+    matrix: EitherArray  # (units, n): from z to a, up to scale; or None if that is z itself
+    seen: EitherArray  # (patterns, units)
+    removed: EitherArray  # (rows, units)
+    removed_from: EitherArray  # (rows,): the pattern of each
+    targets: EitherArray  # (q, units)
+    pattern_of: EitherArray  # (q,)
+    parts: EitherArray  # (parts, longest): the responses that are compared, padded with q
+
+
+NOTHING_LEFT = 1e-12  # of a direction's square: the variable is constant on a response's units
+
+
+@cache
+def rounding(dtype: np.dtype) -> float:
+    """The relative precision of stored values. Integers are exact."""
+    if "float" not in dtype.name:
+        return 0.0
+    if issubclass(dtype.type, np.floating):
+        return float(max(np.finfo(dtype.type).eps, np.finfo(np.float64).eps))
+    import ml_dtypes  # bfloat16 and its kin come from there
+
+    return float(ml_dtypes.finfo(dtype).eps)

@@ -1,1 +1,0 @@
-"""A result for each response, from the variables in its window."""

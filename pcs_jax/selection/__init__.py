@@ -1,0 +1,1 @@
+"""From a fitted state to a table: of variables, of leads or of edges."""

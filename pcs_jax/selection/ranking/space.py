@@ -1,0 +1,103 @@
+"""The variables and responses in the one basis that a ranking uses, and those still in play."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pcs_jax.algebra import mirrored
+from pcs_jax.engine.core import Engine
+from pcs_jax.inference.first_pass import FirstPass, has_few_variables, unit_columns
+from pcs_jax.stats.basis import compressed
+
+_DEAD = 1e-12  # of the mean weight: this adds nothing to G but denormal numbers, which are slow
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A variable is u = matrix @ z, whose mean square length is 1.
+
+    Of its m dimensions it keeps r: all, or those that a few variables and the responses span.
+    """
+
+    engine: Engine
+    usable: np.ndarray  # (p,)
+    m: int
+    matrix: np.ndarray  # (r, n)
+    v: np.ndarray  # (r, responses): the unit responses, compressed if there are more than r
+    q: int
+    gram: np.ndarray  # (r, r): the sum of u u'
+    u: np.ndarray | None = None  # (r, p), if it is held
+
+    @classmethod
+    def of(cls, first: FirstPass, usable: np.ndarray) -> "Space":
+        engine, design, basis = first.engine, first.design, first.hypotheses.common
+        v, p = design.filled_scores(basis), len(usable)
+        q = v.shape[1]
+        if has_few_variables(first.study, design, first.options) and p + q < basis.m:
+            columns = unit_columns(engine, p, design)
+            matrix = np.linalg.qr(np.hstack([basis.known, columns, v])).Q[:, -p - q :].T
+            u = matrix @ columns
+            return cls(engine, usable, basis.m, matrix, matrix @ v, q, u @ u.T, u)
+        lower = engine.gram().lower if first.gram is None else first.gram
+        gram = _in_basis(lower, basis.matrix)
+        scale = usable.sum() / np.trace(gram)
+        matrix = np.sqrt(scale) * basis.matrix
+        return cls(engine, usable, basis.m, matrix, compressed(basis.axes @ v), q, scale * gram)
+
+    def held(self) -> "Space":
+        """For many steps on few enough variables."""
+        gathered = replace(self, engine=self.engine.loaded())
+        return replace(gathered, u=gathered.vectors(np.arange(len(self.usable))))
+
+    def everything(self, gamma: np.ndarray) -> WorkingSet:
+        return WorkingSet(np.arange(len(gamma)), gamma, self.engine)
+
+    def weighted_gram(self, working: WorkingSet) -> np.ndarray:
+        """The sum of gamma u u'."""
+        mean = working.gamma.mean() or 1.0
+        weights = np.where(working.gamma > _DEAD * mean, working.gamma / mean, 0)
+        if self.u is None or len(self.u) >= self.m:  # the pass is quicker than BLAS
+            return mean * _in_basis(working.engine.gram(weights).lower, self.matrix)
+        weighted = self.vectors(working.columns) * np.sqrt(mean * weights)
+        return weighted @ weighted.T
+
+    def lengths(self, working: WorkingSet, dual: np.ndarray) -> np.ndarray:
+        """|u' dual| for each of its variables."""
+        size = np.abs(dual).max() or 1.0
+        if self.u is not None:
+            products = (dual.T / size).astype(self.u.dtype) @ self.vectors(working.columns)
+            return size * np.linalg.norm(products, axis=0)
+        targets = dual.T @ self.matrix / size
+        return size * working.engine.score(factor=None, targets=targets[None], delta=None).rho
+
+    def vectors(self, columns: np.ndarray) -> np.ndarray:
+        """(r, columns): u of some rising columns."""
+        if self.u is not None:
+            return self.u if len(columns) == self.u.shape[1] else self.u[:, columns]
+        return self.engine.products(columns, self.matrix)
+
+
+def _in_basis(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return matrix @ mirrored(lower) @ matrix.T
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingSet:
+    columns: np.ndarray  # rising
+    gamma: np.ndarray  # their weights
+    engine: Engine  # over those columns
+
+    def reweighted(self, gamma: np.ndarray) -> Self:
+        """Weights that are all zero say nothing, so the old ones stay."""
+        return replace(self, gamma=gamma) if gamma.any() else self
+
+    def thinned(self, one_in: int, floor: int) -> Self:
+        """The heaviest one in so many, but at least `floor`, gathered for the passes to come."""
+        if len(self.columns) <= floor:
+            return self
+        size = max(floor, len(self.columns) // one_in)
+        kept = np.sort(np.argpartition(self.gamma, -size)[-size:])
+        return type(self)(self.columns[kept], self.gamma[kept], self.engine.subset(kept).loaded())

@@ -1,0 +1,218 @@
+"""What a screen found."""
+
+from __future__ import annotations
+
+import html
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pcs_jax.inference.options import Options
+from pcs_jax.inference.pairs import Strongest
+from pcs_jax.io import loci
+from pcs_jax.io.output import write_table
+from pcs_jax.lazy import pd
+from pcs_jax.notes import printable
+from pcs_jax.selection import summary
+from pcs_jax.stats.rates import PValues, Significance
+
+_ROWS_AT_A_TIME = 100_000
+
+
+class _Names:
+    """A field that reads as an index. A range is kept as it is until then, to spare pandas."""
+
+    def __set_name__(self, owner: type, field: str) -> None:
+        self._field = field
+
+    def __set__(self, result: ScreenResult, names: pd.Index | range) -> None:
+        vars(result)[self._field] = names
+
+    def __get__(self, result: ScreenResult | None, owner: type) -> pd.Index:
+        if result is None:
+            raise AttributeError("it has no default")
+        if isinstance(names := vars(result)[self._field], range):
+            names = vars(result)[self._field] = pd.RangeIndex(len(names))
+        return names
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ScreenResult:
+    """The outcome of `screen`. Arrays of length p are in the order of X's columns.
+
+    It holds no reference to X. `print` gives a summary, and `to_frame` the table.
+    """
+
+    selected: np.ndarray  # column indices, best first
+    rho: np.ndarray
+    weight: np.ndarray  # D / mean(D); 0 marks a variable that was set aside
+    refined_weight: np.ndarray | None  # with rank_by="refined"
+    variables: _Names = _Names()
+    responses: _Names = _Names()
+    n: int  # samples used
+    variance_share: np.ndarray | None  # with groups or kinship: for each response
+    inflation: float  # m mean(h^2), which is 1 by chance
+    recall: float | None  # with search="faiss": the fraction of sampled scores that were exact
+    hit_rate: (
+        float | None
+    )  # likewise: the fraction found of links just strong enough to be selected
+    options: dict[str, Any]
+    device: str
+    kernels: str  # "avx512", "avx2", "portable" or "jax"
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _test: Significance
+    _options: Options
+    _indexed: bool  # whether an index was searched
+    _leaders: np.ndarray  # the best-ranked columns, selected or not
+    _leaders_h: np.ndarray  # their rows of H
+    _best: Strongest
+    _loci: pd.DataFrame | None
+    _scope: str
+    _allowances: tuple[str, ...]  # what the test allowed for, in words
+    _preface: tuple[str, ...]  # those of the notes that every summary gives
+
+    @property
+    def threshold(self) -> float:
+        """The score that a variable needs to be significant at `alpha`."""
+        return self._test.threshold
+
+    @property
+    def log10_pvalue(self) -> np.ndarray:
+        """Log10 of the family-wise p-values. It stays finite where `pvalue` reaches 0."""
+        return self._pvalues.log10
+
+    @property
+    def pvalue(self) -> np.ndarray:
+        """Family-wise p-values of `rho`, in float64."""
+        return self._pvalues.plain
+
+    @property
+    def qvalue(self) -> np.ndarray | None:
+        """Benjamini-Hochberg q-values, with `error_rate="fdr"`."""
+        return self._test.qvalue
+
+    def to_frame(self, all_variables: bool = False) -> pd.DataFrame:
+        """The selected variables, best first; or all of them, in the order of X."""
+        return self._all_rows(0, len(self.rho)) if all_variables else self._rows(self.selected)
+
+    def save(self, path: str | os.PathLike, all_variables: bool = False) -> None:
+        """Write `to_frame` as .csv, .tsv or .parquet. The file appears whole or not at all."""
+
+        def pieces() -> Iterator[pd.DataFrame]:
+            p = len(self.rho)
+            for start in range(0, p, _ROWS_AT_A_TIME):
+                yield self._all_rows(start, min(start + _ROWS_AT_A_TIME, p))
+
+        write_table(pieces() if all_variables else [self.to_frame()], path)
+
+    @cached_property
+    def _pvalues(self) -> PValues:
+        return self._test.pvalues(slice(None))
+
+    def _all_rows(self, start: int, stop: int) -> pd.DataFrame:
+        columns = np.arange(start, stop)
+        return self._rows(columns, selected=np.isin(columns, self.selected))
+
+    def _rows(self, columns: np.ndarray, selected: np.ndarray | None = None) -> pd.DataFrame:
+        """The order of the columns is part of the saved table's format."""
+        pvalues, strongest = self._test.pvalues(columns), self._strongest(columns)
+        table: dict[str, object] = {
+            "variable": self.variables.take(columns),
+            "rho": self.rho[columns],
+            "pvalue": pvalues.plain,
+            "log10_pvalue": pvalues.log10,
+        }
+        if self.qvalue is not None:
+            table["qvalue"] = self.qvalue[columns]
+        table["weight"] = self.weight[columns]
+        table |= {"response": strongest.response, "h": strongest.h}
+        if self.refined_weight is not None:
+            table |= {"refined_weight": self.refined_weight[columns], "pvalue_of": "one-pass rho"}
+        if selected is not None:
+            table["selected"] = selected
+        table |= {"effect": strongest.effect, "se": strongest.se}
+        table |= loci.describe(self._loci, columns)
+        return pd.DataFrame(table, copy=False)
+
+    def _strongest(self, columns: np.ndarray) -> Strongest:
+        """With the responses by name, and NaN for the variables that were not described."""
+        best = self._best
+        at = np.searchsorted(best.columns, columns).clip(max=len(best.columns) - 1)
+        known = best.columns[at] == columns
+        if self.responses.dtype.kind in "iu":
+            numbers = self.responses.to_numpy(np.int64)[best.response]
+            response = pd.arrays.IntegerArray(numbers[at], ~known)
+        else:
+            names = self.responses[best.response].map(str).array
+            response = names.take(np.where(known, at, -1), allow_fill=True)
+        h, effect, se = (np.where(known, own[at], np.nan) for own in (best.h, best.effect, best.se))
+        return Strongest(columns, response, h, effect, se)
+
+    def _preview(self, rows: int) -> pd.DataFrame:
+        return pd.DataFrame(self._preview_cells(rows))
+
+    def _preview_cells(self, rows: int) -> dict[str, list[str]]:
+        """The head of the selection, or the best-ranked variables if it is empty, as text."""
+        columns = (self.selected if len(self.selected) else self._leaders)[:rows]
+        best, at = self._best, np.searchsorted(self._best.columns, columns)
+        variables, responses = vars(self)["variables"], vars(self)["responses"]
+        cells = {
+            "variable": [summary.short_name(variables[j]) for j in columns],
+            "rho": [f"{rho:.4f}" for rho in self.rho[columns]],
+            "pvalue": [*map(summary.power_of_ten, self._test.pvalues(columns).log10)],
+        }
+        for name, values in ("qvalue", self.qvalue), ("refined_weight", self.refined_weight):
+            if values is not None:
+                cells[name] = [f"{value:.3g}" for value in values[columns]]
+        return cells | {
+            "response": [summary.short_name(responses[j]) for j in best.response[at]],
+            "h": [f"{h:+.4f}" for h in best.h[at]],
+            "effect": [f"{effect:+.4g}" for effect in best.effect[at]],
+            "se": [f"{se:.3g}" for se in best.se[at]],
+        }
+
+    def _other_notes(self) -> list[str]:
+        """Those that the summary does not give."""
+        return [note for note in self.notes if note not in (*self._preface, *self._allowances)]
+
+    def _conclusion(self) -> list[str]:
+        lines = [
+            self._scope,
+            *summary.conclusion(self.selected, self._test, self._options),
+            *map(printable, self._allowances),
+            f"The inflation of h² is {self.inflation:.2f}, where chance gives 1.",
+        ]
+        if len(vars(self)["responses"]) >= summary.MANY_RESPONSES:
+            lines.append(summary.TO_LEADS)
+        if self.hit_rate is None or self.recall is None:
+            return lines
+        if not self._indexed:
+            return [*lines, summary.NO_INDEX]
+        return [*lines, summary.index_quality(self.hit_rate, self.recall, self._options)]
+
+    def __repr__(self) -> str:
+        more = len(self.selected) - summary.ROWS
+        lines = [
+            *map(printable, self._preface),
+            *self._conclusion(),
+            "",
+            *summary.aligned(self._preview_cells(summary.ROWS)),
+        ]
+        if more > 0:
+            lines.append(f"... and {more:,} more")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        lines = [
+            *map(printable, self._preface),
+            *self._conclusion(),
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
+        text = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+        table = self._preview(summary.ROWS).to_html(index=False, border=0)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{text}{table}</div>'

@@ -1,0 +1,242 @@
+"""The second pass through a FAISS index, tuned to find the links that decide the answer.
+
+Scores come from exact products with the responses that the index finds, so they are never too
+high. A variable with a link near the deciding level is then scored against every response.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pcs_jax.engine import hosts
+from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.inference.inverse import Inverse
+from pcs_jax.inference.options import Options
+from pcs_jax.inference.recipe import Recipe
+from pcs_jax.inference.second_pass import SecondPass
+from pcs_jax.notes import Notes
+from pcs_jax.records import RowScores
+from pcs_jax.selection.search.costs import IndexPlan, Size, cheapest_plan, simulate_links
+from pcs_jax.stats import rates
+from pcs_jax.stats.basis import unit
+from pcs_jax.stats.law import NullLaw
+from pcs_jax.threads import check_can_run
+
+if TYPE_CHECKING:
+    from pcs_jax.selection.search.index import ResponseIndex
+
+_FLOOR_RESPONSES = 32  # every variable meets these exactly, which bounds its score from below
+_MOST_EFFORT = 1 << 16  # that blocks are sized for, so that FAISS still gets many queries at once
+
+Level = Callable[[np.ndarray], float]  # from the pilot's exact scores
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What a search found, and the means to say how well."""
+
+    scores: RowScores
+    exact: np.ndarray  # the columns whose scores are known to be exact
+    recall: float
+    index: "ResponseIndex"
+    goal: Goal
+
+    def hit_rate(self, level: float) -> float:
+        """The fraction that is found of links of exactly this strength."""
+        return replace(self.goal, level=level).hit_rate(self.index)
+
+
+def index_search(first: FirstPass, level_of: Level, notes: Notes) -> Search | None:
+    """None if the exact search should run: because it was asked for, is quicker, or is needed."""
+    options = first.options
+    if options.search != "faiss":
+        return None
+    responses, *others = first.hypotheses.sets
+    if not others and responses.is_missing is None:
+        basis, inverse = responses.basis, first.inverse(responses.basis)
+        if inverse.solver is None:  # an index needs coordinates
+            inverse = Inverse.of_gram(basis, None, shrinkage=1)
+        return _search(SecondPass(first.engine, inverse), responses.residuals, options, level_of)
+    if options.faiss_index is not None:
+        notes.warnings.append(
+            "faiss_index was not used: responses with their own missing values or variance "
+            "components cannot share an index."
+        )
+    return None
+
+
+def _search(second: SecondPass, v: np.ndarray, options: Options, level_of: Level) -> Search | None:
+    """None if the exact search would be quicker, unless the options name an index."""
+    m, q = second.inverse.basis.m, v.shape[1]
+    engine, delta = second.engine, options.delta
+    size = Size(m, int(hosts.total(np.array(engine.source.shape[1]))), q)
+    if options.faiss_index is None and not could_win(size, engine.hardware.platform):
+        return None
+    floor = second.score(v[None, :, : max(delta, _FLOOR_RESPONSES)], delta)
+    if not floor.counts.usable:
+        return None
+    pilot = Pilot.draw(second, v, np.flatnonzero(floor.norm), options)
+    responses = np.ascontiguousarray((second.inverse.basis.axes @ v).T, engine.dtype)
+    if options.faiss_index is None:
+        goal = Goal.of(level_of(pilot.rho), size, pilot, options.seed)
+        built = tune(second, size, responses, pilot, goal)
+        every_host_has_one = hosts.stack(built is not None).all()
+        if built is None or not every_host_has_one:
+            return None
+    else:
+        goal = Goal(level=1, bar=1, seed=options.seed)
+        recipe = Recipe.parse(options.faiss_index)
+        built = Built(indexes().from_recipe(responses, recipe, delta, options.seed), effort=q)
+
+    strongest, rho = _sweep(second, built, delta)
+    rho = np.maximum(rho, floor.rho)
+    exact = np.flatnonzero(strongest >= goal.bar)
+    if len(exact):
+        rho[exact] = second.score(v[None], delta, exact).rho
+    recall = float(np.mean(rho[pilot.columns] > pilot.rho - ROUNDING))
+    scores = floor._replace(rho=np.minimum(rho, 1), peaks=np.empty(0))
+    return Search(scores, exact, recall, built.index, goal)
+
+
+def _sweep(second: SecondPass, built: Built, delta: int) -> tuple[np.ndarray, np.ndarray]:
+    """For every variable, the strongest and the `delta`-th strongest link that is found."""
+    engine, index, effort = second.engine, built.index, min(built.effort, _MOST_EFFORT)
+    strongest, rho = np.zeros((2, engine.source.shape[1]), engine.dtype)
+    with hosts.together():
+        blocks = engine.each_product(
+            second.inverse.matrix, lambda w: index.strengths(unit(w, 0).T), effort, "Searching"
+        )
+        for columns, strengths in blocks:
+            strongest[columns] = strengths[:, -1]
+            if delta <= index.candidates:
+                rho[columns] = strengths[:, -delta]
+    return hosts.concatenate(strongest), hosts.concatenate(rho)
+
+
+ROUNDING = 1e-5  # of a score
+_PILOT = 500  # variables that are scored exactly, to plan by and to measure `recall`
+_MOST_FOR_PLANNING = 0.03  # of the exact search's cost, since planning may be in vain
+_PLANNING_COST = 0.6e9  # nanoseconds, as in layout.py
+_WORTHWHILE = 0.7  # an index must promise this fraction of the exact search's cost, or less
+_PLANNING_LINKS, _CHECKING_LINKS = 600, 2000
+_WANTED_RATE = 0.96  # on the links that tune the index, so that fresh ones give 95%
+_LEAST_GAIN = 0.003  # in that rate, for more probes to be worth another try
+_MORE_PROBES, _MORE_CANDIDATES = 1.25, 3  # factors, for the next try
+_RESCORED = 0.005  # the fraction of null variables that may be scored in full
+# Each use has its own random links, so that the rate that is stated is not the one tuned for.
+_PLANNING, _STATING, _TUNING = range(3)
+
+
+class Pilot(NamedTuple):
+    """A sample of the variables, scored exactly."""
+
+    columns: np.ndarray
+    rho: np.ndarray
+    strongest: np.ndarray  # each one's largest |h|
+
+    @classmethod
+    def draw(
+        cls, second: SecondPass, v: np.ndarray, usable: np.ndarray, options: Options
+    ) -> "Pilot":
+        rng = np.random.default_rng(options.seed)
+        columns = np.sort(rng.choice(usable, min(_PILOT, len(usable)), replace=False))
+        rho = np.minimum(second.score(v[None], options.delta, columns).rho, 1)
+        strongest = rho if options.delta == 1 else second.score(v[None], 1, columns).rho
+        return cls(columns, rho, strongest)
+
+
+@dataclass(frozen=True)
+class Goal:
+    level: float  # the strength of the links that are to be found
+    bar: float  # a link that is found at this strength gets its variable an exact score
+    seed: int
+
+    @classmethod
+    def of(cls, level: float, size: Size, pilot: Pilot, seed: int) -> "Goal":
+        level = min(level, 1)
+        by_chance = NullLaw(size.m, size.p, size.q).quantile(_RESCORED)
+        affordable = max(by_chance, np.quantile(pilot.strongest, 1 - 2 * _RESCORED))
+        return cls(level, min(level - ROUNDING, affordable), seed)
+
+    def hit_rate(self, index: "ResponseIndex", use: int = _STATING) -> float:
+        rng = np.random.default_rng([self.seed, use])
+        links = simulate_links(index.responses, min(self.level, 1), _CHECKING_LINKS, rng)
+        strongest = index.strengths(links.directions, all_cores=True)[:, -1]
+        return float(np.mean(strongest >= min(self.level - ROUNDING, self.bar)))
+
+
+@dataclass(frozen=True, eq=False)
+class Built:
+    index: "ResponseIndex"
+    effort: int  # a query costs as much as meeting so many responses
+
+
+def deciding_level(law: NullLaw, options: Options, pilot: np.ndarray) -> float:
+    """The score that a variable will need to be selected, as far as a sample's scores tell."""
+    if options.top_k is not None:
+        return _kth_score(law, options.top_k, pilot)
+    if options.error_rate == "fwer":
+        return law.threshold(options.alpha)
+    found = rates.benjamini_hochberg(np.exp(law.log_tail(pilot))) <= options.alpha
+    return law.quantile(options.alpha * max(found.mean(), 1 / law.p))
+
+
+def _kth_score(law: NullLaw, k: int, pilot: np.ndarray) -> float:
+    """The null law's k-th score, moved by as much as the sample's median differs from the law's;
+    or, if that is higher, a score that the sample shows k variables to reach."""
+    shift = law.log_p0(np.median(pilot)) - law.log_p0(law.quantile(0.5))
+    log_p0 = law.log_p0(law.quantile(min(k / law.p, 1))) + shift
+    extrapolated = NullLaw(law.m, 1).quantile(np.exp(log_p0))
+    rank = min(math.ceil(k / law.p * len(pilot)) + 2, len(pilot))  # 2 more, to allow for chance
+    return float(max(extrapolated, np.sort(pilot)[-rank]))
+
+
+def could_win(size: Size, platform: str) -> bool:
+    """Decided from the sizes alone, so that a no costs nothing. FAISS never outruns a GPU."""
+    planning = _PLANNING_COST + 2 * size.exact_cost * _PILOT / size.p
+    return (
+        platform == "cpu"
+        and planning < _MOST_FOR_PLANNING * size.exact_cost
+        and size.least_index_cost < _WORTHWHILE * size.exact_cost
+    )
+
+
+def tune(
+    second: SecondPass, size: Size, responses: np.ndarray, pilot: Pilot, goal: Goal
+) -> Built | None:
+    """An index that meets the goal, or None if none pays."""
+    rng = np.random.default_rng([goal.seed, _PLANNING])
+    links = simulate_links(responses, goal.level, _PLANNING_LINKS, rng)
+    directions = unit(second.engine.products(pilot.columns, second.inverse.matrix), 0).T
+    plan = cheapest_plan(size, responses, links, directions.astype(np.float32), goal.seed)
+    rescoring = np.mean(pilot.strongest >= goal.bar) * size.exact_cost
+
+    def pays(plan: IndexPlan, fraction: float) -> bool:
+        return plan.cost(size) + rescoring < fraction * size.exact_cost
+
+    if plan is None or not pays(plan, _WORTHWHILE):
+        return None
+    index = indexes().from_plan(responses, plan, goal.seed)
+    earlier = 0.0
+    while (rate := goal.hit_rate(index, _TUNING)) < _WANTED_RATE:
+        if rate > earlier + _LEAST_GAIN:
+            plan = replace(plan, probes=math.ceil(_MORE_PROBES * plan.probes))
+        else:  # the lists hold the links, but correlated responses outrank them in the codes
+            plan = replace(plan, candidates=_MORE_CANDIDATES * plan.candidates)
+        if not pays(plan, fraction=1) or plan.probes > plan.lists:
+            return None
+        index, earlier = index.searched_as(plan), rate
+    return Built(index, plan.as_responses(size.m))
+
+
+def indexes() -> ModuleType:
+    """The module that builds indexes. FAISS is slow to import, so that waits until now."""
+    check_can_run("FAISS")
+    return import_module("pcs_jax.selection.search.index")

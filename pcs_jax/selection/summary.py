@@ -1,0 +1,127 @@
+"""A result in plain words, for the terminal, the notebook and the report."""
+
+import math
+
+import numpy as np
+
+from pcs_jax.inference.design import Design
+from pcs_jax.inference.emptied import describe_emptied
+from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.inference.hypotheses import Hypotheses
+from pcs_jax.inference.options import Options
+from pcs_jax.notes import count, examples, printable
+from pcs_jax.stats.rates import Significance
+
+ROWS = 10
+_NEAR_UNDERFLOW = -300  # a power of ten
+MANY_RESPONSES = 10
+TO_LEADS = "For a result for each response, with its own lead variable, use leads (pcs leads)."
+HAZARD_RATIO = "The effect is the log of the hazard ratio for one unit."
+NO_INDEX = "No FAISS index would help this study, so the exact search ran."
+
+
+def scope(first: FirstPass) -> str:
+    hardware, (n, p) = first.engine.hardware, first.study.x.shape
+    return (
+        f"Screened {count(p, 'variable')} against {count(first.design.q, 'response')} "
+        f"in {count(n, 'sample')}, on {hardware} with the {hardware.kernels} kernels."
+    )
+
+
+def conclusion(selected: np.ndarray, test: Significance, options: Options) -> list[str]:
+    rate = "a false discovery rate" if options.error_rate == "fdr" else "a family-wise error rate"
+    level = f"at {rate} of {100 * options.alpha:g}%"
+    if options.permutations:
+        level += f", by {count(options.permutations, 'permutation')}"
+    if math.isfinite(test.threshold):
+        level += f" (rho above {test.threshold:.3f})"
+    found = int(np.isin(selected, test.significant).sum())
+    if options.top_k is not None:
+        order = "rho" if options.rank_by == "rho" else f"the {options.rank_by} ranking"
+        lines = [f"Kept the top {len(selected):,} by {order}; {found:,} significant {level}."]
+    elif found:
+        verb = "is" if found == 1 else "are"
+        lines = [f"{count(found, 'variable')} {verb} significant {level}."]
+    else:
+        steps = _next_steps(options.shrinkage)
+        lines = [f"No variable is significant {level}.", f"The best-ranked follow. Next, {steps}."]
+    if options.rank_by in ("refined", "predictive"):
+        lines.append(
+            f"P-values belong to the one-pass score rho, not to the {options.rank_by} ranking."
+        )
+    return lines
+
+
+def _next_steps(shrinkage: float) -> str:
+    steps = "choose a panel with top_k and rank_by (--top-k 10 --rank-by predictive)"
+    if shrinkage < 1:
+        higher = 0.5 if shrinkage < 0.5 else 1
+        steps += f", or raise shrinkage (--shrinkage {higher}), "
+        steps += "which gains power when variables are correlated"
+    return steps
+
+
+def the_test(first: FirstPass) -> list[str]:
+    """What it allowed for, besides any covariates."""
+    design, options, lines = first.design, first.options, []
+    if first.study.is_survival:
+        lines.append(first.study.events)
+    if options.transform and design.is_numeric.any():
+        lines.append("Numeric responses became normal quantiles, which are the units of effect.")
+    if not options.equal_var:
+        lines.append("Weighted each sample by the inverse of its variance in X.")
+    if design.emptied is not None:
+        lines.append(describe_emptied(design.emptied, first.study.x))
+    return lines + _related_samples(design, first.hypotheses)
+
+
+def _related_samples(design: Design, hypotheses: Hypotheses) -> list[str]:
+    if hypotheses.components is None or hypotheses.strata is None:
+        return []
+    groups = "" if design.groups is None else count(int(design.groups.max()) + 1, "group")
+    (random, fixed), lines = hypotheses.strata, []
+    if random.any():
+        own = hypotheses.components[random]
+        low, high = f"{own.min():.0%}", f"{own.max():.0%}"
+        source = f"{groups} by a random intercept" if groups else "kinship"
+        size = low if low == high else f"{low} to {high}"
+        lines.append(f"Allowed for {source}, with a variance component of {size}.")
+    if (fixed & random).any():
+        names = examples(design.responses[fixed & random])
+        lines.append(f"Also tested {names} within the groups, since X varies more between them.")
+    if (fixed & ~random).any():
+        lines.append(
+            f"Allowed for {groups} by testing {examples(design.responses[fixed & ~random])} within "
+            "them, with a fixed and not a random intercept for each."
+        )
+    if design.between.any():
+        names = examples(design.responses[design.between])
+        lines.append(f"Tested {names} between the {groups}, being constant within each.")
+    return lines
+
+
+def index_quality(hit_rate: float, recall: float, options: Options) -> str:
+    level = "the threshold" if options.top_k is None else "the weakest score kept"
+    return (
+        f"FAISS finds {hit_rate:.1%} of links right at {level}, and gave the exact score for "
+        f"{recall:.0%} of a sample of all variables. The scores shown are exact."
+    )
+
+
+def aligned(cells: dict[str, list[str]]) -> list[str]:
+    """The lines of a table, from its columns."""
+    columns = [[title, *column] for title, column in cells.items()]
+    padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in columns)
+    return [" ".join(row) for row in zip(*padded, strict=True)]
+
+
+def short_name(name: object, most: int = 48) -> str:
+    text = printable(name)
+    return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def power_of_ten(log10: float) -> str:
+    if log10 > _NEAR_UNDERFLOW:
+        return f"{10**log10:.2g}"
+    exponent = math.floor(log10)
+    return f"{10 ** (log10 - exponent):.1f}e{exponent}"

@@ -1,0 +1,146 @@
+"""The coordinates in which a null response is white noise."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+NEGLIGIBLE = 1e-6  # of a unit vector; above the rounding of float32 data
+
+
+class Whitening(NamedTuple):
+    """Of a random effect."""
+
+    axes: np.ndarray  # (m, units): those along which its covariance is diagonal
+    scale: np.ndarray  # (m,)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Its units are the samples or, for a response that is constant within groups, the groups."""
+
+    known: np.ndarray  # (units, r): orthonormal columns that span the weighted mean and covariates
+    averaging: np.ndarray | None = None  # (units, n): takes the groups' means
+    weights: np.ndarray | None = None  # (units,): each is multiplied by this first
+    whitening: Whitening | None = None
+    groups: np.ndarray | None = None  # of the units, if those are not exchangeable
+    is_stratum: bool = False  # it is within or between groups, so a variable may have no part in it
+
+    @property
+    def units(self) -> int:
+        return len(self.known)
+
+    @property
+    def m(self) -> int:
+        return self.units - self.known.shape[1]
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """(m, units): orthonormal rows, orthogonal to `known`."""
+        if self.whitening is not None:
+            return self.whitening.axes
+        return np.linalg.qr(self.known, mode="complete").Q[:, self.known.shape[1] :].T
+
+    @property
+    def of_units(self) -> np.ndarray:
+        """(m, units): from a value for each unit to coordinates."""
+        axes = self.axes if self.whitening is None else self.whitening.scale[:, None] * self.axes
+        return axes if self.weights is None else axes * self.weights
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """(m, n): the same from a value for each sample. It is B, or W under a random effect."""
+        return self.of_units if self.averaging is None else self.of_units @ self.averaging
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """(units, k) vectors, less what is known."""
+        return vectors - self.known @ (self.known.T @ vectors)
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """The coordinates of (units, k) values, laid out over the units again."""
+        if self.whitening is not None:
+            return self.axes.T @ (self.of_units @ values)
+        return self.project(self._weighted(values))
+
+    def on_units(self, values: np.ndarray) -> np.ndarray:
+        """(n, k) values for the samples, as (units, k)."""
+        return values if self.averaging is None else self.averaging @ values
+
+    def adjusted_for(self, columns: np.ndarray) -> Self:
+        """With more covariates, whose lengths are about 1."""
+        return replace(self, known=np.hstack([self.known, span(self.residuals(columns))]))
+
+    def with_weights(self, weights: np.ndarray) -> Self:
+        """In place of none."""
+        return replace(self, known=np.linalg.qr(weights[:, None] * self.known).Q, weights=weights)
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        return values if self.weights is None else self.weights[:, None] * values
+
+
+def span(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis for the span of columns whose lengths are at most about 1."""
+    u, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return u[:, sizes > NEGLIGIBLE * max(sizes.max(initial=0), 1)]
+
+
+def squared_lengths(columns: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", columns, columns)
+
+
+def unit(columns: np.ndarray, negligible: float = NEGLIGIBLE) -> np.ndarray:
+    lengths = np.sqrt(squared_lengths(columns))
+    return columns / np.where(lengths > negligible, lengths, np.inf)
+
+
+class Centred(NamedTuple):
+    columns: np.ndarray  # with mean 0 and length 1, and missing values at the mean
+    lengths: np.ndarray  # that they had
+
+
+def centre(values: np.ndarray) -> Centred:
+    """A constant column becomes exactly zero, and no scale overflows."""
+    is_missing = np.isnan(values)
+    centred = np.subtract(values, np.fmax.reduce(values), dtype=np.float64)
+    if any_missing := is_missing.any():
+        centred[is_missing] = 0
+    ranges = -centred.min(0)
+    ranges[ranges == 0] = 1
+    centred /= ranges
+    observed = len(values) - is_missing.sum(0) if any_missing else len(values)
+    centred -= centred.sum(0) / np.maximum(observed, 1)
+    if any_missing:
+        centred[is_missing] = 0
+    lengths = np.sqrt(squared_lengths(centred))
+    centred /= np.where(lengths > 0, lengths, 1)
+    with np.errstate(over="ignore"):
+        return Centred(centred, lengths * ranges)
+
+
+def compressed(v: np.ndarray) -> np.ndarray:
+    """(m, q) responses rotated into at most m, for where only lengths across them matter."""
+    return np.asarray(np.linalg.qr(v.T, mode="r")).T
+
+
+_STEPS = 6
+_WIDEST = 10  # the factor by which a weight may differ from the usual one
+
+
+def equalising(basis: Basis, z: np.ndarray) -> Basis:
+    """The basis, weighted so that the variables `z`, (n, k), vary alike in every unit.
+
+    Their directions are then spherical, so the null law holds for a response of any variances.
+    """
+    values, weighted, weights = basis.on_units(z), basis, np.ones(basis.units)
+    for _ in range(_STEPS):
+        squares = np.square(unit(weighted.residuals(values))).sum(1)
+        freedom = 1 - np.square(weighted.known).sum(1)
+        is_informative = (freedom > NEGLIGIBLE) & (squares > NEGLIGIBLE**2)
+        if not is_informative.any():
+            break
+        variances = squares[is_informative] / freedom[is_informative]
+        weights[is_informative] /= np.sqrt(variances / variances.mean())
+        weights = (weights / np.median(weights)).clip(1 / _WIDEST, _WIDEST)
+        weighted = basis.with_weights(weights.copy())
+    return weighted

@@ -1,0 +1,223 @@
+"""Responses that share a basis, and so a pass. Each is scored on the samples that it has."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pcs_jax.errors import FEWEST_DIMENSIONS
+from pcs_jax.records import NOTHING_LEFT, Incomplete
+from pcs_jax.stats.basis import NEGLIGIBLE, Basis, unit
+from pcs_jax.stats.equivalence import equivalent
+from pcs_jax.stats.groups import shuffled_in_groups
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    basis: Basis
+    columns: np.ndarray  # which of the study's they are
+    residuals: np.ndarray  # (units, k): unit vectors in the span of the basis
+    lengths: np.ndarray  # (k,): what those had, in the responses' own units
+    is_missing: np.ndarray | None = None  # (units, k), if there are any
+    parts: tuple[Restriction, ...] = ()  # with missing values
+    alpha_fraction: float = 1  # of the error rate, for a response that is tested in two bases
+
+    @classmethod
+    def of(cls, basis: Basis, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> Self:
+        """From (units, k) values, NaN where missing, which are the responses over their `sizes`."""
+        is_missing = np.isnan(values)
+        residuals = basis.residuals(np.where(is_missing, 0, values))
+        return cls(basis, columns, residuals, sizes)._restricted(is_missing)
+
+    @property
+    def dimensions(self) -> np.ndarray:
+        """(k,): the m of each."""
+        dimensions = np.full(len(self.columns), self.basis.m)
+        for part in self.parts:
+            dimensions[part.responses] = part.m
+        return dimensions
+
+    def take(self, chosen: np.ndarray) -> Self:
+        """Those at some rising places."""
+        parts = (part.among(chosen) for part in self.parts if np.isin(chosen, part.responses).any())
+        return replace(
+            self,
+            columns=self.columns[chosen],
+            residuals=self.residuals[:, chosen],
+            lengths=self.lengths[chosen],
+            is_missing=None if self.is_missing is None else self.is_missing[:, chosen],
+            parts=tuple(parts),
+        )
+
+    def restated(self, h: np.ndarray, m: int, common_m: int) -> np.ndarray:
+        """Their h in `m` dimensions, on the scale that the study's one null law has."""
+        return equivalent(h, m, common_m, self.alpha_fraction)
+
+    def restricted(self, vectors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """(units, j) vectors, each on the units that its `chosen` response has."""
+        vectors = vectors.copy()
+        for part in self.parts:
+            own = np.isin(chosen, part.responses)
+            places = np.searchsorted(part.responses, chosen[own])
+            vectors[:, own] = part.apply(vectors[:, own], places)
+        return vectors
+
+    def permuted(self, seed: int, number: int) -> Iterator[Self]:
+        """With the units' residuals shuffled together, missing or not, and projected again."""
+        if not number:  # NumPy's generators are slow to import
+            return
+        rng, groups = np.random.default_rng(seed), self.basis.groups
+        for _ in range(number):
+            if groups is None:
+                order = rng.permutation(self.basis.units)
+                values = self.residuals[order]
+            else:
+                order, values = shuffled_in_groups(self.residuals, groups, rng)
+            shuffled = replace(self, residuals=self.basis.project(values))
+            yield shuffled._restricted(None if self.is_missing is None else self.is_missing[order])
+
+    def _restricted(self, is_missing: np.ndarray | None) -> Self:
+        is_missing = is_missing if is_missing is not None and is_missing.any() else None
+        residuals = self.residuals.copy()
+        parts = [] if is_missing is None else restrictions(self.basis, is_missing)
+        for part in parts:
+            own = residuals[:, part.responses]
+            residuals[:, part.responses] = part.apply(own) if part.m >= FEWEST_DIMENSIONS else 0
+        lengths = self.lengths * np.linalg.norm(residuals, axis=0)
+        return replace(
+            self,
+            residuals=unit(residuals),
+            lengths=lengths,
+            is_missing=is_missing,
+            parts=tuple(parts),
+        )
+
+
+# Scoring a response on the samples that it really has.
+# Each missing value is a dummy covariate for its response alone. Taking the dummies out of a
+# direction costs a product for each. Without whitening it is the same to mask the direction and
+# take the intercept and covariates out again, which costs the same however many are missing.
+
+_VALUES_AT_A_TIME = 1 << 18  # so that the products stay in the cache
+_FEWEST_AT_A_TIME = 64  # directions, for those products to be efficient
+
+
+class Patterns(NamedTuple):
+    is_missing: np.ndarray  # (patterns, units)
+    of_response: np.ndarray  # (k,)
+
+
+def find_patterns(is_missing: np.ndarray) -> Patterns:
+    """The distinct columns of (units, k) `is_missing`."""
+    places: dict[bytes, int] = {}
+    rows = np.ascontiguousarray(is_missing.T)
+    of_response = np.array([places.setdefault(row.tobytes(), len(places)) for row in rows])
+    _, firsts = np.unique(of_response, return_index=True)
+    return Patterns(rows[firsts], of_response)
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """For some responses that their missing values leave the same number of dimensions."""
+
+    responses: np.ndarray  # their places among the k
+    m: int
+    pattern: np.ndarray  # of each response
+    seen: np.ndarray  # (patterns, units): 0 where a vector is masked, and otherwise 1
+    removed: np.ndarray  # (patterns, r, units): orthonormal rows that are then taken out
+
+    def apply(self, vectors: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(units, j) vectors, each restricted like the response at its place in `among`."""
+        patterns = self.pattern[among]
+        restricted = vectors * self.seen[patterns].T
+        order = np.argsort(patterns, kind="stable")
+        distinct, starts = np.unique(patterns[order], return_index=True)
+        for pattern, own in zip(distinct, np.split(order, starts[1:]), strict=False):
+            rows = self.removed[pattern]
+            restricted[:, own] -= rows.T @ (rows @ restricted[:, own])
+        return restricted
+
+    def among(self, chosen: np.ndarray) -> "Restriction":
+        """For those of its responses that are among the rising `chosen`, by their places there."""
+        is_chosen = np.isin(self.responses, chosen)
+        patterns, pattern = np.unique(self.pattern[is_chosen], return_inverse=True)
+        places = np.searchsorted(chosen, self.responses[is_chosen])
+        return Restriction(places, self.m, pattern, self.seen[patterns], self.removed[patterns])
+
+    def correlations(self, residuals: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
+        """h of (units, k) `residuals` against consecutive columns of (units, b) `directions`."""
+        own = np.ascontiguousarray(residuals[:, self.responses].T)
+        removed = self.removed.reshape(-1, len(directions))
+        step = max(_FEWEST_AT_A_TIME, _VALUES_AT_A_TIME // (len(own) + len(removed)))
+        for start in range(0, directions.shape[1], step):
+            some = directions[:, start : start + step]
+            taken = np.square(removed @ some).reshape(*self.removed.shape[:2], some.shape[1])
+            left = self.seen @ (some * some) - taken.sum(1)
+            yield own @ some / np.sqrt(np.where(left < NOTHING_LEFT, np.inf, left))[self.pattern]
+
+
+def pack(matrix: np.ndarray | None, parts: list[tuple[Restriction, np.ndarray]]) -> Incomplete:
+    """For the kernels. Each part comes with the (units, k) residuals of its set."""
+    removed, removed_from, pattern_of, patterns, q = [], [], [], 0, 0
+    sizes = [len(part.responses) for part, _ in parts]
+    members = np.full((len(parts), max(sizes)), sum(sizes), np.int32)
+    for (part, _), own, size in zip(parts, members, sizes, strict=True):
+        count, rows, units = part.removed.shape
+        removed.append(part.removed.reshape(-1, units))
+        removed_from.append(patterns + np.repeat(np.arange(count), rows))
+        pattern_of.append(patterns + part.pattern)
+        own[:size] = q + np.arange(size)
+        patterns, q = patterns + count, q + size
+    return Incomplete(
+        matrix=matrix,
+        seen=np.vstack([part.seen for part, _ in parts]),
+        removed=np.vstack(removed),
+        removed_from=np.concatenate(removed_from, dtype=np.int32),
+        targets=np.vstack([residuals[:, part.responses].T for part, residuals in parts]),
+        pattern_of=np.concatenate(pattern_of, dtype=np.int32),
+        parts=members,
+    )
+
+
+def restrictions(basis: Basis, is_missing: np.ndarray) -> list[Restriction]:
+    """For responses with these (units, k) `is_missing`."""
+    patterns, found = find_patterns(is_missing), []
+    counts = patterns.is_missing.sum(1)
+    for count in np.unique(counts):
+        alike = np.flatnonzero(counts == count)
+        seen, removed, dimensions = _removal(basis, patterns.is_missing[alike])
+        for m in np.unique(dimensions):
+            kept = dimensions == m
+            responses = np.flatnonzero(np.isin(patterns.of_response, alike[kept]))
+            pattern = np.searchsorted(alike[kept], patterns.of_response[responses])
+            found.append(Restriction(responses, int(m), pattern, seen[kept], removed[kept]))
+    return found
+
+
+class Removal(NamedTuple):
+    """For each of some patterns, the fields of a `Restriction`."""
+
+    seen: np.ndarray
+    removed: np.ndarray
+    m: np.ndarray
+
+
+def _removal(basis: Basis, is_missing: np.ndarray) -> Removal:
+    """For patterns that lack equally many units. Fixed groups can make dummies the cheaper way."""
+    count = int(is_missing[0].sum())
+    if basis.whitening is None and (count > basis.known.shape[1] or basis.groups is None):
+        removed, rank = _orthonormal_rows(basis.known * ~is_missing[:, :, None])
+        return Removal((~is_missing).astype(float), removed, is_missing.shape[1] - count - rank)
+    places = np.nonzero(is_missing)[1].reshape(len(is_missing), count)
+    dummies, rank = _orthonormal_rows(basis.of_units.T[places].mT)
+    return Removal(np.ones(is_missing.shape), dummies @ basis.axes, basis.m - rank)
+
+
+def _orthonormal_rows(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each matrix of a stack, rows that span its columns, padded with zeros; and its rank."""
+    u, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    real = sizes > NEGLIGIBLE
+    return np.ascontiguousarray(u.mT * real[:, :, None]), real.sum(1)

@@ -1,1 +1,0 @@
-"""Decide what each input is, and pair its samples. It knows neither file syntax nor JAX."""

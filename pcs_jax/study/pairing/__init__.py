@@ -1,1 +1,0 @@
-"""Which way round each input is, and which of its rows are which samples."""
