@@ -39,7 +39,7 @@ def large_files(s: SimpleNamespace) -> pd.DataFrame:
 _LOAD = """
 import sys, time, numpy, pyarrow.csv
 from pcs_jax.notes import Notes
-from pcs_jax.io.study.inputs import Inputs
+from pcs_jax.settings import Settings
 from pcs_jax.io.study.load import load_study
 start = time.perf_counter()
 {}
@@ -49,7 +49,7 @@ print(time.perf_counter() - start)
 
 def text_files(s: SimpleNamespace) -> pd.DataFrame:
     """Loading, orienting and matching, against pyarrow's bare read of variables in rows."""
-    ours = _LOAD.format("load_study(Inputs(*sys.argv[1:]), Notes())")
+    ours = _LOAD.format("load_study(Settings(*sys.argv[1:]), Notes())")
     peer, rows = _LOAD.format("pyarrow.csv.read_csv(sys.argv[1])"), []
     for p in s.p:
         x, samples = planted_study(s.n, p, 1)[0].round(3), [f"s{i}" for i in range(s.n)]

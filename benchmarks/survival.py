@@ -17,7 +17,7 @@ from sksurv.util import Surv
 import pcs_jax as pcs
 from benchmarks.common import data_folder, main, race, real_set, speed_ups
 from pcs_jax.io.study.survival import outcome_array
-from pcs_jax.predictor.second_stage import COX, fit_second_stage
+from pcs_jax.outcomes import SURVIVAL
 from pcs_jax.throughput.studies import planted_study
 
 _OURS = {
@@ -99,7 +99,7 @@ def _concordances(x: np.ndarray, y: np.ndarray, s: SimpleNamespace) -> np.ndarra
         for k in s.k:
             ours = [pcs.TwoStageCox(k, **own).fit(x[train], y[train]) for own in _OURS.values()]
             panel, outcome = x[:, lasso_panel(x[train], y[train], k)], outcome_array(y[train])
-            theirs = fit_second_stage("ridge", COX, panel[train], panel[train, :0], outcome)
+            theirs = SURVIVAL.fit("ridge", panel[train], panel[train, :0], outcome)
             risks = [*(model.predict(x[test]) for model in ours), theirs.predict(panel[test])]
             found += [
                 concordance_index_censored(y["event"][test], y["time"][test], own)[0]

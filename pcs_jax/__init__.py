@@ -7,6 +7,7 @@ from pcs_jax._version import __version__
 from pcs_jax.errors import InputError, PCSWarning
 
 if TYPE_CHECKING:
+    from pcs_jax.api import edges, evaluate, leads, screen
     from pcs_jax.estimators.selector import PCSSelector
     from pcs_jax.estimators.two_stage import (
         TwoStageClassifier,
@@ -18,22 +19,18 @@ if TYPE_CHECKING:
     from pcs_jax.kernels.api import Scores, h_matrix, scores, u_scores
     from pcs_jax.kernels.pvalue import log_pvalue
     from pcs_jax.predictor.budget import Allocation, allocate
-    from pcs_jax.predictor.evaluate import evaluate
     from pcs_jax.predictor.evaluation import Evaluation
     from pcs_jax.report.page import write_report
     from pcs_jax.report.plots import plot_discoveries, plot_qq, plot_responses, plot_scores
-    from pcs_jax.selection.edges import edges
-    from pcs_jax.selection.leads import leads
     from pcs_jax.selection.result import ScreenResult
-    from pcs_jax.selection.screen import screen
     from pcs_jax.stats.law import critical_threshold, expected_discoveries, threshold, xi
 
 # Each name loads on first use, so that embedding a kernel never pays for pandas or matplotlib.
 _MODULES = {
+    "api": ["edges", "evaluate", "leads", "screen"],
     "kernels.api": ["Scores", "h_matrix", "scores", "u_scores"],
     "kernels.pvalue": ["log_pvalue"],
     "predictor.budget": ["Allocation", "allocate"],
-    "predictor.evaluate": ["evaluate"],
     "predictor.evaluation": ["Evaluation"],
     "estimators.selector": ["PCSSelector"],
     "estimators.two_stage": [
@@ -45,10 +42,7 @@ _MODULES = {
     ],
     "report.page": ["write_report"],
     "report.plots": ["plot_discoveries", "plot_qq", "plot_responses", "plot_scores"],
-    "selection.edges": ["edges"],
-    "selection.leads": ["leads"],
     "selection.result": ["ScreenResult"],
-    "selection.screen": ["screen"],
     "stats.law": ["critical_threshold", "expected_discoveries", "threshold", "xi"],
 }
 

@@ -38,6 +38,8 @@ def dot(a: Matrix, b: Matrix) -> Matrix:
 
 # The float32 error in h is about 6e-9 cond(G). Past this, both passes need float64.
 FLOAT32_CONDITION = 2e3
+# With less of its variance than this left by the covariates, a variable needs float64.
+FLOAT32_RESIDUAL = 1e-3
 _POWER_STEPS = 4  # enough to tell the size of a condition number
 _SMALL = 500  # rows, up to which SciPy's routines save less time than importing them takes
 _QR_BLOCK = 32  # LAPACK's usual one

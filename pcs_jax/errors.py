@@ -55,10 +55,16 @@ def check_fraction(name: str, value: object, *, closed: bool = True) -> None:
     raise InputError(f"{name} must be a number {bounds}, not {value!r}.")
 
 
-def check_choice(name: str, value: object, choices: Sequence[str | None]) -> None:
-    if not (isinstance(value, str | None) and value in choices):
-        listed = ", ".join(repr(choice) for choice in choices if choice)
-        raise InputError(f"{name} must be one of {listed}, not {value!r}.")
+def check_truth(name: str, value: object) -> None:
+    """Python would take any text for true, "False" included."""
+    plain = value.tolist() if hasattr(value, "tolist") else value  # as NumPy's scalars have
+    if not (isinstance(plain, int) and plain in (0, 1)):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def check_delta(delta: int, q: int) -> None:

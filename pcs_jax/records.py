@@ -1,6 +1,6 @@
 """What goes into a pass, and what comes out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -24,6 +24,9 @@ class Conversion:
     missing_code: int | None = None  # marks a missing value in integer data
     min_count: int = 0  # a column with fewer values off its commonest one is unusable
     alleles: bool = False  # the values are 0 to 2 copies, and `min_count` is of the minor allele
+
+    def widened(self) -> "Conversion":
+        return replace(self, dtype=np.float64)
 
 
 class Tiling(NamedTuple):
@@ -77,6 +80,17 @@ class RowScores(NamedTuple):
     rho: EitherArray  # (p,), against the first set of targets
     norm: EitherArray  # (p,), the length of `factor @ z`; 0 for an unusable variable
     peaks: EitherArray  # (sets,), the largest score against each set of targets
+    counts: Counts
+
+
+class Products(NamedTuple):
+    values: EitherArray  # (rows, p)
+    counts: Counts
+
+
+class Strongest(NamedTuple):
+    h: EitherArray  # (parts, leaders, p): the largest |h| among each part's responses
+    least: EitherArray  # (p,): the least that any pattern leaves of the direction's square
     counts: Counts
 
 

@@ -41,7 +41,7 @@ def real_set(request, data):
 @pytest.fixture
 def float32(monkeypatch):
     """Treat small studies as large ones are treated: float32 first."""
-    monkeypatch.setattr("pcs_jax.inference.first_pass.SMALL_WORK", 0)
+    monkeypatch.setattr("pcs_jax.engine.precision.SMALL_WORK", 0)
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -19,9 +19,11 @@ LAYERS = [
     "throughput",
     "report",
     "estimators",
+    "api",
     "predictor",
     "selection",
     "inference",
+    "outcomes",
     "engine",
     "io",
     "stats",
@@ -29,6 +31,8 @@ LAYERS = [
     "native",
     "records",
     "algebra",
+    "settings",
+    "recipe",
     "threads",
     "notes",
     "lazy",
@@ -39,12 +43,11 @@ STRANGERS = {
     "cli": {"numpy", "scipy"},
     "report": {"pcs_jax.engine", "pcs_jax.native"},
     "predictor": {"pcs_jax.engine.core", "pcs_jax.native"},
-    "screening": {"pcs_jax.io.formats.opening"},
-    "study": {"pcs_jax.engine", "pcs_jax.native", "pcs_jax.formats.text"},
-    "engine": {"pandas", "pcs_jax.lazy", "pcs_jax.stats", "pcs_jax.formats"},
-    "formats": {"pcs_jax.native.host"},
-    "data": {"pathlib", "pcs_jax.native"},
-    "stats": {"pcs_jax.data"},
+    "selection": {"pcs_jax.io.formats"},
+    "inference": {"pcs_jax.io.formats"},
+    "outcomes": {"pcs_jax.engine"},
+    "engine": {"pandas", "pcs_jax.lazy", "pcs_jax.stats", "pcs_jax.io.formats", "pcs_jax.io.table"},
+    "io": {"pcs_jax.native.host"},
     "kernels": {"pandas", "pcs_jax.lazy", "pathlib"},
 }
 # Each library is imported in these places alone. What imports them from elsewhere does so late.
@@ -82,7 +85,7 @@ def test_imports_run_one_way():
         for name in imports(ast.walk(tree)):
             assert "._src" not in name, (module, name)
             assert not is_within(name, STRANGERS.get(layer, ())), (module, name)
-            if name.startswith("pcs_jax"):
+            if name.startswith("pcs_jax."):
                 assert LAYERS.index(name.split(".")[1]) >= LAYERS.index(layer), (module, name)
 
 
@@ -123,7 +126,7 @@ def test_a_command_imports_only_what_its_files_need(tmp_path, suffix, needed):
     modules = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert not {"pcs_jax.selection.ranking.space", "pcs_jax.selection.search.sweep"} & modules
     imported = {name.split(".")[0] for name in modules}
-    assert imported & {"jax", "pandas", "pyarrow", "scipy", "sklearn", "typer"} == needed
+    assert imported & {"jax", "pandas", "pyarrow", "scipy", "sklearn", "pydantic"} == needed
 
 
 @pytest.mark.parametrize(("group", "found"), [("jax_plugins", True), ("other_jax_plugins", False)])

@@ -7,37 +7,14 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-from pcs_jax.cli import bench, evaluate, leads, screen, two_stage
-from pcs_jax.cli.console import MACHINE_FAILED, run_reported
-from pcs_jax.cli.parameters import Command
-from pcs_jax.cli.plain import read_plain
-
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 1_000_000
-
-COMMANDS: dict[str, Command] = {
-    "screen": screen.screen,
-    "leads": leads.leads,
-    "evaluate": evaluate.evaluate,
-    "fit": two_stage.fit,
-    "predict": two_stage.predict,
-    "plan": two_stage.plan,
-    "bench": bench.bench,
-}
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
-    # On Windows, Typer also does the shell's job of expanding words.
-    command = COMMANDS.get(sys.argv[1]) if sys.argv[1:] and os.name != "nt" else None
-    if command and (arguments := read_plain(command, sys.argv[2:])) is not None:
-        try:
-            sys.exit(run_reported(command, arguments))
-        except BrokenPipeError:  # as under `head`. What is buffered must not fail again at exit.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            sys.exit(MACHINE_FAILED)
     from pcs_jax.cli.application import app
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="pcs")
 
 

@@ -5,32 +5,31 @@ from json import dumps
 from pathlib import Path
 from typing import Annotated, Any
 
-from pcs_jax.cli import options
-from pcs_jax.cli.console import check_outputs, say
-from pcs_jax.cli.parameters import Option
+import typer
+
+from pcs_jax.cli.console import MACHINE_FAILED, say
+from pcs_jax.cli.flags import count_flag, flag, with_flags
+from pcs_jax.io.output import atomic_write
+from pcs_jax.settings import OUTPUT, Settings
 
 
+@with_flags({name: getattr(Settings, name) for name in ("delta", "seed", "device")})
 def bench(
-    n: Annotated[int, Option("--n", "-n", help="Samples.")] = 100,
-    p: Annotated[int, Option("--p", "-p", help="Variables.")] = 1_000_000,
-    q: Annotated[int, Option("--q", "-q", help="Responses.")] = 1,
-    delta: options.Delta = 1,
-    dtype: Annotated[str, Option(metavar="[float32|float64|int8]", help="Of X.")] = "float32",
-    repeats: Annotated[int, Option(help="Timed runs after the first; the median counts.")] = 5,
-    seed: Annotated[int, Option(help="For the simulated data.")] = 0,
-    device: options.Device = None,
-    min_rate: Annotated[float, Option(help="Fail below this many variables a second.")] = 0,
-    min_gflops: Annotated[float, Option(help="Fail below this many GFLOP/s.")] = 0,
-    json: Annotated[Path | None, Option(help="Also write the figures to this JSON file.")] = None,
-    config: options.Config = None,
-) -> int:
+    n: Annotated[int, count_flag(None, "Samples.", "--n", "-n")] = 100,
+    p: Annotated[int, count_flag(None, "Variables.", "--p", "-p")] = 1_000_000,
+    q: Annotated[int, count_flag(None, "Responses.", "--q", "-q")] = 1,
+    dtype: Annotated[str, flag(None, "Of X.", metavar="[float32|float64|int8]")] = "float32",
+    repeats: Annotated[int, count_flag(None, "Timed runs after the first; the median counts.")] = 5,
+    min_rate: Annotated[float, flag(None, "Fail below this many variables a second.")] = 0,
+    min_gflops: Annotated[float, flag(None, "Fail below this many GFLOP/s.")] = 0,
+    json: Annotated[Path | None, flag(OUTPUT, "Also write the figures to this JSON file.")] = None,
+    **options: Any,
+) -> None:
     """Measure throughput on simulated data, and check the answer against float64."""
-    from pcs_jax.io.output import atomic_write
     from pcs_jax.throughput.check import TOLERANCE
     from pcs_jax.throughput.measure import Trial, measure
 
-    check_outputs([json], [config])
-    figures = measure(Trial(n, p, q, delta, dtype, repeats, seed, device))
+    figures = measure(Trial(n, p, q, dtype=dtype, repeats=repeats, **options))
     failures = []
     if not figures["correct"]:
         failures.append(f"Wrong answer: rho is over {TOLERANCE:g} from float64.")
@@ -48,7 +47,8 @@ def bench(
             file.write(dumps(figures, indent=2).encode() + b"\n")
     for failure in failures:
         say("Failed", failure)
-    return 1 if failures else 0
+    if failures:
+        raise typer.Exit(MACHINE_FAILED)
 
 
 def _lines(figures: dict[str, Any]) -> Iterator[tuple[str, object]]:

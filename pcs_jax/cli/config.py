@@ -1,41 +1,47 @@
 """The config file, which can supply any argument or option of a command."""
 
 from pathlib import Path
+from typing import Any, get_args, get_origin
 
-from pcs_jax.cli.parameters import Parameter
 from pcs_jax.errors import InputError
-from pcs_jax.io.paths import as_pattern, file_and_member
+from pcs_jax.io.paths import file_and_member
+from pcs_jax.settings import as_pattern
 
 VERSION = 1
 _WORD_OR_PATH = ("groups", "kinship")
 _UTF_16_STARTS = (b"\xff", b"\xfe")
 
 
-def read_config(path: Path, parameters: list[Parameter]) -> dict[str, list[str]]:
-    """By parameter, the text of each value.
+def read_config(path: Path, types: dict[str, Any]) -> dict[str, str | list[str]]:
+    """The text of each value, for parameters of these `types`.
 
     As text, a value is checked like a flag: 2.5 is then refused as a count, and not cut to 2.
     """
-    known = {own.name: own for own in parameters if own.name not in ("config", "more")}
-    texts = {}
+    is_piped = not path.is_file() or path == Path("/dev/stdin")
+    folder, known = Path() if is_piped else path.parent, sorted(types.keys() - {"config", "more"})
+    texts: dict[str, str | list[str]] = {}
     for key, value in _read(path).items():
-        parameter = known[_parameter(key, sorted(known), path)]
-        if parameter.name == "x" and isinstance(value, list) and value:
-            texts["x"] = [as_pattern([path.parent / Path(str(own)).expanduser() for own in value])]
-        elif isinstance(value, dict) or (isinstance(value, list) and not parameter.takes_many):
+        name = _parameter(key, known, path)
+        takes_many = get_origin(types[name]) is list
+        if name == "x" and isinstance(value, list) and value:
+            texts[name] = as_pattern([_text(own, name, Path, folder) for own in value])
+        elif isinstance(value, dict) or (isinstance(value, list) and not takes_many):
             raise InputError(f"{key} in {path} must be a single value.")
+        elif takes_many:
+            values, [kind] = value if isinstance(value, list) else [value], get_args(types[name])
+            texts[name] = [_text(own, name, kind, folder) for own in values]
         else:
-            values = value if isinstance(value, list) else [value]
-            texts[parameter.name] = [_text(str(own), parameter, path.parent) for own in values]
+            texts[name] = _text(value, name, types[name], folder)
     return texts
 
 
-def _text(value: str, parameter: Parameter, folder: Path) -> str:
-    if parameter.value_type is Path:
-        return str(folder / Path(value).expanduser())
-    if parameter.name in _WORD_OR_PATH and file_and_member(folder / value)[0].is_file():
-        return str(folder / value)
-    return value
+def _text(value: object, name: str, kind: type, folder: Path) -> str:
+    text = str(value)
+    if kind is Path:
+        return str(folder / Path(text).expanduser())
+    if name in _WORD_OR_PATH and file_and_member(folder / text)[0].is_file():
+        return str(folder / text)
+    return text
 
 
 def _read(path: Path) -> dict[str, object]:

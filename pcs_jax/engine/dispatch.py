@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pcs_jax.algebra import EitherArray
+from pcs_jax.engine import precision
 from pcs_jax.engine.hardware import Hardware
-from pcs_jax.engine.plan import Plan, make_plan
+from pcs_jax.engine.plan import Plan, make_plan, size_class
 from pcs_jax.io.source import Source
 from pcs_jax.native.host import HostPasses
-from pcs_jax.records import Block, Conversion
+from pcs_jax.records import Block, Conversion, Incomplete, RowScores, Strongest
 from pcs_jax.threads import in_order
 
 if TYPE_CHECKING:
@@ -22,22 +23,73 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-@dataclass(frozen=True, eq=False)
-class Operands:
+class Operands(NamedTuple):
     """What a pass needs besides X."""
 
-    matrices: tuple[np.ndarray | None, ...] = ()  # small ones, which every block meets
+    shared: tuple[Any, ...] = ()  # small matrices that every block meets, and so are sent once
     responses: int = 0  # how many each column meets, which sizes the blocks
     gamma: np.ndarray | None = None  # a weight for each column
 
 
-class Task(NamedTuple):
-    """One block, and what it needs, all in the same place."""
+class BrokenBlock(Exception):
+    """Its argument is the columns of a block that not even float64 can standardise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A block, with the kernels of the place where it lies. `Passes` describes the methods.
+
+    They take and give NumPy arrays, and repeat in float64 what float32 cannot do.
+    """
 
     passes: "HostPasses | DevicePasses"
-    block: Block
-    columns: slice  # those of the source; on a device the block may be padded beyond them
-    matrices: list[Any]  # as `passes` holds them
+    block: Block  # on a device, its x may be padded beyond `width`
+    columns: slice  # those of the source
+    width: int
+    held: dict[int, Any]  # the shared operands as `passes` holds them, by their identities
+
+    def part(self, columns: np.ndarray) -> "Task":
+        """Some rising columns of the block."""
+        x = self.passes.take(self.block.x, columns)
+        return replace(self, block=self.block._replace(x=x), width=len(columns))
+
+    def gram(self) -> np.ndarray:
+        return self._run("gram").lower
+
+    def score(self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None) -> RowScores:
+        rho, norm, peaks, counts = self._run("score", factor, targets, delta=delta)
+        return RowScores(rho[: self.width], norm[: self.width], peaks, counts)
+
+    def score_incomplete(self, responses: Incomplete, leaders: int) -> Strongest:
+        h, least, counts = self._run("score_incomplete", responses, leaders=leaders)
+        return Strongest(h[..., : self.width], least[: self.width], counts)
+
+    def project(self, matrix: np.ndarray) -> np.ndarray:
+        rows = len(matrix)
+        if id(matrix) not in self.held and not isinstance(self.passes, HostPasses):
+            matrix = np.pad(matrix, ((0, size_class(rows) - rows), (0, 0)))  # each shape compiles
+        values = self._run("project", matrix).values[:rows, : self.width]
+        return values.astype(self.passes.conversion.dtype, copy=False)
+
+    def _run(self, method: str, *operands: Any, **static: int | None) -> Any:
+        passes, conversion = self.passes, self.passes.conversion
+        covariates, *held = (
+            self.held[id(own)] if id(own) in self.held else _held(passes, own)
+            for own in (self.block.covariates, *operands)
+        )
+        found = getattr(passes, method)(self.block._replace(covariates=covariates), *held, **static)
+        if precision.is_block_coarse(found.counts, conversion.dtype):
+            wide = replace(self, passes=replace(passes, conversion=conversion.widened()), held={})
+            return wide._run(method, *operands, **static)
+        if found.counts.broken:
+            raise BrokenBlock(self.columns)
+        return found
+
+
+def _held(passes: "HostPasses | DevicePasses", operand: Any) -> Any:
+    if isinstance(operand, Incomplete):
+        return Incomplete(*(_held(passes, own) for own in operand))
+    return None if operand is None else passes.hold(operand)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +116,12 @@ class Dispatcher:
     def _worker(
         self, passes: "HostPasses | DevicePasses", call: Callable[[Task], T], operands: Operands
     ) -> Callable[[EitherArray, slice], T]:
-        small = (self.covariates, *operands.matrices)
-        covariates, *matrices = [None if own is None else passes.hold(own) for own in small]
+        held = {id(own): _held(passes, own) for own in (self.covariates, *operands.shared)}
 
         def work(x: EitherArray, columns: slice) -> T:
             gamma = None if operands.gamma is None else operands.gamma[columns]
-            return call(Task(passes, Block(x, covariates, gamma), columns, matrices))
+            block = Block(x, self.covariates, gamma)
+            return call(Task(passes, block, columns, columns.stop - columns.start, held))
 
         return work
 

@@ -1,7 +1,6 @@
 """Where X is screened: which devices and kernels run, and how much memory they may use."""
 
 import os
-import re
 import sys
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pcs_jax.engine import hosts
-from pcs_jax.errors import InputError, check_choice
 from pcs_jax.native import library
 from pcs_jax.records import Tuning
 from pcs_jax.threads import check_can_run, usable_cores
@@ -23,8 +21,6 @@ if TYPE_CHECKING:
 _MOST_JAX_CORES = 16  # each takes two threads, and each of those a block's worth of memory
 _CPU_ONLY = (None, "", "cpu")  # as JAX_PLATFORMS
 _PLUGINS = "jax_plugins"  # both a namespace and a group of entry points
-_SIZE = re.compile(r"(?P<number>\d+\.?\d*)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)b?")
-_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
 
 @dataclass(frozen=True)
@@ -52,26 +48,25 @@ class Hardware:
 
 def find_hardware(
     device: str | None = None,
-    memory: int | str | None = None,
+    memory: int | None = None,
     devices: tuple["Device", ...] = (),
 ) -> Hardware:
     """These `devices`, or else all the local ones of the kind that `device` names."""
-    check_choice("device", device, (None, "cpu", "gpu"))
     if _must_ask_jax(device):
         from pcs_jax.engine.devices.cluster import local_devices
 
         devices = devices or local_devices(device)
-    platform, budget = devices[0].platform if devices else "cpu", parse_bytes(memory)
+    platform = devices[0].platform if devices else "cpu"
     kernels = library.chosen() if platform == "cpu" else library.JAX
     if kernels != library.JAX:
-        return Hardware(devices[:1], platform, kernels, usable_cores(), None, budget)
+        return Hardware(devices[:1], platform, kernels, usable_cores(), None, memory)
     check_can_run("JAX")
     # XLA's own threads do little for small tiles, so the callers supply the parallelism. Each
     # core or GPU gets two: one stages its block while the other's kernel runs.
     cores = min(usable_cores(), _MOST_JAX_CORES) if platform == "cpu" else 1
     workers = 2 * max(len(devices), cores)
     limit = min((d.memory_stats() or {}).get("bytes_limit", 0) for d in devices)
-    return Hardware(devices, platform, kernels, workers, limit or None, budget, library.tuning())
+    return Hardware(devices, platform, kernels, workers, limit or None, memory, library.tuning())
 
 
 def _must_ask_jax(device: str | None) -> bool:
@@ -111,17 +106,7 @@ def _may_declare_a_plugin(place: str) -> bool:
     return False
 
 
-def parse_bytes(size: int | str | None) -> int | None:
-    if size is None:
-        return None
-    found = _SIZE.fullmatch(str(size).strip().lower())
-    if not found:
-        raise InputError(f"memory must be a number of bytes or a size such as '2GB', not {size!r}.")
-    base = 1024 if found["binary"] else 1000
-    return int(float(found["number"]) * base ** _POWERS[found["prefix"]])
-
-
-def place(x: Any, axis: int, device: str | None, memory: int | str | None) -> tuple[Any, Hardware]:
+def place(x: Any, axis: int, device: str | None, memory: int | None) -> tuple[Any, Hardware]:
     """X as it should be read, and the hardware. Its variables run along `axis`.
 
     A JAX array stays on its devices, unless `device` names another kind.

@@ -2,7 +2,7 @@
 
 import hashlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -10,22 +10,38 @@ from numpy.typing import ArrayLike
 
 from pcs_jax.errors import InputError
 
+Columns = tuple[np.ndarray, ...]  # of a table, all with as many rows
+
 
 def position() -> tuple[int, int]:
     """This host's number, and how many there are. Only JAX can have joined it to others."""
     if "jax" not in sys.modules:
         return 0, 1
-    from pcs_jax.engine.devices.cluster import position
+    from pcs_jax.engine.devices import cluster
 
-    return position()
+    return cluster.position()
 
 
 def count() -> int:
     return position()[1]
 
 
-def is_first() -> bool:
-    return position()[0] == 0
+@contextmanager
+def joined(coordinator: str | None, hosts: int | None, host_id: int | None) -> Iterator[bool]:
+    """Join the other hosts for the block, and say whether this is the first."""
+    from pcs_jax.engine.devices import cluster
+
+    cluster.join(coordinator, hosts, host_id)
+    meet()
+    yield position()[0] == 0
+    # After an error the others may be waiting for something else. Without one they all leave now,
+    # since at their exit they would wait only so long for the one that writes.
+    meet()
+    cluster.leave()
+
+
+def are_joined() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
 
 
 def own_columns(p: int) -> range:
@@ -64,6 +80,14 @@ def concatenate(part: np.ndarray) -> np.ndarray:
     padded[: len(part)] = part
     parts = stack(padded)
     return np.concatenate([rows[:length] for rows, length in zip(parts, lengths, strict=True)])
+
+
+def collect(parts: Iterable[Columns], empty: Columns) -> Columns:
+    """Every host's parts of a table, end to end. `empty` is a part with no rows."""
+    with together():
+        own = list(parts) or [empty]
+    columns = (np.concatenate(each) if len(own) > 1 else each[0] for each in zip(*own, strict=True))
+    return tuple(map(concatenate, columns))
 
 
 @contextmanager

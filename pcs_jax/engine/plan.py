@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pcs_jax.algebra import DType
+from pcs_jax.engine import hosts
 from pcs_jax.engine.hardware import Hardware
 from pcs_jax.errors import InputError
 from pcs_jax.io.source import Source, staged_dtype
@@ -29,6 +30,7 @@ _MOST_PRODUCTS = 2e10  # in a CPU's block, so that it ends soon enough for Ctrl-
 _LEAST_PRODUCTS = 5e7  # in a native block, so that it is worth handing to a thread
 _NATIVE_BLOCKS = 32  # wanted in a pass, so that many cores have work
 _GRAM_BYTES = 2 << 30  # for the threads' own n x n sums
+_SCREEN_BYTES = 32  # for each value of X, that a whole screen may hold
 _GPU_BLOCK_BYTES = 512 << 20
 _GPU_WIDTH_BITS = 6  # that are significant, so that padding wastes at most 1 / 32
 _UNKNOWN_GPU_BYTES = 4 << 30
@@ -130,6 +132,14 @@ def fits_on_devices(hardware: Hardware, source: Source, plan: Plan) -> bool:
     if hardware.platform == "cpu":  # whose memory is the host's
         return size <= spare_memory(hardware)
     return size <= (hardware.device_memory or _UNKNOWN_GPU_BYTES) // 2 * len(hardware.devices)
+
+
+def screens_at_once(hardware: Hardware, source: Source) -> int:
+    """Of parts of one source. A small study's passes are too short to divide among the cores."""
+    if not hardware.native or not source.in_memory or hosts.count() > 1:
+        return 1
+    each = _SCREEN_BYTES * math.prod(source.shape)
+    return max(1, min(hardware.workers, (hardware.memory or DEFAULT_MEMORY) // each))
 
 
 def spare_memory(hardware: Hardware) -> int:

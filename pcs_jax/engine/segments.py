@@ -1,91 +1,108 @@
-"""Passes that keep segments of the columns apart, still reading each block once."""
+"""Passes over windows of the columns, which may overlap, that still read each block once."""
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from pcs_jax.algebra import EitherArray
+from pcs_jax.engine import hosts
 from pcs_jax.engine.core import Engine
 from pcs_jax.engine.dispatch import Operands, Task
-from pcs_jax.engine.plan import size_class
+from pcs_jax.engine.hosts import Columns
 
-T = TypeVar("T")
-
-ROWS_AT_A_TIME = 1024  # of a matrix that meets a piece
+_ROWS_AT_A_TIME = 1024  # of a matrix that meets a piece
 _NARROW = 64  # columns in a piece
 
 
 class Piece(NamedTuple):
-    """The columns of one block that are in one segment."""
+    """Some columns of one block, and the windows that hold them all."""
 
-    segment: int
-    columns: np.ndarray  # rising, among all the hosts'
-    task: Task  # whose block has those alone
-
-    def products(self, matrix: np.ndarray) -> np.ndarray:
-        """`matrix` @ z."""
-        passes, rows = self.task.passes, len(matrix)
-        if not isinstance(self.task.block.x, np.ndarray):  # a device compiles for each shape
-            matrix = np.pad(matrix, ((0, size_class(rows) - rows), (0, 0)))
-        held: EitherArray = passes.hold(matrix)
-        return passes.project(self.task.block, held)[:rows, : len(self.columns)]
+    windows: list[np.ndarray]  # rising, in batches that are small enough to multiply at once
+    columns: np.ndarray  # rising
+    project: Callable[[np.ndarray], np.ndarray]  # from a matrix to its product with their z
 
 
 @dataclass(frozen=True, eq=False)
 class Segments:
-    """Another pass must have checked the columns already. Each host yields its own pieces."""
+    """The columns of some windows, divided at every window's ends."""
 
-    engine: Engine
+    engine: Engine  # over those columns
+    columns: np.ndarray
     of_column: np.ndarray
+    first: np.ndarray  # each window's first segment,
+    last: np.ndarray  # and the one after its last
 
-    def each_piece(self, label: str, use: Callable[[Piece], T], operands: Operands) -> Iterator[T]:
-        """`use` runs on the worker threads."""
+    @classmethod
+    def of(
+        cls,
+        engine: Engine,
+        columns: np.ndarray,
+        places: np.ndarray,
+        starts: np.ndarray,
+        stops: np.ndarray,
+    ) -> Self:
+        """A window holds those of the rising `columns` whose `places` are between its ends."""
+        ends = np.union1d(starts, stops)
+        engine = replace(engine.subset(columns), progress=engine.progress)
+        of_column = np.searchsorted(ends, places, "right") - 1
+        return cls(engine, columns, of_column, *np.searchsorted(ends, [starts, stops]))
 
-        def divide(task: Task) -> list[T]:
-            return [use(piece) for piece in self._pieces(task)]
+    def map_pieces(self, use: Callable[[Piece], list[Columns]], empty: Columns) -> Columns:
+        """The table that `use` makes, in parts, of each piece, on the worker threads."""
 
-        for _, results in self.engine.each_task(label, divide, operands):
-            yield from results
+        def divide(task: Task) -> list[Columns]:
+            parts, columns = [], self.columns[self.engine.offset :][task.columns]
+            for windows, at in self._divided(task):
+                batches = np.split(windows, range(_ROWS_AT_A_TIME, len(windows), _ROWS_AT_A_TIME))
+                parts += use(Piece(batches, columns[at], task.part(at).project))
+            return parts
 
-    def each_peaks(
+        operands = Operands(responses=min(len(self.first), _ROWS_AT_A_TIME))
+        blocks = self.engine.each_task("Scoring", divide, operands)
+        return hosts.collect((part for _, parts in blocks for part in parts), empty)
+
+    def peaks(self, label: str, factor: np.ndarray | None, targets: np.ndarray) -> np.ndarray:
+        """(windows, rows): the largest |h| in each window against each row of `targets`."""
+        peaks = np.zeros((len(self.first), len(targets)), np.float32)
+        batches = np.array_split(range(len(targets)), math.ceil(len(targets) / _ROWS_AT_A_TIME))
+        with hosts.together():
+            for batch in batches:
+                some = slice(batch[0], batch[-1] + 1)
+                for windows, own in self._each_peaks(label, factor, targets[some]):
+                    peaks[windows, some] = np.fmax(peaks[windows, some], own)
+        return hosts.stack(peaks).max(0)
+
+    def _each_peaks(
         self, label: str, factor: np.ndarray | None, targets: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        """For each piece, its segment and its largest |h| against each row of `targets`."""
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        sets, first_set = targets[:, None], targets[:1, None]
 
-        def room(columns: int) -> tuple[np.ndarray, np.ndarray]:
-            return np.empty(columns, self.engine.dtype), np.empty(columns, self.engine.dtype)
-
-        def peaks(task: Task) -> list[tuple[int, np.ndarray]]:
-            own = self._of_block(task)
-            order = np.argsort(own, kind="stable")
-            segments, starts = np.unique(own[order], return_index=True)
-            factor, sets, first_set, rows = task.matrices
-            if len(own) >= _NARROW * len(segments):
-                return [
-                    (segment, task.passes.score(part.block, factor, sets, 1, room(len(at))).peaks)
-                    for segment, at, part in self._pieces(task)
-                ]
+        def peaks(task: Task) -> list[tuple[np.ndarray, np.ndarray]]:
+            pieces = self._divided(task)
+            if task.width >= _NARROW * len(pieces):
+                return [(own, task.part(at).score(factor, sets, 1).peaks) for own, at in pieces]
             # The kernels would pad each piece to many times its width.
-            norm = task.passes.score(task.block, factor, first_set, 1, room(len(own))).norm
-            h = np.abs(task.passes.project(task.block, rows).T[order], order="C")
+            norm = task.score(factor, first_set, 1).norm
+            windows, columns = zip(*pieces, strict=True)
+            order, ends = np.concatenate(columns), np.cumsum(list(map(len, columns)))
+            h = np.abs(task.project(targets).T[order], order="C")
             h /= np.where(norm > 0, norm, np.inf)[order, None]
             return [
                 (own, part.max(0))
-                for own, part in zip(segments, np.split(h, starts[1:]), strict=True)
+                for own, part in zip(windows, np.split(h, ends[:-1]), strict=True)
             ]
 
-        matrices = factor, targets[:, None], targets[:1, None], targets
-        for _, results in self.engine.each_task(label, peaks, Operands(matrices, len(targets))):
+        operands = Operands((factor, sets, first_set, targets), len(targets))
+        for _, results in self.engine.each_task(label, peaks, operands):
             yield from results
 
-    def _of_block(self, task: Task) -> np.ndarray:
-        return self.of_column[self.engine.offset :][task.columns]
-
-    def _pieces(self, task: Task) -> Iterator[Piece]:
-        own, start = self._of_block(task), self.engine.offset + task.columns.start
+    def _divided(self, task: Task) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each segment of a block, its windows and its columns there."""
+        own = self.of_column[self.engine.offset :][task.columns]
         order = np.argsort(own, kind="stable")
-        for at in np.split(order, 1 + np.flatnonzero(np.diff(own[order]))):
-            block = task.block._replace(x=task.passes.take(task.block.x, at))
-            yield Piece(own[at[0]], start + at, task._replace(block=block))
+        return [
+            (np.flatnonzero((self.first <= own[at[0]]) & (own[at[0]] < self.last)), at)
+            for at in np.split(order, 1 + np.flatnonzero(np.diff(own[order])))
+        ]

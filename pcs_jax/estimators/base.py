@@ -1,34 +1,49 @@
 """What every estimator shares: the options of its screen, and scikit-learn's conventions."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
+from pcs_jax import api
+from pcs_jax.engine.hardware import Hardware
 from pcs_jax.errors import MIN_SAMPLES
-from pcs_jax.estimators.frames import blanked, in_row_order, label_columns
-from pcs_jax.inference.options import Options
-from pcs_jax.io.study.inputs import Inputs
+from pcs_jax.estimators import frames
+from pcs_jax.inference.first_pass import load
+from pcs_jax.io.study.load import Study
+from pcs_jax.notes import Notes
+from pcs_jax.outcomes import Outcome
+from pcs_jax.settings import Settings
+
+
+class Training(NamedTuple):
+    """What `fit` was given, read as `screen` reads it."""
+
+    study: Study
+    hardware: Hardware
+    settings: Settings
+    notes: Notes
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ScreeningEstimator(BaseEstimator):
-    """The fields are passed on to `screen`. As a dataclass it has the plain `__init__` that
+    """The fields are options of `screen`. As a dataclass it has the plain `__init__` that
     scikit-learn asks for."""
 
-    delta: int = Options.delta
-    shrinkage: float = Options.shrinkage
-    rank_by: str = Options.rank_by
-    use_scales: bool = Options.use_scales
-    statistic: str = Options.statistic
-    transform: str | None = Options.transform
-    min_count: int = Options.min_count
-    equal_var: bool = Options.equal_var
-    missing: str = Inputs.missing
-    seed: int = Options.seed
+    delta: int = Settings.delta
+    shrinkage: float = Settings.shrinkage
+    rank_by: str = Settings.rank_by
+    use_scales: bool = Settings.use_scales
+    statistic: str = Settings.statistic
+    transform: str | None = Settings.transform
+    min_count: int = Settings.min_count
+    equal_var: bool = Settings.equal_var
+    missing: str = Settings.missing
+    seed: int = Settings.seed
     device: str | None = None
 
     # To scikit-learn, whatever has an attribute `transform` is a transformer, and that is its
@@ -47,22 +62,42 @@ class ScreeningEstimator(BaseEstimator):
             options |= {f"estimator__{name}": value for name, value in nested.items()}
         return options
 
-    def _screening_options(self) -> dict[str, Any]:
+    def _options(self) -> dict[str, Any]:
+        """Without any that a subclass has added."""
         options = self.get_params(deep=False)
-        return {field.name: options[field.name] for field in fields(ScreeningEstimator)}
+        return {field.name: options[field.name] for field in fields(self)}
 
     def _validated(self, X: object, y: object, groups: object) -> tuple[Any, np.ndarray]:
-        """scikit-learn's checks, less its scan of X: `screen` finds bad values, and names them."""
-        self._label_columns = label_columns(X, groups)
+        """scikit-learn's checks, less its scan of X: a pass finds bad values, and names them.
+
+        The two may differ in length, since they are not yet paired.
+        """
+        self._label_columns = frames.label_columns(X, groups)
+        of_x = {"accept_sparse": ["csc", "csr"], "ensure_all_finite": False}
+        checks = of_x | {"ensure_min_samples": MIN_SAMPLES}, {"ensure_2d": False, "dtype": None}
         return validate_data(
-            self,
-            blanked(X, self._label_columns),
-            in_row_order(y, X),
-            accept_sparse=["csc", "csr"],
-            ensure_all_finite=False,
-            ensure_min_samples=MIN_SAMPLES,
-            multi_output=True,
+            self, frames.blanked(X, self._label_columns), y, validate_separately=checks
         )
+
+    def _load(
+        self, X: Any, values: Any, y: Any, targets: np.ndarray, outcome: Outcome, **others: Any
+    ) -> Training:
+        """From X and y as they were given and as they were validated, and the `others` of `fit`."""
+        notes, x = Notes(), frames.x_table(X, values, y)
+        if hasattr(self, "feature_names_in_") and isinstance(values, np.ndarray):
+            x = replace(x, columns=pd.Index(self.feature_names_in_), orientation="fixed")
+        response, reading = outcome.as_given(targets)
+        given = {"X": x, "Y": frames.table_beside(x, y, response, "y", notes), **reading}
+        if (covariates := others["covariates"]) is not None:
+            given["covariates"] = frames.covariates_beside(x, covariates, notes)
+        if (groups := others["groups"]) is not None:
+            given["groups"] = frames.groups_beside(x, X, frames.as_pandas(groups), notes)
+        given["kinship"] = frames.kinship_beside(X, x, others["kinship"])
+        settings = Settings.of(api.screen, self._options() | given)
+        outcome.check_estimator(settings.estimator)
+        study, hardware = load(settings, notes)
+        numbered = replace(study.x, rows=pd.Index(study.rows["X"]))  # as scikit-learn counts them
+        return Training(replace(study, x=numbered), hardware, settings, notes)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

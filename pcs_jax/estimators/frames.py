@@ -1,23 +1,150 @@
-"""The estimators' inputs as pandas objects, with y, groups and kinship in the order of X."""
+"""What scikit-learn passes, as tables for the pairing that `screen` has.
 
-from collections.abc import Sequence
+Its own convention is position, and its splits leave row numbers in an index. So all that is
+decided here is whether an index holds ids at all.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_array
 
-from pcs_jax.errors import InputError
 from pcs_jax.io import headers
-from pcs_jax.io.memory import from_object
+from pcs_jax.io.memory import flat_index, from_object
+from pcs_jax.io.pairing.labels import is_row_numbers
+from pcs_jax.io.pairing.links import CONVINCING, match
+from pcs_jax.io.pairing.pair import pair
 from pcs_jax.io.source import is_sparse
-from pcs_jax.io.study.load import load_relatedness
-from pcs_jax.io.study.relatedness import Relatedness, as_square
-from pcs_jax.io.study.values import Traits, as_traits
-from pcs_jax.io.table import is_default_index
-from pcs_jax.notes import Notes, count
-from pcs_jax.predictor.covariates import no_covariates
+from pcs_jax.io.study.relatedness import as_square
+from pcs_jax.io.table import Table, is_default_index
+from pcs_jax.notes import Notes
 from pcs_jax.predictor.panel import Panel
+from pcs_jax.settings import Settings, is_path
+
+
+def x_table(X: Any, values: Any, y: Any = None) -> Table:
+    """Its `values`, with its index and any columns of ids.
+
+    If it has no ids, those of `y` name its samples, for the other inputs to be paired by.
+    """
+    x, theirs = replace(from_object(values, "X"), rows=_index(X)), _index(y)
+    if ids := _id_columns(X):
+        x = replace(x, sheet=from_object(X[ids], "X"))
+    if _ids(x) or theirs is None or theirs.dtype.kind in "iu" or is_row_numbers(theirs):
+        return x
+    return replace(x, rows=theirs) if len(theirs) == x.shape[0] else x
+
+
+def table_beside(x: Table, given: Any, values: Any, name: str, notes: Notes) -> Table:
+    """The `values` of what was `given`, with its index if that holds ids."""
+    table, index = from_object(values, name), _index(given)
+    index = table.rows if index is None else index
+    holds_ids = index is not None and _holds_ids(index, x, name, notes)
+    return replace(table, rows=index if holds_ids else None, orientation="fixed")
+
+
+def covariates_beside(
+    x: Table, covariates: Any, notes: Notes, trained: Collection[str] = ()
+) -> Table:
+    """A sheet may list other samples too, as it does for a fold; or serve several rows of X."""
+    covariates = with_ids_in_index(as_pandas(covariates), trained)
+    table = table_beside(x, covariates, covariates, "covariates", notes)
+    ids, theirs = x.row_names, table.row_names
+    is_sheet = _ids(x) and table.rows is not None and (len(theirs) > len(ids) or not ids.is_unique)
+    if is_sheet and theirs.is_unique and ids.isin(theirs).all():
+        return replace(table.take(theirs.get_indexer(ids)), rows=None)
+    return table
+
+
+def groups_beside(x: Table, X: Any, groups: Any, notes: Notes) -> Any:
+    """They may name a column of X, or a level of its index."""
+    if isinstance(groups, str) and isinstance(X, pd.DataFrame):
+        if groups in X.columns:
+            groups = X[groups].to_numpy()
+        elif groups in X.index.names:
+            groups = X.index.get_level_values(groups).to_numpy()
+    if is_path(groups):
+        return groups
+    values = np.asarray(groups) if _index(groups) is not None else groups
+    return table_beside(x, groups, values, "groups", notes)
+
+
+def kinship_beside(X: Any, x: Table, kinship: Any) -> Any:
+    """An array's row numbers are not ids, least of all in a fold."""
+    if not isinstance(kinship, pd.DataFrame) or isinstance(X, pd.DataFrame):
+        return kinship
+    has_ids = x.rows is not None and kinship.index.dtype.kind not in "iu"
+    return kinship if has_ids else as_square(from_object(kinship, "kinship")).source.read()
+
+
+def rows_in_common(x: Table, others: dict[str, Table], notes: Notes) -> dict[str, np.ndarray]:
+    """By role, the row of each sample that they all have."""
+    inputs = pair({"X": replace(x, orientation="fixed"), **others}, Settings(), notes)
+    return {role: own.rows for role, own in inputs.items()}
+
+
+def with_ids_in_index(value: Any, data: Collection[str] = ()) -> Any:
+    """Where a frame has them in a column instead, which is not among its `data`."""
+    ids = [name for name in _id_columns(value) if str(name) not in data]
+    if ids and value.shape[1] > 1 and is_default_index(value.index):
+        return value.set_index(ids[0])
+    return value
+
+
+def _index(value: Any) -> pd.Index | None:
+    return flat_index(value.index) if isinstance(value, pd.Series | pd.DataFrame) else None
+
+
+def _id_columns(value: Any) -> list[Any]:
+    return [name for name in label_columns(value, None) if value[name].is_unique]
+
+
+def _ids(x: Table) -> list[pd.Index]:
+    columns = [] if x.sheet is None else [x.sheet.text(j) for j in range(x.sheet.shape[1])]
+    return columns if x.rows is None or is_default_index(x.rows) else [x.rows, *columns]
+
+
+def _holds_ids(index: pd.Index, x: Table, name: str, notes: Notes) -> bool:
+    own, ids, is_as_long = x.row_names, _ids(x), len(index) == x.shape[0]
+    if index.equals(own):
+        return False
+    if is_default_index(index):
+        return is_as_long and own.is_unique and bool(own.isin(index).all())
+    may_be_row_numbers = _are_bare_numbers(own) or _are_bare_numbers(index)
+    if ids and not (is_as_long and may_be_row_numbers):
+        return True
+    if any(_mostly_match(each, index) for each in ids):
+        return True
+    if x.rows is not None and is_as_long and (not is_default_index(own) or _is_shuffled(index)):
+        notes.warnings.append(
+            f"The rows of X and {name} were paired by position, although the index of {name} "
+            f"suggests another order. To pair by index, pass {name}.loc[X.index]; if not, pass "
+            f"{name}.to_numpy()."
+        )
+    return False
+
+
+def _are_bare_numbers(index: pd.Index) -> bool:
+    return index.dtype.kind in "iu" and index.name is None
+
+
+def _mostly_match(ids: pd.Index, others: pd.Index) -> bool:
+    """Row numbers from two splits of one table share most of their values by chance."""
+    mine, theirs = (
+        own.astype(str).str.replace(r"^0+(?=\d)", "", regex=True) for own in (ids, others)
+    )
+    needed = CONVINCING if is_row_numbers(ids) or is_row_numbers(others) else 0.5
+    return bool((match(mine, theirs).rows >= 0).mean() > needed)
+
+
+def _is_shuffled(index: pd.Index) -> bool:
+    """Whether its numbers would move the rows of a frame that has the default one."""
+    numbers, places = pd.to_numeric(index.astype(str), errors="coerce"), np.arange(len(index))
+    are_rows = numbers.isin(places)
+    return bool(are_rows.all() or (are_rows & (numbers != places)).mean() > 0.5)
 
 
 def as_pandas(value: Any) -> Any:
@@ -26,31 +153,6 @@ def as_pandas(value: Any) -> Any:
     if np.ma.is_masked(value):
         return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
     return value.to_pandas() if hasattr(value, "to_pandas") else value
-
-
-def in_row_order(values: Any, X: object) -> Any:
-    """`values` by X's ids, if both have the same ones. A default index in X holds no ids."""
-    values = as_pandas(values)
-    if not (isinstance(values, pd.Series | pd.DataFrame) and isinstance(X, pd.DataFrame)):
-        return values
-    ids, theirs = X.index, values.index
-    if ids.equals(theirs) or len(ids) != len(theirs):
-        return values
-    comparable = ids.is_unique and theirs.is_unique and ids.nlevels == theirs.nlevels
-    at = theirs.get_indexer(ids) if comparable else np.full(len(ids), -1)
-    if (at >= 0).all() and not is_default_index(ids):
-        return values.iloc[at]
-    if ids.dtype.kind == theirs.dtype.kind == "O":
-        raise InputError("X and y have different sample ids. Give both the same samples.")
-    displaced = (at >= 0) & (at != np.arange(len(at)))
-    is_mostly_displaced = displaced.mean() > 0.5 and not is_default_index(theirs)
-    if is_mostly_displaced or (at >= 0).all():
-        warning = (
-            "The rows of X and y were paired by position, although the index of y suggests "
-            "another order. To pair by index, pass y.loc[X.index]; if not, pass y.to_numpy()."
-        )
-        Notes(warnings=[warning]).emit()
-    return values
 
 
 def sample_names(X: object, n: int) -> pd.Index:
@@ -68,59 +170,16 @@ def panel_columns(panel: Panel, X: Any, owner: str) -> np.ndarray:
     return check_array(X, dtype=np.float64, ensure_all_finite=False)
 
 
-def covariates_of(X: object, n: int, covariates: Any, categorical: Sequence[str] = ()) -> Traits:
-    """Of the `n` rows of X, with which they are paired as y is."""
-    if covariates is None:
-        return no_covariates(n)
-    table = from_object(in_row_order(_own_rows(as_pandas(covariates), X), X), "covariates")
-    if table.shape[0] != n:
-        raise InputError(
-            f"X has {count(n, 'sample')} and covariates has {table.shape[0]:,}. Give each sample a "
-            "row, under its id."
-        )
-    return Traits.join([as_traits(table, categorical)], n)
-
-
-def _own_rows(sheet: Any, X: object) -> Any:
-    """Those of X's samples, from a `sheet` that lists others too."""
-    if not (isinstance(sheet, pd.Series | pd.DataFrame) and isinstance(X, pd.DataFrame)):
-        return sheet
-    have_ids = not (is_default_index(X.index) or is_default_index(sheet.index))
-    if have_ids and sheet.index.is_unique and sheet.index.nlevels == X.index.nlevels:
-        return sheet.loc[X.index] if X.index.isin(sheet.index).all() else sheet
-    return sheet
-
-
-def as_frame(covariates: Traits) -> pd.DataFrame | None:
-    """The way back, for `screen`."""
-    if not covariates.width:
-        return None
-    frame = pd.DataFrame(covariates.values)
-    for j, levels in covariates.labels.items():
-        frame[j] = pd.Categorical.from_codes(frame[j].fillna(-1).astype(int), levels)
-    return frame.set_axis(covariates.names, axis=1)
-
-
-def named_groups(X: Any, groups: object) -> object:
-    """The labels, where `groups` names a column or an index level of X."""
-    if isinstance(groups, str) and isinstance(X, pd.DataFrame):
-        if groups in X.columns:
-            return X[groups].to_numpy()
-        if groups in X.index.names:
-            return X.index.get_level_values(groups).to_numpy()
-    return groups
-
-
 def label_columns(X: Any, groups: object) -> list[Any]:
     """Those of X that are not variables: the groups, and whole numbers or words headed as ids."""
     if not isinstance(X, pd.DataFrame):
         return []
     headed = (X.iloc[:, j] for j in headers.id_columns(X.columns))
-    names = [own.name for own in headed if own.dtype.kind != "f" and _holds_ids(own)]
+    names = [own.name for own in headed if own.dtype.kind != "f" and _is_id_column(own)]
     return [*names, groups] if isinstance(groups, str) and groups in X.columns else names
 
 
-def _holds_ids(column: pd.Series) -> bool:
+def _is_id_column(column: pd.Series) -> bool:
     return headers.key(column.name) in headers.SAMPLE or column.nunique() > len(column) / 2
 
 
@@ -132,14 +191,3 @@ def blanked(X: Any, names: list[Any]) -> Any:
     for name in X.columns.intersection(names):
         X[name] = np.int8(0)
     return X
-
-
-def relatedness(X: object, n: int, groups: object, kinship: object) -> Relatedness:
-    """Of the `n` rows of X. Groups are paired with them as y is."""
-    labels = in_row_order(named_groups(X, groups), X)
-    if isinstance(labels, pd.Series | pd.DataFrame):
-        labels = labels.to_numpy()
-    if isinstance(kinship, pd.DataFrame) and not isinstance(X, pd.DataFrame):
-        # An array's row numbers are not ids, least of all in a fold.
-        kinship = as_square(from_object(kinship, "kinship")).source.read()
-    return load_relatedness(sample_names(X, n), labels, kinship)

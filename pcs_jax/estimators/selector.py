@@ -1,6 +1,7 @@
 """The first stage, as a scikit-learn feature selector."""
 
-from dataclasses import KW_ONLY, dataclass
+from copy import deepcopy
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,21 +10,19 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from pcs_jax.errors import check_choice, check_integer
-from pcs_jax.estimators.base import ScreeningEstimator
-from pcs_jax.estimators.frames import as_frame, as_pandas, blanked, covariates_of, relatedness
-from pcs_jax.inference.options import Options
-from pcs_jax.io.source import Source
-from pcs_jax.io.study.relatedness import Relatedness
-from pcs_jax.io.study.survival import is_structured, outcome_array, structured
-from pcs_jax.io.study.values import Traits, spelled_alike
-from pcs_jax.io.table import Table, is_default_index
+from pcs_jax import api
+from pcs_jax.errors import check_integer
+from pcs_jax.estimators.base import ScreeningEstimator, Training
+from pcs_jax.estimators.frames import as_pandas, blanked, with_ids_in_index
+from pcs_jax.inference.first_pass import first_pass
+from pcs_jax.io.study.survival import is_structured, outcome_array
 from pcs_jax.notes import Notes
-from pcs_jax.predictor.evaluate import draw_rows, evaluate
-from pcs_jax.predictor.protocol import TARGETS, Protocol
-from pcs_jax.predictor.second_stage import CLASSIFIER, COX, REGRESSOR
-from pcs_jax.predictor.targets import are_class_numbers
-from pcs_jax.selection.screen import screen
+from pcs_jax.outcomes import CLASSES, NUMBERS, SURVIVAL, Outcome
+from pcs_jax.outcomes.classes import are_class_numbers
+from pcs_jax.predictor.evaluate import cross_validate, draw_samples
+from pcs_jax.selection.ranking.order import idle_options
+from pcs_jax.selection.screen import find_variables
+from pcs_jax.settings import Settings
 
 DEFAULT_K = 10
 _NO_SKILL = (
@@ -36,35 +35,6 @@ _NEXT_STEP = (
     "next step of a Pipeline pairs them by position, and its model will be useless. Pass "
     "y.loc[X.index]."
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Training:
-    """What `fit` was given, checked and in one order."""
-
-    X: Any
-    y: np.ndarray
-    kind: str  # of the model
-    related: Relatedness
-    covariates: Traits
-
-    def arguments(self, rows: np.ndarray, names: np.ndarray | None) -> dict[str, Any]:
-        """Some of the rows, as arguments of `screen`."""
-        X, y = self.X, self.y
-        if len(rows) < len(y):
-            X, y = X[rows], y[rows]
-        if names is not None and isinstance(X, np.ndarray):
-            X = Table("X", Source(X), columns=pd.Index(names), orientation="fixed")  # with no ids
-        if self.kind == COX:
-            y = structured(y)
-        related = self.related.take(rows)
-        return {
-            "X": X,
-            "Y": pd.Categorical(spelled_alike(y)) if self.kind == CLASSIFIER else y,
-            "covariates": as_frame(self.covariates.take(rows)),
-            "groups": related.groups,
-            "kinship": related.kinship,
-        }
 
 
 @dataclass(eq=False, repr=False)
@@ -90,33 +60,22 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
     k: int | str = DEFAULT_K
     _: KW_ONLY
     n_screen: int | None = None
-    target: str = Protocol.target
+    target: str = Settings.target
 
     def fit(
         self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
     ) -> Self:
         """`covariates`, `groups` and `kinship` are those of `screen`."""
-        X, y = as_pandas(X), as_pandas(y)
-        is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
-        is_survival = is_structured(y)
-        values, y = self._validated(X, outcome_array(y) if is_survival else y, groups)
-        check_choice("target", self.target, TARGETS)
-        classes = self.target == "classes"
-        if self.target == "auto":
-            classes = is_categorical or are_class_numbers(y)
-        related = relatedness(X, len(y), groups, kinship)
-        kind = COX if is_survival else CLASSIFIER if classes else REGRESSOR
-        return self._screen(
-            Training(values, y, kind, related, covariates_of(X, len(y), covariates))
-        )
+        X, y = as_pandas(X), with_ids_in_index(as_pandas(y))
+        values, targets = self._validated(X, outcome_array(y) if is_structured(y) else y, groups)
+        others = {"covariates": covariates, "groups": groups, "kinship": kinship}
+        return self._screen(self._load(X, values, y, targets, self._outcome(y, targets), **others))
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
         """`fit`, and then `transform`."""
         transformed = super().fit_transform(X, y, **fit_params)
-        if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame):
-            is_in_another_order = not X.index.equals(y.index) and X.index.isin(y.index).all()
-            if is_in_another_order and not is_default_index(X.index):
-                Notes(warnings=[_NEXT_STEP]).emit()
+        if self._moved_rows:
+            Notes(warnings=[_NEXT_STEP]).emit()
         return transformed
 
     def transform(self, X: Any) -> Any:  # type: ignore[misc, override]
@@ -136,34 +95,31 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
             X = X.reindex(columns=names)
         return blanked(X, self._label_columns)
 
-    def _screen(self, data: Training, estimator: object = None) -> Self:
-        """`estimator` is the second stage for which k="auto" chooses."""
-        options, k, n_screen = self._screening_options(), self.k, self.n_screen
-        check_integer("seed", self.seed, 0)
-        names = getattr(self, "feature_names_in_", None)
+    def _outcome(self, y: Any, targets: np.ndarray) -> Outcome:
+        if is_structured(y):
+            return SURVIVAL
+        is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
+        looks_like_classes = is_categorical or are_class_numbers(targets)
+        are_classes = looks_like_classes if self.target == "auto" else self.target == "classes"
+        return CLASSES if are_classes else NUMBERS
+
+    def _screen(self, training: Training) -> Self:
+        (study, hardware, settings, notes), k = training, self.k
+        cautions = idle_options(settings)
         if isinstance(k, str) and k == "auto":
-            self.evaluation_ = evaluate(
-                **data.arguments(np.arange(len(data.y)), names),
-                **options,
-                n_screen=n_screen,
-                estimator=estimator,
-                target="classes" if data.kind == CLASSIFIER else "numbers",
-            )
-            k = self.evaluation_.k
+            as_read = vars(settings) | {"target": "classes" if study.y.labels else "numbers"}
+            protocol = Settings.of(api.evaluate, as_read)
+            self.evaluation_ = cross_validate(study, hardware, protocol, deepcopy(notes))
+            k, cautions = self.evaluation_.k, list(self.evaluation_.warnings)
             if not self.evaluation_.has_skill:
-                Notes(warnings=[_NO_SKILL.format(k=k)]).emit()
-        else:
-            ranking = Options(
-                delta=self.delta,
-                shrinkage=self.shrinkage,
-                rank_by=self.rank_by,
-                use_scales=self.use_scales,
-                statistic=self.statistic,
-            )
-            Notes(warnings=ranking.idle_in_ranking()).emit()
-        k = check_integer("k", k, 1)
-        self.screened_rows_ = draw_rows(data.y, n_screen, self.seed, data.related.groups)
-        self.result_ = screen(**data.arguments(self.screened_rows_, names), top_k=k, **options)
+                cautions.append(_NO_SKILL.format(k=k))
+        settings = replace(settings, top_k=check_integer("k", k, 1))
+        screened = draw_samples(study, settings.n_screen, settings.seed)
+        with first_pass(screened, hardware, settings, notes) as fit:
+            self.result_ = find_variables(fit, notes)
+        self.screened_rows_ = screened.rows["X"]
+        self._moved_rows = not np.array_equal(study.rows["X"], study.rows["Y"])
+        Notes(warnings=list(dict.fromkeys([*cautions, *notes.warnings]))).emit()
         return self
 
     def _get_support_mask(self) -> np.ndarray:

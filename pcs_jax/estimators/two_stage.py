@@ -2,9 +2,8 @@
 
 import math
 import os
-import sys
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,31 +16,30 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from pcs_jax.errors import InputError
+from pcs_jax.estimators import frames
 from pcs_jax.estimators.base import ScreeningEstimator
-from pcs_jax.estimators.frames import (
-    as_pandas,
-    covariates_of,
-    in_row_order,
-    panel_columns,
-    relatedness,
-    sample_names,
-)
-from pcs_jax.estimators.selector import DEFAULT_K, PCSSelector, Training
+from pcs_jax.estimators.frames import as_pandas, sample_names
+from pcs_jax.estimators.importances import are_being_ranked
+from pcs_jax.estimators.selector import DEFAULT_K, PCSSelector
+from pcs_jax.io.study.load import check_none_lost
 from pcs_jax.io.study.survival import is_structured, outcome_array
-from pcs_jax.io.study.values import Traits, spelled_alike
-from pcs_jax.notes import examples
+from pcs_jax.io.study.values import Traits, as_traits, spelled_alike
+from pcs_jax.notes import Notes, examples
+from pcs_jax.outcomes import CLASSES, NUMBERS, SURVIVAL, Outcome
 from pcs_jax.predictor.covariates import categorical_names, indicator_names
 from pcs_jax.predictor.model import Cohort, Model
 from pcs_jax.predictor.model_file import read_model, write_model
 from pcs_jax.predictor.panel import Panel
-from pcs_jax.predictor.protocol import PANEL_RANKING
-from pcs_jax.predictor.second_stage import (
-    CLASSIFIER,
-    COX,
-    REGRESSOR,
-    check_estimator,
-)
+from pcs_jax.settings import Settings
 from pcs_jax.stats.cox import discordance
+
+
+class NewSamples(NamedTuple):
+    x: np.ndarray  # the panel's values
+    covariates: Traits
+    names: pd.Index
+    y: Any = None
+    weights: np.ndarray | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -53,7 +51,7 @@ class TwoStage(ScreeningEstimator):
     _: KW_ONLY
     estimator: object = None
 
-    _kind: ClassVar[str]
+    _outcome: ClassVar[Outcome]
 
     def fit(
         self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
@@ -63,57 +61,55 @@ class TwoStage(ScreeningEstimator):
         `covariates`, numeric or categorical, are in the model, and the panel is chosen for what it
         adds to them. `groups` and `kinship` are those of `screen`, and bear on the choice alone.
         """
-        X, y = as_pandas(X), as_pandas(y)
-        if is_structured(y):
-            raise InputError("y is structured, as a time to an event is. Fit it with TwoStageCox.")
-        values, targets = self._validated(X, y, groups)
-        targets, n = self._targets(targets), len(targets)
-        known, related = covariates_of(X, n, covariates), relatedness(X, n, groups, kinship)
-        check_estimator(self.estimator, self._kind)
-        training = Training(values, targets, self._kind, related, known)
-        self.selector_ = self._selector()._screen(training, self.estimator)
+        X, y = as_pandas(X), frames.with_ids_in_index(as_pandas(y))
+        values, targets = self._validated(X, self._unstructured(y), groups)
+        targets, others = self._targets(targets), {"covariates": covariates, "kinship": kinship}
+        training = self._load(X, values, y, targets, self._outcome, groups=groups, **others)
+        self.selector_ = self._selector()._screen(training)
         chosen = self.selector_.get_support(indices=True)
         panel = Panel.of(chosen, values.shape[1], getattr(X, "columns", None))
         if isinstance(groups, str) and groups in self._label_columns:
             panel = replace(panel, groups_column=list(X.columns).index(groups))
-        x = self._panel_values(panel, values)
-        kept = np.flatnonzero(~np.isnan(known.values).any(1))  # the screen has warned of the rest
-        cohort = Cohort(x[kept], targets[kept], known.take(kept))
-        responses = self._response_names(y)
-        return self._keep(Model.fit(self._kind, self.estimator, panel, responses, cohort))
+        rows, x = training.study.rows, self._panel_values(panel, values)
+        cohort = Cohort(x[rows["X"]], targets[rows["Y"]], training.study.covariates)
+        return self._refit(panel, self._response_names(y), cohort)
 
     def extend(self, X: Any, y: Any, covariates: Any = None) -> Self:
         """Add samples that have the panel's variables, or all of them, and refit on both stages."""
-        check_is_fitted(self)
-        X, model = as_pandas(X), self._model
-        x, y, earlier = self._panel_values(model.panel, X), self._as_trained(y, X), model.training.y
-        y = self._targets(check_array(y, dtype=None, ensure_2d=False, input_name="y"))
-        shape = (len(x), *earlier.shape[1:])
-        if len(y) != len(x) or y.size != math.prod(shape):
+        Settings(estimator=self.estimator, missing=self.missing)  # which checks them
+        new, model = self._new_samples(X, covariates, y), self._model
+        y, earlier = (
+            check_array(new.y, dtype=None, ensure_2d=False, input_name="y"),
+            model.training.y,
+        )
+        y, shape = self._targets(y), (len(new.x), *earlier.shape[1:])
+        if y.size != math.prod(shape):
             raise InputError(f"y has shape {y.shape}, but these samples need {shape}.")
         if (y.dtype.kind in "OU") != (earlier.dtype.kind in "OU"):
             raise InputError(
                 f"The new labels ({examples(y)}) are not of the same type as the first stage's "
                 f"({examples(earlier)}). Code them the same way."
             )
-        later = Cohort(x, y.reshape(shape), self._covariates(X, len(x), covariates))
+        later = Cohort(new.x, y.reshape(shape), new.covariates)
         both = model.training.followed_by(
-            later, sample_names(X, len(x)), model.panel, model.responses, "the new samples"
+            later, new.names, model.panel, model.responses, "the new samples"
         )
-        return self._keep(Model.fit(self._kind, self.estimator, model.panel, model.responses, both))
+        return self._refit(model.panel, model.responses, both)
 
     def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
         """From the panel's variables or all of them, matched by name when there are names."""
-        columns = self._columns(X, covariates)
+        columns = self._columns(self._new_samples(X, covariates))
         return self.estimator_.predict(columns)
 
     def score(
         self, X: Any, y: Any, sample_weight: ArrayLike | None = None, *, covariates: Any = None
     ) -> float:
         """R squared, or accuracy for classes. Rows are paired as in `fit`."""
-        predicted, weights = self.predict(X, covariates), in_row_order(sample_weight, X)
+        new = self._new_samples(X, covariates, y, sample_weight)
         measure = accuracy_score if is_classifier(self) else r2_score
-        return measure(self._as_trained(y, X), predicted, sample_weight=weights)
+        return measure(
+            new.y, self.estimator_.predict(self._columns(new)), sample_weight=new.weights
+        )
 
     def get_support(self, indices: bool = False) -> np.ndarray:
         """A mask over the variables, or the panel's columns in rising order."""
@@ -135,7 +131,7 @@ class TwoStage(ScreeningEstimator):
         `RFE` and `SelectFromModel` take them for one for each column of X, so they get that.
         """
         coef = self.estimator_.coef_[..., : len(self._panel.columns)]
-        if not _is_read_by_a_feature_selector():
+        if not are_being_ranked():
             return coef
         every = np.zeros((*coef.shape[:-1], self._panel.p))
         every[..., self._panel.columns] = coef
@@ -153,9 +149,8 @@ class TwoStage(ScreeningEstimator):
 
     def _selector(self) -> PCSSelector:
         """One that knows what validation found out about X."""
-        target = "classes" if is_classifier(self) else "numbers"
-        options = self._screening_options()
-        selector = PCSSelector(self.k, n_screen=self.n_screen, target=target, **options)
+        options = {name: own for name, own in self._options().items() if name != "estimator"}
+        selector = PCSSelector(target="classes" if is_classifier(self) else "numbers", **options)
         for name in "n_features_in_", "feature_names_in_", "_label_columns":
             if hasattr(self, name):
                 setattr(selector, name, getattr(self, name))
@@ -164,17 +159,6 @@ class TwoStage(ScreeningEstimator):
     @property
     def _panel(self) -> Panel:
         return self._model.panel
-
-    def _as_trained(self, y: Any, X: object) -> Any:
-        """y in the order of X's rows, with its columns and its labels as they were in training."""
-        y = in_row_order(y, X)
-        responses = self._model.responses or []
-        if isinstance(y, pd.DataFrame) and len(responses) > 1:
-            y = y.rename(columns=str)
-            if absent := [name for name in responses if name not in y]:
-                raise InputError(f"y lacks the response {examples(absent)}. Add it.")
-            return y[responses]
-        return spelled_alike(np.asarray(y), self._model.training.y) if is_classifier(self) else y
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -190,19 +174,68 @@ class TwoStage(ScreeningEstimator):
         return self
 
     def _panel_values(self, panel: Panel, X: object) -> np.ndarray:
-        x = panel_columns(panel, X, type(self).__name__)
+        x = frames.panel_columns(panel, X, type(self).__name__)
         panel.check(x, sample_names(X, len(x)), self.missing)
         return x
 
-    def _covariates(self, X: object, n: int, covariates: object) -> Traits:
-        return covariates_of(X, n, covariates, categorical_names(self._model.training.covariates))
-
-    def _columns(self, X: object, covariates: object) -> np.ndarray:
+    def _new_samples(
+        self, X: Any, covariates: Any, y: Any = None, weights: Any = None
+    ) -> NewSamples:
+        """Those that X has in common with whichever of the others are given."""
         check_is_fitted(self)
-        X = as_pandas(X)
-        x = self._panel_values(self._panel, X)
-        known = self._covariates(X, len(x), covariates)
-        return self._model.columns(x, known, sample_names(X, len(x)))
+        X, y = as_pandas(X), frames.with_ids_in_index(as_pandas(y))
+        x, trained = self._panel_values(self._panel, X), self._model.training.covariates
+        new = NewSamples(x, Traits.join([], len(x)), sample_names(X, len(x)))
+        if covariates is None and y is None:
+            return new
+
+        notes, own = Notes(), frames.x_table(X, x, y)
+        others = {
+            role: frames.table_beside(own, given, np.zeros(len(np.atleast_1d(given))), role, notes)
+            for role, given in (("y", y), ("sample_weight", as_pandas(weights)))
+            if given is not None
+        }
+        if covariates is not None:
+            names = set(trained.names.astype(str))
+            others["covariates"] = frames.covariates_beside(own, covariates, notes, names)
+        rows = frames.rows_in_common(own, others, notes)
+        if y is None:
+            check_none_lost(len(x) - len(rows["X"]), notes)
+        notes.emit()
+        known = new.covariates.take(rows["X"])
+        if covariates is not None:
+            table = others["covariates"].take(rows["covariates"])
+            known = Traits.join([as_traits(table, categorical_names(trained))], table.shape[0])
+        return NewSamples(
+            x=x[rows["X"]],
+            covariates=known,
+            names=new.names[rows["X"]],
+            y=None if y is None else self._as_trained(y)[rows["y"]],
+            weights=None if weights is None else np.asarray(weights)[rows["sample_weight"]],
+        )
+
+    def _columns(self, new: NewSamples) -> np.ndarray:
+        return self._model.columns(new.x, new.covariates, new.names)
+
+    def _as_trained(self, y: Any) -> np.ndarray:
+        """With its columns and its labels as they were in training."""
+        responses = self._model.responses or []
+        if isinstance(y, pd.DataFrame) and len(responses) > 1:
+            y = y.rename(columns=str)
+            if absent := [name for name in responses if name not in y]:
+                raise InputError(f"y lacks the response {examples(absent)}. Add it.")
+            y = y[responses]
+        return spelled_alike(
+            np.atleast_1d(y), self._model.training.y if is_classifier(self) else ()
+        )
+
+    def _unstructured(self, y: Any) -> Any:
+        if is_structured(y):
+            raise InputError("y is structured, as a time to an event is. Fit it with TwoStageCox.")
+        return y
+
+    def _refit(self, panel: Panel, responses: list[str] | None, cohort: Cohort) -> Self:
+        return self._keep(Model.fit(self._outcome, self.estimator, panel, responses, cohort))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimator_")
@@ -215,7 +248,7 @@ class TwoStageRegressor(RegressorMixin, TwoStage):
     those of `PCSSelector`.
     """
 
-    _kind = REGRESSOR
+    _outcome = NUMBERS
     score = TwoStage.score  # and not the mixin's
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
@@ -233,7 +266,7 @@ class TwoStageClassifier(ClassifierMixin, TwoStage):
     `n_screen` screens on only that many rows. The other options are those of `PCSSelector`.
     """
 
-    _kind = CLASSIFIER
+    _outcome = CLASSES
     score = TwoStage.score  # and not the mixin's
 
     @property
@@ -242,27 +275,18 @@ class TwoStageClassifier(ClassifierMixin, TwoStage):
 
     @available_if(lambda self: self.estimator is None or hasattr(self.estimator, "predict_proba"))
     def predict_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
-        columns = self._columns(X, covariates)
+        columns = self._columns(self._new_samples(X, covariates))
         return self.estimator_.predict_proba(columns)
 
     @available_if(lambda self: hasattr(self.estimator, "decision_function"))
     def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
-        columns = self._columns(X, covariates)
+        columns = self._columns(self._new_samples(X, covariates))
         return self.estimator_.decision_function(columns)
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
         y = column_or_1d(y, warn=True)
         check_classification_targets(y)
         return spelled_alike(y)
-
-
-def _is_read_by_a_feature_selector() -> bool:
-    """They read `coef_` itself or through a user's getter, and offer no other way to be told."""
-    reader = sys._getframe(2)
-    return any(
-        frame is not None and frame.f_globals.get("__name__", "").startswith("sklearn.feature_sel")
-        for frame in (reader, reader.f_back)
-    )
 
 
 @dataclass(eq=False, repr=False)
@@ -276,15 +300,9 @@ class TwoStageCox(TwoStage):
     """
 
     _: KW_ONLY
-    rank_by: str = PANEL_RANKING
+    rank_by: str = SURVIVAL.ranking
 
-    _kind = COX
-
-    def fit(
-        self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
-    ) -> Self:
-        """Choose the panel for what it adds to the `covariates`, and fit on both."""
-        return super().fit(X, _outcome(y, X), covariates, groups=groups, kinship=kinship)
+    _outcome = SURVIVAL
 
     def predict_survival_function(
         self, X: Any, covariates: Any = None, *, times: ArrayLike | None = None
@@ -297,16 +315,17 @@ class TwoStageCox(TwoStage):
         self, X: Any, y: Any, *, covariates: Any = None
     ) -> float:
         """Harrell's concordance: the fraction of pairs whose order the risks have right."""
-        risk, outcome = self.predict(X, covariates), _outcome(y, X)
-        if len(risk) != len(outcome):
-            raise InputError(f"X has {len(risk):,} samples and y has {len(outcome):,}.")
-        pairs, wrong = discordance(outcome, risk)
+        new = self._new_samples(X, covariates, y)
+        pairs, wrong = discordance(new.y, self.estimator_.predict(self._columns(new)))
         if not pairs.any():
             raise InputError("No event comes before another sample's time, so none can be ranked.")
         return float(1 - wrong.sum() / pairs.sum())
 
-    def _as_trained(self, y: Any, X: object) -> np.ndarray:
-        return _outcome(y, X)
+    def _as_trained(self, y: Any) -> np.ndarray:
+        return outcome_array(y)
+
+    def _unstructured(self, y: Any) -> np.ndarray:
+        return outcome_array(y)
 
     def _targets(self, y: np.ndarray) -> np.ndarray:
         return y
@@ -315,11 +334,9 @@ class TwoStageCox(TwoStage):
         return ["event", "time"]
 
 
-def _outcome(y: Any, X: object) -> np.ndarray:
-    return outcome_array(in_row_order(y, as_pandas(X)))
-
-
-_ESTIMATORS = {own._kind: own for own in (TwoStageRegressor, TwoStageClassifier, TwoStageCox)}
+_ESTIMATORS = {
+    own._outcome.name: own for own in (TwoStageRegressor, TwoStageClassifier, TwoStageCox)
+}
 
 
 def save_model(model: TwoStage, path: str | os.PathLike) -> None:
@@ -331,4 +348,4 @@ def save_model(model: TwoStage, path: str | os.PathLike) -> None:
 def load_model(path: str | os.PathLike) -> TwoStage:
     """Read what `save_model` or `pcs fit` wrote. No code in the file is run."""
     model, options = read_model(path)
-    return _ESTIMATORS[model.kind](**options)._keep(model)
+    return _ESTIMATORS[model.outcome.name](**options)._keep(model)

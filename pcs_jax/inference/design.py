@@ -4,24 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from pcs_jax.errors import FEWEST_DIMENSIONS, InputError, check_delta, check_sample_count
-from pcs_jax.inference.options import Options
 from pcs_jax.io.study.load import Study
-from pcs_jax.io.study.survival import check_events
-from pcs_jax.io.study.values import Traits
+from pcs_jax.io.study.values import encoded
 from pcs_jax.io.table import or_numbers
 from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes, count, examples
+from pcs_jax.outcomes import Outcome
+from pcs_jax.settings import Settings
 from pcs_jax.stats.basis import NEGLIGIBLE, Basis, centre, span, unit
-from pcs_jax.stats.cox import fit_cox
 from pcs_jax.stats.groups import GroupValues, group_values
 from pcs_jax.stats.responses import Responses
-
-_NO_RESIDUAL = 1e-3  # of an event
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +76,10 @@ class Design:
         return unit(basis.residuals(basis.on_units(np.nan_to_num(self.y))))
 
 
-def make_design(study: Study, transform: str | None) -> Design:
+def make_design(study: Study, outcome: Outcome, transform: str | None) -> Design:
     n = study.n
     check_sample_count(n)
-    covariates = _encode(study.covariates).values
+    covariates = encoded(study.covariates).values
     if covariates.size:
         covariates = span(centre(covariates).columns)
     known = np.column_stack([np.ones(n), covariates])
@@ -91,18 +88,7 @@ def make_design(study: Study, transform: str | None) -> Design:
             f"Too few samples are left: the covariates and the mean use up {known.shape[1]} of "
             f"{n}, and {FEWEST_DIMENSIONS} must remain. Drop a covariate, or merge its rare levels."
         )
-    for j, labels in study.y.labels.items():
-        present = study.y.classes(j)
-        if len(present) > 2 and study.y.class_sizes(j).max() == 1:
-            raise InputError(
-                f"Response {str(study.y.names[j])!r} has a different label for every sample, like "
-                f"an id ({examples(labels[present])}). Pick the response columns by name."
-            )
-    if study.is_survival:
-        values, names, traits = _martingale_residuals(study, covariates, transform)
-    else:
-        values, names, traits = _encode(study.y)
-    is_numeric = ~np.isin(traits, list(study.y.labels)) & (not study.is_survival)
+    values, names, traits, is_numeric = outcome.screened(study, covariates)
     if transform == "rank":
         values = np.where(is_numeric, _normal_quantiles(values), values)
     y, sizes = centre(values)
@@ -142,53 +128,6 @@ def _normal_quantiles(values: np.ndarray) -> np.ndarray:
     return special.ndtri((ranks - 0.5) / np.maximum((~np.isnan(values)).sum(0), 1))
 
 
-class Encoded(NamedTuple):
-    values: np.ndarray
-    names: pd.Index | None
-    origins: np.ndarray  # the trait of each column
-
-
-def check_survival(study: Study, transform: str | None) -> None:
-    check_events(study.y.values)
-    if transform or study.related.is_given:
-        raise InputError(
-            "A survival outcome cannot be combined with transform, groups or kinship. Leave those "
-            "out; a centre or a batch can be a covariate."
-        )
-
-
-def _martingale_residuals(study: Study, covariates: np.ndarray, transform: str | None) -> Encoded:
-    """Of Cox's model on the covariates alone. Their product with a variable is its score."""
-    check_survival(study, transform)
-    fit = fit_cox(np.sqrt(study.n) * covariates[None], study.y.values)
-    if np.abs(fit.residuals).max() < _NO_RESIDUAL:
-        raise InputError(
-            "The covariates, or ties, leave nothing to predict in the order of the events. Drop a "
-            "covariate, or check the times."
-        )
-    return Encoded(fit.residuals.T, study.y.names[1:], np.ones(1, int))
-
-
-def _encode(traits: Traits) -> Encoded:
-    """Numbers, with an indicator for each class. Of two classes, the second stands for both."""
-    if not traits.labels:
-        return Encoded(traits.values, traits.columns, np.arange(traits.width))
-    columns, names, origins = [], [], []
-    for j, (name, column) in enumerate(zip(traits.names, traits.values.T, strict=True)):
-        present = traits.classes(j) if j in traits.labels else np.empty(0, int)
-        if not len(present):
-            columns.append(column)
-            names.append(name)
-            origins.append(j)
-        indicated = present if len(present) > 2 else present[-1:]
-        for code in indicated:
-            columns.append(np.where(np.isnan(column), np.nan, column == code))
-            label = traits.labels[j][code]
-            names.append(f"{name}={label}" if isinstance(name, str) else label)
-            origins.append(j)
-    return Encoded(np.column_stack(columns), pd.Index(names), np.array(origins))
-
-
 def complete_cases(study: Study, notes: Notes) -> Study:
     """The joint statistic needs every response of a sample."""
     is_missing = np.isnan(study.y.values)
@@ -206,9 +145,9 @@ def complete_cases(study: Study, notes: Notes) -> Study:
     return study
 
 
-def check_pooling(study: Study, design: Design, options: Options) -> None:
-    check_delta(options.delta, design.q)
-    pooled = options.delta > 1 or (options.is_joint and design.q > 1)
+def check_pooling(study: Study, design: Design, settings: Settings) -> None:
+    check_delta(settings.delta, design.q)
+    pooled = settings.delta > 1 or (settings.is_joint and design.q > 1)
     if pooled and study.related.is_given and not design.between.all():
         raise InputError(
             "With groups or kinship each response has its own variance component, so they cannot "

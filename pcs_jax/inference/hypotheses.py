@@ -10,9 +10,9 @@ import numpy as np
 
 from pcs_jax.errors import FEWEST_DIMENSIONS, InputError
 from pcs_jax.inference.design import Design, explained_response
-from pcs_jax.inference.options import Options
 from pcs_jax.inference.subsample import Subsample
 from pcs_jax.notes import Notes, count, examples
+from pcs_jax.settings import Settings
 from pcs_jax.stats.basis import NEGLIGIBLE, Basis, Whitening, equalising, span
 from pcs_jax.stats.groups import between_groups, same_group, strata, within_groups
 from pcs_jax.stats.responses import Responses, find_patterns
@@ -32,28 +32,28 @@ class Hypotheses:
 
 
 def make_hypotheses(
-    design: Design, kinship: np.ndarray | None, options: Options, x: Subsample, notes: Notes
+    design: Design, kinship: np.ndarray | None, settings: Settings, x: Subsample, notes: Notes
 ) -> Hypotheses:
-    plain = design.plain if options.equal_var else equalising(design.plain, x.z)
+    plain = design.plain if settings.equal_var else equalising(design.plain, x.z)
     if design.groups is None and kinship is None:
         everyone = np.ones(design.q, bool)
-        hypotheses = Hypotheses(list(_sets(design, plain, everyone, options)), plain)
+        hypotheses = Hypotheses(list(_sets(design, plain, everyone, settings)), plain)
     else:
-        hypotheses = _related(design, replace(plain, groups=design.groups), kinship, options, x)
+        hypotheses = _related(design, replace(plain, groups=design.groups), kinship, settings, x)
     _check(hypotheses.sets, design, notes)
     return hypotheses
 
 
 def _related(
-    design: Design, plain: Basis, kinship: np.ndarray | None, options: Options, x: Subsample
+    design: Design, plain: Basis, kinship: np.ndarray | None, settings: Settings, x: Subsample
 ) -> Hypotheses:
     groups, varying = design.groups, ~design.between
     sets: list[Responses] = []
     components, random, fixed = np.ones(len(varying)), varying.copy(), np.zeros_like(varying)
     if groups is not None and design.between.any():
         common = between_groups(groups, _known_between(design, groups))
-        common = common if options.equal_var else equalising(common, x.z)
-        sets += _sets(design, common, design.between, options)
+        common = common if settings.equal_var else equalising(common, x.z)
+        sets += _sets(design, common, design.between, settings)
     if not varying.any():
         return Hypotheses(sets, common, components, Choice(random, fixed))
 
@@ -65,16 +65,16 @@ def _related(
     common = effect.whitened(min(np.median(components), LARGEST_COMPONENT))
     if groups is not None:
         within, y = within_groups(groups, plain), np.nan_to_num(design.y[:, varying])
-        choice = choose_strata(y, x.z, within, effect, components[varying], options.shrinkage)
+        choice = choose_strata(y, x.z, within, effect, components[varying], settings.shrinkage)
         random[varying], fixed[varying] = choice
-        sets += _sets(design, within, fixed & ~random, options)
-        sets += _sets(design, within, fixed & random, options, FIXED_FRACTION)
+        sets += _sets(design, within, fixed & ~random, settings)
+        sets += _sets(design, within, fixed & random, settings, FIXED_FRACTION)
         if (fixed & ~random).mean() > 0.5:
             common = within
     for component in np.unique(components[random]):
         basis, chosen = effect.whitened(component), random & (components == component)
-        sets += _sets(design, basis, chosen & ~fixed, options)
-        sets += _sets(design, basis, chosen & fixed, options, 1 - FIXED_FRACTION)
+        sets += _sets(design, basis, chosen & ~fixed, settings)
+        sets += _sets(design, basis, chosen & fixed, settings, 1 - FIXED_FRACTION)
     return Hypotheses(sets, common, components, Choice(random, fixed))
 
 
@@ -88,12 +88,12 @@ def _known_between(design: Design, groups: np.ndarray) -> np.ndarray:
 
 
 def _sets(
-    design: Design, basis: Basis, chosen: np.ndarray, options: Options, alpha_fraction: float = 1
+    design: Design, basis: Basis, chosen: np.ndarray, settings: Settings, alpha_fraction: float = 1
 ) -> Iterator[Responses]:
     """Unless they are pooled, incomplete responses are kept apart, so as not to slow the rest."""
     values = design.y if basis.averaging is None else design.by_group.values
     incomplete = np.isnan(values).any(0)
-    parts = [chosen & ~incomplete, chosen & incomplete] if options.delta == 1 else [chosen]
+    parts = [chosen & ~incomplete, chosen & incomplete] if settings.delta == 1 else [chosen]
     for at in map(np.flatnonzero, parts):
         if len(at):
             responses = Responses.of(basis, at, values[:, at], design.sizes[at])

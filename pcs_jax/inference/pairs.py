@@ -1,150 +1,164 @@
-"""Rows of H for a few variables, and their effects, in float64 from the variables' own values."""
+"""Pairs of a variable and a response, in float64 from the variables' own values.
 
-from collections.abc import Callable, Iterable, Iterator
+Every table's figures come from `Rows.describe`. The functions below only choose the pairs.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from pcs_jax.engine import hosts
-from pcs_jax.inference.first_pass import FirstPass
-from pcs_jax.stats.basis import NEGLIGIBLE, centre
-from pcs_jax.stats.cox import fit_cox
-from pcs_jax.stats.responses import Responses, restrictions
-
-T = TypeVar("T")
+from pcs_jax.inference.first_pass import Fitted, Test
+from pcs_jax.outcomes import outcome_of
+from pcs_jax.stats.basis import centre
 
 _VALUES_AT_A_TIME = 2_000_000
+_LISTED_AT_A_TIME = 256  # pairs, whose variables then meet all of their responses
+
+
+class Pairs(NamedTuple):
+    columns: np.ndarray
+    responses: np.ndarray  # by their places in the study
+    h: np.ndarray  # on the scale of the study's null law
+    figures: np.ndarray  # (pairs, 3) or, where only h was asked for, (pairs, 0)
+
+    @classmethod
+    def none(cls, *, effects: bool) -> Self:
+        return cls(np.empty(0, int), np.empty(0, int), np.empty(0), np.empty((0, 3 * effects)))
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def own_h(self) -> np.ndarray:
+        """In the response's own dimensions."""
+        return self.figures[:, 0]
+
+    @property
+    def effect(self) -> np.ndarray:
+        return self.figures[:, 1]
+
+    @property
+    def se(self) -> np.ndarray:
+        return self.figures[:, 2]
+
+    def take(self, chosen: np.ndarray) -> Self:
+        return type(self)(*(own[chosen] for own in self))
+
+    def strongest_by(self, *keys: np.ndarray) -> Self:
+        """One for each value of the `keys`, in their order. A tie goes to the earlier pair."""
+        order = np.lexsort([-np.abs(self.h), *reversed(keys)])
+        return self.take(order[np.diff([key[order] for key in keys], prepend=-1).any(0)])
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Some variables against one set of responses."""
+    """Some rows of H, for the responses of one test."""
 
-    responses: Responses
-    places: np.ndarray  # of the variables, among those that were asked for
-    h: np.ndarray  # (variables, responses)
+    fit: Fitted
+    test: Test
+    columns: np.ndarray
     values: np.ndarray  # (n, variables), with NaN where missing
 
+    @cached_property
+    def directions(self) -> np.ndarray:
+        return self.test.inverse.directions(centre(self.values).columns)
 
-class Strongest(NamedTuple):
-    """The strongest response of each variable that is selected or among the leaders."""
+    @cached_property
+    def own_h(self) -> np.ndarray:
+        """(variables, responses)."""
+        return self.test.responses.correlations(self.directions)
 
-    columns: np.ndarray  # rising
-    response: np.ndarray
-    h: np.ndarray
-    effect: np.ndarray
-    se: np.ndarray
+    @cached_property
+    def h(self) -> np.ndarray:
+        return self.test.responses.restated(self.own_h, self.fit.hypotheses.m)
 
-
-def each_rows(first: FirstPass, columns: np.ndarray, use: Callable[[Rows], T]) -> Iterator[T]:
-    """`use` of this host's part of the rising `columns`, a set of responses at a time."""
-    few = first.subset(columns)
-    with hosts.together():
-        for responses in first.hypotheses.sets:
-            yield from _each_rows_of_set(few, responses, use)
-
-
-def over_hosts(parts: Iterable[np.ndarray], width: int) -> np.ndarray:
-    """Every host's tables of `width` columns, end to end. It unpacks into those columns."""
-    return hosts.concatenate(np.vstack([np.empty((0, width)), *parts])).T
-
-
-def correlations(responses: Responses, directions: np.ndarray, m: int) -> np.ndarray:
-    """(variables, responses): h, stated for `m` dimensions."""
-    if responses.is_missing is None:
-        return responses.restated(directions.T @ responses.residuals, responses.basis.m, m)
-    h = np.empty((directions.shape[1], len(responses.columns)))
-    for part in responses.parts:
-        own = np.hstack(list(part.correlations(responses.residuals, directions)))
-        h[:, part.responses] = responses.restated(own.T, part.m, m)
-    return h
+    def describe(self, at: np.ndarray, chosen: np.ndarray, *, effects: bool) -> Pairs:
+        """The variables `at` some places here, each with its `chosen` response of the test."""
+        fit, responses, own_h = self.fit, self.test.responses, self.own_h[at, chosen].clip(-1, 1)
+        figures = np.empty((len(at), 0))
+        if effects:
+            effect, se = outcome_of(fit.study).effects(
+                fit.study.y, fit.design.covariates, responses, self.values[:, at], chosen
+            )
+            figures = np.column_stack([own_h, effect, se])
+        h = responses.restated(own_h, fit.hypotheses.m, chosen)
+        return Pairs(self.columns[at], responses.columns[chosen], h, figures)
 
 
-def _each_rows_of_set(
-    few: FirstPass, responses: Responses, use: Callable[[Rows], T]
-) -> Iterator[T]:
-    basis, inverse = responses.basis, few.inverse(responses.basis)
-    step = max(1, _VALUES_AT_A_TIME // (len(responses.columns) + basis.known.size))
+def strongest_pairs(
+    fit: Fitted, columns: np.ndarray, whole: np.ndarray
+) -> tuple[Pairs, np.ndarray]:
+    """The strongest of each of some rising `columns`; and the rows of H of a few of them."""
+    offers, h = [], np.zeros((len(whole), fit.design.q))
 
-    def rows(values: np.ndarray, start: int) -> Rows:
-        directions = inverse.directions(centre(values).columns)
-        h = correlations(responses, directions, few.hypotheses.m)
-        return Rows(responses, start + np.arange(len(h)), h, values)
+    def strongest(rows: Rows) -> tuple[np.ndarray, ...]:
+        pairs = rows.describe(np.arange(len(rows.h)), np.abs(rows.h).argmax(1), effects=True)
+        return *pairs, rows.h[np.isin(rows.columns, whole)]
 
-    def visit(values: np.ndarray, columns: slice) -> list[T]:
-        start, starts = few.engine.offset + columns.start, range(0, values.shape[1], step)
-        return [use(rows(values[:, i : i + step], start + i)) for i in starts]
-
-    for _, results in few.engine.each_values(visit):
-        yield from results
-
-
-def describe(
-    first: FirstPass, shown: np.ndarray, leaders: np.ndarray
-) -> tuple[np.ndarray, Strongest]:
-    """The leaders' rows of H, and the strongest response of each of the rising `shown`."""
-    row_of = np.full(len(shown), -1)
-    row_of[np.searchsorted(shown, leaders)] = np.arange(len(leaders))
-    leaders_h = np.zeros((len(leaders), first.design.q))
-
-    def summarise(rows: Rows) -> np.ndarray:
-        leading = row_of[rows.places] >= 0
-        at = np.ix_(row_of[rows.places[leading]], rows.responses.columns)
-        is_stronger = np.abs(rows.h[leading]) > np.abs(leaders_h[at])  # of a response's two tests
-        leaders_h[at] = np.where(is_stronger, rows.h[leading], leaders_h[at])
-        best = np.abs(rows.h).argmax(1)
-        h = rows.h[np.arange(len(best)), best]
-        if first.study.is_survival:
-            effect, se = _log_hazard_ratios(first, rows.values)
-        else:
-            effect, se = slopes(rows.responses, rows.values, best)
-        return np.column_stack([rows.places, rows.responses.columns[best], h, effect, se])
-
-    places, responses, h, effect, se = over_hosts(each_rows(first, shown, summarise), width=5)
-    # Each set of responses has offered its strongest. A tie goes to the earlier response.
-    order = np.lexsort([responses, -np.abs(h), places])
-    best = order[np.searchsorted(places[order], np.arange(len(shown)))]
-    strongest = Strongest(shown, responses[best].astype(int), h[best], effect[best], se[best])
-    return hosts.total(leaders_h), strongest
+    for test in fit.each_test():
+        at = np.ix_(np.argsort(whole), test.responses.columns)
+        empty = *Pairs.none(effects=True), np.empty((0, len(test.responses.columns)))
+        *pairs, own = _map_rows(fit, test, columns, strongest, empty)
+        offers.append(Pairs(*pairs))
+        h[at] = np.where(np.abs(own) > np.abs(h[at]), own, h[at])  # of a response's two tests
+    offered = Pairs.join(offers)
+    offered = offered.take(np.argsort(offered.responses, kind="stable"))
+    return offered.strongest_by(offered.columns), h
 
 
-def _log_hazard_ratios(first: FirstPass, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cox's model on each variable and the covariates, in the samples that have the variable."""
-    (n, k), covariates = values.shape, first.design.covariates
-    z, lengths = centre(values)
-    x = np.where(np.isnan(values), np.nan, z).T[:, :, None]
-    if covariates is not None:
-        x = np.concatenate([x, np.broadcast_to(covariates, (k, *covariates.shape))], axis=2)
-    fit = fit_cox(np.sqrt(n) * x, first.study.y.values)
-    scale = np.sqrt(n) / np.where(lengths > 0, lengths, np.nan)
-    return scale * fit.coef[:, 0], scale * np.sqrt(np.abs(np.linalg.inv(fit.information)[:, 0, 0]))
+def pairs_above(
+    fit: Fitted, test: Test, columns: np.ndarray, threshold: float, tally: Callable[[int], None]
+) -> Pairs:
+    """All those of some rising `columns`. `tally` is told of them as they are found."""
+
+    def above(rows: Rows) -> Pairs:
+        at, chosen = np.nonzero(np.abs(rows.h) > threshold)
+        tally(len(at))
+        return rows.describe(at, chosen, effects=False)
+
+    return Pairs(*_map_rows(fit, test, columns, above, Pairs.none(effects=False)))
 
 
-def slopes(
-    responses: Responses, values: np.ndarray, chosen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares of each variable's chosen response on it alone, in the samples that have both:
-    the slope, and its error."""
-    basis, is_missing = responses.basis, np.isnan(values)
-    z, lengths = centre(values)
-    if basis.averaging is not None:  # a group's mean is that of its samples that have the variable
-        observed = basis.on_units(~is_missing)
-        z, is_missing = basis.on_units(z) / np.where(observed > 0, observed, 1), observed == 0
-    if responses.is_missing is not None:
-        is_missing |= responses.is_missing[:, chosen]
-    x, y = basis.residuals(z), responses.residuals[:, chosen]
-    dimensions = np.full(len(chosen), basis.m)
-    if len(incomplete := np.flatnonzero(is_missing.any(0))):
-        for part in restrictions(basis, is_missing[:, incomplete]):
-            own = incomplete[part.responses]
-            x[:, own], y[:, own] = part.apply(x[:, own]), part.apply(y[:, own])
-            dimensions[own] = part.m
-    left = np.linalg.norm(x, axis=0)
-    with np.errstate(all="ignore"):
-        x /= np.where(left > NEGLIGIBLE**2, left, np.nan)
-        correlation = np.einsum("ij,ij->j", x, y)
-        unexplained = np.linalg.norm(y - correlation * x, axis=0)
-        ratio = responses.lengths[chosen] / lengths / left
-        freedom = np.where(dimensions > 1, dimensions - 1, np.nan)
-        return ratio * correlation, ratio * unexplained / np.sqrt(freedom)
+def listed_pairs(
+    fit: Fitted, test: Test, columns: np.ndarray, chosen: np.ndarray, *, effects: bool
+) -> Pairs:
+    """Each of the `columns` with its `chosen` response of the test, in the order of the columns."""
+    order = np.argsort(columns, kind="stable")
+    distinct, places = np.unique(columns[order], return_inverse=True)
+    chosen = chosen[order]
+    step = np.clip(_VALUES_AT_A_TIME // test.responses.basis.known.size, 1, _LISTED_AT_A_TIME)
+
+    def visit(values: np.ndarray, start: int) -> list[tuple[np.ndarray, ...]]:
+        parts: list[tuple[np.ndarray, ...]] = []
+        first, last = np.searchsorted(places, [start, start + values.shape[1]])
+        for some in (slice(i, min(i + step, last)) for i in range(first, last, step)):
+            variables, at = np.unique(places[some], return_inverse=True)
+            responses, own = np.unique(chosen[some], return_inverse=True)
+            few = test._replace(responses=test.responses.take(responses))
+            rows = Rows(fit, few, distinct[variables], values[:, variables - start])
+            parts.append(rows.describe(at, own, effects=effects))
+        return parts
+
+    return Pairs(*fit.engine.subset(distinct).map_values(visit, Pairs.none(effects=effects)))
+
+
+def _map_rows(
+    fit: Fitted,
+    test: Test,
+    columns: np.ndarray,
+    use: Callable[[Rows], tuple[np.ndarray, ...]],
+    empty: tuple[np.ndarray, ...],
+) -> tuple[np.ndarray, ...]:
+    responses = test.responses
+    step = max(1, _VALUES_AT_A_TIME // (len(responses.columns) + responses.basis.known.size))
+
+    def visit(values: np.ndarray, start: int) -> list[tuple[np.ndarray, ...]]:
+        own = columns[start : start + values.shape[1]]
+        parts = (slice(i, i + step) for i in range(0, len(own), step))
+        return [use(Rows(fit, test, own[some], values[:, some])) for some in parts]
+
+    return fit.engine.subset(columns).map_values(visit, empty)

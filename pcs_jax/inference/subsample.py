@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pcs_jax.engine import hosts
 from pcs_jax.engine.core import Engine
 from pcs_jax.stats.basis import Basis, centre, unit
 
@@ -19,27 +18,21 @@ class Subsample:
     """It is read on first use."""
 
     engine: Engine
-    p: int  # over all the hosts
     plain: Basis
 
     @cached_property
     def columns(self) -> np.ndarray:
-        source = self.engine.source
-        n, own = source.shape
-        size = self.p if self.p <= _ALL_UP_TO else _USUAL_SIZE
-        size = min(size, max(_MOST_VALUES // n, _FEWEST))
-        if source.is_resident and self.p > _ALL_UP_TO:
-            size = min(size, max(int(_FRACTION_READ * self.p), _FEWEST))
-        size = min(own, -(-size * own // self.p))
-        columns = source.spread(size, _FRACTION_READ) if size else np.empty(0, int)
-        if not len(columns):
-            columns = np.linspace(0, own, size, endpoint=False).astype(int)
-        return hosts.concatenate(self.engine.offset + columns)
+        p, source = self.engine.p, self.engine.source
+        size = p if p <= _ALL_UP_TO else _USUAL_SIZE
+        size = min(size, max(_MOST_VALUES // source.shape[0], _FEWEST))
+        if source.is_resident and p > _ALL_UP_TO:
+            size = min(size, max(int(_FRACTION_READ * p), _FEWEST))
+        return self.engine.spread(size, _FRACTION_READ)
 
     @cached_property
     def z(self) -> np.ndarray:
         """(n, k): centred, and of length 1. A constant is zero, as is one that a pass refuses."""
-        values = self.engine.values(self.columns)
+        values = self.engine.subset(self.columns).values()
         with np.errstate(all="ignore"):
             z, lengths = centre(values)
         z[:, np.isnan(lengths)] = 0

@@ -66,11 +66,6 @@ def _unlabelled(frame: pd.DataFrame, name: str) -> Table:
     return replace(from_frame(frame, name), rows=None, columns=None)
 
 
-def samples_only(ids: pd.Index, name: str) -> Table:
-    """A table with no variables, for other inputs to be paired with."""
-    return Table(name, Source(np.empty((len(ids), 0))), rows=_flat(ids))
-
-
 def from_store(store: Any, name: str) -> Table:
     if len(store.shape) != 2 or 0 in store.shape:
         raise InputError(
@@ -96,8 +91,8 @@ def from_frame(frame: pd.DataFrame, name: str) -> Table:
             words.append(Words(at, int(j), text))
     return replace(
         from_store(values, name),
-        rows=_flat(frame.index),
-        columns=_flat(frame.columns),
+        rows=flat_index(frame.index),
+        columns=flat_index(frame.columns),
         words=word_list(words),
         texts=_id_texts(frame) if any(dtype.kind != "f" for dtype in dtypes) else {},
     )
@@ -105,7 +100,7 @@ def from_frame(frame: pd.DataFrame, name: str) -> Table:
 
 def _id_texts(frame: pd.DataFrame) -> dict[int, pd.Index]:
     """Columns that are headed as ids, where float64 might not tell what they hold."""
-    columns = {j: frame.iloc[:, j] for j in headers.id_columns(_flat(frame.columns))}
+    columns = {j: frame.iloc[:, j] for j in headers.id_columns(flat_index(frame.columns))}
     return {
         j: pd.Index(column.astype(object).map(str).where(column.notna(), ""), object).rename(None)
         for j, column in columns.items()
@@ -113,7 +108,7 @@ def _id_texts(frame: pd.DataFrame) -> dict[int, pd.Index]:
     }
 
 
-def _flat(index: pd.Index) -> pd.Index:
+def flat_index(index: pd.Index) -> pd.Index:
     if index.nlevels == 1:
         return index
     if [headers.key(name) for name in index.names] == ["fid", "iid"]:

@@ -20,6 +20,24 @@ _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 
 
 def check_writable(path: str | os.PathLike) -> None:
+    """By trying, since permissions do not tell of a read-only disk."""
+    try:
+        _check_place(path)
+        if partial := _partial_file(path):
+            partial.touch(exist_ok=False)
+            partial.unlink()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error
+
+
+def _partial_file(path: str | os.PathLike) -> Path | None:
+    """Where it is written until it is complete; or None for a pipe or a device."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        return None
+    return Path(os.path.realpath(path)).with_name(f".{os.urandom(6).hex()}.partial")
+
+
+def _check_place(path: str | os.PathLike) -> None:
     folder = Path(path).parent
     if not folder.is_dir():
         raise InputError(f"Cannot write {path}: the folder {folder} does not exist. Create it.")
@@ -30,19 +48,17 @@ def check_writable(path: str | os.PathLike) -> None:
 @contextmanager
 def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
     """A file that replaces `path` only once it is complete and on disk."""
-    check_writable(path)
-    target = Path(os.path.realpath(path))
-    if target.exists() and not target.is_file():  # a pipe or a device must not be replaced
-        with open(target, "wb") as file:
+    _check_place(path)
+    if (partial := _partial_file(path)) is None:
+        with open(path, "wb") as file:
             yield file
         return
-    partial = target.with_name(f".{os.urandom(6).hex()}.partial")
     try:
         with open(partial, "xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        partial.replace(os.path.realpath(path))
     except OSError as error:
         reason = error.strerror or str(error)
         message = f"Cannot write {path}: {reason}. Any earlier file there is unchanged."

@@ -9,6 +9,7 @@ from typing import Any
 
 from pcs_jax.errors import InputError
 from pcs_jax.notes import examples
+from pcs_jax.settings import is_path
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _CONTAINERS = "|".join(map(re.escape, (".h5", ".hdf5", ".zarr", ".npz", *WORKBOOKS)))
@@ -27,21 +28,22 @@ def ending(path: Path) -> str:
     return Path(re.sub(r"\.b?gz$", "", path.name.lower())).suffix
 
 
+def is_same(a: object, b: object) -> bool:
+    if is_path(a) and is_path(b):
+        return os.path.realpath(a) == os.path.realpath(b)
+    return a is b
+
+
 def as_files(value: object) -> list[str]:
     """The files of a path, a pattern or a list of those; and none for anything else."""
     items: Sequence[Any] = value if isinstance(value, list | tuple) else [value]
-    if not all(isinstance(item, str | os.PathLike) for item in items):
+    if not all(map(is_path, items)):
         return []
     files = [file for item in items for file in _matches(os.fspath(item))]
     real = [os.path.realpath(file) for file in files]
     if twice := [file for i, file in enumerate(files) if real[i] in real[:i]]:
         raise InputError(f"X names {examples(twice)} twice. Give each file once.")
     return files
-
-
-def as_pattern(files: Sequence[str | os.PathLike]) -> str:
-    """The way back."""
-    return str(files[0]) if len(files) == 1 else "{" + ",".join(map(str, files)) + "}"
 
 
 def _matches(pattern: str) -> Iterator[str]:

@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Real
 
-from pcs_jax.algebra import DType, dot
+from pcs_jax.algebra import FLOAT32_RESIDUAL, DType, dot
 from pcs_jax.kernels.linalg import safe_rsqrt
 from pcs_jax.records import Counts, rounding
 
-# With less of its variance than this left by the covariates, a variable needs float64.
-FLOAT32_RESIDUAL = 1e-3
 _ARITHMETIC_NOISE = 1e-20  # the fraction of its variance that float64 can leave of an explained one
 
 

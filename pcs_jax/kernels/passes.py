@@ -25,7 +25,9 @@ from pcs_jax.records import (
     Counts,
     Gram,
     Incomplete,
+    Products,
     RowScores,
+    Strongest,
     Tiling,
 )
 
@@ -81,10 +83,8 @@ class Passes:
         peaks, (rho, norm), counts = self._scan(step, start, block)
         return RowScores(rho, norm, peaks, counts)
 
-    def score_incomplete(
-        self, block: Block, responses: Incomplete, leaders: int
-    ) -> tuple[Float[Array, "parts leaders p"], Float[Array, " p"]]:
-        """The largest |h| of each part, and the least that any pattern leaves of each direction."""
+    def score_incomplete(self, block: Block, responses: Incomplete, leaders: int) -> Strongest:
+        """The second pass, against responses that each have their own units."""
 
         def step(_: None, z: Array, gamma: Array) -> tuple[None, tuple[Array, Array]]:
             a = z if responses.matrix is None else self._dot(responses.matrix, z)
@@ -97,13 +97,15 @@ class Passes:
             by_part = h.at[responses.parts].get(mode="fill", fill_value=0)
             return None, (largest(by_part, leaders), jnp.where(squares == 0, 1, left.min(0)))
 
-        _, found, _ = self._scan(step, None, block)
-        return found
+        _, (h, least), counts = self._scan(step, None, block)
+        return Strongest(h, least, counts)
 
-    def project(self, block: Block, matrix: Float[Array, "m n"]) -> Float[Array, "m p"]:
+    def project(self, block: Block, matrix: Float[Array, "m n"]) -> Products:
         """`matrix @ z` for every column."""
-        _, products, _ = self._scan(lambda _, z, gamma: (None, self._dot(matrix, z)), None, block)
-        return products
+        _, values, counts = self._scan(
+            lambda _, z, gamma: (None, self._dot(matrix, z)), None, block
+        )
+        return Products(values, counts)
 
     def _dot(self, a: Array, b: Array) -> Array:
         return tensor_dot(a, b) if self.tiling.tensor_cores else dot(a, b)

@@ -135,7 +135,7 @@ def _answer(
 ) -> Answer:
     if request.delta is None:
         assert isinstance(passes, Passes)  # the native ones give scores alone
-        w = passes.project(Block(x), factor)
+        w = passes.project(Block(x), factor).values
         squares = (w * w).sum(0)
         inverse = safe_rsqrt(squares)
         return Answer(dot((w * inverse).T, v), squares * inverse, solver.matrix)

@@ -7,7 +7,16 @@ import numpy as np
 
 from pcs_jax.native import interface
 from pcs_jax.native.library import load
-from pcs_jax.records import Block, Conversion, Counts, Gram, Incomplete, RowScores
+from pcs_jax.records import (
+    Block,
+    Conversion,
+    Counts,
+    Gram,
+    Incomplete,
+    Products,
+    RowScores,
+    Strongest,
+)
 
 
 @dataclass(frozen=True)
@@ -35,18 +44,12 @@ class HostPasses:
         return Gram(lower, self._run("pcs_gram", block, job))
 
     def score(
-        self,
-        block: Block,
-        factor: np.ndarray | None,
-        targets: np.ndarray,
-        delta: int | None,
-        out: tuple[np.ndarray, np.ndarray],
+        self, block: Block, factor: np.ndarray | None, targets: np.ndarray, delta: int | None
     ) -> RowScores:
-        """`out` receives rho and the norms. Its arrays are contiguous, in the working type."""
         factor = None if factor is None else self.hold(factor)
         targets = self.hold(targets)
         sets, q, _ = targets.shape
-        rho, norm = out
+        rho, norm = np.empty((2, block.x.shape[1]), self.conversion.dtype)
         peaks = np.empty(sets, self.conversion.dtype)
         job = interface.ScoreJob(
             factor=interface.address(factor),
@@ -62,9 +65,7 @@ class HostPasses:
         )
         return RowScores(rho, norm, peaks, self._run("pcs_score", block, job))
 
-    def score_incomplete(
-        self, block: Block, responses: Incomplete, leaders: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def score_incomplete(self, block: Block, responses: Incomplete, leaders: int) -> Strongest:
         held = [None if own is None else self.hold(own) for own in responses]
         (parts, longest), p = responses.parts.shape, block.x.shape[1]
         out, least = (np.empty(shape, self.conversion.dtype) for shape in ((parts, leaders, p), p))
@@ -80,17 +81,15 @@ class HostPasses:
             out=interface.address(out),
             least=interface.address(least),
         )
-        self._run("pcs_score_incomplete", block, job)
-        return out, least
+        return Strongest(out, least, self._run("pcs_score_incomplete", block, job))
 
-    def project(self, block: Block, matrix: np.ndarray) -> np.ndarray:
+    def project(self, block: Block, matrix: np.ndarray) -> Products:
         matrix = self.hold(matrix)
         out = np.empty((len(matrix), block.x.shape[1]), self.conversion.dtype)
         job = interface.ProjectJob(
             matrix=interface.address(matrix), rows=len(matrix), out=interface.address(out)
         )
-        self._run("pcs_project", block, job)
-        return out
+        return Products(out, self._run("pcs_project", block, job))
 
     def _run(self, function: str, block: Block, job: Structure) -> Counts:
         x = _readable(block.x)

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from pcs_jax.errors import InputError
 from pcs_jax.io.study.values import Traits
 from pcs_jax.notes import Notes, examples
+from pcs_jax.outcomes import Outcome
 from pcs_jax.predictor.covariates import appended, as_trained, indicator_columns, with_seen_levels
 from pcs_jax.predictor.panel import Panel
-from pcs_jax.predictor.second_stage import COX, Linear, column_means, filled, fit_second_stage
-from pcs_jax.stats.cox import baseline_hazard
+from pcs_jax.stats.linear import Linear, column_means, filled
 
 
 class Cohort(NamedTuple):
@@ -51,7 +51,7 @@ class Cohort(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    kind: str
+    outcome: Outcome
     panel: Panel
     responses: list[str] | None
     training: Cohort
@@ -60,29 +60,25 @@ class Model:
 
     @classmethod
     def fit(
-        cls, kind: str, estimator: object, panel: Panel, responses: list[str] | None, on: Cohort
+        cls,
+        outcome: Outcome,
+        estimator: object,
+        panel: Panel,
+        responses: list[str] | None,
+        on: Cohort,
     ) -> Self:
         on, fill = on._replace(covariates=with_seen_levels(on.covariates)), column_means(on.x)
         covariates = indicator_columns(on.covariates)
-        fitted = fit_second_stage(estimator, kind, filled(on.x, fill), covariates, on.y)
-        return cls(kind, panel, responses, on, fill, fitted)
+        fitted = outcome.fit(estimator, filled(on.x, fill), covariates, on.y)
+        return cls(outcome, panel, responses, on, fill, fitted)
 
     def survival(self, risk: np.ndarray, times: ArrayLike | None) -> pd.DataFrame:
         """For each `risk`, the chance of no event up to `times`: by default, training's events'."""
-        x, outcome, covariates = self.training
-        if self.kind != COX or not isinstance(self.second_stage, Linear):
+        x, y, covariates = self.training
+        if not isinstance(self.second_stage, Linear):
             raise InputError("Only the built-in Cox models give survival curves.")
         columns = np.hstack([filled(x, self.fill), indicator_columns(covariates)])
-        hazard = baseline_hazard(outcome, self.second_stage.predict(columns))
-        times = hazard.times if times is None else np.atleast_1d(np.asarray(times, float))
-        if times.ndim > 1 or not ((times >= 0) & (times <= outcome[:, 1].max())).all():
-            raise InputError(
-                f"The model knows survival from time 0 to {outcome[:, 1].max():g}, its longest "
-                "follow-up. Ask for times in that range, and in the same units."
-            )
-        with np.errstate(over="ignore", divide="ignore"):
-            curves = np.exp(-np.exp(risk[:, None] + np.log(hazard.at(times))))
-        return pd.DataFrame(curves, columns=pd.Index(times, name="time"))
+        return self.outcome.survival(y, self.second_stage.predict(columns), risk, times)
 
     def columns(self, x: np.ndarray, covariates: Traits, samples: pd.Index) -> np.ndarray:
         """What the second stage takes for new `samples`."""

@@ -14,11 +14,12 @@ import pandas as pd
 from pcs_jax.errors import InputError
 from pcs_jax.io.output import atomic_write
 from pcs_jax.io.study.values import Traits
+from pcs_jax.outcomes import BY_NAME
 from pcs_jax.predictor.covariates import no_covariates
 from pcs_jax.predictor.model import Cohort, Model
 from pcs_jax.predictor.panel import Panel
-from pcs_jax.predictor.second_stage import Linear
 from pcs_jax.predictor.variants import Alleles, Site, Variant
+from pcs_jax.stats.linear import Linear
 
 FORMAT, VERSION = "pcs_jax model", 3
 
@@ -32,7 +33,7 @@ def write_model(model: Model, options: dict[str, Any], path: str | os.PathLike) 
             "or 'ridge', or keep this model with your own tools."
         )
     content = {
-        "kind": model.kind,
+        "kind": model.outcome.name,
         "options": options,
         "panel": _stored_panel(model.panel),
         "responses": model.responses,
@@ -93,7 +94,7 @@ def _rebuild(content: dict[str, Any]) -> Model:
     classes = None if content["classes"] is None else np.array(content["classes"])
     covariates = _rebuild_covariates(content.get("covariates", []), len(content["x"]))
     return Model(
-        kind=content["kind"],
+        outcome=BY_NAME[content["kind"]],
         panel=_rebuild_panel(content["panel"]),
         responses=content["responses"],
         training=Cohort(floats("x"), np.array(content["y"]), covariates),

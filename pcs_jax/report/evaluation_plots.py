@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from pcs_jax.outcomes import Classes, Numbers, Survival
 from pcs_jax.predictor.evaluation import Evaluation
 from pcs_jax.report.plots import BLUE, GREY, ORANGE, PALE, bare_axis, name_ticks
 from pcs_jax.stats.cox import kaplan_meier
@@ -28,20 +29,18 @@ def plot_error(evaluation: Evaluation, ax: Axes) -> None:
     ax.set(
         xlabel="variables in the panel, k", ylabel="error, as a fraction of guessing", ylim=(0, top)
     )
-    if evaluation._is_survival:
+    if "concordance" in curve:
         ax.twinx().set(ylim=(1, 1 - top / 2), ylabel="concordance")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
 
 
 def plot_predictions(evaluation: Evaluation, ax: Axes) -> None:
-    table = evaluation.predictions().query("repeat == 0")
-    if evaluation._is_survival:
-        _risk_groups(table, bare_axis(ax))
-        return
-    if evaluation.classes is not None:
-        _confusion(table, evaluation.classes, ax)
-        return
+    plot, _ = PREDICTIONS[evaluation._outcome.name]
+    plot(evaluation, evaluation.predictions().query("repeat == 0"), ax)
+
+
+def _scatter(evaluation: Evaluation, table: pd.DataFrame, ax: Axes) -> None:
     ax, values, unit = bare_axis(ax), table[["observed", "predicted"]], ""
     if len(evaluation.responses) > 1:
         observed = table.groupby("response")["observed"]
@@ -62,8 +61,9 @@ def plot_predictions(evaluation: Evaluation, ax: Axes) -> None:
     ax.set(xlim=(min(limits), max(limits)), ylim=(min(limits), max(limits)))
 
 
-def _risk_groups(table: pd.DataFrame, ax: Axes) -> None:
+def _risk_groups(evaluation: Evaluation, table: pd.DataFrame, ax: Axes) -> None:
     """Kaplan and Meier's curves. Each fold has its own model, so risks are ranked within it."""
+    ax = bare_axis(ax)
     styles = _THIRDS if len(table) >= _FEWEST_FOR_THIRDS else _THIRDS[::2]
     folds = table.groupby("fold")["risk"]
     groups = (len(styles) * (folds.rank() - 0.5) / folds.transform("size")).astype(int)
@@ -78,7 +78,8 @@ def _risk_groups(table: pd.DataFrame, ax: Axes) -> None:
     ax.legend(frameon=False, fontsize="small")
 
 
-def _confusion(table: pd.DataFrame, classes: pd.Index, ax: Axes) -> None:
+def _confusion(evaluation: Evaluation, table: pd.DataFrame, ax: Axes) -> None:
+    classes = pd.Index(evaluation.classes)
     counts = pd.crosstab(table["observed"], table["predicted"])
     counts = counts.reindex(index=classes, columns=classes, fill_value=0).to_numpy()
     fractions = counts / counts.sum(1, keepdims=True)
@@ -101,3 +102,15 @@ def plot_stability(evaluation: Evaluation, ax: Axes) -> None:
     name_ticks(ax.yaxis, np.arange(len(table)), table["variable"])
     ax.set(xlabel="folds that chose it", xlim=(0, 1), ylim=(max(len(table), 6) - 0.4, -0.6))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
+
+
+_EACH_SAMPLE = "Each sample, predicted without its own fold."
+# For each kind of outcome, the plot and its caption.
+PREDICTIONS = {
+    Numbers.name: (_scatter, _EACH_SAMPLE),
+    Classes.name: (_confusion, _EACH_SAMPLE),
+    Survival.name: (
+        _risk_groups,
+        "Kaplan-Meier curves by the risk predicted without a sample's fold. Ticks are censored.",
+    ),
+}

@@ -101,13 +101,8 @@ def _leads_body(result: LeadsSummary) -> str:
 def _evaluation_body(result: "Evaluation") -> str:
     from pcs_jax.report import evaluation_plots
 
-    predicted = "Each sample, predicted without its own fold."
-    if result._is_survival:
-        predicted = (
-            "Kaplan-Meier curves by the risk predicted without a sample's fold. Ticks are censored."
-        )
     return _template("evaluation.html").substitute(
-        predicted=predicted,
+        predicted=evaluation_plots.PREDICTIONS[result._outcome.name][1],
         k=result.k,
         error=_image(evaluation_plots.plot_error, result, _FULL, height=3.2),
         predictions=_image(evaluation_plots.plot_predictions, result, _HALF, height=4.4),

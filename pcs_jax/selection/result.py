@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax.inference.options import Options
-from pcs_jax.inference.pairs import Strongest
+from pcs_jax.errors import check_truth
+from pcs_jax.inference.pairs import Pairs
 from pcs_jax.io import loci
 from pcs_jax.io.output import write_table
 from pcs_jax.lazy import pd
@@ -66,11 +66,10 @@ class ScreenResult:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _test: Significance
-    _options: Options
     _indexed: bool  # whether an index was searched
     _leaders: np.ndarray  # the best-ranked columns, selected or not
     _leaders_h: np.ndarray  # their rows of H
-    _best: Strongest
+    _best: Pairs  # the strongest of each variable that is selected or among the leaders
     _loci: pd.DataFrame | None
     _scope: str
     _allowances: tuple[str, ...]  # what the test allowed for, in words
@@ -98,6 +97,7 @@ class ScreenResult:
 
     def to_frame(self, all_variables: bool = False) -> pd.DataFrame:
         """The selected variables, best first; or all of them, in the order of X."""
+        check_truth("all_variables", all_variables)
         return self._all_rows(0, len(self.rho)) if all_variables else self._rows(self.selected)
 
     def save(self, path: str | os.PathLike, all_variables: bool = False) -> None:
@@ -108,6 +108,7 @@ class ScreenResult:
             for start in range(0, p, _ROWS_AT_A_TIME):
                 yield self._all_rows(start, min(start + _ROWS_AT_A_TIME, p))
 
+        check_truth("all_variables", all_variables)
         write_table(pieces() if all_variables else [self.to_frame()], path)
 
     @cached_property
@@ -130,28 +131,30 @@ class ScreenResult:
         if self.qvalue is not None:
             table["qvalue"] = self.qvalue[columns]
         table["weight"] = self.weight[columns]
-        table |= {"response": strongest.response, "h": strongest.h}
+        table |= {name: strongest[name] for name in ("response", "h")}
         if self.refined_weight is not None:
             table |= {"refined_weight": self.refined_weight[columns], "pvalue_of": "one-pass rho"}
         if selected is not None:
             table["selected"] = selected
-        table |= {"effect": strongest.effect, "se": strongest.se}
+        table |= {name: strongest[name] for name in ("effect", "se")}
         table |= loci.describe(self._loci, columns)
         return pd.DataFrame(table, copy=False)
 
-    def _strongest(self, columns: np.ndarray) -> Strongest:
+    def _strongest(self, columns: np.ndarray) -> dict[str, Any]:
         """With the responses by name, and NaN for the variables that were not described."""
         best = self._best
         at = np.searchsorted(best.columns, columns).clip(max=len(best.columns) - 1)
         known = best.columns[at] == columns
         if self.responses.dtype.kind in "iu":
-            numbers = self.responses.to_numpy(np.int64)[best.response]
+            numbers = self.responses.to_numpy(np.int64)[best.responses]
             response = pd.arrays.IntegerArray(numbers[at], ~known)
         else:
-            names = self.responses[best.response].map(str).array
+            names = self.responses[best.responses].map(str).array
             response = names.take(np.where(known, at, -1), allow_fill=True)
-        h, effect, se = (np.where(known, own[at], np.nan) for own in (best.h, best.effect, best.se))
-        return Strongest(columns, response, h, effect, se)
+        figures = {"h": best.h, "effect": best.effect, "se": best.se}
+        return {"response": response} | {
+            name: np.where(known, own[at], np.nan) for name, own in figures.items()
+        }
 
     def _preview(self, rows: int) -> pd.DataFrame:
         return pd.DataFrame(self._preview_cells(rows))
@@ -170,7 +173,7 @@ class ScreenResult:
             if values is not None:
                 cells[name] = [f"{value:.3g}" for value in values[columns]]
         return cells | {
-            "response": [summary.short_name(responses[j]) for j in best.response[at]],
+            "response": [summary.short_name(responses[j]) for j in best.responses[at]],
             "h": [f"{h:+.4f}" for h in best.h[at]],
             "effect": [f"{effect:+.4g}" for effect in best.effect[at]],
             "se": [f"{se:.3g}" for se in best.se[at]],
@@ -183,7 +186,7 @@ class ScreenResult:
     def _conclusion(self) -> list[str]:
         lines = [
             self._scope,
-            *summary.conclusion(self.selected, self._test, self._options),
+            *summary.conclusion(self.selected, self._test, self.options),
             *map(printable, self._allowances),
             f"The inflation of h² is {self.inflation:.2f}, where chance gives 1.",
         ]
@@ -193,7 +196,7 @@ class ScreenResult:
             return lines
         if not self._indexed:
             return [*lines, summary.NO_INDEX]
-        return [*lines, summary.index_quality(self.hit_rate, self.recall, self._options)]
+        return [*lines, summary.index_quality(self.hit_rate, self.recall, self.options)]
 
     def __repr__(self) -> str:
         more = len(self.selected) - summary.ROWS

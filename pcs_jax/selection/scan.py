@@ -1,154 +1,98 @@
 """Scoring the pairs that lie in a window, and no others."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.engine import hosts
+from pcs_jax.engine import precision
 from pcs_jax.engine.core import Engine
-from pcs_jax.engine.dispatch import Operands
-from pcs_jax.engine.segments import ROWS_AT_A_TIME, Piece, Segments
-from pcs_jax.inference.diagnostics.diagnose import note_variables
-from pcs_jax.inference.first_pass import FirstPass
-from pcs_jax.inference.inverse import Inverse
-from pcs_jax.inference.pairs import slopes
+from pcs_jax.engine.segments import Piece, Segments
+from pcs_jax.inference.first_pass import Fitted, Test, check_usable
 from pcs_jax.inference.second_pass import has_a_part
-from pcs_jax.notes import Notes
-from pcs_jax.selection.windows import Cut, Windows
-from pcs_jax.stats.basis import centre, unit
-from pcs_jax.stats.responses import Responses
-
-T = TypeVar("T")
+from pcs_jax.io.study.windows import Windows
+from pcs_jax.records import RowScores
 
 _TIE = 1e-6  # scores so close are those of copies, of which the first in genome order leads
-_VALUES_AT_A_TIME = 2_000_000
-
-
-class Scores(NamedTuple):
-    """Some responses against some variables that are in all of their windows."""
-
-    responses: np.ndarray  # by their places in the set
-    columns: np.ndarray
-    h: np.ndarray  # (responses, columns): |h|, each in its response's own dimensions
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """One set of responses, with the variables in its windows checked."""
+    """One test, with the variables in its windows weighed."""
 
     engine: Engine
-    inverse: Inverse
-    responses: Responses
-    windows: Windows  # of these responses
+    test: Test
+    windows: Windows  # of its responses
     norm: np.ndarray  # (p,): D; or 0 for a variable that is unusable, or in no window
+    scores: RowScores  # of the pass that found those
 
-    def segments(self, cut: Cut) -> Segments:
-        engine = replace(self.engine.subset(cut.columns), progress=self.engine.progress)
-        return Segments(engine, cut.segments)
+    def segments(self, windows: Windows, engine: Engine | None = None) -> Segments:
+        columns = np.flatnonzero(windows.covered() & (self.norm > 0))
+        places = windows.places[columns]
+        return Segments.of(engine or self.engine, columns, places, windows.starts, windows.stops)
 
-    def each_scores(self, use: Callable[[Scores], T]) -> Iterator[T]:
-        """For this host's variables, in any order. `use` runs on the worker threads."""
-        cut, responses = self.windows.cut(self.norm > 0), self.responses
-        segments, is_complete = self.segments(cut), responses.is_missing is None
-        if is_complete:
-            matrix = np.ascontiguousarray(
-                self.inverse.targets(responses.residuals), self.engine.dtype
-            )
-        else:  # little of a direction may be left on a response's own samples
-            matrix, segments.engine.dtype = self.inverse.whole(), np.float64
+    def map_scores(
+        self,
+        use: Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, ...]],
+        empty: tuple[np.ndarray, ...],
+    ) -> tuple[np.ndarray, ...]:
+        """The table that `use` makes of some responses, some columns in all of their windows, and
+        their |h| in each response's own dimensions. It runs on the worker threads."""
+        (responses, inverse), engine = self.test, self.engine
+        if is_complete := responses.is_missing is None:
+            matrix = np.ascontiguousarray(inverse.targets(responses.residuals), engine.dtype)
+        else:
+            matrix, engine = inverse.whole(), precision.for_remainders(engine)
 
-        def score(piece: Piece) -> list[T]:
-            columns, covering = cut.columns[piece.columns], cut.covering(piece.segment)
-            directions = None if is_complete else piece.products(matrix) / self.norm[columns]
-            results = []
-            for start in range(0, len(covering), ROWS_AT_A_TIME):
-                some = covering[start : start + ROWS_AT_A_TIME]
+        def score(piece: Piece) -> list[tuple[np.ndarray, ...]]:
+            norm, parts = self.norm[piece.columns].astype(matrix.dtype), []
+            directions = None if is_complete else piece.project(matrix) / norm
+            for some in piece.windows:
                 if directions is None:
-                    h = piece.products(matrix[some]) / self.norm[columns].astype(matrix.dtype)
+                    h = piece.project(matrix[some]) / norm
                 else:
-                    h = _incomplete(responses.take(some), directions)
-                results.append(use(Scores(some, columns, np.abs(h, out=h))))
-            return results
+                    h = responses.take(some).correlations(directions).T
+                parts.append(use(some, piece.columns, np.abs(h, out=h)))
+            return parts
 
-        operands = Operands(responses=min(len(responses.columns), ROWS_AT_A_TIME))
-        with hosts.together():
-            for results in segments.each_piece("Scoring", score, operands):
-                yield from results
+        return self.segments(self.windows, engine).map_pieces(score, empty)
 
     def leads(self) -> np.ndarray:
         """The column of each response's strongest variable, or -1 if it has none."""
-        places, q = self.windows.places, len(self.responses.columns)
-        best, leads = np.zeros(q), np.full(q, -1)
+        places, q = self.windows.places, len(self.windows.starts)
 
-        def strongest(scores: Scores) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            peaks, order = scores.h.max(1), np.argsort(places[scores.columns])
-            is_tied = scores.h >= peaks[:, None] - _TIE
-            return scores.responses, peaks, scores.columns[order[is_tied[:, order].argmax(1)]]
+        def strongest(
+            some: np.ndarray, columns: np.ndarray, h: np.ndarray
+        ) -> tuple[np.ndarray, ...]:
+            peaks, order = h.max(1), np.argsort(places[columns])
+            is_tied = h >= peaks[:, None] - _TIE
+            return some, columns[order[is_tied[:, order].argmax(1)]], peaks.astype(float)
 
-        def offer(at: np.ndarray, peaks: np.ndarray, columns: np.ndarray) -> None:
-            is_earlier = (leads[at] < 0) | (places[columns] < places[leads[at]])
-            wins = (columns >= 0) & (peaks > best[at] + np.where(is_earlier, -_TIE, _TIE))
-            best[at[wins]], leads[at[wins]] = peaks[wins], columns[wins]
-
-        for found in self.each_scores(strongest):
-            offer(*found)
-        every_hosts = list(zip(hosts.stack(best.copy()), hosts.stack(leads.copy()), strict=True))
-        best[:], leads[:] = 0, -1
-        for peaks, columns in every_hosts:
-            offer(np.arange(q), peaks, columns)
+        none = np.empty(0, int)
+        responses, columns, peaks = self.map_scores(strongest, (none, none, np.empty(0)))
+        best, earliest = np.zeros(q), np.full(q, len(places))
+        np.maximum.at(best, responses, peaks)
+        is_tied = peaks >= best[responses] - _TIE
+        np.minimum.at(earliest, responses[is_tied], places[columns[is_tied]])
+        leads, is_lead = np.full(q, -1), places[columns] == earliest[responses]
+        leads[responses[is_lead]] = columns[is_lead]
         return leads
 
-    def exact(self, chosen: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The h of some pairs in float64, each in its response's own dimensions."""
-        h = np.empty(len(columns))
-        for pairs, values, at in self._each_values(columns):
-            directions = self.inverse.directions(centre(values).columns)[:, at]
-            directions = unit(self.responses.restricted(directions, chosen[pairs]))
-            h[pairs] = (directions * self.responses.residuals[:, chosen[pairs]]).sum(0)
-        return h.clip(-1, 1)
 
-    def slopes(self, chosen: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """(2, pairs): their effects and standard errors."""
-        found = np.empty((2, len(columns)))
-        for pairs, values, at in self._each_values(columns):
-            found[:, pairs] = slopes(self.responses, values[:, at], chosen[pairs])
-        return found
-
-    def _each_values(self, columns: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """Some places among `columns`, their distinct variables, and which of those each is."""
-        order = np.argsort(columns)
-        step = max(1, _VALUES_AT_A_TIME // self.responses.basis.known.size)
-        for start in range(0, len(order), step):
-            distinct, at = np.unique(columns[order[start : start + step]], return_inverse=True)
-            yield order[start : start + step], self.engine.values(distinct), at
-
-    def restated(self, h: np.ndarray, chosen: np.ndarray, common_m: int) -> np.ndarray:
-        """Each row of `h`, which is of its `chosen` response, as `screen` would state it."""
-        dimensions, restated = self.responses.dimensions[chosen], np.empty_like(h)
-        for m in np.unique(dimensions):
-            restated[dimensions == m] = self.responses.restated(h[dimensions == m], m, common_m)
-        return restated
+def windows_of(fit: Fitted) -> Windows:
+    """One for each response."""
+    if fit.study.windows is None:
+        return Windows.everything(fit.engine.p, fit.design.q)
+    return fit.study.windows.take(fit.design.traits)
 
 
-def each_scan(first: FirstPass, windows: Windows, notes: Notes) -> Iterator[Scan]:
-    """It notes what the windows' variables hold. `windows` are those of the study's traits."""
-    windows, nothing = windows.take(first.design.traits), np.zeros((1, 1, first.study.n))
-    columns = windows.cut().columns
-    for responses in first.hypotheses.sets if len(columns) else []:
-        inverse, norm = first.inverse(responses.basis), np.zeros(len(windows.places))
-        checked = first.engine.subset(columns)
-        scores = checked.score(inverse.factor, nothing, delta=1)
-        if responses is first.hypotheses.sets[0]:
-            note_variables(first, scores, notes)
-        norm[columns] = scores.norm * (has_a_part(scores.norm) | (not responses.basis.is_stratum))
-        engine = replace(first.engine, dtype=checked.dtype)
-        yield Scan(engine, inverse, responses, windows.take(responses.columns), norm)
-
-
-def _incomplete(responses: Responses, directions: np.ndarray) -> np.ndarray:
-    h = np.empty((len(responses.columns), directions.shape[1]))
-    for part in responses.parts:
-        h[part.responses] = np.hstack(list(part.correlations(responses.residuals, directions)))
-    return h
+def each_scan(fit: Fitted) -> Iterator[Scan]:
+    """There is none if the windows are all empty."""
+    windows, n = windows_of(fit), fit.study.n
+    columns = np.flatnonzero(windows.covered())
+    for test in fit.each_test() if len(columns) else ():
+        scores = fit.engine.subset(columns).score(test.inverse.factor, np.zeros((1, 1, n)), delta=1)
+        check_usable(scores.counts, n * len(columns))
+        norm, is_stratum = np.zeros(fit.engine.p), test.responses.basis.is_stratum
+        norm[columns] = scores.norm * (has_a_part(scores.norm) | (not is_stratum))
+        yield Scan(fit.engine, test, windows.take(test.responses.columns), norm, scores)

@@ -1,14 +1,14 @@
 """A result in plain words, for the terminal, the notebook and the report."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pcs_jax.inference.design import Design
 from pcs_jax.inference.emptied import describe_emptied
-from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.inference.hypotheses import Hypotheses
-from pcs_jax.inference.options import Options
 from pcs_jax.notes import count, examples, printable
 from pcs_jax.stats.rates import Significance
 
@@ -16,39 +16,37 @@ ROWS = 10
 _NEAR_UNDERFLOW = -300  # a power of ten
 MANY_RESPONSES = 10
 TO_LEADS = "For a result for each response, with its own lead variable, use leads (pcs leads)."
-HAZARD_RATIO = "The effect is the log of the hazard ratio for one unit."
 NO_INDEX = "No FAISS index would help this study, so the exact search ran."
 
 
-def scope(first: FirstPass) -> str:
-    hardware, (n, p) = first.engine.hardware, first.study.x.shape
+def scope(fit: Fitted) -> str:
+    hardware, (n, p) = fit.engine.hardware, fit.study.x.shape
     return (
-        f"Screened {count(p, 'variable')} against {count(first.design.q, 'response')} "
+        f"Screened {count(p, 'variable')} against {count(fit.design.q, 'response')} "
         f"in {count(n, 'sample')}, on {hardware} with the {hardware.kernels} kernels."
     )
 
 
-def conclusion(selected: np.ndarray, test: Significance, options: Options) -> list[str]:
-    rate = "a false discovery rate" if options.error_rate == "fdr" else "a family-wise error rate"
-    level = f"at {rate} of {100 * options.alpha:g}%"
-    if options.permutations:
-        level += f", by {count(options.permutations, 'permutation')}"
+def conclusion(selected: np.ndarray, test: Significance, options: dict[str, Any]) -> list[str]:
+    permutations, rank_by = options["permutations"], options["rank_by"]
+    rate = "a false discovery rate" if test.error_rate == "fdr" else "a family-wise error rate"
+    level = f"at {rate} of {100 * test.alpha:g}%"
+    if permutations:
+        level += f", by {count(permutations, 'permutation')}"
     if math.isfinite(test.threshold):
         level += f" (rho above {test.threshold:.3f})"
     found = int(np.isin(selected, test.significant).sum())
-    if options.top_k is not None:
-        order = "rho" if options.rank_by == "rho" else f"the {options.rank_by} ranking"
+    if options["top_k"] is not None:
+        order = "rho" if rank_by == "rho" else f"the {rank_by} ranking"
         lines = [f"Kept the top {len(selected):,} by {order}; {found:,} significant {level}."]
     elif found:
         verb = "is" if found == 1 else "are"
         lines = [f"{count(found, 'variable')} {verb} significant {level}."]
     else:
-        steps = _next_steps(options.shrinkage)
+        steps = _next_steps(options["shrinkage"])
         lines = [f"No variable is significant {level}.", f"The best-ranked follow. Next, {steps}."]
-    if options.rank_by in ("refined", "predictive"):
-        lines.append(
-            f"P-values belong to the one-pass score rho, not to the {options.rank_by} ranking."
-        )
+    if rank_by in ("refined", "predictive"):
+        lines.append(f"P-values belong to the one-pass score rho, not to the {rank_by} ranking.")
     return lines
 
 
@@ -61,18 +59,16 @@ def _next_steps(shrinkage: float) -> str:
     return steps
 
 
-def the_test(first: FirstPass) -> list[str]:
-    """What it allowed for, besides any covariates."""
-    design, options, lines = first.design, first.options, []
-    if first.study.is_survival:
-        lines.append(first.study.events)
-    if options.transform and design.is_numeric.any():
+def the_test(fit: Fitted) -> list[str]:
+    """What it allowed for."""
+    design, settings, lines = fit.design, fit.settings, fit.study.account
+    if settings.transform and design.is_numeric.any():
         lines.append("Numeric responses became normal quantiles, which are the units of effect.")
-    if not options.equal_var:
+    if not settings.equal_var:
         lines.append("Weighted each sample by the inverse of its variance in X.")
     if design.emptied is not None:
-        lines.append(describe_emptied(design.emptied, first.study.x))
-    return lines + _related_samples(design, first.hypotheses)
+        lines.append(describe_emptied(design.emptied, fit.study.x))
+    return lines + _related_samples(design, fit.hypotheses)
 
 
 def _related_samples(design: Design, hypotheses: Hypotheses) -> list[str]:
@@ -100,8 +96,8 @@ def _related_samples(design: Design, hypotheses: Hypotheses) -> list[str]:
     return lines
 
 
-def index_quality(hit_rate: float, recall: float, options: Options) -> str:
-    level = "the threshold" if options.top_k is None else "the weakest score kept"
+def index_quality(hit_rate: float, recall: float, options: dict[str, Any]) -> str:
+    level = "the threshold" if options["top_k"] is None else "the weakest score kept"
     return (
         f"FAISS finds {hit_rate:.1%} of links right at {level}, and gave the exact score for "
         f"{recall:.0%} of a sample of all variables. The scores shown are exact."

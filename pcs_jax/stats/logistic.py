@@ -5,6 +5,8 @@ import numpy as np
 _MOST_STEPS = 100
 _CONVERGED = 1e-9  # the fall in the loss that the next step promises
 _SHORTEST_STEP = 1e-6
+_MOST_TO_FACTORISE = 200  # coefficients
+_STEP_TOLERANCE = 1e-2  # an inexact step only costs another
 
 
 def probabilities(logits: np.ndarray) -> np.ndarray:
@@ -27,8 +29,8 @@ def fit_logistic(
     They minimise the negative log likelihood plus half of `penalties` times their squares. `start`
     may give the first few rows.
     """
-    (n, d), width = x.shape, 1 if indicators.shape[1] == 2 else indicators.shape[1]
-    coef = np.zeros((d, width))
+    width = 1 if indicators.shape[1] == 2 else indicators.shape[1]
+    coef = np.zeros((x.shape[1], width))
     if start is not None:
         coef[: len(start)] = start
 
@@ -40,11 +42,8 @@ def fit_logistic(
     for _ in range(_MOST_STEPS):
         p = np.exp(log_p[:, -width:])
         gradient = x.T @ (p - indicators[:, -width:]) + penalties[:, None] * coef
-        weighted = (p[:, :, None] * x[:, None, :]).reshape(n, -1)
-        hessian = np.diag(np.tile(penalties, width)) - weighted.T @ weighted
-        for own in (slice(c * d, (c + 1) * d) for c in range(width)):
-            hessian[own, own] += weighted[:, own].T @ x
-        step = np.linalg.solve(hessian, gradient.T.ravel()).reshape(width, d).T
+        solve = _by_factorising if coef.size <= _MOST_TO_FACTORISE else _by_iterating
+        step = solve(x, p, penalties, gradient)
         if (step * gradient).sum() < _CONVERGED:
             return coef - step
         length = 1.0
@@ -52,3 +51,31 @@ def fit_logistic(
             length /= 2
         coef, (loss, log_p) = coef - length * step, tried
     return coef
+
+
+def _by_factorising(
+    x: np.ndarray, p: np.ndarray, penalties: np.ndarray, gradient: np.ndarray
+) -> np.ndarray:
+    """Newton's step, where the classes have the chances `p`."""
+    d, width = gradient.shape
+    weighted = (p[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+    hessian = np.diag(np.tile(penalties, width)) - weighted.T @ weighted
+    for own in (slice(c * d, (c + 1) * d) for c in range(width)):
+        hessian[own, own] += weighted[:, own].T @ x
+    return np.linalg.solve(hessian, gradient.T.ravel()).reshape(width, d).T
+
+
+def _by_iterating(
+    x: np.ndarray, p: np.ndarray, penalties: np.ndarray, gradient: np.ndarray
+) -> np.ndarray:
+    """The same by conjugate gradients, which never form the Hessian."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    def times_hessian(flat: np.ndarray) -> np.ndarray:
+        direction = flat.reshape(gradient.shape)
+        change = p * (x @ direction)
+        change -= p * change.sum(1, keepdims=True)
+        return (x.T @ change + penalties[:, None] * direction).ravel()
+
+    hessian = LinearOperator((gradient.size,) * 2, times_hessian, dtype=float)
+    return cg(hessian, gradient.ravel(), rtol=_STEP_TOLERANCE)[0].reshape(gradient.shape)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcs_jax.errors import FEWEST_DIMENSIONS
 from pcs_jax.records import NOTHING_LEFT, Incomplete
-from pcs_jax.stats.basis import NEGLIGIBLE, Basis, unit
+from pcs_jax.stats.basis import NEGLIGIBLE, Basis, centre, unit
 from pcs_jax.stats.equivalence import equivalent
 from pcs_jax.stats.groups import shuffled_in_groups
 
@@ -52,9 +52,26 @@ class Responses:
             parts=tuple(parts),
         )
 
-    def restated(self, h: np.ndarray, m: int, common_m: int) -> np.ndarray:
-        """Their h in `m` dimensions, on the scale that the study's one null law has."""
-        return equivalent(h, m, common_m, self.alpha_fraction)
+    def correlations(self, directions: np.ndarray) -> np.ndarray:
+        """(variables, k): h of some unit `directions`, each in its response's own dimensions."""
+        if not self.parts:
+            return directions.T @ self.residuals
+        h = np.empty((len(self.columns), directions.shape[1]))
+        for part in self.parts:
+            h[part.responses] = np.hstack(list(part.correlations(self.residuals, directions)))
+        return h.T
+
+    def restated(
+        self, h: np.ndarray, m: int, chosen: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """On the scale of a null law in `m` dimensions. h's last axis is the `chosen` ones."""
+        if not self.parts:
+            return equivalent(h, self.basis.m, m, self.alpha_fraction)
+        dimensions, restated = self.dimensions[chosen], np.empty_like(h)
+        for own in np.unique(dimensions):
+            alike = dimensions == own
+            restated[..., alike] = equivalent(h[..., alike], own, m, self.alpha_fraction)
+        return restated
 
     def restricted(self, vectors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """(units, j) vectors, each on the units that its `chosen` response has."""
@@ -94,6 +111,35 @@ class Responses:
             is_missing=is_missing,
             parts=tuple(parts),
         )
+
+
+def slopes(
+    responses: Responses, values: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares of each variable's chosen response on it alone, in the samples that have both:
+    the slope, and its error."""
+    basis, is_missing = responses.basis, np.isnan(values)
+    z, lengths = centre(values)
+    if basis.averaging is not None:  # a group's mean is that of its samples that have the variable
+        observed = basis.on_units(~is_missing)
+        z, is_missing = basis.on_units(z) / np.where(observed > 0, observed, 1), observed == 0
+    if responses.is_missing is not None:
+        is_missing |= responses.is_missing[:, chosen]
+    x, y = basis.residuals(z), responses.residuals[:, chosen]
+    dimensions = np.full(len(chosen), basis.m)
+    if len(incomplete := np.flatnonzero(is_missing.any(0))):
+        for part in restrictions(basis, is_missing[:, incomplete]):
+            own = incomplete[part.responses]
+            x[:, own], y[:, own] = part.apply(x[:, own]), part.apply(y[:, own])
+            dimensions[own] = part.m
+    left = np.linalg.norm(x, axis=0)
+    with np.errstate(all="ignore"):
+        x /= np.where(left > NEGLIGIBLE**2, left, np.nan)
+        correlation = np.einsum("ij,ij->j", x, y)
+        unexplained = np.linalg.norm(y - correlation * x, axis=0)
+        ratio = responses.lengths[chosen] / lengths / left
+        freedom = np.where(dimensions > 1, dimensions - 1, np.nan)
+        return ratio * correlation, ratio * unexplained / np.sqrt(freedom)
 
 
 # Scoring a response on the samples that it really has.

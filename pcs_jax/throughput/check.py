@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from pcs_jax.api import screen
 from pcs_jax.engine.core import Engine
 from pcs_jax.engine.hardware import Hardware
-from pcs_jax.errors import PCSWarning
+from pcs_jax.errors import InputError, PCSWarning
 from pcs_jax.io.source import Source
+from pcs_jax.records import Conversion
 from pcs_jax.selection.result import ScreenResult
-from pcs_jax.selection.screen import screen
 from pcs_jax.threads import ignoring
 from pcs_jax.throughput.studies import planted_study, resident_study
 
@@ -82,8 +83,6 @@ def _error_in_peaks(
 ) -> float:
     """The largest score under each permutation, which is all that a screen takes from one."""
     targets = np.stack([rng.permutation(standardised(y)).T for _ in range(_PERMUTATIONS)])
-    engine = Engine(
-        source=Source(x), hardware=hardware, covariates=None, dtype=np.float32, fill=True
-    )
-    peaks = engine.on_devices().score(None, targets, delta=1).peaks
+    engine = Engine.of(Source(x), hardware, Conversion(np.float32), None, InputError)
+    peaks = engine.score(None, targets, delta=1).peaks
     return float(np.abs(peaks - np.abs(targets @ standardised(x)).max((1, 2))).max())

@@ -12,12 +12,13 @@ import jax
 import numpy as np
 
 from pcs_jax._version import __version__
+from pcs_jax.api import screen
 from pcs_jax.engine.hardware import Hardware, find_hardware
 from pcs_jax.errors import check_choice, check_delta, check_integer, check_sample_count
 from pcs_jax.native.library import JAX, TENSOR_CORES, TILE, VARIABLE
 from pcs_jax.records import Tiling
 from pcs_jax.selection.result import ScreenResult
-from pcs_jax.selection.screen import screen
+from pcs_jax.settings import Settings
 from pcs_jax.throughput import machine
 from pcs_jax.throughput.check import TOLERANCE, largest_error, option_errors
 from pcs_jax.throughput.studies import planted_study, resident_study
@@ -39,9 +40,9 @@ class Trial:
     device: str | None
 
     def __post_init__(self) -> None:
+        Settings(delta=self.delta, seed=self.seed, device=self.device)  # which checks them
         for name in "n", "p", "q", "repeats":
             check_integer(name, getattr(self, name), 1)
-        check_integer("seed", self.seed, 0)
         check_sample_count(self.n)
         check_delta(self.delta, self.q)
         check_choice("dtype", self.dtype, ("float32", "float64", "int8"))

@@ -60,8 +60,8 @@ def test_the_classifier_is_multinomial_and_survives_sorted_labels():
     assert (
         list(np.unique(labels[model.selector_.screened_rows_], return_counts=True)[1]) == [10] * 3
     )
-    want = make_pipeline(StandardScaler(), LogisticRegression()).fit(x[:, :2], labels)
-    assert_allclose(model.predict_proba(x), want.predict_proba(x[:, :2]), atol=1e-9)
+    want = make_pipeline(StandardScaler(), LogisticRegression(tol=1e-12)).fit(x[:, :2], labels)
+    assert_allclose(model.predict_proba(x), want.predict_proba(x[:, :2]), atol=1e-6)
 
 
 def test_grouped_search_over_a_pipeline():

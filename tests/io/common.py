@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
-from pcs_jax.io.study.inputs import Inputs
 from pcs_jax.io.study.load import load_study
 from pcs_jax.notes import Notes
+from pcs_jax.settings import Settings
 
 X = pd.DataFrame(
     np.random.default_rng(0).standard_normal((6, 9)).round(3),
@@ -16,7 +16,7 @@ SHUFFLE = [3, 0, 5, 1, 4, 2]
 
 
 def load(x, y=None, covariates=None, notes=None, **options):
-    return load_study(Inputs(x, y, covariates, **options), notes or Notes())
+    return load_study(Settings(x, y, covariates, **options), notes or Notes())
 
 
 def as_frame(traits):

@@ -57,7 +57,7 @@ class Case:
         def passes(block, factor, targets):
             defined = Passes(self.conversion, Tiling(256, 16, fuses))
             scores = defined.score(block, factor, targets, self.delta)
-            return defined.gram(block), scores, defined.project(block, targets[0])
+            return defined.gram(block), scores, defined.project(block, targets[0]).values
 
         with jax.enable_x64(True):
             results = jax.jit(passes)(self.block, self.factor, self.targets)
@@ -94,11 +94,10 @@ def test_every_width_and_layout_agrees_with_jax(seed):
             close = {"atol": c.tolerance, "rtol": 0, "err_msg": where}
             gram = native.gram(block)
             assert_allclose(c.in_basis(gram.lower), c.in_basis(c.gram.lower), **close)
-            out = tuple(np.full(block.x.shape[1], np.nan, c.conversion.dtype) for _ in range(2))
-            scores = native.score(block, c.factor, c.targets, c.delta, out)
+            scores = native.score(block, c.factor, c.targets, c.delta)
             for got, want in zip(scores[:3], c.scores[:3], strict=True):
                 assert_allclose(got, want, **close)
-            assert_allclose(native.project(block, c.targets[0]), c.products, **close)
+            assert_allclose(native.project(block, c.targets[0]).values, c.products, **close)
             assert gram.counts == scores.counts == c.scores.counts, where
 
 
@@ -109,9 +108,8 @@ def test_bad_values_break_their_columns_alone(width, order):
     x[0, 1], x[9, 2], x[:, 3], x[[3, 4], 4] = np.inf, -np.inf, np.inf, [np.inf, -np.inf]
     x[7, 69] = np.nan
     for fill, broken in (True, [1, 2, 3, 4]), (False, [1, 2, 3, 4, 69]):
-        out = np.empty(70, "f4"), np.empty(70, "f4")
         native = HostPasses(width, Conversion(np.float32, fill))
-        scores = native.score(Block(x), None, np.eye(30)[None], 1, out)
+        scores = native.score(Block(x), None, np.eye(30)[None], 1)
         assert list(np.flatnonzero(np.isnan(scores.rho))) == broken
         assert scores.counts.broken == len(broken)
 
@@ -151,5 +149,5 @@ def test_incomplete_responses_agree_with_jax(seed):
         want = jax.jit(defined, static_argnums=2)(Block(x), responses, leaders)
     for width in WIDTHS:
         got = HostPasses(width, conversion).score_incomplete(Block(x), responses, leaders)
-        for own, wanted in zip(got, want, strict=True):
+        for own, wanted in zip(got[:2], want[:2], strict=True):
             assert_allclose(own, wanted, atol=3e-5 if dtype == np.float32 else 1e-11)

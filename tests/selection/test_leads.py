@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pcs_jax as pcs
+from pcs_jax.engine.dispatch import Task
 from pcs_jax.engine.hardware import Hardware
-from pcs_jax.engine.segments import Piece
 from pcs_jax.stats.maximum import maximum_pvalues
 from tests.cases import some_slow
 from tests.cli.test_commands import run
@@ -173,14 +173,14 @@ def test_the_same_however_x_arrives(kernels):
 
 
 def test_no_pair_outside_a_window_is_scored(monkeypatch):
-    pairs, products = [], Piece.products
+    pairs, project = [], Task.project
 
-    def counted(piece, matrix):
-        pairs.append(len(matrix) * len(piece.columns))
-        return products(piece, matrix)
+    def counted(task, matrix):
+        pairs.append(len(matrix) * task.width)
+        return project(task, matrix)
 
-    monkeypatch.setattr(Piece, "products", counted)
-    assert pcs.leads(X, Y, **PLACES)["tested"].sum() == sum(pairs)
+    monkeypatch.setattr(Task, "project", counted)
+    assert pcs.leads(X, Y, **PLACES | {"permutations": 0})["tested"].sum() == sum(pairs)
 
 
 def test_from_files_to_a_page():

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 import pcs_jax as pcs
-from pcs_jax.inference.recipe import Recipe
+from pcs_jax.recipe import Recipe
 from pcs_jax.selection.search import costs, index
 from pcs_jax.selection.search.costs import simulate_links
 from tests import reference

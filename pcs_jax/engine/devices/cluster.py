@@ -12,7 +12,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError
 from pcs_jax.threads import started
 
@@ -44,14 +43,10 @@ def join(coordinator: str | None, host_count: int | None, host_id: int | None) -
             f"The hosts could not be found ({error}) Outside a cluster scheduler, give "
             "--coordinator, --hosts and --host-id."
         ) from error
-    hosts.meet()
 
 
 def leave() -> None:
-    """End the run together. Hosts that exit later would wait only so long for one that writes."""
-    if jax.distributed.is_initialized():
-        hosts.meet()
-        jax.distributed.shutdown()
+    jax.distributed.shutdown()
 
 
 def bind_address(coordinator: str | None, environment: Mapping[str, str]) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +13,6 @@ from pcs_jax.engine.devices import resident
 from pcs_jax.engine.devices.passes import DevicePasses, Stager
 from pcs_jax.engine.dispatch import Dispatcher, Operands, Task, stream
 from pcs_jax.engine.plan import make_plan
-from pcs_jax.kernels.passes import Passes
 
 T = TypeVar("T")
 
@@ -22,8 +22,8 @@ class DeviceDispatcher(Dispatcher):
         if self.hardware.native:
             return super().each_task(call, operands)
         plan = make_plan(self.hardware, self.source, operands.responses, self.conversion.dtype)
-        passes, devices = Passes(self.conversion, plan.tiling), self.hardware.devices
-        workers = {own: self._worker(DevicePasses(passes, own), call, operands) for own in devices}
+        passes, devices = partial(DevicePasses, self.conversion, plan.tiling), self.hardware.devices
+        workers = {own: self._worker(passes(own), call, operands) for own in devices}
 
         def work(x: jax.Array, columns: slice) -> T:
             return workers[x.device](x, columns)

@@ -17,7 +17,16 @@ from pcs_jax.engine.plan import size_class
 from pcs_jax.io.source import staged_dtype
 from pcs_jax.kernels.linalg import standard_promotion
 from pcs_jax.kernels.passes import Passes
-from pcs_jax.records import Block, Gram, Incomplete, RowScores
+from pcs_jax.records import (
+    Block,
+    Conversion,
+    Gram,
+    Incomplete,
+    Products,
+    RowScores,
+    Strongest,
+    Tiling,
+)
 
 _ALIGNMENT = 64  # JAX's CPU client shares a buffer aligned like this, and copies any other
 
@@ -45,15 +54,14 @@ class DevicePasses:
     A block may end in columns of zeros, which count for nothing, so that few widths are compiled.
     """
 
-    passes: Passes
+    conversion: Conversion
+    tiling: Tiling
     device: jax.Device
 
     def hold(self, operand: np.ndarray) -> Array:
         """A small matrix, sent once for all the blocks."""
         is_index = operand.dtype.kind == "i"
-        return send(
-            operand if is_index else operand.astype(self.passes.conversion.dtype), self.device
-        )
+        return send(operand if is_index else operand.astype(self.conversion.dtype), self.device)
 
     def take(self, x: Array | Window, columns: np.ndarray) -> Array:
         """Some rising columns of a block."""
@@ -73,33 +81,23 @@ class DevicePasses:
         return self._call(Passes.gram, block)
 
     def score(
-        self,
-        block: Block,
-        factor: Array | None,
-        targets: Array,
-        delta: int | None,
-        out: tuple[np.ndarray, np.ndarray],
+        self, block: Block, factor: Array | None, targets: Array, delta: int | None
     ) -> RowScores:
-        """`out` receives rho and the norms."""
-        scores = self._call(Passes.score, block, factor, targets, static=(delta,))
-        rho, norm = out
-        rho[:] = scores.rho[: len(rho)]
-        norm[:] = scores.norm[: len(norm)]
-        return scores._replace(rho=rho, norm=norm)
+        return self._call(Passes.score, block, factor, targets, static=(delta,))
 
-    def score_incomplete(
-        self, block: Block, responses: Incomplete, leaders: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def score_incomplete(self, block: Block, responses: Incomplete, leaders: int) -> Strongest:
         return self._call(Passes.score_incomplete, block, responses, static=(leaders,))
 
-    def project(self, block: Block, matrix: Array) -> np.ndarray:
+    def project(self, block: Block, matrix: Array) -> Products:
         return self._call(Passes.project, block, matrix)
 
     def _call(
         self, method: Callable[..., Any], block: Block, *operands: object, static: tuple = ()
     ) -> Any:
         with jax.enable_x64(True):
-            return jax.device_get(program(method, self.passes, block, operands, static))
+            return jax.device_get(
+                program(method, Passes(self.conversion, self.tiling), block, operands, static)
+            )
 
 
 def padded(values: np.ndarray, width: int, out: np.ndarray | None = None) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcs_jax.algebra import mirrored
-from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.notes import examples
 from pcs_jax.stats.basis import squared_lengths
 
@@ -47,32 +47,13 @@ class Partners(NamedTuple):
     standing: np.ndarray  # how many robust deviations that is above the usual
 
 
-def cluster_warnings(first: FirstPass) -> list[str]:
-    if first.hypotheses.components is not None or not (sign := _find_clusters(first)):
-        return []
-    return [
-        f"{sign} If they are repeats or relatives, the p-values are too small: give groups "
-        "(--groups), or kinship='estimate' (--kinship estimate)."
-    ]
-
-
-def leakage_warnings(first: FirstPass) -> list[str]:
-    """For a cross-validation, whose folds keep only the groups together."""
-    if not (sign := _find_clusters(first)):
-        return []
-    return [
-        f"{sign} They fall into different folds, so if they are repeats or relatives, the held-out "
-        "errors are too small. Give groups (--groups) that keep them together; kinship does not."
-    ]
-
-
-def _find_clusters(first: FirstPass) -> str:
+def find_clusters(fit: Fitted) -> str:
     """What shows that samples of different groups are not independent, if anything does."""
-    x, design = first.study.x, first.design
+    x, design = fit.study.x, fit.design
     n, p = x.shape
     if n < _FEWEST_SAMPLES or p < _FEWEST_VARIABLES:
         return ""
-    products = _products(first)
+    products = _products(fit)
     variables = products.squares.sum()  # each usable one adds 1
     if variables < _FEWEST_VARIABLES - 1 or products.squares.min() < _EMPTY_SAMPLE * variables / n:
         return ""
@@ -97,14 +78,14 @@ def _find_clusters(first: FirstPass) -> str:
     return "The samples of X fall into tight clusters." if clustered else ""
 
 
-def _products(first: FirstPass) -> Products:
-    n, covariates = first.study.n, first.design.covariates
-    if first.gram is not None:
-        products = Products.of(mirrored(first.gram))
+def _products(fit: Fitted) -> Products:
+    n, covariates = fit.study.n, fit.design.covariates
+    if fit.gram is not None:
+        products = Products.of(mirrored(fit.gram))
     elif n <= _MOST_TO_COMPARE:
-        products = Products.of(first.subsample.gram)
+        products = Products.of(fit.subsample.gram)
     else:
-        some, u = np.linspace(0, n - 1, _ROWS_FOR_THE_SPREAD).astype(int), first.subsample.u
+        some, u = np.linspace(0, n - 1, _ROWS_FOR_THE_SPREAD).astype(int), fit.subsample.u
         products = Products(some, u[some] @ u.T, squared_lengths(u.T))
     if covariates is None:
         return products

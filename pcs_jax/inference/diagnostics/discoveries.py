@@ -4,21 +4,22 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from pcs_jax.inference.diagnostics.diagnose import permutation_advice
-from pcs_jax.inference.diagnostics.inflation import inflation
 from pcs_jax.inference.diagnostics.shapes import (
     are_gaussian,
     has_spike,
     log_continuity_correction,
     log_excess,
 )
-from pcs_jax.inference.first_pass import FirstPass
-from pcs_jax.inference.pairs import correlations
-from pcs_jax.notes import Notes, examples
-from pcs_jax.stats.basis import NEGLIGIBLE, Basis, centre, span, squared_lengths, unit
+from pcs_jax.inference.first_pass import Fitted
+from pcs_jax.inference.pairs import Rows
+from pcs_jax.notes import examples
+from pcs_jax.records import RowScores
+from pcs_jax.settings import Settings
+from pcs_jax.stats.basis import NEGLIGIBLE, Basis, span, squared_lengths, unit
 from pcs_jax.stats.groups import group_sums
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.stats.responses import Responses
@@ -30,16 +31,36 @@ _PROBES = 32  # shuffled responses, which show what a factor does by chance
 _SUGGESTIVE, _CLEAR = 1.6, 3.5  # standard deviations of that: if a discovery is lost, and if not
 _FEWEST_DIMENSIONS = 8  # for moments to say anything
 _FEWEST_VARIABLES = 10
+USUAL_PERMUTATIONS = 999
 _HEAVILY_TIED = 0.1  # the fraction of its values that a response's commonest one has
 
 Factors = Callable[[np.ndarray, np.ndarray, Basis], np.ndarray]
+
+
+class Findings(NamedTuple):
+    """What a table presents as more than chance."""
+
+    rho: np.ndarray  # (p,)
+    columns: np.ndarray  # those that pass the threshold
+    threshold: float
+    law: NullLaw
+    every_pair: bool = False  # above the threshold is a discovery, and not only the strongest
+    scores: RowScores | None = None  # of all the variables, unless windows left most unknown
+
+    @classmethod
+    def in_windows(
+        cls, fit: Fitted, columns: np.ndarray, h: np.ndarray, threshold: float, *, every_pair: bool
+    ) -> Self:
+        rho = np.full(fit.engine.p, np.finfo(np.float32).tiny)
+        np.maximum.at(rho, columns, np.abs(h))
+        return cls(rho, np.unique(columns), threshold, NullLaw(fit.hypotheses.m, 1), every_pair)
 
 
 @dataclass(frozen=True, eq=False)
 class Discoveries:
     """Pairs of a variable and the responses of one set that made it significant."""
 
-    first: FirstPass
+    fit: Fitted
     responses: Responses
     law: NullLaw
     threshold: float
@@ -61,14 +82,14 @@ class Discoveries:
                 unit(responses.restricted(self.directions, chosen)),
                 responses.residuals[:, chosen],
             )
-            if self.first.options.is_joint:  # the blend of the responses that fits best
+            if self.fit.settings.is_joint:  # the blend of the responses that fits best
                 spanned = span(responses.residuals)
                 v = unit(spanned @ (spanned.T @ a))
             excess += log_excess(a, v, log_p0, responses.dimensions[chosen], responses.basis.groups)
             continuity += log_continuity_correction(a, v, log_p0)
         log_tail = self.law.log_tail(np.minimum(self.rho, 1 - _ROUNDING**2))
         lost = (excess > _MATERIAL) & (log_tail + excess + continuity > self.log_level)
-        if lost.any() and are_gaussian(subsample, responses.basis, self.first.options.seed):
+        if lost.any() and are_gaussian(subsample, responses.basis, self.fit.settings.seed):
             lost &= has_spike(self.directions, responses.basis, self.law.p)
         return lost
 
@@ -82,7 +103,7 @@ class Discoveries:
         ):
             if self._corrected(np.array(self.threshold), factor) < self.log_level + _MATERIAL:
                 continue
-            rng = np.random.default_rng(self.first.options.seed)
+            rng = np.random.default_rng(self.fit.settings.seed)
             probes = unit(basis.project(rng.permuted(np.tile(v, (_PROBES, 1)), axis=1).T))
             by_chance = factors(subsample, probes, basis)
             scores = self.rho[(self.chosen == j).any(1)]
@@ -99,41 +120,42 @@ class Discoveries:
         return self.law.log_tail(rho / np.sqrt(rho * rho + max(factor, 1) * (1 - rho * rho)))
 
 
-def discovery_warnings(
-    first: FirstPass,
-    rho: np.ndarray,
-    significant: np.ndarray,
-    law: NullLaw,
-    threshold: float,
-    *,
-    every_pair: bool = False,
-) -> list[str]:
-    """`every_pair` above the threshold is a discovery for `edges`."""
+def discovery_warnings(fit: Fitted, findings: Findings) -> list[str]:
+    rho, significant, threshold, law, every_pair, _ = findings
     if not len(significant) or threshold >= 1:
         return []
     columns = np.sort(significant[np.argsort(rho[significant], kind="stable")[:_MOST_VARIABLES]])
-    z, options = centre(first.engine.values(columns)).columns, first.options
+    values, settings = fit.engine.subset(columns).values(), fit.settings
     lost: dict[int, int] = {}  # a column, and its response
     unequal: dict[int, float] = {}
     dependent: dict[int, float] = {}
-    for responses in first.hypotheses.sets:
-        basis, inverse = responses.basis, first.inverse(responses.basis)
-        directions = inverse.directions(z)
-        h = np.abs(correlations(responses, directions, law.m))
-        places, chosen, scores = _pairs(first, h, rho[columns], threshold, every_pair)
+    for test in fit.each_test():
+        responses, basis, rows = (
+            test.responses,
+            test.responses.basis,
+            Rows(fit, test, columns, values),
+        )
+        places, chosen, scores = _pairs(fit, np.abs(rows.h), rho[columns], threshold, every_pair)
         if not len(places) or basis.m < _FEWEST_DIMENSIONS:
             continue
         found = Discoveries(
-            first, responses, law, threshold, columns[places], chosen, scores, directions[:, places]
+            fit,
+            responses,
+            law,
+            threshold,
+            columns[places],
+            chosen,
+            scores,
+            rows.directions[:, places],
         )
-        z_sample = first.subsample.usable(rho)
-        subsample = inverse.directions(z_sample if z_sample.size else z)
-        if not options.permutations:
+        z_sample = fit.subsample.usable(rho)
+        subsample = test.inverse.directions(z_sample) if z_sample.size else rows.directions
+        if not settings.permutations:
             at = found.lost_to_shapes(subsample)
             lost |= dict(zip(found.columns[at], responses.columns[chosen[at, 0]], strict=True))
         if subsample.shape[1] < _FEWEST_VARIABLES:
             continue
-        if options.equal_var:
+        if settings.equal_var:
             unequal |= found.inflated(unequal_variance_factors, subsample)
         if basis.groups is not None:
             dependent |= found.inflated(within_group_factors, subsample)
@@ -141,49 +163,40 @@ def discovery_warnings(
     dependent = {j: own for j, own in dependent.items() if own > 1.2 * unequal.get(j, 0)}
     unequal = {j: own for j, own in unequal.items() if j not in dependent}
     return [
-        *([_shapes_warning(first, lost, every_pair)] if lost else []),
-        *([_variances_warning(first, unequal)] if unequal else []),
-        *([_trends_warning(first, dependent)] if dependent else []),
+        *([_shapes_warning(fit, lost, every_pair)] if lost else []),
+        *([_variances_warning(fit, unequal)] if unequal else []),
+        *([_trends_warning(fit, dependent)] if dependent else []),
     ]
 
 
-def pair_warnings(
-    first: FirstPass, columns: np.ndarray, h: np.ndarray, threshold: float, *, for_edges: bool
-) -> list[str]:
-    """The same and those of inflation, where windows have left most of the scores unknown."""
-    rho, notes = np.full(first.study.x.shape[1], np.finfo(np.float32).tiny), Notes()
-    np.maximum.at(rho, columns, h)
-    if first.options.shrinkage < 1:
-        inflation(first, None, notes, discoveries=True)
-    law, linked = NullLaw(first.hypotheses.m, 1), np.unique(columns)
-    return notes.warnings + discovery_warnings(
-        first, rho, linked, law, threshold, every_pair=for_edges
-    )
+def permutation_advice(settings: Settings) -> str:
+    advice = f"permutations={USUAL_PERMUTATIONS}"
+    return advice + " with error_rate='fwer'" if settings.error_rate == "fdr" else advice
 
 
 def _pairs(
-    first: FirstPass, h: np.ndarray, rho: np.ndarray, threshold: float, every_pair: bool
+    fit: Fitted, h: np.ndarray, rho: np.ndarray, threshold: float, every_pair: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows of `h` that are discoveries, their responses and their scores, weakest first."""
     if every_pair:
         places, chosen = np.nonzero(h > threshold)
         chosen, scores = chosen[:, None], h[places, chosen]
     else:
-        chosen = np.argsort(-h, axis=1, kind="stable")[:, : first.options.delta]
-        scores = rho if first.options.is_joint else h[np.arange(len(h)), chosen[:, -1]]
+        chosen = np.argsort(-h, axis=1, kind="stable")[:, : fit.settings.delta]
+        scores = rho if fit.settings.is_joint else h[np.arange(len(h)), chosen[:, -1]]
         places = np.flatnonzero(scores > rho - _ROUNDING)
         chosen, scores = chosen[places], scores[places]
     weakest = np.argsort(scores, kind="stable")[:_MOST_PAIRS]
     return places[weakest], chosen[weakest], np.minimum(scores[weakest], 1).astype(float)
 
 
-def _shapes_warning(first: FirstPass, lost: dict[int, int], for_edges: bool) -> str:
-    design, responses = first.design, np.unique(list(lost.values()))
-    variables = first.study.x.column_names.take(list(lost))  # indexing would spell a range out
-    advice = permutation_advice(first.options)
+def _shapes_warning(fit: Fitted, lost: dict[int, int], for_edges: bool) -> str:
+    design, responses = fit.design, np.unique(list(lost.values()))
+    variables = fit.study.x.column_names.take(list(lost))  # indexing would spell a range out
+    advice = permutation_advice(fit.settings)
     if for_edges:
         advice = f"the threshold that screen gives with {advice}"
-    if all(_can_be_made_gaussian(first, j) for j in responses):
+    if all(_can_be_made_gaussian(fit, j) for j in responses):
         advice = f"transform='rank', or {advice}"
     return (
         f"Response {examples(design.responses[responses])} is skewed or unbalanced, heavy-tailed "
@@ -193,29 +206,29 @@ def _shapes_warning(first: FirstPass, lost: dict[int, int], for_edges: bool) -> 
     )
 
 
-def _can_be_made_gaussian(first: FirstPass, response: int) -> bool:
+def _can_be_made_gaussian(fit: Fitted, response: int) -> bool:
     """Ranks cannot part ties, nor reach what the covariates or a random effect leave."""
-    design = first.design
-    is_adjusted = design.adjustments is not None or first.study.related.is_given
-    if is_adjusted or first.options.transform or not design.is_numeric[response]:
+    design = fit.design
+    is_adjusted = design.adjustments is not None or fit.study.related.is_given
+    if is_adjusted or fit.settings.transform or not design.is_numeric[response]:
         return False
     values = design.y[:, response]
     _, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     return bool(counts.max() <= max(1, _HEAVILY_TIED * counts.sum()))
 
 
-def _variances_warning(first: FirstPass, factors: dict[int, float]) -> str:
+def _variances_warning(fit: Fitted, factors: dict[int, float]) -> str:
     return (
         f"The samples have unequal variances in X, as between classes or batches, and that goes "
-        f"with response {examples(first.design.responses[list(factors)])}. It inflates the "
+        f"with response {examples(fit.design.responses[list(factors)])}. It inflates the "
         f"variance of h up to {max(factors.values()):.2f} times, so the p-values are too small, "
         "even with permutations. Use equal_var=False (--no-equal-var), which weights the samples."
     )
 
 
-def _trends_warning(first: FirstPass, factors: dict[int, float]) -> str:
+def _trends_warning(fit: Fitted, factors: dict[int, float]) -> str:
     return (
-        f"Response {examples(first.design.responses[list(factors)])} and X both follow a pattern "
+        f"Response {examples(fit.design.responses[list(factors)])} and X both follow a pattern "
         "of each group's own, such as a trend in time, which a random intercept does not allow "
         f"for. It inflates the variance of h up to {max(factors.values()):.2f} times, so the "
         "p-values are too small. Give each group its own slope, with a covariate for each that is "

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.inference.diagnostics.discoveries import Findings
+from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.notes import Notes, examples
-from pcs_jax.records import RowScores
 from pcs_jax.stats.basis import unit
 from pcs_jax.stats.responses import Responses
 
@@ -12,36 +12,38 @@ _MATERIAL = 1.08  # at which the type I error is about doubled
 _PROBES = 64  # Gaussian responses, which show what the factor does by chance
 _SUGGESTIVE, _CLEAR = 2, 4  # standard deviations of that, with discoveries and without
 _FLOAT32_TERMS = 1 << 15  # that a sum can take and keep six digits
+_AT_A_TIME = 256  # variables, against responses with missing values
 _MOST_SHRINKAGE = 0.3  # beyond it, G+ magnifies no weak direction
 
 
-def inflation(
-    first: FirstPass, scores: RowScores | None, notes: Notes, *, discoveries: bool
-) -> float:
-    """Over all the `scores` of one response, and otherwise over the subsample."""
-    hypotheses, options = first.hypotheses, first.options
+def inflation(fit: Fitted, found: Findings, notes: Notes) -> float:
+    """Over all the scores of one response, and otherwise over the subsample."""
+    hypotheses, settings, scores = fit.hypotheses, fit.settings, found.scores
+    if scores is None and settings.shrinkage > _MOST_SHRINKAGE:  # it would show nothing
+        return np.nan
     exact = None
-    if scores is not None and len(hypotheses.sets) == first.design.q == 1:
+    if scores is not None and len(hypotheses.sets) == fit.design.q == 1:
         parts = np.array_split(scores.rho, 1 + len(scores.rho) // _FLOAT32_TERMS)
         exact = hypotheses.m * sum(float(part @ part) for part in parts) / scores.counts.usable
-        if exact < _MATERIAL or options.shrinkage > _MOST_SHRINKAGE:
+        if exact < _MATERIAL or settings.shrinkage > _MOST_SHRINKAGE:
             return exact
-    z = first.subsample.usable(None if scores is None else scores.norm)
+    z = fit.subsample.usable(None if scores is None else scores.norm)
     if not z.size:
         return np.nan if exact is None else exact
 
-    factors, corrected = np.zeros(first.design.q), []
-    for responses in hypotheses.sets:
-        basis = responses.basis
-        directions = first.inverse(basis).directions(z)
+    factors, corrected = np.zeros(fit.design.q), []
+    for responses, inverse in fit.each_test():
+        basis, directions = responses.basis, inverse.directions(z)
         own = _factors(responses, directions) if exact is None else np.array([exact])
         factors[responses.columns] += responses.alpha_fraction * own
-        if options.shrinkage <= _MOST_SHRINKAGE and own.max() > _MATERIAL and z.shape[1] > basis.m:
-            weak = _along_weak_directions(responses, directions, z, own, options.seed, discoveries)
+        if settings.shrinkage <= _MOST_SHRINKAGE and own.max() > _MATERIAL and z.shape[1] > basis.m:
+            weak = _along_weak_directions(
+                responses, directions, z, own, settings.seed, found.columns.size > 0
+            )
             corrected += list(responses.columns[weak])
     if corrected:
         notes.warnings.append(
-            f"The inflation of response {examples(first.design.responses[np.unique(corrected)])} "
+            f"The inflation of response {examples(fit.design.responses[np.unique(corrected)])} "
             f"is {factors[corrected].max():.2f}, where 1 is expected, since it lies along "
             "directions in which X varies little. X seems to have had a partial correction for "
             "batches or covariates that the response follows, so the p-values are too small. Give "
@@ -52,11 +54,11 @@ def inflation(
 
 def _factors(responses: Responses, directions: np.ndarray) -> np.ndarray:
     """For each response, in its own dimensions."""
-    v, squares = responses.residuals, np.zeros(len(responses.columns))
-    for part in responses.parts:
-        squares[part.responses] = sum(np.square(h).sum(1) for h in part.correlations(v, directions))
-    if not responses.parts:
-        squares = _sums_of_squares(directions, v)
+    if responses.parts:
+        parts = np.array_split(directions, 1 + directions.shape[1] // _AT_A_TIME, axis=1)
+        squares = sum(np.square(responses.correlations(own)).sum(0) for own in parts)
+    else:
+        squares = _sums_of_squares(directions, responses.residuals)
     return responses.dimensions * squares / directions.shape[1]
 
 

@@ -1,11 +1,15 @@
 """Bare matrices on disk: NumPy, Zarr and HDF5."""
 
+import math
 import os
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from pcs_jax.errors import InputError, import_extra
 from pcs_jax.io.memory import from_object, from_store
@@ -13,20 +17,23 @@ from pcs_jax.io.table import Table
 from pcs_jax.notes import examples
 
 
+@dataclass(frozen=True)
 class NpyFile:
     """Slices of a two-dimensional .npy file.
 
     Plain reads keep the resident size flat, and turn a file that shrinks into an error, where a
-    memory map would kill the process.
+    memory map would kill the process. A map would also need address space for the whole file.
     """
 
-    def __init__(self, path: Path, layout: np.memmap) -> None:
-        self.path, self.offset = path, layout.offset
-        self.shape, self.dtype, self.strides = layout.shape, layout.dtype, layout.strides
+    path: Path
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    is_by_column: bool
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
         rows, columns = (range(size)[part] for size, part in zip(self.shape, index, strict=True))
-        if self.strides[0] < self.strides[1]:  # the file's lines are the columns
+        if self.is_by_column:
             return self._read(columns, rows, self.shape[0]).T
         return self._read(rows, columns, self.shape[1])
 
@@ -42,30 +49,43 @@ class NpyFile:
 
 
 def read_npy(path: Path) -> Table:
-    try:
-        layout = np.lib.format.open_memmap(path, "r")
-    except ValueError as error:
-        raise InputError(
-            f"{path} is truncated, or is not a .npy file of numbers or strings ({error}). "
-            "Save it again with numpy.save, and not as an object array."
-        ) from error
-    if layout.ndim != 2 or layout.dtype.kind in "SU" or 1 in layout.shape:
-        return from_object(np.array(layout), path.name)
-    return from_store(NpyFile(path, layout), path.name)
+    with open(path, "rb") as file:
+        with _reporting_damage(path, ".npy file", "numpy.save"):
+            is_first_version = npy.read_magic(file) == (1, 0)
+            read_header = (
+                npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+            )
+            shape, is_by_column, dtype = read_header(file)
+            if dtype.hasobject or min(shape, default=0) < 0:
+                raise ValueError(f"it declares {dtype} values of shape {shape}")
+            if path.stat().st_size < file.tell() + math.prod(shape) * dtype.itemsize:
+                raise ValueError(f"it is too short for the shape {shape}")
+        if len(shape) != 2 or dtype.kind in "SU" or 1 in shape:
+            return from_object(np.load(path), path.name)
+        return from_store(NpyFile(path, file.tell(), shape, dtype, is_by_column), path.name)
 
 
 def read_npz(path: Path, member: str | None) -> Table:
-    try:
-        with np.load(path) as archive:
-            if "format" not in archive:
-                return from_object(archive[_member(path, member, archive.files)], path.name)
+    with _reporting_damage(path, ".npz archive", "numpy.savez"), np.load(path) as archive:
+        if "format" not in archive:
+            return from_object(archive[_member(path, member, archive.files)], path.name)
         from scipy import sparse
 
         return from_object(sparse.load_npz(path), path.name)
-    except InputError:
+
+
+@contextmanager
+def _reporting_damage(path: Path, kind: str, writer: str) -> Iterator[None]:
+    """NumPy reads a header as Python's source, and so can raise nearly anything."""
+    try:
+        yield
+    except (InputError, MemoryError, OSError):
         raise
-    except ValueError as error:
-        raise InputError(f"{path} is not an archive of plain arrays. Save it again.") from error
+    except Exception as error:
+        raise InputError(
+            f"{path} is truncated or damaged, or is not a {kind} of numbers or strings "
+            f"({error!s:.200}). Save it again with {writer}, and not as an object array."
+        ) from error
 
 
 def open_zarr(path: Path) -> Any:

@@ -1,5 +1,6 @@
-"""What a reader of a long file may use, and whom it tells how far it is."""
+"""From a path, or an object in memory, to a `Table`."""
 
+import errno
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,17 +12,13 @@ from pcs_jax.io.paths import file_and_member
 from pcs_jax.io.table import Table
 from pcs_jax.notes import Notes, Progress
 
-_USUAL_BUDGET = 4 << 30
-
 
 @dataclass(frozen=True)
 class ReadLimits:
-    memory: int | None = None
-    progress: Progress | None = None
+    """What a reader of a long file may use, and whom it tells how far it is."""
 
-    @property
-    def budget(self) -> int:
-        return self.memory or _USUAL_BUDGET
+    budget: int = 4 << 30
+    progress: Progress | None = None
 
     def report(self, step: str, done: float) -> None:
         if self.progress is not None:
@@ -49,13 +46,12 @@ def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_L
     try:
         return _read(path, member, role, notes, limits)
     except MemoryError as error:  # Arrow's is also among the signs of damage
-        raise MemoryError(
-            f"There is not enough memory to read {path}. Save it as .npy, Zarr or HDF5, which are "
-            "streamed, or use a machine with more."
-        ) from error
+        raise _too_large(path) from error
     except PermissionError as error:
         raise InputError(f"{path} cannot be opened: permission denied.") from error
     except _damage() as error:
+        if getattr(error, "errno", None) == errno.ENOMEM:  # as from a memory map
+            raise _too_large(path) from error
         raise InputError(
             f"{path} cannot be read ({error}). It may be truncated or damaged: copy it again."
         ) from error
@@ -70,6 +66,13 @@ def _read(path: Path, member: str | None, role: str, notes: Notes, limits: ReadL
     if role == "kinship" and (table := readers.read_kinship(path, notes)) is not None:
         return table
     return readers.read_file(path, member, notes, limits)
+
+
+def _too_large(path: Path) -> MemoryError:
+    return MemoryError(
+        f"There is not enough memory to read {path}. Save it as .npy, Zarr or HDF5, which are "
+        "streamed, or use a machine with more."
+    )
 
 
 def _damage() -> tuple[type[Exception], ...]:

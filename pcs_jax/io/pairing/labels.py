@@ -5,14 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from pcs_jax.io import headers
-from pcs_jax.io.study.inputs import BY_POSITION
 from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.lazy import pd
+from pcs_jax.settings import BY_POSITION
 
 
 class Rank(IntEnum):
@@ -95,7 +94,8 @@ _INT64 = r"0|[1-9]\d{0,17}"
 
 
 def find_labels(table: Table, hints: Hints) -> list[Labels]:
-    found = find_id_columns(table, hints)
+    has_only_data = table.shape[1] == 1 and (table.rows is None or is_default_index(table.rows))
+    found = [] if has_only_data else find_id_columns(table, hints)
     if table.rows is not None:
         found.insert(0, _of_rows(table.rows, table.flipped, rivals=found))
     if table.sheet is not None:
@@ -168,36 +168,6 @@ _PROSE = r"\S+\s+\S+\s|\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:$|[ T])"  # a remark, o
 _COUNT_HEADERS = headers.ROW_NUMBER | {"1", "row"}
 
 
-@dataclass(frozen=True, eq=False)
-class Suspects:
-    """The columns that are worth a closer look."""
-
-    headed: list[int]  # like ids
-    worded: np.ndarray
-    whole: list[int]  # numbers
-    among_counts: bool  # most of the table is whole numbers
-
-    @classmethod
-    def of(cls, table: Table) -> Self:
-        p = table.shape[1]
-        is_wide = p > _WIDEST_SCANNED[table.orientation]
-        scanned = np.r_[:_ENDS, p - _ENDS : p] if is_wide else np.arange(p)
-        worded, whole = table.worded_columns(), _whole_at_the_top(table, scanned)
-        among_counts = len(scanned) > _WIDEST_SHEET and len(whole) > len(scanned) / 2
-        if among_counts:
-            whole = _standing_out(table, whole)
-        return cls(
-            headed=_headed(table, np.union1d(scanned, worded)),
-            worded=worded,
-            whole=[j for j in whole[:_ENDS] if not _is_fraction(table.values(j)).any()],
-            among_counts=among_counts,
-        )
-
-    @property
-    def columns(self) -> list[int]:
-        return sorted(map(int, {*self.headed, *self.worded[:_ENDS], *self.whole}))
-
-
 def may_have_id_columns(table: Table) -> bool:
     """Bare arrays have none, and a format that places its ids has no more."""
     labelled = table.columns is not None or table.orientation == "unknown"
@@ -205,16 +175,31 @@ def may_have_id_columns(table: Table) -> bool:
 
 
 def find_id_columns(table: Table, hints: Hints) -> list[Labels]:
+    """Only those that are headed like ids, or hold words or whole numbers, get a closer look."""
     if not may_have_id_columns(table):
         return []
-    if table.shape[1] == 1 and is_default_index(table.row_names):  # it has only data
-        return []
-    suspects = Suspects.of(table)
-    return [labels for j in suspects.columns if (labels := _judge(table, j, suspects, hints))]
+    p = table.shape[1]
+    is_wide = p > _WIDEST_SCANNED[table.orientation]
+    scanned = np.r_[:_ENDS, p - _ENDS : p] if is_wide else np.arange(p)
+    worded, whole = table.worded_columns(), _whole_at_the_top(table, scanned)
+    among_counts = len(scanned) > _WIDEST_SHEET and len(whole) > len(scanned) / 2
+    if among_counts:
+        whole = _standing_out(table, whole)
+    numbers = {j for j in whole[:_ENDS] if not _is_fraction(table.values(j)).any()}
+    suspects = {*_headed(table, np.union1d(scanned, worded)), *worded[:_ENDS], *numbers}
+    judged = (
+        _judge(
+            table, j, hints, has_words=j in worded, is_whole=j in numbers, among_counts=among_counts
+        )
+        for j in sorted(map(int, suspects))
+    )
+    return list(filter(None, judged))
 
 
-def _judge(table: Table, j: int, suspects: Suspects, hints: Hints) -> Labels | None:
-    has_header, has_words = table.columns is not None, j in suspects.worded
+def _judge(
+    table: Table, j: int, hints: Hints, *, has_words: bool, is_whole: bool, among_counts: bool
+) -> Labels | None:
+    has_header = table.columns is not None
     title = str(table.column_names[j]) if has_header else f"column {j}"
     labels = Labels(table.text(j), Rank.FAINT, title, (j,), may_be_data=True)
     if _is_headed_as_id(labels, has_words):
@@ -228,9 +213,9 @@ def _judge(table: Table, j: int, suspects: Suspects, hints: Hints) -> Labels | N
     if has_words and mostly_distinct(labels.ids):
         is_prose = labels.ids.str.match(_PROSE).mean() > 0.5
         return labels if is_prose else replace(labels, rank=Rank.POSSIBLE)
-    if j in suspects.whole and mostly_distinct(labels.ids, _NEARLY_ALL):
+    if is_whole and mostly_distinct(labels.ids, _NEARLY_ALL):
         leads = j == 0 and table.rows is None and table.orientation == "unknown"
-        stands_out = leads and not suspects.among_counts and not table.flipped
+        stands_out = leads and not among_counts and not table.flipped
         return replace(labels, rank=Rank.POSSIBLE) if stands_out else labels
     return None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -214,9 +214,6 @@ def _contenders(links: list[Link]) -> list[Link]:
     return sorted(kept, key=lambda link: (-link.count, link.theirs.may_be_data))
 
 
-Spelling = Callable[["pa.Array"], "pa.Array"]
-
-
 class Match(NamedTuple):
     rows: np.ndarray  # for each of the first list's ids, its place in the second, or -1
     my_repeats: list[str]  # ids of the first list that match, but are not its only such
@@ -224,22 +221,11 @@ class Match(NamedTuple):
     renamed: tuple[str, str] | None = None  # a pair that matches only as R would rename it
 
 
-class Spelled(NamedTuple):
-    """Some ids of a list. They are in Arrow, since a wrong orientation brings a million here."""
-
-    places: np.ndarray
-    text: pa.Array
-
-    @classmethod
-    def of(cls, ids: pd.Index, chosen: np.ndarray, spell: Spelling) -> "Spelled":
-        as_given = pa.array(ids[chosen].to_numpy(object), pa.string())
-        return cls(np.flatnonzero(chosen), spell(as_given))
-
-    def shared_with(self, other: "Spelled") -> pd.Series:
-        """The places of those that `other` has too, indexed by their spelling."""
-        shared = pc.is_in(self.text, other.text).to_numpy(zero_copy_only=False)
-        spellings = pd.Index(self.text.filter(shared).to_pylist(), object)
-        return pd.Series(self.places[shared], spellings)
+def _shared(ids: pa.Array, others: pa.Array, is_free: np.ndarray) -> pd.Series:
+    """The places of those of the free `ids` that are among the `others`, by their spelling."""
+    is_shared = pc.is_in(ids, others).to_numpy(zero_copy_only=False)
+    spellings = pd.Index(ids.filter(is_shared).to_pylist(), object)
+    return pd.Series(np.flatnonzero(is_free)[is_shared], spellings)
 
 
 def match(mine: pd.Index, theirs: pd.Index) -> Match:
@@ -250,10 +236,13 @@ def match(mine: pd.Index, theirs: pd.Index) -> Match:
     for spell in _as_written, _loosely, _as_r_would:
         if not mine_free.any() or not theirs_free.any():
             break
-        left, right = Spelled.of(mine, mine_free, spell), Spelled.of(theirs, theirs_free, spell)
-        if not pc.any(pc.is_in(left.text, right.text)).as_py():  # as for most pairs of columns
+        left, right = (  # in Arrow, since a wrong orientation brings a million ids here
+            spell(pa.array(ids.to_numpy(object), pa.string()))
+            for ids in (mine[mine_free], theirs[theirs_free])
+        )
+        if not pc.any(pc.is_in(left, right)).as_py():  # as for most pairs of columns
             continue
-        here, there = left.shared_with(right), right.shared_with(left)
+        here, there = _shared(left, right, mine_free), _shared(right, left, theirs_free)
         i, j = here.to_numpy(), there.to_numpy()
         is_repeat = there.index.duplicated()
         my_repeats += list(mine[i[here.index.duplicated()]])

@@ -13,9 +13,9 @@ from pcs_jax.errors import InputError
 from pcs_jax.io import headers
 from pcs_jax.io.pairing.labels import is_row_numbers
 from pcs_jax.io.paths import WORKBOOKS, ending, file_and_member
-from pcs_jax.io.study.inputs import is_path
 from pcs_jax.io.table import Table
 from pcs_jax.lazy import pd
+from pcs_jax.settings import is_path
 
 _WIDEST = 40  # columns
 _MOST_MEASUREMENTS, _MOST_IF_UNHEADED = 8, 2  # columns that differ from row to row

@@ -1,244 +1,135 @@
-"""The one place that decides which way round each input is, and which rows are which samples."""
+"""From what the user gave to tables with the same samples, and the account of how."""
 
-from __future__ import annotations
-
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pcs_jax.errors import InputError
-from pcs_jax.io.pairing import refusals
-from pcs_jax.io.pairing.labels import Labels, Rank, named_labels
-from pcs_jax.io.pairing.links import CONVINCING, Link, Side, best_link, match
-from pcs_jax.io.pairing.readings import Reading
-from pcs_jax.lazy import pd
+from pcs_jax.io.formats.opening import ReadLimits, open_table
+from pcs_jax.io.pairing.labels import Hints, find_labels, named_labels
+from pcs_jax.io.pairing.long_tables import refuse_long
+from pcs_jax.io.pairing.readings import Reading, find_readings, has_any
+from pcs_jax.io.pairing.samples import Input, match_samples
+from pcs_jax.io.paths import as_files
+from pcs_jax.io.study.relatedness import as_group_table, as_square
 from pcs_jax.notes import Notes, count, examples
-
-POSITION = "position"  # as a `Place.basis`
-
-
-@dataclass(frozen=True, eq=False)
-class Place:
-    """How one input was read."""
-
-    reading: Reading
-    labels: Labels | None  # its sample ids
-    rows: np.ndarray  # for each sample of X, its row in this input, or -1
-    basis: str = ""  # what it was paired by, in words
+from pcs_jax.settings import BY_POSITION, Settings, as_names
 
 
-@dataclass(frozen=True, eq=False)
-class Pairing:
-    places: dict[str, Place]  # by role, with X first
-    visit_names: pd.Index | None = None  # of the samples, where X has a row for each subject
-
-    @property
-    def common(self) -> np.ndarray:
-        """The samples of X that every input has. A kinship must have them, and has no say."""
-        rows = [place.rows for role, place in self.places.items() if role != "kinship"]
-        return np.flatnonzero(np.min(rows, axis=0) >= 0)
-
-    def __str__(self) -> str:
-        bases = {role: place.basis for role, place in self.places.items() if role != "X"}
-        if not bases:
-            return ""
-        first = next(iter(bases.values()))
-        others = [f"; the {role} by {basis}" for role, basis in bases.items() if basis != first]
-        return f"Paired {count(len(self.common), 'sample')} by {first}{''.join(others)}."
-
-
-def pair(readings: dict[str, list[Reading]], visits: Visits | None, notes: Notes) -> Pairing:
-    """With a row of X for each sample; or else for each subject, if there are `visits`."""
-    xs = [Side(reading) for reading in readings["X"]]
-    if visits is None:
-        return _in_turn(readings, xs, None, {}, notes)
-    try:
-        plain = _in_turn({visits.role: readings[visits.role]}, xs, None, {}, Notes())
-    except InputError:
-        return _by_subject(readings, visits, notes)
-    if len(plain.common) > visits.subjects:
-        return _in_turn(readings, xs, None, {}, notes)
-    raise visits.ambiguity()
-
-
-def _by_subject(readings: dict[str, list[Reading]], visits: Visits, notes: Notes) -> Pairing:
-    link, reading = visits.link, visits.link.other.reading
-    _note_left_out(link, visits.x_rows, visits.rows, notes)
-    basis = f"{link.theirs.title or 'subject'}, with a row of {link.x.name} for all of its visits"
-    place = Place(reading, link.theirs, visits.rows, basis)
-    lent = [own.in_order(visits.rows) for own in reading.every_label if own.rules_out_position]
-    names = next((own.ids for own in lent if own.ids.is_unique), link.mine.ids[visits.x_rows])
-    x = replace(link.x, lent=tuple(lent), visits=visits.x_rows)
-    pairing = _in_turn(readings, [x], link.mine, {visits.role: place}, notes)
-    return replace(pairing, visit_names=names)
-
-
-def _in_turn(
-    readings: dict[str, list[Reading]],
-    xs: list[Side],
-    x_labels: Labels | None,
-    places: dict[str, Place],
+def pair(
+    given: dict[str, object],
+    settings: Settings,
     notes: Notes,
-) -> Pairing:
-    """Each input not yet in `places` is paired with X, which gains its ids for the next."""
-    for role in [role for role in readings if role != "X" and role not in places]:
-        others = [Side(reading) for reading in readings[role]]
-        own_notes = Notes(notes.facts) if role == "kinship" else notes  # it may hold others too
-        if link := best_link(xs, others):
-            x, place = link.x, _by_ids(link, own_notes)
-            if x_labels is None and link.mine in x.reading.labels:
-                x_labels = link.mine
-        else:
-            x, place = _by_position(xs, others, list(places.values()), own_notes)
-        places[role] = place
-        lent = [labels.in_order(place.rows) for labels in _lendable(place)]
-        xs = [replace(x, lent=(*x.lent, *lent))]
-    x = xs[0]
-    own = Place(x.reading, x_labels or x.reading.best_labels, x.rows)
-    return Pairing({"X": own, **places})
+    picked: Sequence[str] = (),
+    variables: Sequence[str] = (),
+) -> dict[str, Input]:
+    """Open the inputs, by role, and bring them to the samples that they all have.
+
+    The names of `picked` columns, and of some `variables` in X, can settle an orientation.
+    """
+    inputs = match_samples(_open(given, settings, picked, variables, notes), settings.groups, notes)
+    notes.facts += [_account(own) for role, own in inputs.items() if role != "kinship"]
+    notes.facts += filter(None, [how_paired(inputs)])
+    return inputs
 
 
-def _lendable(place: Place) -> list[Labels]:
-    labels = place.reading.labels
-    return [own for own in labels if own.rules_out_position or own is place.labels]
+def how_paired(inputs: dict[str, Input]) -> str:
+    """It is empty for a single table."""
+    bases = {role: own.basis for role, own in inputs.items() if role != "X"}
+    if not bases:
+        return ""
+    first = next(iter(bases.values()))
+    others = [f"; the {role} by {basis}" for role, basis in bases.items() if basis != first]
+    return f"Paired {count(len(inputs['X'].rows), 'sample')} by {first}{''.join(others)}."
 
 
-def _by_ids(link: Link, notes: Notes) -> Place:
-    rows = link.match.rows
-    _note_left_out(link, np.flatnonzero(rows >= 0), rows[rows >= 0], notes)
-    if link.match.renamed:
-        mine, theirs = link.match.renamed
-        notes.facts.append(f"Matched {mine!r} with {theirs!r}, as R renames ids.")
-    return Place(link.other.reading, link.theirs, rows, _basis(link))
-
-
-def _note_left_out(link: Link, mine: np.ndarray, theirs: np.ndarray, notes: Notes) -> None:
-    """The link pairs these rows of its two sides."""
-    only_in_x = link.mine.text.delete(mine)
-    only = (link.x, only_in_x[only_in_x != ""]), (link.other, link.theirs.text.delete(theirs))
-    left = [f"{len(ids):,} only in {side.name} ({examples(ids)})" for side, ids in only if len(ids)]
-    some_have_no_id = len(only_in_x) > 0 and link.mine in link.x.reading.labels
-    if left or some_have_no_id:
-        notes.warnings.append(
-            f"Using the {count(len(mine), 'sample')} in common. "
-            f"Left out: {' and '.join(left) or 'those without an id'}."
+def open_alone(settings: Settings, variables: Sequence[str], width: int, notes: Notes) -> Input:
+    """An X with nothing to pair it with. It holds some `variables`, alone or among `width`."""
+    readings = _open(parts_of_x(settings.X), settings, [], variables, notes)["X"]
+    table, widths = readings[0].table, (width, len(variables))
+    is_one_sample = table.shape[1] == 1 and table.columns is None and 1 not in widths
+    if is_one_sample and table.shape[0] in widths and settings.samples_in is None:
+        readings = [Reading(table.T, readings[0].hints)]
+    ways = [Input(reading, reading.best_labels, np.arange(reading.n)) for reading in readings]
+    fitting = [way for way in ways if way.width in widths]
+    if len(fitting) > 1:
+        raise InputError(
+            f"The samples could be the rows or the columns of {table.name}. Use --samples-in."
         )
+    x = (fitting or ways)[0]
+    notes.facts.append(_account(x))
+    return x
 
 
-def _basis(link: Link) -> str:
-    mine, theirs = link.mine, link.theirs
-    if mine.title and theirs.title and mine.key != theirs.key:
-        return f"{theirs.title} in {link.other.name}, matched with {mine.title}"
-    if link.rank > Rank.ROW_NUMBERS:
-        return theirs.title or mine.title or "their ids"
-    title = theirs.title or mine.title
-    return f"{title}, matched with row numbers" if title else "row number"
+def parts_of_x(x: object) -> dict[str, object]:
+    """By role. Each file after the first is paired with it as any other input is."""
+    files = as_files(x)
+    later = {f"X, part {number}": file for number, file in enumerate(files[1:], 2)}
+    return {"X": files[0] if files else x, **later}
 
 
-def _by_position(
-    xs: Sequence[Side], others: Sequence[Side], earlier: list[Place], notes: Notes
-) -> tuple[Side, Place]:
-    def fits(x: Side, other: Side) -> bool:
-        is_one_column_turned = len(xs) > 1 and x.n == 1
-        return x.n == other.n and not is_one_column_turned and not (other.has_ids and x.has_ids)
+def is_part_of_x(role: str) -> bool:
+    return role.startswith("X")
 
-    fitting = [(x, other) for x in xs for other in others if fits(x, other)]
-    if not fitting:
-        raise refusals.mismatch(xs, others)
-    if len({x for x, _ in fitting}) > 1:
-        raise refusals.either_orientation(xs[0], others[0])
-    x, other = fitting[0]
-    if _differ_in_padding(x, other):
-        raise refusals.padding(x, other)
-    suspects = _suspects(other, x)
-    if not earlier:  # X's own are told once
-        suspects += _suspects(x, other)
-    if suspects:
-        notes.warnings.append(
-            f"{x.name} and {other.name} were paired by position, although {examples(suspects)} "
-            "could hold ids. If so, name it in sample_id (--sample-id)."
+
+def _open(
+    given: dict[str, object],
+    settings: Settings,
+    picked: Sequence[str],
+    variables: Sequence[str],
+    notes: Notes,
+) -> dict[str, list[Reading]]:
+    """For each role, the ways that its input can be read."""
+    files = sum(map(is_part_of_x, given))
+    limits = ReadLimits((settings.budget or ReadLimits.budget) // files, settings.progress)
+    tables = {role: open_table(value, role, notes, limits) for role, value in given.items()}
+    for role, table in tables.items():
+        if role == "Y" or is_part_of_x(role):
+            refuse_long(table, given[role], picked, is_x=role != "Y")
+    if "groups" in tables:
+        tables["groups"] = as_group_table(tables["groups"])
+    if "kinship" in tables:
+        tables["kinship"] = as_square(tables["kinship"])
+    hints = Hints(
+        picked=tuple(name.lower() for name in [*picked, "groups"]),
+        sample_id=tuple(as_names(settings.sample_id)),
+    )
+    if tables["X"].orientation == "fixed" and len(tables) > 1:
+        hints = replace(hints, plink=tuple(find_labels(tables["X"], hints)))
+    readings = {}
+    for role, table in tables.items():
+        others = [other for other in tables.values() if other is not table]
+        samples_in = settings.samples_in if is_part_of_x(role) else None
+        readings[role] = find_readings(table, hints, samples_in, [*picked, *variables], others)
+    _check_sample_id(readings, hints.sample_id)
+    xs = readings["X"]
+    if len(tables) == 1 and len(xs) > 1 and has_any(xs[0].table, picked):
+        raise InputError(
+            f"{examples(picked)} names both a row and a column of {tables['X'].name}. Say where "
+            "the samples are with samples_in (--samples-in)."
         )
-    for place in earlier:
-        was_reordered = (np.diff(place.rows[place.rows >= 0]) < 0).any()
-        if was_reordered and not other.has_ids:
-            notes.warnings.append(
-                f"{other.name} has no ids, and was taken to be in the order of {x.name}, which is "
-                f"not that of {place.reading.table.name}. If that is wrong, give it ids."
-            )
-    return x, Place(other.reading, other.reading.best_labels, np.arange(x.n), POSITION)
+    return readings
 
 
-def _differ_in_padding(x: Side, other: Side) -> bool:
-    """Whether ids would match but for their leading zeros, which spreadsheets drop."""
-    for mine, theirs in itertools.product(x.labels, other.labels):
-        weaker, stronger = sorted([mine.rank, theirs.rank])
-        if stronger == Rank.CERTAIN and weaker >= Rank.FAINT:
-            a, b = (set(labels.text.str.lstrip("0")) for labels in (mine, theirs))
-            if len(a & b) > CONVINCING * x.n:
-                return True
-    return False
+def _check_sample_id(readings: dict[str, list[Reading]], names: tuple[str, ...]) -> None:
+    if names == (BY_POSITION,):
+        return
+    tables = [reading.table for ways in readings.values() for reading in ways]
+    for name in names:
+        if not any(named_labels(table, name) for table in tables):
+            have = [ways[0].table for ways in readings.values()]
+            listed = "; ".join(f"{t.name} has {examples(t.column_names, 8)}" for t in have)
+            raise InputError(f"sample_id names {name!r}, but no input has that column: {listed}.")
 
 
-def _suspects(side: Side, peer: Side) -> list[str]:
-    """Columns that position passes over, and which may be taken for data."""
-    if peer.has_ids:
-        return [labels.title for labels in side.reading.labels if labels.rank == Rank.FAINT]
-    return [
-        labels.title
-        for labels in side.reading.labels
-        if labels.may_be_data and labels.rank == Rank.POSSIBLE and labels.text.str.isdigit().all()
-    ]
-
-
-@dataclass(frozen=True, eq=False)
-class Visits:
-    role: str  # of the table that lists them
-    link: Link  # of the subjects' ids
-    x_rows: np.ndarray  # for each visit whose subject X has
-    rows: np.ndarray  # likewise, in that table
-
-    @property
-    def subjects(self) -> int:
-        return len(np.unique(self.x_rows))
-
-    def ambiguity(self) -> InputError:
-        link = self.link
-        return InputError(
-            f"The ids of {link.x.name} match both the samples of {link.other.name} and their "
-            f"groups, {link.theirs.title!r}. Name the column that is meant in sample_id "
-            "(--sample-id)."
-        )
-
-
-def find_visits(readings: dict[str, list[Reading]], groups: str | None) -> Visits | None:
-    """`groups` names their column, if they have no table of their own."""
-    found = []
-    for role in [role for role in ("Y", "groups", "covariates") if role in readings]:
-        for other in readings[role]:
-            for theirs, x in itertools.product(_subjects(other, role, groups), readings["X"]):
-                own = [labels for labels in x.labels if labels.rank > Rank.DEFAULT_INDEX]
-                found += [_visits(role, x, mine, other, theirs) for mine in own]
-    return max(filter(None, found), key=lambda visits: visits.subjects, default=None)
-
-
-def _subjects(reading: Reading, role: str, groups: str | None) -> list[Labels]:
-    """Labels that recur. Any `sample_id` has the last word."""
-    table, labels = reading.table, reading.labels
-    if not reading.hints.sample_id and groups and (named := named_labels(table, groups)):
-        labels = [named]
-    elif not reading.hints.sample_id and role == "groups":
-        last = table.shape[1] - 1
-        labels = [Labels(table.text(last), Rank.CERTAIN, "groups")]
-    return [own for own in labels if not own.may_be_data and not own.text.is_unique]
-
-
-def _visits(role: str, x: Reading, mine: Labels, other: Reading, theirs: Labels) -> Visits | None:
-    matched = match(theirs.text, mine.text)
-    listed = np.flatnonzero(matched.rows >= 0)
-    subjects = len(np.unique(matched.rows[listed]))
-    is_most = subjects > min(x.n, theirs.text.nunique()) / 2
-    if matched.their_repeats or not is_most or subjects == len(listed) or mine.may_be_data:
-        return None
-    return Visits(role, Link(Side(x), Side(other), mine, theirs), matched.rows[listed], listed)
+def _account(paired: Input) -> str:
+    table = paired.reading.table
+    text = (
+        f"Read {table.name}: {count(table.shape[0], 'sample')} x {count(paired.width, 'variable')}"
+    )
+    if table.orientation == "unknown" or (table.flipped and table.orientation == "usual"):
+        text += f", samples in {'columns' if table.flipped else 'rows'}"
+    if paired.reading.named_by is not None:
+        text += f", variables named by {paired.reading.named_by!r}"
+    return text + "."

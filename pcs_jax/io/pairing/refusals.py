@@ -24,6 +24,13 @@ def either_orientation(x: Side, other: Side) -> InputError:
     )
 
 
+def samples_or_subjects(link: Link) -> InputError:
+    return InputError(
+        f"The ids of {link.x.name} match both the samples of {link.other.name} and their groups, "
+        f"{link.theirs.title!r}. Name the column that is meant in sample_id (--sample-id)."
+    )
+
+
 def disagreement(first: Link, second: Link) -> InputError:
     return InputError(
         f"{first.x.name} and {first.other.name} can be paired in two ways that disagree: "

@@ -14,8 +14,8 @@ from pcs_jax.io.study.values import Traits, refuse_words, spelled_alike
 from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.lazy import pd
 from pcs_jax.notes import count, examples
+from pcs_jax.settings import ESTIMATE
 
-ESTIMATE = "estimate"  # as `kinship`
 _ASYMMETRY = 1e-4  # of the largest entry: the rounding of text
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from pcs_jax.errors import InputError
 from pcs_jax.io import headers
 from pcs_jax.io.memory import from_object
-from pcs_jax.io.study.inputs import Inputs, as_names
 from pcs_jax.io.study.values import Traits, as_traits
 from pcs_jax.lazy import pd
 from pcs_jax.notes import count, examples
+from pcs_jax.settings import Settings, as_names
 
 _HAPPENED = (
     "(dead|died)( of disease)?|deceased|death|expired|event|relapsed?|recurred|recurrence|"
@@ -35,22 +35,17 @@ def is_structured(y: object) -> bool:
     return isinstance(y, np.ndarray) and y.dtype.names is not None
 
 
-def structured(outcome: np.ndarray) -> np.ndarray:
-    """As scikit-survival has it, from (n, 2) events and times."""
-    return np.array(list(map(tuple, outcome)), [("event", bool), ("time", float)])
-
-
-def as_columns(inputs: Inputs) -> Inputs:
+def as_columns(settings: Settings) -> Settings:
     """With any survival outcome as two responses of Y: the event, and then the time."""
-    y, time, event = inputs.Y, inputs.time, inputs.event
+    y, time, event = settings.Y, settings.time, settings.event
     if is_structured(y) and time is None and event is None:
         y = dict(zip(("event", "time"), _fields(y), strict=True))
         time, event = "time", "event"
     elif is_structured(y):
         y = {name: y[name] for name in y.dtype.names}
     if time is None and event is None:
-        return inputs
-    if time is None or event is None or as_names(inputs.response):
+        return settings
+    if time is None or event is None or as_names(settings.response):
         raise InputError("A survival outcome needs both time and event, and no response besides.")
     if not (isinstance(time, str) and isinstance(event, str)):
         if y is not None or isinstance(time, str) or isinstance(event, str):
@@ -60,7 +55,7 @@ def as_columns(inputs: Inputs) -> Inputs:
         y, time, event = {"event": event, "time": time}, "time", "event"
     if (column := event.partition("=")[0]) == time:
         raise InputError(f"{time!r} cannot be both the time and the event.")
-    return replace(inputs, Y=y, time=time, event=event, response=[column, time])
+    return replace(settings, Y=y, time=time, event=event, response=[column, time])
 
 
 def _fields(y: np.ndarray) -> list[np.ndarray]:
@@ -96,15 +91,6 @@ def as_outcome(y: Traits, event: str, samples: pd.Index) -> tuple[Traits, str]:
         note += f", and {examples(values[~is_event])} for censoring"
     note += f": {count(int(events.sum()), 'event')} in {count(len(events), 'sample')}."
     return Traits(np.column_stack([events, y.values[:, 1]]), y.names, {}), note
-
-
-def check_events(outcome: np.ndarray) -> None:
-    """A later stage, or a test set, may have none."""
-    if not outcome[:, 0].any():
-        raise InputError(
-            "There are no events: every sample is censored, so no risk can be estimated. Check "
-            "the event's column."
-        )
 
 
 def _named(values: np.ndarray, named: str, name: str) -> np.ndarray:

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -93,6 +94,32 @@ def as_traits(table: Table, categorical: Collection[str] = ()) -> Traits:
         codes, labels[j] = pd.factorize(spelled_alike(text), sort=True)
         values[:, j] = np.where(codes < 0, np.nan, codes)
     return Traits(values, table.columns, labels)
+
+
+class Encoded(NamedTuple):
+    values: np.ndarray
+    names: pd.Index | None
+    origins: np.ndarray  # the trait of each column
+
+
+def encoded(traits: Traits) -> Encoded:
+    """Numbers, with an indicator for each class. Of two classes, the second stands for both."""
+    if not traits.labels:
+        return Encoded(traits.values, traits.columns, np.arange(traits.width))
+    columns, names, origins = [], [], []
+    for j, (name, column) in enumerate(zip(traits.names, traits.values.T, strict=True)):
+        present = traits.classes(j) if j in traits.labels else np.empty(0, int)
+        if not len(present):
+            columns.append(column)
+            names.append(name)
+            origins.append(j)
+        indicated = present if len(present) > 2 else present[-1:]
+        for code in indicated:
+            columns.append(np.where(np.isnan(column), np.nan, column == code))
+            label = traits.labels[j][code]
+            names.append(f"{name}={label}" if isinstance(name, str) else label)
+            origins.append(j)
+    return Encoded(np.column_stack(columns), pd.Index(names), np.array(origins))
 
 
 def spelled_alike(labels: np.ndarray, known: Iterable[object] = ()) -> np.ndarray:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.inference.first_pass import Fitted
+from pcs_jax.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,21 +15,21 @@ class Ranking:
     used_scales: bool = False
 
     @classmethod
-    def find(cls, first: FirstPass, usable: np.ndarray, k: int) -> "Ranking":
+    def find(cls, fit: Fitted, usable: np.ndarray, k: int) -> "Ranking":
         """It is reliable for the first `k`."""
-        options = first.options
-        if options.rank_by == "refined":
+        settings = fit.settings
+        if settings.rank_by == "refined":
             from pcs_jax.selection.ranking.refined import refined_weights
 
-            return cls(options.rank_by, refined_weights(first, usable, k))
-        if options.rank_by != "predictive":
-            return cls(options.rank_by)
+            return cls(settings.rank_by, refined_weights(fit, usable, k))
+        if settings.rank_by != "predictive":
+            return cls(settings.rank_by)
         from pcs_jax.selection.ranking.predictive import predictive_picks
 
-        picks = predictive_picks(first, usable, k, options.use_scales)
+        picks = predictive_picks(fit, usable, k, settings.use_scales)
         lead = np.zeros(len(usable), np.float32)
         lead[picks.columns] = 2 * np.arange(len(picks.columns), 0, -1)  # further apart than any rho
-        return cls(options.rank_by, lead, picks.used_scales)
+        return cls(settings.rank_by, lead, picks.used_scales)
 
     @property
     def remarks(self) -> list[str]:
@@ -66,3 +67,16 @@ def top(k: int, usable: np.ndarray, *keys: np.ndarray) -> np.ndarray:
     if len(columns) > k:
         columns = columns[key[columns] >= np.partition(key[columns], -k)[-k]]
     return best_first(columns, *keys)[:k]
+
+
+def idle_options(settings: Settings) -> list[str]:
+    """A warning about any that were set, and that a panel's choice does not use."""
+    idle: tuple[str, ...] = () if settings.rank_by == "predictive" else ("use_scales",)
+    if settings.rank_by in ("refined", "predictive"):
+        idle += ("shrinkage", "delta", "statistic")
+    if not (named := [name for name in idle if getattr(settings, name) != getattr(Settings, name)]):
+        return []
+    return [
+        f"{' and '.join(named)} {'has' if len(named) == 1 else 'have'} no effect on the panel "
+        f"that rank_by={settings.rank_by!r} chooses. Leave that out, or use another ranking."
+    ]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.selection.ranking.space import Space
 from pcs_jax.stats.basis import squared_lengths
 
@@ -21,8 +21,8 @@ class Picks(NamedTuple):
     used_scales: bool
 
 
-def predictive_picks(first: FirstPass, usable: np.ndarray, k: int, use_scales: bool) -> Picks:
-    space = Space.of(first, usable)
+def predictive_picks(fit: Fitted, usable: np.ndarray, k: int, use_scales: bool) -> Picks:
+    space = Space.of(fit, usable)
     if len(usable) <= working_size(space):
         space = space.held()
     prior = best_prior(space, use_scales)

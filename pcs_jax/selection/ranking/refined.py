@@ -9,7 +9,7 @@ import numpy as np
 
 from pcs_jax.algebra import Solver
 from pcs_jax.engine.core import Engine
-from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.selection.ranking.order import top
 from pcs_jax.selection.ranking.space import Space, WorkingSet
 
@@ -21,11 +21,11 @@ _ROUNDS = 3
 _READMITTED = 2048
 
 
-def refined_weights(first: FirstPass, usable: np.ndarray, k: int) -> np.ndarray:
+def refined_weights(fit: Fitted, usable: np.ndarray, k: int) -> np.ndarray:
     """Each variable's gamma, with mean 1 over the last working set and 0 outside it."""
     from scipy.linalg import solve_triangular
 
-    space, floor = Space.of(first, usable), max(WORKING_SET, 4 * k)
+    space, floor = Space.of(fit, usable), max(WORKING_SET, 4 * k)
     engine, p = space.engine, len(usable)
 
     def gain(over: Engine, gram: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ def refined_weights(first: FirstPass, usable: np.ndarray, k: int) -> np.ndarray:
     for _ in range(_ROUNDS):
         picks = np.sort(top(k, usable, weights))
         # G with the picks at their weights, and everyone else's weight spread evenly.
-        rest = (weights.sum() - weights[picks].sum()) / first.design.plain.m
+        rest = (weights.sum() - weights[picks].sum()) / fit.design.plain.m
         gram = space.weighted_gram(WorkingSet(picks, weights[picks], engine.subset(picks)))
         gram += rest * space.matrix @ space.matrix.T
         columns = np.union1d(picks, top(max(_READMITTED, 2 * k), usable, gain(engine, gram)))

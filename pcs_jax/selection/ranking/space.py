@@ -9,7 +9,7 @@ import numpy as np
 
 from pcs_jax.algebra import mirrored
 from pcs_jax.engine.core import Engine
-from pcs_jax.inference.first_pass import FirstPass, has_few_variables, unit_columns
+from pcs_jax.inference.first_pass import Fitted, has_few_variables, unit_columns
 from pcs_jax.stats.basis import compressed
 
 _DEAD = 1e-12  # of the mean weight: this adds nothing to G but denormal numbers, which are slow
@@ -32,16 +32,16 @@ class Space:
     u: np.ndarray | None = None  # (r, p), if it is held
 
     @classmethod
-    def of(cls, first: FirstPass, usable: np.ndarray) -> "Space":
-        engine, design, basis = first.engine, first.design, first.hypotheses.common
+    def of(cls, fit: Fitted, usable: np.ndarray) -> "Space":
+        engine, design, basis = fit.engine, fit.design, fit.hypotheses.common
         v, p = design.filled_scores(basis), len(usable)
         q = v.shape[1]
-        if has_few_variables(first.study, design, first.options) and p + q < basis.m:
-            columns = unit_columns(engine, p, design)
+        if has_few_variables(fit.study, design, fit.settings) and p + q < basis.m:
+            columns = unit_columns(engine, design)
             matrix = np.linalg.qr(np.hstack([basis.known, columns, v])).Q[:, -p - q :].T
             u = matrix @ columns
             return cls(engine, usable, basis.m, matrix, matrix @ v, q, u @ u.T, u)
-        lower = engine.gram().lower if first.gram is None else first.gram
+        lower = engine.gram() if fit.gram is None else fit.gram
         gram = _in_basis(lower, basis.matrix)
         scale = usable.sum() / np.trace(gram)
         matrix = np.sqrt(scale) * basis.matrix
@@ -60,7 +60,7 @@ class Space:
         mean = working.gamma.mean() or 1.0
         weights = np.where(working.gamma > _DEAD * mean, working.gamma / mean, 0)
         if self.u is None or len(self.u) >= self.m:  # the pass is quicker than BLAS
-            return mean * _in_basis(working.engine.gram(weights).lower, self.matrix)
+            return mean * _in_basis(working.engine.gram(weights), self.matrix)
         weighted = self.vectors(working.columns) * np.sqrt(mean * weights)
         return weighted @ weighted.T
 
@@ -77,7 +77,7 @@ class Space:
         """(r, columns): u of some rising columns."""
         if self.u is not None:
             return self.u if len(columns) == self.u.shape[1] else self.u[:, columns]
-        return self.engine.products(columns, self.matrix)
+        return self.engine.subset(columns).products(self.matrix)
 
 
 def _in_basis(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import faiss
 import numpy as np
 
 from pcs_jax.errors import InputError
-from pcs_jax.inference.recipe import ADVICE, Recipe
+from pcs_jax.recipe import ADVICE, Recipe
 from pcs_jax.selection.search.costs import IndexPlan, centroids
 
 _BITS = 4  # of a code's part, as the fast scan needs

@@ -15,15 +15,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pcs_jax.engine import hosts
-from pcs_jax.inference.first_pass import FirstPass
+from pcs_jax.engine.core import Engine
+from pcs_jax.inference.first_pass import Fitted, Test
 from pcs_jax.inference.inverse import Inverse
-from pcs_jax.inference.options import Options
-from pcs_jax.inference.recipe import Recipe
-from pcs_jax.inference.second_pass import SecondPass
 from pcs_jax.notes import Notes
+from pcs_jax.recipe import Recipe
 from pcs_jax.records import RowScores
 from pcs_jax.selection.search.costs import IndexPlan, Size, cheapest_plan, simulate_links
+from pcs_jax.settings import Settings
 from pcs_jax.stats import rates
 from pcs_jax.stats.basis import unit
 from pcs_jax.stats.law import NullLaw
@@ -53,18 +52,15 @@ class Search:
         return replace(self.goal, level=level).hit_rate(self.index)
 
 
-def index_search(first: FirstPass, level_of: Level, notes: Notes) -> Search | None:
-    """None if the exact search should run: because it was asked for, is quicker, or is needed."""
-    options = first.options
-    if options.search != "faiss":
-        return None
-    responses, *others = first.hypotheses.sets
-    if not others and responses.is_missing is None:
-        basis, inverse = responses.basis, first.inverse(responses.basis)
-        if inverse.solver is None:  # an index needs coordinates
-            inverse = Inverse.of_gram(basis, None, shrinkage=1)
-        return _search(SecondPass(first.engine, inverse), responses.residuals, options, level_of)
-    if options.faiss_index is not None:
+def index_search(fit: Fitted, level_of: Level, notes: Notes) -> Search | None:
+    """None if the exact search should run: because it is quicker, or is needed."""
+    sets = fit.hypotheses.sets
+    if len(sets) == 1 and sets[0].is_missing is None:
+        [test] = fit.each_test()
+        if test.inverse.solver is None:  # an index needs coordinates
+            test = test._replace(inverse=Inverse.of_gram(test.inverse.basis, None, shrinkage=1))
+        return _search(fit.engine, test, fit.settings, level_of)
+    if fit.settings.faiss_index is not None:
         notes.warnings.append(
             "faiss_index was not used: responses with their own missing values or variance "
             "components cannot share an index."
@@ -72,58 +68,54 @@ def index_search(first: FirstPass, level_of: Level, notes: Notes) -> Search | No
     return None
 
 
-def _search(second: SecondPass, v: np.ndarray, options: Options, level_of: Level) -> Search | None:
+def _search(engine: Engine, test: Test, settings: Settings, level_of: Level) -> Search | None:
     """None if the exact search would be quicker, unless the options name an index."""
-    m, q = second.inverse.basis.m, v.shape[1]
-    engine, delta = second.engine, options.delta
-    size = Size(m, int(hosts.total(np.array(engine.source.shape[1]))), q)
-    if options.faiss_index is None and not could_win(size, engine.hardware.platform):
+    v, delta = test.responses.residuals, settings.delta
+    size = Size(test.inverse.basis.m, engine.p, v.shape[1])
+    if settings.faiss_index is None and not could_win(size, engine.hardware.platform):
         return None
-    floor = second.score(v[None, :, : max(delta, _FLOOR_RESPONSES)], delta)
+    floor = test.score(engine, v[None, :, : max(delta, _FLOOR_RESPONSES)], delta)
     if not floor.counts.usable:
         return None
-    pilot = Pilot.draw(second, v, np.flatnonzero(floor.norm), options)
-    responses = np.ascontiguousarray((second.inverse.basis.axes @ v).T, engine.dtype)
-    if options.faiss_index is None:
-        goal = Goal.of(level_of(pilot.rho), size, pilot, options.seed)
-        built = tune(second, size, responses, pilot, goal)
-        every_host_has_one = hosts.stack(built is not None).all()
-        if built is None or not every_host_has_one:
+    pilot = Pilot.draw(engine, test, np.flatnonzero(floor.norm), settings)
+    responses = np.ascontiguousarray((test.inverse.basis.axes @ v).T, engine.dtype)
+    if settings.faiss_index is None:
+        goal = Goal.of(level_of(pilot.rho), size, pilot, settings.seed)
+        built = tune(engine, test, size, responses, pilot, goal)
+        if not engine.everywhere(built is not None) or built is None:
             return None
     else:
-        goal = Goal(level=1, bar=1, seed=options.seed)
-        recipe = Recipe.parse(options.faiss_index)
-        built = Built(indexes().from_recipe(responses, recipe, delta, options.seed), effort=q)
+        goal = Goal(level=1, bar=1, seed=settings.seed)
+        recipe = Recipe.parse(settings.faiss_index)
+        built = Built(indexes().from_recipe(responses, recipe, delta, settings.seed), effort=size.q)
 
-    strongest, rho = _sweep(second, built, delta)
+    strongest, rho = _sweep(engine, test, built, delta)
     rho = np.maximum(rho, floor.rho)
     exact = np.flatnonzero(strongest >= goal.bar)
     if len(exact):
-        rho[exact] = second.score(v[None], delta, exact).rho
+        rho[exact] = test.score(engine.subset(exact), v[None], delta).rho
     recall = float(np.mean(rho[pilot.columns] > pilot.rho - ROUNDING))
     scores = floor._replace(rho=np.minimum(rho, 1), peaks=np.empty(0))
     return Search(scores, exact, recall, built.index, goal)
 
 
-def _sweep(second: SecondPass, built: Built, delta: int) -> tuple[np.ndarray, np.ndarray]:
+def _sweep(engine: Engine, test: Test, built: Built, delta: int) -> tuple[np.ndarray, ...]:
     """For every variable, the strongest and the `delta`-th strongest link that is found."""
-    engine, index, effort = second.engine, built.index, min(built.effort, _MOST_EFFORT)
-    strongest, rho = np.zeros((2, engine.source.shape[1]), engine.dtype)
-    with hosts.together():
-        blocks = engine.each_product(
-            second.inverse.matrix, lambda w: index.strengths(unit(w, 0).T), effort, "Searching"
-        )
-        for columns, strengths in blocks:
-            strongest[columns] = strengths[:, -1]
-            if delta <= index.candidates:
-                rho[columns] = strengths[:, -delta]
-    return hosts.concatenate(strongest), hosts.concatenate(rho)
+
+    def search(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        strengths = built.index.strengths(unit(products, 0).T).astype(engine.dtype, copy=False)
+        has_enough = delta <= built.index.candidates
+        rho = strengths[:, -delta].copy() if has_enough else np.zeros_like(strengths[:, -1])
+        return strengths[:, -1].copy(), rho
+
+    none, effort = np.empty(0, engine.dtype), min(built.effort, _MOST_EFFORT)
+    return engine.map_products(test.inverse.matrix, search, (none, none), effort, "Searching")
 
 
 ROUNDING = 1e-5  # of a score
 _PILOT = 500  # variables that are scored exactly, to plan by and to measure `recall`
 _MOST_FOR_PLANNING = 0.03  # of the exact search's cost, since planning may be in vain
-_PLANNING_COST = 0.6e9  # nanoseconds, as in layout.py
+_PLANNING_COST = 0.6e9  # nanoseconds, as in `costs`
 _WORTHWHILE = 0.7  # an index must promise this fraction of the exact search's cost, or less
 _PLANNING_LINKS, _CHECKING_LINKS = 600, 2000
 _WANTED_RATE = 0.96  # on the links that tune the index, so that fresh ones give 95%
@@ -142,13 +134,12 @@ class Pilot(NamedTuple):
     strongest: np.ndarray  # each one's largest |h|
 
     @classmethod
-    def draw(
-        cls, second: SecondPass, v: np.ndarray, usable: np.ndarray, options: Options
-    ) -> "Pilot":
-        rng = np.random.default_rng(options.seed)
+    def draw(cls, engine: Engine, test: Test, usable: np.ndarray, settings: Settings) -> "Pilot":
+        rng = np.random.default_rng(settings.seed)
         columns = np.sort(rng.choice(usable, min(_PILOT, len(usable)), replace=False))
-        rho = np.minimum(second.score(v[None], options.delta, columns).rho, 1)
-        strongest = rho if options.delta == 1 else second.score(v[None], 1, columns).rho
+        few, v = engine.subset(columns), test.responses.residuals[None]
+        rho = np.minimum(test.score(few, v, settings.delta).rho, 1)
+        strongest = rho if settings.delta == 1 else test.score(few, v, 1).rho
         return cls(columns, rho, strongest)
 
 
@@ -178,14 +169,14 @@ class Built:
     effort: int  # a query costs as much as meeting so many responses
 
 
-def deciding_level(law: NullLaw, options: Options, pilot: np.ndarray) -> float:
+def deciding_level(law: NullLaw, settings: Settings, pilot: np.ndarray) -> float:
     """The score that a variable will need to be selected, as far as a sample's scores tell."""
-    if options.top_k is not None:
-        return _kth_score(law, options.top_k, pilot)
-    if options.error_rate == "fwer":
-        return law.threshold(options.alpha)
-    found = rates.benjamini_hochberg(np.exp(law.log_tail(pilot))) <= options.alpha
-    return law.quantile(options.alpha * max(found.mean(), 1 / law.p))
+    if settings.top_k is not None:
+        return _kth_score(law, settings.top_k, pilot)
+    if settings.error_rate == "fwer":
+        return law.threshold(settings.alpha)
+    found = rates.benjamini_hochberg(np.exp(law.log_tail(pilot))) <= settings.alpha
+    return law.quantile(settings.alpha * max(found.mean(), 1 / law.p))
 
 
 def _kth_score(law: NullLaw, k: int, pilot: np.ndarray) -> float:
@@ -209,12 +200,12 @@ def could_win(size: Size, platform: str) -> bool:
 
 
 def tune(
-    second: SecondPass, size: Size, responses: np.ndarray, pilot: Pilot, goal: Goal
+    engine: Engine, test: Test, size: Size, responses: np.ndarray, pilot: Pilot, goal: Goal
 ) -> Built | None:
     """An index that meets the goal, or None if none pays."""
     rng = np.random.default_rng([goal.seed, _PLANNING])
     links = simulate_links(responses, goal.level, _PLANNING_LINKS, rng)
-    directions = unit(second.engine.products(pilot.columns, second.inverse.matrix), 0).T
+    directions = unit(engine.subset(pilot.columns).products(test.inverse.matrix), 0).T
     plan = cheapest_plan(size, responses, links, directions.astype(np.float32), goal.seed)
     rescoring = np.mean(pilot.strongest >= goal.bar) * size.exact_cost
 

@@ -70,7 +70,7 @@ def test_a_large_file_goes_through_a_scratch_file(tmp_path, monkeypatch, packing
     path = bgzipped(path) if packing == "bgzip" else path
     opened, steps, temporary = [], [], tempfile.TemporaryFile
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda: opened.append(temporary()) or opened[-1])
-    got = values_of(path, memory=100_000, progress=lambda *step: steps.append(step))
+    got = values_of(path, budget=100_000, progress=lambda *step: steps.append(step))
     assert_allclose(got, want, rtol=1e-6)
     assert len(opened) == 1 and opened[0].closed
     assert len(steps) > 1 and steps[-1] == (f"Reading {path.name}", 1)
@@ -80,7 +80,7 @@ def test_a_large_file_goes_through_a_scratch_file(tmp_path, monkeypatch, packing
 def test_a_screen_within_memory_gives_the_same_scores(tmp_path):
     text, values = study(20_000, ["DS"])
     (tmp_path / "g.vcf").write_text(text)
-    got = pcs.screen(tmp_path / "g.vcf", Y, memory="2MB")
+    got = pcs.screen(tmp_path / "g.vcf", Y, budget="2MB")
     assert_allclose(got.rho, pcs.screen(values, Y.to_numpy()).rho, atol=1e-5)
 
 

@@ -1,0 +1,189 @@
+"""`pcs evaluate`, `pcs fit`, `pcs predict` and `pcs plan`."""
+
+import shlex
+import sys
+from itertools import cycle, zip_longest
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pcs_jax import api
+from pcs_jax.cli.console import say
+from pcs_jax.cli.flags import TABLE, count_flag, flag, with_flags
+from pcs_jax.cli.run import More, Report, Run, X, Y, settings_for
+from pcs_jax.errors import InputError
+from pcs_jax.io.output import to_bytes, write_table
+from pcs_jax.notes import Notes, count, printable
+from pcs_jax.settings import INPUT, MODEL, OUTPUT, RIDGE, Settings, as_names, offered_by
+
+Ridge = Annotated[
+    bool, flag(MODEL, "A ridge second stage, for a panel that is large for n.", "--ridge")
+]
+
+# The options that say how to read a table of samples, and one that has responses too.
+_READING = dict.fromkeys(["samples_in", "sample_id", "missing_code"])
+_TRAINING = dict.fromkeys(["response", "time", "event", "covariate", "categorical"]) | _READING
+
+
+@with_flags(offered_by(api.evaluate))
+def evaluate(
+    x: X,
+    y: Y = None,
+    more: More = None,
+    output: Annotated[
+        Path | None, flag(OUTPUT, "Save the error for each k.", "--output", "-o", metavar=TABLE)
+    ] = None,
+    panel: Annotated[
+        Path | None, flag(OUTPUT, "Save the suggested panel, for pcs fit.", metavar=TABLE)
+    ] = None,
+    predictions: Annotated[
+        Path | None, flag(OUTPUT, "Save its held-out predictions.", metavar=TABLE)
+    ] = None,
+    stability: Annotated[
+        Path | None, flag(OUTPUT, "Save how often each variable is chosen.", metavar=TABLE)
+    ] = None,
+    report: Report = None,
+    ridge: Ridge = False,
+    **options: Any,
+) -> None:
+    """Cross-validate panels of every size: how many variables, and how good?"""
+    from pcs_jax.inference.first_pass import load
+    from pcs_jax.predictor.evaluate import cross_validate
+
+    options["estimator"] = RIDGE if ridge else None
+    settings, notes = settings_for(api.evaluate, x, y, more, options), Notes()
+    with Run() as run:
+        settings = run.watched(settings)
+        evaluation = cross_validate(*load(settings, notes), settings, notes)
+        notes.emit()
+        run.summarise(evaluation)
+        run.end_work()
+        run.save_table(output, evaluation.to_frame())
+        run.save_table(panel, evaluation.panel())
+        run.save_table(predictions, evaluation.predictions())
+        run.save_table(stability, evaluation.stability())
+        if evaluation.has_skill:
+            run.say(_fit_command(evaluation.options, panel))
+        run.save_report(report, evaluation)
+
+
+def _fit_command(used: dict[str, Any], panel: Path | None) -> str:
+    """The line that fits the model that was evaluated."""
+    words = ["pcs", "fit", str(panel or "panel.csv"), used["X"], used.get("Y", used["X"])]
+    for name in ("covariates", "groups", *_TRAINING):
+        words += [f"--{name.replace('_', '-')}={value}" for value in as_names(used.get(name))]
+    words += ["--ridge"] if used["estimator"] else []
+    lead = "From the command line" if panel else "Or add --panel panel.csv, and then"
+    return printable(f"{lead}: {shlex.join([*words, '-o', 'model.json'])}")
+
+
+@with_flags(_TRAINING)
+def fit(
+    panel: Annotated[
+        Path, typer.Argument(help="From pcs evaluate --panel, or pcs screen --top-k.")
+    ],
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            help="X1 Y1 X2 Y2 ...: a pair for each stage. Name a file twice if it is both."
+        ),
+    ],
+    output: Annotated[Path, flag(OUTPUT, "The model file to write.", "--output", "-o")],
+    ridge: Ridge = False,
+    covariates: Annotated[
+        list[Path] | None,
+        flag(INPUT, "A file of covariates: one for all the stages, or one for each."),
+    ] = None,
+    groups: Annotated[
+        str | None,
+        flag(INPUT, "Each sample's subject, if X has one row for each.", metavar="NAME|PATH"),
+    ] = None,
+    **options: Any,
+) -> None:
+    """Fit a predictor on the panel and any covariates, with the samples of every stage."""
+    from pcs_jax.predictor.files import coefficients, fit_files
+    from pcs_jax.predictor.model_file import write_model
+
+    pairs, estimator = list(zip_longest(files[::2], files[1::2])), RIDGE if ridge else None
+    if covariates and len(covariates) not in (1, len(pairs)):
+        raise InputError(f"Give --covariates once, or once for each of the {len(pairs)} stages.")
+    stages = [
+        Settings(x, y, own, groups, estimator=estimator, **options)
+        for (x, y), own in zip(pairs, cycle(covariates or [None]))
+    ]
+    notes = Notes()
+    model = fit_files(panel, stages, notes)
+    k = len(model.panel.columns)
+    write_model(model, {"k": k, "estimator": estimator}, output)
+    table = coefficients(model).rename(index=printable, columns=printable)
+    print(
+        *map(printable, notes.facts),
+        f"Fitted {model.outcome.method(has_ridge=ridge)} on {count(k, 'variable')} and "
+        f"{count(len(model.training.x), 'sample')} from {count(len(stages), 'stage')}.\n",
+        table.to_string(float_format="{:.5g}".format, max_cols=8),
+        f"Wrote {output}.",
+        sep="\n",
+    )
+
+
+@with_flags(_READING)
+def predict(
+    model: Annotated[Path, typer.Argument(help="The file that pcs fit wrote.")],
+    x: Annotated[
+        Path, typer.Argument(help="New samples, with the panel's variables or all of them.")
+    ],
+    more: More = None,
+    output: Annotated[
+        Path | None,
+        flag(
+            OUTPUT,
+            "Save as .csv, .tsv or .parquet, and not print.",
+            "--output",
+            "-o",
+            metavar=TABLE,
+        ),
+    ] = None,
+    covariates: Annotated[
+        Path | None, flag(INPUT, "The file that has the model's covariates, unless X has them.")
+    ] = None,
+    at: Annotated[
+        list[float] | None,
+        flag(OUTPUT, "Add the chance of survival to then. May be repeated.", metavar="TIME"),
+    ] = None,
+    **options: Any,
+) -> None:
+    """Apply a model to new samples."""
+    from pcs_jax.predictor.files import predict_file
+    from pcs_jax.predictor.model_file import read_model
+
+    (fitted, stored), notes = read_model(model), Notes()
+    missing = stored.get("missing", Settings.missing)
+    settings = Settings(
+        [x, *more] if more else x, covariates=covariates, missing=missing, **options
+    )
+    table = predict_file(fitted, settings, at or [], notes)
+    for fact in notes.facts:
+        say("Note", fact)  # apart from the table, which may be piped
+    if output is None:
+        lines = to_bytes(table, ",").decode().removesuffix("\r\n").split("\r\n")
+        print(*(map(printable, lines) if sys.stdout.isatty() else lines), sep="\n")
+    else:
+        write_table([table], output)
+        print(f"Wrote {count(len(table), 'prediction')} to {output}.")
+
+
+@with_flags({"alpha": Settings.alpha})
+def plan(
+    p: Annotated[int, count_flag(None, "Variables in the full assay.", "--p", "-p")],
+    k: Annotated[int, count_flag(None, "Variables in the panel.", "--k", "-k")],
+    t: Annotated[int, count_flag(None, "Samples in both stages together.", "--t", "-t")],
+    budget: Annotated[float, flag(None, "In assays of one variable in one sample.")],
+    c: Annotated[float, flag(None, "The first stage has c log t samples.", "--c", "-c")] = 25,
+    q: Annotated[int, count_flag(None, "Responses.", "--q", "-q")] = 1,
+    **options: Any,
+) -> None:
+    """Split a budget between the two stages."""
+    from pcs_jax.predictor.budget import allocate
+
+    print(allocate(p=p, k=k, t=t, budget=budget, c=c, q=q, **options))

@@ -1,0 +1,146 @@
+"""`pcs screen` and `pcs leads`. Their edges share the first pass, and are saved last."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+from pcs_jax import api
+from pcs_jax.cli.flags import TABLE, count_flag, flag, with_flags
+from pcs_jax.cli.run import More, Report, Run, X, Y, settings_for
+from pcs_jax.errors import InputError, check_fraction
+from pcs_jax.notes import Notes, count
+from pcs_jax.settings import HARDWARE, OUTPUT, Settings, offered_by
+
+Output = Annotated[
+    Path | None,
+    flag(OUTPUT, "Save the table: .csv, .tsv or .parquet.", "--output", "-o", metavar=TABLE),
+]
+Edges = Annotated[
+    Path | None, flag(OUTPUT, "Save every strong pair of variable and response.", metavar=TABLE)
+]
+EdgeThreshold = Annotated[
+    float | None, flag(OUTPUT, "The |h| of an edge. By default, the significant score.")
+]
+Distributed = Annotated[
+    bool, flag(HARDWARE, "Run as a scheduler's task, as under srun.", "--distributed")
+]
+Coordinator = Annotated[
+    str | None, flag(HARDWARE, "Or by hand: that of host 0.", metavar="ADDRESS:PORT")
+]
+Hosts = Annotated[int | None, count_flag(HARDWARE, "With --coordinator: how many hosts.")]
+HostId = Annotated[int | None, count_flag(HARDWARE, "With --coordinator: this host, from 0.")]
+
+_FOR_EDGES = {"max_edges": Settings.max_edges}
+
+
+@with_flags(offered_by(api.screen) | _FOR_EDGES)
+def screen(
+    x: X,
+    y: Y = None,
+    more: More = None,
+    output: Output = None,
+    all_variables: Annotated[
+        bool, flag(OUTPUT, "Save every variable, selected or not.", "--all-variables", "--all")
+    ] = False,
+    report: Report = None,
+    edges: Edges = None,
+    edge_threshold: EdgeThreshold = None,
+    distributed: Distributed = False,
+    coordinator: Coordinator = None,
+    hosts: Hosts = None,
+    host_id: HostId = None,
+    **options: Any,
+) -> None:
+    """Find the variables of X that predict Y.
+
+    \b
+    Example:
+      pcs screen counts.tsv samples.csv --response weight --covariate sex -o hits.csv
+    """
+    from pcs_jax.inference.first_pass import fitted
+    from pcs_jax.selection.screen import find_variables
+
+    settings, notes = settings_for(api.screen, x, y, more, options), Notes()
+    _check_edges(edges, edge_threshold, settings)
+    if all_variables and output is None:
+        raise InputError("--all-variables applies to the saved table. Add -o FILE.")
+    with Run() as run:
+        if distributed or coordinator or hosts:
+            run.join(coordinator, hosts, host_id)
+        fit = run.enter(fitted(run.watched(settings), notes))
+        result = find_variables(fit, notes)
+        notes.emit()
+        run.summarise(result)
+        if edges is None:
+            run.end_work()
+        run.save(output, partial(result.save, all_variables=all_variables))
+        run.save_report(report, result)
+        if edges is not None:
+            from pcs_jax.selection.edges import edges_among_all
+
+            threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
+            _save_edges(run, edges, edges_among_all(fit, threshold, None, result.rho), threshold)
+
+
+@with_flags(offered_by(api.leads) | _FOR_EDGES)
+def leads(
+    x: X,
+    y: Y = None,
+    more: More = None,
+    output: Output = None,
+    report: Report = None,
+    edges: Edges = None,
+    edge_threshold: EdgeThreshold = None,
+    distributed: Distributed = False,
+    coordinator: Coordinator = None,
+    hosts: Hosts = None,
+    host_id: HostId = None,
+    **options: Any,
+) -> None:
+    """Find each response's lead variable, as in cis and trans QTL mapping.
+
+    The error rate that --alpha sets is the false discovery rate over the responses.
+
+    \b
+    Example:
+      pcs leads geno.vcf.gz genes.bed.gz --window 1e6 --shrinkage 1 --transform rank -o leads.tsv
+    """
+    from pcs_jax.inference.first_pass import fitted
+    from pcs_jax.selection.edges import edges_in_windows
+    from pcs_jax.selection.leads import find_leads
+    from pcs_jax.selection.leads_summary import LeadsSummary
+
+    settings, notes = settings_for(api.leads, x, y, more, options), Notes()
+    _check_edges(edges, edge_threshold, settings)
+    with Run() as run:
+        if distributed or coordinator or hosts:
+            run.join(coordinator, hosts, host_id)
+        fit = run.enter(fitted(run.watched(settings), notes))
+        summary = LeadsSummary(find_leads(fit, notes))
+        notes.emit()
+        run.summarise(summary)
+        if edges is None:
+            run.end_work()
+        run.save_table(output, summary.table)
+        run.save_report(report, summary.table)
+        if edges is not None:
+            threshold = summary.threshold if edge_threshold is None else edge_threshold
+            _save_edges(run, edges, edges_in_windows(fit, threshold, None), threshold)
+
+
+def _check_edges(edges: Path | None, threshold: float | None, settings: Settings) -> None:
+    if threshold is not None:
+        check_fraction("--edge-threshold", threshold)
+        if edges is None:
+            raise InputError("--edge-threshold applies to the saved edges. Add --edges FILE.")
+    elif edges is not None and settings.is_joint:
+        raise InputError(
+            "The joint score sets no threshold for single pairs. Add --edge-threshold."
+        )
+
+
+def _save_edges(run: Run, path: Path, table: Any, threshold: float) -> None:
+    run.end_work()
+    run.save_table(path, table, f"{count(len(table), 'edge')} above {threshold:.3f} to ")
+    if (hit_rate := table.attrs.get("hit_rate", 1)) < 1:
+        run.say(f"FAISS finds {hit_rate:.1%} of edges right at that threshold.")

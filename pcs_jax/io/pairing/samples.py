@@ -1,0 +1,273 @@
+"""Which way round each input is, and which of its rows are which samples."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pcs_jax.errors import InputError
+from pcs_jax.io.pairing import refusals
+from pcs_jax.io.pairing.labels import PAIR_KEY, Labels, Rank, named_labels
+from pcs_jax.io.pairing.links import CONVINCING, Link, Side, best_link, match
+from pcs_jax.io.pairing.readings import Reading
+from pcs_jax.io.table import Table
+from pcs_jax.lazy import pd
+from pcs_jax.notes import Notes, count, examples
+
+_POSITION = "position"  # as an `Input.basis`
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """How one input was read."""
+
+    reading: Reading
+    labels: Labels | None  # its sample ids
+    rows: np.ndarray  # for each sample, its row in this input, or -1
+    basis: str = ""  # what it was paired by, in words
+    visits: pd.Index | None = None  # the samples' names, where it has a row for each subject
+
+    @cached_property
+    def table(self) -> Table:
+        """With a row for each sample. Its `id_columns` are still in it."""
+        table = self.reading.table
+        if self._unnumbered is not None:
+            table = replace(table.without([self._unnumbered]), columns=None)
+        if self.labels is not None:
+            table = replace(table, rows=self.labels.ids)
+        table = table.take(self.rows)
+        return table if self.visits is None else replace(table, rows=self.visits)
+
+    @property
+    def id_columns(self) -> set[int]:
+        columns, gone = self._used | self._spare, self._unnumbered
+        return columns if gone is None else {j - 1 if j > gone else j for j in columns - {gone}}
+
+    @property
+    def width(self) -> int:
+        return self.table.shape[1] - len(self.id_columns)
+
+    @property
+    def spare_ids(self) -> list[str]:
+        """The titles of id columns that the samples were not paired by."""
+        return [
+            str(self.reading.table.column_names[j]) or "row numbers" for j in sorted(self._spare)
+        ]
+
+    @property
+    def is_plink(self) -> bool:
+        has_iids = any(own.key in ("iid", PAIR_KEY) for own in self.reading.every_label)
+        return has_iids and self.reading.table.orientation != "fixed"
+
+    @property
+    def _used(self) -> set[int]:
+        return set(self.labels.columns if self.labels else ())
+
+    @property
+    def _spare(self) -> set[int]:
+        ids = (own for own in self.reading.every_label if not own.may_be_data)
+        return {j for own in ids for j in own.columns} - self._used
+
+    @cached_property
+    def _unnumbered(self) -> int | None:
+        """Without a header, ids in the first field or in words take no number, like row labels."""
+        table = self.reading.table
+        if table.columns is not None or table.rows is not None or not self._used:
+            return None
+        last = max(self._used)
+        is_first = self.basis != _POSITION and table.text(last).equals(table.text(0))
+        return last if is_first or table.word_counts()[last] > 0 else None
+
+
+def match_samples(
+    readings: dict[str, list[Reading]], groups: object, notes: Notes
+) -> dict[str, Input]:
+    """By role, with X first, for the samples that all have. A kinship has no say in which.
+
+    With `groups`, X may have a row for each subject, beside a table that lists their visits.
+    """
+    xs = [Side(reading) for reading in readings["X"]]
+    subjects = None if groups is None else _find_subjects(readings, groups)
+    if subjects is None:
+        return _in_turn(readings, xs, None, {}, notes)
+    role, link = subjects
+    try:
+        plain = _in_turn({role: readings[role]}, xs, None, {}, Notes())
+    except InputError:
+        return _by_subject(readings, role, link, notes)
+    if len(plain["X"].rows) <= _subject_count(link):
+        raise refusals.samples_or_subjects(link)
+    return _in_turn(readings, xs, None, {}, notes)
+
+
+def _in_turn(
+    readings: dict[str, list[Reading]],
+    xs: list[Side],
+    x_labels: Labels | None,
+    inputs: dict[str, Input],
+    notes: Notes,
+    visits: pd.Index | None = None,
+) -> dict[str, Input]:
+    """Each input not yet in `inputs` is paired with X, which gains its ids for the next."""
+    for role in [role for role in readings if role != "X" and role not in inputs]:
+        others = [Side(reading) for reading in readings[role]]
+        own_notes = Notes(notes.facts) if role == "kinship" else notes  # it may hold others too
+        if link := best_link(xs, others):
+            x, inputs[role] = link.x, _by_ids(link, own_notes)
+            if x_labels is None and link.mine in x.reading.labels:
+                x_labels = link.mine
+        else:
+            x, inputs[role] = _by_position(xs, others, list(inputs.values()), own_notes)
+        lent = [labels.in_order(inputs[role].rows) for labels in _lendable(inputs[role])]
+        xs = [replace(x, lent=(*x.lent, *lent))]
+    x = xs[0]
+    rows = [own.rows for role, own in inputs.items() if role != "kinship"]
+    common = np.flatnonzero(np.min([x.rows, *rows], axis=0) >= 0)
+    names = None if visits is None else visits[common]
+    inputs = {"X": Input(x.reading, x_labels or x.reading.best_labels, x.rows, "", names), **inputs}
+    return {role: replace(own, rows=own.rows[common]) for role, own in inputs.items()}
+
+
+def _lendable(paired: Input) -> list[Labels]:
+    labels = paired.reading.labels
+    return [own for own in labels if own.rules_out_position or own is paired.labels]
+
+
+def _by_ids(link: Link, notes: Notes) -> Input:
+    rows = link.match.rows
+    _note_left_out(link, np.flatnonzero(rows >= 0), rows[rows >= 0], notes)
+    if link.match.renamed:
+        mine, theirs = link.match.renamed
+        notes.facts.append(f"Matched {mine!r} with {theirs!r}, as R renames ids.")
+    return Input(link.other.reading, link.theirs, rows, _basis(link))
+
+
+def _note_left_out(link: Link, mine: np.ndarray, theirs: np.ndarray, notes: Notes) -> None:
+    """The link pairs these rows of its two sides."""
+    only_in_x = link.mine.text.delete(mine)
+    only = (link.x, only_in_x[only_in_x != ""]), (link.other, link.theirs.text.delete(theirs))
+    left = [f"{len(ids):,} only in {side.name} ({examples(ids)})" for side, ids in only if len(ids)]
+    some_have_no_id = len(only_in_x) > 0 and link.mine in link.x.reading.labels
+    if left or some_have_no_id:
+        notes.warnings.append(
+            f"Using the {count(len(mine), 'sample')} in common. "
+            f"Left out: {' and '.join(left) or 'those without an id'}."
+        )
+
+
+def _basis(link: Link) -> str:
+    mine, theirs = link.mine, link.theirs
+    if mine.title and theirs.title and mine.key != theirs.key:
+        return f"{theirs.title} in {link.other.name}, matched with {mine.title}"
+    if link.rank > Rank.ROW_NUMBERS:
+        return theirs.title or mine.title or "their ids"
+    title = theirs.title or mine.title
+    return f"{title}, matched with row numbers" if title else "row number"
+
+
+def _by_position(
+    xs: Sequence[Side], others: Sequence[Side], earlier: list[Input], notes: Notes
+) -> tuple[Side, Input]:
+    def fits(x: Side, other: Side) -> bool:
+        is_one_column_turned = len(xs) > 1 and x.n == 1
+        return x.n == other.n and not is_one_column_turned and not (other.has_ids and x.has_ids)
+
+    fitting = [(x, other) for x in xs for other in others if fits(x, other)]
+    if not fitting:
+        raise refusals.mismatch(xs, others)
+    if len({x for x, _ in fitting}) > 1:
+        raise refusals.either_orientation(xs[0], others[0])
+    x, other = fitting[0]
+    if _differ_in_padding(x, other):
+        raise refusals.padding(x, other)
+    suspects = _suspects(other, x)
+    if not earlier:  # X's own are told once
+        suspects += _suspects(x, other)
+    if suspects:
+        notes.warnings.append(
+            f"{x.name} and {other.name} were paired by position, although {examples(suspects)} "
+            "could hold ids. If so, name it in sample_id (--sample-id)."
+        )
+    for paired in earlier:
+        was_reordered = (np.diff(paired.rows[paired.rows >= 0]) < 0).any()
+        if was_reordered and not other.has_ids:
+            notes.warnings.append(
+                f"{other.name} has no ids, and was taken to be in the order of {x.name}, which is "
+                f"not that of {paired.reading.table.name}. If that is wrong, give it ids."
+            )
+    return x, Input(other.reading, other.reading.best_labels, np.arange(x.n), _POSITION)
+
+
+def _differ_in_padding(x: Side, other: Side) -> bool:
+    """Whether ids would match but for their leading zeros, which spreadsheets drop."""
+    for mine, theirs in itertools.product(x.labels, other.labels):
+        weaker, stronger = sorted([mine.rank, theirs.rank])
+        if stronger == Rank.CERTAIN and weaker >= Rank.FAINT:
+            a, b = (set(labels.text.str.lstrip("0")) for labels in (mine, theirs))
+            if len(a & b) > CONVINCING * x.n:
+                return True
+    return False
+
+
+def _suspects(side: Side, peer: Side) -> list[str]:
+    """Columns that position passes over, and which may be taken for data."""
+    if peer.has_ids:
+        return [labels.title for labels in side.reading.labels if labels.rank == Rank.FAINT]
+    return [
+        labels.title
+        for labels in side.reading.labels
+        if labels.may_be_data and labels.rank == Rank.POSSIBLE and labels.text.str.isdigit().all()
+    ]
+
+
+def _find_subjects(readings: dict[str, list[Reading]], groups: object) -> tuple[str, Link] | None:
+    """The role of a table that lists several visits for X's rows, and the ids that link them."""
+    found = []
+    for role in [role for role in ("Y", "groups", "covariates") if role in readings]:
+        for other in readings[role]:
+            name = None if "groups" in readings else str(groups)
+            for theirs, x in itertools.product(_recurring(other, role, name), readings["X"]):
+                ids = (own for own in x.labels if own.rank > Rank.DEFAULT_INDEX)
+                found += [(role, Link(Side(x), Side(other), mine, theirs)) for mine in ids]
+    counts = [_subject_count(link) for _, link in found]
+    return found[np.argmax(counts)] if any(counts) else None
+
+
+def _recurring(reading: Reading, role: str, groups: str | None) -> list[Labels]:
+    """Labels that recur. Any `sample_id` has the last word."""
+    table, labels = reading.table, reading.labels
+    if not reading.hints.sample_id and groups and (named := named_labels(table, groups)):
+        labels = [named]
+    elif not reading.hints.sample_id and role == "groups":
+        last = table.shape[1] - 1
+        labels = [Labels(table.text(last), Rank.CERTAIN, "groups")]
+    return [own for own in labels if not own.may_be_data and not own.text.is_unique]
+
+
+def _subject_count(link: Link) -> int:
+    """How many rows of X the other side lists; or 0, unless that is most, and some recur."""
+    matched = match(link.theirs.text, link.mine.text)
+    listed = matched.rows[matched.rows >= 0]
+    subjects = len(np.unique(listed))
+    is_most = subjects > min(link.x.n, link.theirs.text.nunique()) / 2
+    if matched.their_repeats or not is_most or subjects == len(listed) or link.mine.may_be_data:
+        return 0
+    return subjects
+
+
+def _by_subject(
+    readings: dict[str, list[Reading]], role: str, link: Link, notes: Notes
+) -> dict[str, Input]:
+    reading, subjects = link.other.reading, match(link.theirs.text, link.mine.text).rows
+    rows = np.flatnonzero(subjects >= 0)
+    _note_left_out(link, subjects[rows], rows, notes)
+    basis = f"{link.theirs.title or 'subject'}, with a row of {link.x.name} for all of its visits"
+    lent = [own.in_order(rows) for own in reading.every_label if own.rules_out_position]
+    names = next((own.ids for own in lent if own.ids.is_unique), link.mine.ids[subjects[rows]])
+    x = replace(link.x, lent=tuple(lent), visits=subjects[rows])
+    visits = Input(reading, link.theirs, rows, basis)
+    return _in_turn(readings, [x], link.mine, {role: visits}, notes, names)

@@ -1,0 +1,208 @@
+"""Class labels: multinomial logistic regression, with a penalty of 1 on the panel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pcs_jax.errors import InputError
+from pcs_jax.io.study.load import Study
+from pcs_jax.io.study.values import Traits, spelled_alike
+from pcs_jax.lazy import pd
+from pcs_jax.notes import examples
+from pcs_jax.outcomes.base import HeldOut, Outcome, by_unit, squared_errors
+from pcs_jax.outcomes.numbers import headings
+from pcs_jax.stats.cox import UNPENALISED
+from pcs_jax.stats.linear import Linear, Scaled
+from pcs_jax.stats.logistic import fit_logistic
+
+_MOST_INTEGER_CLASSES = 10
+
+
+class Classes(Outcome):
+    """In a cross-validation they are indicators, and their predictions are probabilities."""
+
+    name = "classifier"
+
+    def check_estimator(self, estimator: object) -> None:
+        if isinstance(estimator, str):
+            raise InputError(
+                "The ridge is for numeric responses. The logistic regression for classes has a "
+                "ridge penalty already: leave the option out."
+            )
+
+    def targets(self, y: Traits) -> np.ndarray:
+        return _only_labels(y)[y.values[:, 0].astype(int)].astype(str)
+
+    def as_given(self, targets: np.ndarray) -> tuple[Any, dict[str, str]]:
+        return pd.Categorical(spelled_alike(targets)), {}
+
+    def regress(
+        self, x: np.ndarray, covariates: np.ndarray, y: np.ndarray, *, has_ridge: bool
+    ) -> Linear:
+        return next(_logistic_path(x, covariates, y, [x.shape[1]]))
+
+    def method(self, *, has_ridge: bool) -> str:
+        return "logistic regression"
+
+    def against_overfitting(self, size: int, k: int) -> str:
+        return ""
+
+    def coefficients(
+        self, fitted: Linear, terms: list[str], responses: list[str] | None
+    ) -> pd.DataFrame:
+        assert fitted.classes_ is not None
+        names = [f"log odds of {label}" for label in fitted.classes_[-len(fitted.coef_) :]]
+        return pd.DataFrame(
+            np.vstack([fitted.intercept_, fitted.coef_.T]), ["(intercept)", *terms], names
+        )
+
+    def predictions(self, fitted: Any, x: np.ndarray, responses: list[str] | None) -> pd.DataFrame:
+        labels = pd.DataFrame(fitted.predict(x)[:, None], columns=headings(responses, 1))
+        return pd.concat([labels, _chances(fitted.predict_proba(x), fitted.classes_)], axis=1)
+
+    def labels(self, y: Traits) -> pd.Index:
+        return pd.Index(_only_labels(y)[y.classes(0)])
+
+    def observed(self, y: Traits) -> np.ndarray:
+        return (y.values == y.classes(0)).astype(float)
+
+    def strata(self, observed: np.ndarray) -> np.ndarray:
+        return observed.argmax(1)
+
+    def forecasts(
+        self,
+        estimator: Any,
+        x: np.ndarray,
+        covariates: np.ndarray,
+        observed: np.ndarray,
+        test: np.ndarray,
+    ) -> Iterator[np.ndarray]:
+        y, indicators = observed[~test].argmax(1), np.eye(observed.shape[1])
+        for k, fitted in enumerate(self.nested_fits(estimator, x[~test], covariates[~test], y)):
+            new = np.hstack([x[test, :k], covariates[test]])
+            if hasattr(fitted, "predict_proba"):
+                yield fitted.predict_proba(new) @ indicators[fitted.classes_]
+            else:
+                yield indicators[fitted.predict(new)]
+
+    def nested_fits(
+        self, estimator: Any, x: np.ndarray, covariates: np.ndarray, y: np.ndarray
+    ) -> Iterator[Any]:
+        if estimator is None:
+            return _logistic_path(x, covariates, y, range(x.shape[1] + 1))
+        return super().nested_fits(estimator, x, covariates, y)
+
+    def losses(self, held: HeldOut) -> np.ndarray:
+        return by_unit(squared_errors(held).sum(2), held.units)
+
+    def metrics(self, held: HeldOut, error: np.ndarray) -> dict[str, np.ndarray]:
+        is_right = held.predicted.argmax(-1) == held.observed.argmax(-1)
+        return {"accuracy": is_right.mean((0, 2)), "auc": _auc(held)}
+
+    def quality(self, metrics: pd.Series) -> str:
+        return f" Its accuracy is {metrics['accuracy']:.0%}, and its AUC {metrics['auc']:.2f}."
+
+    def held_out_warnings(self, study: Study, held: HeldOut) -> list[str]:
+        if not len(lone := self.labels(study.y)[~_is_predictable(held)]):
+            return []
+        unit = "sample" if study.related.groups is None else "group"
+        return [
+            f"Class {examples(lone)} has a single {unit}, so it can never be predicted from the "
+            "others, and is left out of the AUC. Merge it with another class, or leave its "
+            "samples out."
+        ]
+
+    def held_out_tables(
+        self, observed: np.ndarray, predicted: np.ndarray, responses: pd.Index, labels: Any
+    ) -> list[pd.DataFrame]:
+        table = {
+            "response": responses[0],
+            "observed": labels[observed.argmax(1)],
+            "predicted": labels[predicted.argmax(1)],
+        }
+        return [pd.DataFrame(table).join(_chances(predicted, labels))]
+
+
+def _only_labels(y: Traits) -> np.ndarray:
+    if y.width > 1:
+        raise InputError(
+            "A model predicts numbers, or one column of class labels. Pick the response with "
+            "response (--response)."
+        )
+    return y.labels[0]
+
+
+def _chances(values: np.ndarray, labels: Iterable[object]) -> pd.DataFrame:
+    return pd.DataFrame(values, columns=[f"P({label})" for label in labels])
+
+
+def _logistic_path(
+    x: np.ndarray, covariates: np.ndarray, y: np.ndarray, sizes: Iterable[int]
+) -> Iterator[Linear]:
+    """For each of the rising `sizes`, starting from the one before."""
+    classes, codes = np.unique(y, return_inverse=True)
+    indicators, free = np.eye(len(classes))[codes], 1 + covariates.shape[1]
+    z, mean, scale = Scaled.of(np.hstack([covariates, x]))
+    columns = np.column_stack([np.ones(len(y)), z])
+    penalties = np.where(np.arange(columns.shape[1]) < free, UNPENALISED, 1)
+    coef = None
+    for k in sizes:
+        coef = fit_logistic(columns[:, : free + k], indicators, penalties[: free + k], coef)
+        panel_first = np.roll(np.arange(free - 1 + k), k)
+        scaled = Scaled(z, mean[panel_first], scale[panel_first])
+        yield scaled.linear(coef[1:][panel_first].T, coef[0], classes)
+
+
+def _is_predictable(held: HeldOut) -> np.ndarray:
+    """For each class, whether it is in the training samples when it is held out."""
+    return np.array([len(np.unique(held.units[own > 0])) > 1 for own in held.observed.T])
+
+
+def _auc(held: HeldOut) -> np.ndarray:
+    """Each class against the rest, by the ranks of its samples (Mann and Whitney)."""
+    inside = held.observed.sum(0)
+    outside = len(held.observed) - inside
+    by_sample = np.moveaxis(held.predicted, 2, 0)
+    ranks = pd.DataFrame(by_sample.reshape(len(by_sample), -1)).rank().to_numpy()
+    sums = np.einsum("nrkq,nq->rkq", ranks.reshape(by_sample.shape), held.observed)
+    areas = (sums - inside * (inside + 1) / 2) / (inside * outside)
+    return areas[:, :, _is_predictable(held)].mean((0, 2))
+
+
+def are_class_numbers(y: object) -> bool:
+    """Whether y is one column of a few different integers, each of which recurs on average."""
+    if not isinstance(y, np.ndarray | pd.Series | list) or np.ndim(y) != 1:
+        return False
+    values = np.asarray(y)
+    if values.dtype.kind not in "biu":
+        return False
+    return len(np.unique(values)) <= min(_MOST_INTEGER_CLASSES, len(values) / 2)
+
+
+def zero_one_note(y: Traits, remedy: str) -> list[str]:
+    """For numbers that could well be meant as two classes."""
+    if y.labels or y.width != 1:
+        return []
+    values = np.unique(y.values[~np.isnan(y.values)])
+    if len(values) != 2 or (values % 1).any():
+        return []
+    return [
+        f"Took {str(y.names[0])!r}, which is only {values[0]:g} or {values[1]:g}, for an amount. "
+        f"If those are classes, give {remedy}."
+    ]
+
+
+def as_classes(study: Study) -> Study:
+    """With the numbers of its response taken for labels."""
+    if study.events:
+        raise InputError("A survival outcome is not classes. Leave target out.")
+    if (y := study.y).labels:
+        return study
+    numbers, codes = np.unique(y.values[:, 0], return_inverse=True)
+    values = np.column_stack([codes, y.values[:, 1:]]).astype(float)
+    labels = numbers.astype(int) if (numbers % 1 == 0).all() else numbers
+    return replace(study, y=replace(y, values=values, labels={0: labels}))

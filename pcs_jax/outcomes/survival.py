@@ -1,0 +1,150 @@
+"""A time to an event: Cox's model. Its two columns are the event, 0 or 1, and the time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pcs_jax.errors import InputError
+from pcs_jax.io.study.load import Study
+from pcs_jax.io.study.values import Traits
+from pcs_jax.lazy import pd
+from pcs_jax.outcomes.base import HeldOut, Outcome, Screened
+from pcs_jax.settings import Settings
+from pcs_jax.stats.basis import centre
+from pcs_jax.stats.cox import UNPENALISED, baseline_hazard, discordance, fit_cox
+from pcs_jax.stats.linear import Linear, Scaled
+from pcs_jax.stats.responses import Responses
+
+_NO_RESIDUAL = 1e-3  # of an event
+_PENALTIES = np.geomspace(10, 1000, 5)  # none is slight, since being chosen flatters a panel
+
+
+class Survival(Outcome):
+    """A model predicts a risk: the log of the hazard, over that of the training samples' mean."""
+
+    name = "cox"
+    ranking = "predictive"
+    effect = ("The effect is the log of the hazard ratio for one unit.",)
+    samples_in_a_loss = 2
+
+    def check(self, study: Study, settings: Settings) -> None:
+        _check_events(study.y.values)
+        if settings.transform or study.related.is_given:
+            raise InputError(
+                "A survival outcome cannot be combined with transform, groups or kinship. Leave "
+                "those out; a centre or a batch can be a covariate."
+            )
+
+    def screened(self, study: Study, covariates: np.ndarray) -> Screened:
+        """The covariates' martingale residuals, whose product with a variable is its score."""
+        fit = fit_cox(np.sqrt(study.n) * covariates[None], study.y.values)
+        if np.abs(fit.residuals).max() < _NO_RESIDUAL:
+            raise InputError(
+                "The covariates, or ties, leave nothing to predict in the order of the events. "
+                "Drop a covariate, or check the times."
+            )
+        return Screened(fit.residuals.T, study.y.names[1:], np.ones(1, int), np.zeros(1, bool))
+
+    def effects(
+        self,
+        y: Traits,
+        covariates: np.ndarray | None,
+        responses: Responses,
+        values: np.ndarray,
+        chosen: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Cox's model on each variable and the covariates, in the samples that have both."""
+        (n, k), (z, lengths) = values.shape, centre(values)
+        x = np.where(np.isnan(values), np.nan, z).T[:, :, None]
+        if covariates is not None:
+            x = np.concatenate([x, np.broadcast_to(covariates, (k, *covariates.shape))], axis=2)
+        fit = fit_cox(np.sqrt(n) * x, y.values)
+        scale = np.sqrt(n) / np.where(lengths > 0, lengths, np.nan)
+        variances = np.abs(np.linalg.inv(fit.information)[:, 0, 0])
+        return scale * fit.coef[:, 0], scale * np.sqrt(variances)
+
+    def as_given(self, targets: np.ndarray) -> tuple[Any, dict[str, str]]:
+        return {"event": targets[:, 0], "time": targets[:, 1]}, {"event": "event", "time": "time"}
+
+    def regress(
+        self, x: np.ndarray, covariates: np.ndarray, y: np.ndarray, *, has_ridge: bool
+    ) -> Linear:
+        """The ridge's penalty is the one with the best marginal likelihood, by Laplace's method."""
+        _check_events(y)
+        scaled, tried = Scaled.of(np.hstack([x, covariates])), _PENALTIES if has_ridge else [0]
+        is_panel = np.arange(scaled.z.shape[1]) < x.shape[1]
+        penalties = np.maximum(np.outer(tried, is_panel), UNPENALISED)
+        fit = fit_cox(np.broadcast_to(scaled.z, (len(tried), *scaled.z.shape)), y, penalties)
+        volumes = np.log(penalties).sum(1) - np.linalg.slogdet(fit.information).logabsdet
+        return scaled.linear(fit.coef[np.argmax(volumes / 2 - fit.loss)], np.zeros(()))
+
+    def method(self, *, has_ridge: bool) -> str:
+        return "Cox's model with a ridge" if has_ridge else "Cox's model"
+
+    def for_scikit_learn(self, y: np.ndarray) -> np.ndarray:
+        """As scikit-survival has it."""
+        return np.array(list(map(tuple, y)), [("event", bool), ("time", float)])
+
+    def information(self, y: np.ndarray) -> tuple[int, str]:
+        return int(y[:, 0].sum()), "event"
+
+    def coefficients(
+        self, fitted: Linear, terms: list[str], responses: list[str] | None
+    ) -> pd.DataFrame:
+        return pd.DataFrame({"log hazard ratio": fitted.coef_}, terms)
+
+    def predictions(self, fitted: Any, x: np.ndarray, responses: list[str] | None) -> pd.DataFrame:
+        return pd.DataFrame({"risk": fitted.predict(x)})
+
+    def survival(
+        self, y: np.ndarray, trained: np.ndarray, risk: np.ndarray, times: Any
+    ) -> pd.DataFrame:
+        hazard = baseline_hazard(y, trained)
+        times = hazard.times if times is None else np.atleast_1d(np.asarray(times, float))
+        if times.ndim > 1 or not ((times >= 0) & (times <= y[:, 1].max())).all():
+            raise InputError(
+                f"The model knows survival from time 0 to {y[:, 1].max():g}, its longest "
+                "follow-up. Ask for times in that range, and in the same units."
+            )
+        with np.errstate(over="ignore", divide="ignore"):
+            curves = np.exp(-np.exp(risk[:, None] + np.log(hazard.at(times))))
+        return pd.DataFrame(curves, columns=pd.Index(times, name="time"))
+
+    def strata(self, observed: np.ndarray) -> np.ndarray:
+        return observed[:, 0].astype(int)
+
+    def losses(self, held: HeldOut) -> np.ndarray:
+        """A loss is a pair of one fold in the wrong order, so the error is 2 (1 - concordance)."""
+        losses = np.zeros((1 + held.predicted.shape[1], len(held.observed)))
+        for folds, each_k in zip(held.folds, held.predicted, strict=True):
+            for test in (folds == fold for fold in np.unique(folds)):
+                found = [discordance(held.observed[test], risk[test, 0]) for risk in each_k]
+                losses[:, test] += [found[0][0] / 2, *(wrong for _, wrong in found)]
+        if not losses[0].any():
+            raise InputError(
+                "No fold has an event before another time to rank it by. Use fewer folds."
+            )
+        return losses
+
+    def metrics(self, held: HeldOut, error: np.ndarray) -> dict[str, np.ndarray]:
+        return {"concordance": 1 - error / 2}
+
+    def quality(self, metrics: pd.Series) -> str:
+        return f" The concordance is {metrics['concordance']:.3f}."
+
+    def held_out_tables(
+        self, observed: np.ndarray, predicted: np.ndarray, responses: pd.Index, labels: Any
+    ) -> list[pd.DataFrame]:
+        event, time = observed.T
+        return [pd.DataFrame({"time": time, "event": event > 0, "risk": predicted[:, 0]})]
+
+
+def _check_events(outcome: np.ndarray) -> None:
+    """A later stage, or a test set, may have none."""
+    if not outcome[:, 0].any():
+        raise InputError(
+            "There are no events: every sample is censored, so no risk can be estimated. Check "
+            "the event's column."
+        )

@@ -1,0 +1,431 @@
+"""Every option, once: its type, its default, its check and its help.
+
+The signatures in `api` say which options a job offers. Its flags, its config keys, the end of its
+docstring and the record in its result all follow from those and from the declarations here.
+"""
+
+import inspect
+import numbers
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple, Self, TypeGuard
+
+import numpy as np
+
+from pcs_jax.errors import (
+    MIN_SAMPLES,
+    InputError,
+    check_choice,
+    check_fraction,
+    check_integer,
+    check_truth,
+)
+from pcs_jax.notes import Progress
+from pcs_jax.recipe import Recipe
+
+Names = str | Sequence[str] | None
+Codes = float | str | Sequence[float | str] | None
+
+BY_POSITION = "none"  # as `sample_id`
+ESTIMATE = "estimate"  # as `kinship`
+RIDGE = "ridge"  # as `estimator`
+HEADINGS = INPUT, TEST, SELECTION, MODEL, OUTPUT, HARDWARE = (
+    "Input",
+    "Test",
+    "Selection",
+    "Model",
+    "Output",
+    "Hardware",
+)
+_SIZE = re.compile(r"(?P<number>\d+\.?\d*)\s*(?P<prefix>[kmgt]?)(?P<binary>i?)b?")
+_POWERS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+
+
+def is_path(value: object) -> TypeGuard[str | os.PathLike]:
+    return isinstance(value, str | os.PathLike)
+
+
+def as_pattern(files: Sequence[str | os.PathLike]) -> str:
+    """Several files as one path, which `paths.as_files` spells out again."""
+    return str(files[0]) if len(files) == 1 else "{" + ",".join(map(str, files)) + "}"
+
+
+def as_names(names: Names | Codes) -> list[str]:
+    return [] if names is None else list(dict.fromkeys(map(str, _items(names))))
+
+
+def as_bytes(name: str, size: object) -> int:
+    if not (found := _SIZE.fullmatch(str(size).strip().lower())):
+        raise InputError(f"{name} must be a number of bytes or a size such as '2GB', not {size!r}.")
+    base = 1024 if found["binary"] else 1000
+    return int(float(found["number"]) * base ** _POWERS[found["prefix"]])
+
+
+def _items(value: object) -> np.ndarray:
+    return np.atleast_1d(np.array(value, object))
+
+
+def _path_or_type(data: object) -> str:
+    return str(data) if is_path(data) else type(data).__name__
+
+
+def _files_or_type(x: object) -> str:
+    return as_pattern(x) if isinstance(x, list | tuple) and is_path(x[0]) else _path_or_type(x)
+
+
+def _requiring(what: str, is_valid: Callable[[Any], bool]) -> Callable[[str, Any], None]:
+    def check(name: str, value: Any) -> None:
+        if not is_valid(value):
+            shown = f"a {type(value).__name__}" if hasattr(value, "columns") else f"{value!r:.80}"
+            raise InputError(f"{name} must be {what}, not {shown}.")
+
+    return check
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _are_names(value: object) -> bool:
+    """A column may be named by a number or a date."""
+    items = _items(value)
+    others = bool | np.bool_ | bytes | list | set | Mapping
+    return items.ndim == 1 and not any(isinstance(own, others) or callable(own) for own in items)
+
+
+def _are_codes(value: object) -> bool:
+    return all(own is None or isinstance(own, str) or _is_number(own) for own in _items(value))
+
+
+def _is_estimator(value: object) -> bool:
+    if isinstance(value, str):
+        return value == RIDGE
+    return hasattr(value, "fit") and not isinstance(value, type)
+
+
+class Kind(NamedTuple):
+    """What an option's values are. Any option whose default is None may be None too."""
+
+    check: Callable[[str, Any], object] | None  # with None, its reader checks it
+    flag: Any = None  # the type of its flag, if it has one
+    metavar: str | None = None
+    record: Callable[[Any], object] | None = lambda value: value  # with None, it is not recorded
+
+
+def whole(least: int) -> Kind:
+    return Kind(partial(check_integer, least=least), int)
+
+
+def one_of(*choices: str) -> Kind:
+    return Kind(partial(check_choice, choices=choices), str, f"[{'|'.join(choices)}]")
+
+
+def data(flag: type | None, metavar: str | None = None) -> Kind:
+    return Kind(None, flag, metavar, _path_or_type)
+
+
+FRACTION, LEVEL = Kind(check_fraction, float), Kind(partial(check_fraction, closed=False), float)
+TRUTH = Kind(check_truth, bool)
+NAMES = Kind(_requiring("a column's name, or a list", _are_names), list[str], "NAME", as_names)
+CODES = Kind(_requiring("a number or a word, or a list", _are_codes), list[str], "CODE", as_names)
+DISTANCE = Kind(
+    _requiring("a distance of at least 0", lambda own: _is_number(own) and own >= 0), float
+)
+ESTIMATOR = Kind(_requiring("'ridge' or an estimator", _is_estimator), record=str)
+
+
+class Option(NamedTuple):
+    kind: Kind
+    heading: str  # under which `--help` lists it
+    help: str
+
+
+def option(default: Any, kind: Kind, heading: str, help: str) -> Any:
+    return field(default=default, metadata={"option": Option(kind, heading, help)})
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """All that the user said, checked."""
+
+    X: Any = option(
+        None,
+        Kind(None, record=_files_or_type),
+        INPUT,
+        "Samples by variables: an array, data frame, sparse matrix, array store or path; or "
+        "several files of the same samples, as a list or a pattern such as 'chr*.pgen'.",
+    )
+    Y: Any = option(
+        None,
+        data(None),
+        INPUT,
+        "One or more responses, numbers or class labels; or scikit-survival's structured array. "
+        "Samples are matched by id where both sides have ids.",
+    )
+    covariates: Any = option(
+        None, data(Path), INPUT, "A table of numeric or categorical columns to adjust for."
+    )
+    groups: Any = option(
+        None,
+        data(str, "NAME|PATH"),
+        INPUT,
+        "Each sample's subject, family or cage: a column's name, or the labels. Each group gets "
+        "an intercept of its own, and X may have one row for each subject.",
+    )
+    kinship: Any = option(
+        None,
+        data(str, "PATH|estimate"),
+        INPUT,
+        "The covariance of a random effect, as from PLINK 2 or GEMMA; or 'estimate', to take it "
+        "from X.",
+    )
+    response: Names = option(None, NAMES, INPUT, "Columns of Y, or of X, to use as responses.")
+    time: Any = option(
+        None, data(str, "NAME"), INPUT, "The survival times: a column's name, or the values."
+    )
+    event: Any = option(
+        None,
+        data(str, "NAME[=VALUE]"),
+        INPUT,
+        "Whether the event happened, likewise. 'status=2' says which value is the event.",
+    )
+    covariate: Names = option(
+        None, NAMES, INPUT, "The only columns to adjust for: of the covariates, of Y or of X."
+    )
+    categorical: Names = option(
+        None, NAMES, INPUT, "Responses or covariates whose numbers are really labels."
+    )
+    samples_in: str | None = option(
+        None, one_of("rows", "columns"), INPUT, "Where X has its samples, if that is ambiguous."
+    )
+    sample_id: Names = option(
+        None,
+        NAMES._replace(record=lambda names: names),
+        INPUT,
+        "The column of sample ids, if that is ambiguous; or 'none', to pair by position.",
+    )
+    missing_code: Codes = option(
+        None, CODES, INPUT, "Further values that mean a missing value, such as -999."
+    )
+    missing: str = option(
+        "impute",
+        one_of("impute", "error"),
+        INPUT,
+        "'impute' fills missing values with means and warns; 'error' names the first.",
+    )
+    window: float | None = option(
+        None,
+        DISTANCE,
+        INPUT,
+        "Test each response against the variables on its chromosome that are at most this far "
+        "from it. By default, against all.",
+    )
+    response_positions: Any = option(
+        None,
+        data(Path),
+        INPUT,
+        "A table of name, chromosome and position, unless Y is a phenotype BED.",
+    )
+    variable_positions: Any = option(
+        None, data(Path), INPUT, "The same for the variables, unless X is a genotype file."
+    )
+
+    delta: int = option(1, whole(1), TEST, "Score a variable by its delta-th strongest response.")
+    shrinkage: float = option(
+        0.0, FRACTION, TEST, "From 0, the published method, to 1, plain Pearson correlation."
+    )
+    statistic: str = option(
+        "degree", one_of("degree", "joint"), TEST, "'joint' pools the evidence of all responses."
+    )
+    transform: str | None = option(
+        None,
+        one_of("rank"),
+        TEST,
+        "'rank' turns each numeric response into the normal quantiles of its ranks.",
+    )
+    min_count: int = option(
+        0,
+        whole(0),
+        TEST,
+        "Set aside a variant of a genotype file with fewer minor alleles than this, or any other "
+        "variable with fewer samples off its commonest value.",
+    )
+    equal_var: bool = option(
+        True, TRUTH, TEST, "If not, weight the samples by the inverse of their variances in X."
+    )
+    permutations: int = option(
+        0, whole(0), TEST, "Take p-values from this many permutations; with 0, from a formula."
+    )
+    seed: int = option(0, whole(0), TEST, "For every random choice, such as permutations or folds.")
+
+    alpha: float = option(0.05, LEVEL, SELECTION, "The error rate to control.")
+    error_rate: str = option(
+        "fwer",
+        one_of("fwer", "fdr"),
+        SELECTION,
+        "The family-wise rate, or that of false discovery.",
+    )
+    top_k: int | None = option(None, whole(1), SELECTION, "Keep this many, significant or not.")
+    rank_by: str = option(
+        "rho",
+        one_of("rho", "weighted", "refined", "predictive"),
+        SELECTION,
+        "'rho' is the score, and 'weighted' the paper's order. 'refined' finds masked variables, "
+        "and 'predictive' gives the best panel.",
+    )
+    use_scales: bool = option(
+        True,
+        TRUTH,
+        SELECTION,
+        "Let the predictive ranking favour variables that vary more, if the data bear that out. "
+        "Nothing else depends on the variables' scales.",
+    )
+
+    max_k: int = option(30, whole(1), MODEL, "The largest panel.")
+    n_screen: int | None = option(
+        None, whole(MIN_SAMPLES), MODEL, "Choose the panel on only this many training samples."
+    )
+    folds: int = option(
+        5, whole(2), MODEL, "Split the samples into so many parts, stratified by class or event."
+    )
+    repeats: int = option(2, whole(1), MODEL, "Average over this many different splits.")
+    estimator: object = option(
+        None,
+        ESTIMATOR,
+        MODEL,
+        "The second stage: None for least squares, logistic or Cox's regression; 'ridge'; or a "
+        "scikit-learn estimator.",
+    )
+    target: str = option(
+        "auto",
+        one_of("auto", "numbers", "classes")._replace(flag=None),
+        MODEL,
+        "'numbers', 'classes', or 'auto', which takes text, categoricals and an array of at most "
+        "10 different integers for classes.",
+    )
+
+    max_edges: int = option(
+        10_000_000, whole(1)._replace(record=None), OUTPUT, "Refuse to list more edges than this."
+    )
+
+    search: str = option(
+        "exact",
+        one_of("exact", "faiss"),
+        HARDWARE,
+        "'faiss' uses an index where that is quicker, which takes hundreds of thousands of "
+        "responses.",
+    )
+    faiss_index: str | None = option(
+        None,
+        Kind(lambda _, text: Recipe.parse(text), str),
+        HARDWARE,
+        "A FAISS factory string, with any settings after a semicolon.",
+    )
+    device: str | None = option(
+        None,
+        one_of("cpu", "gpu")._replace(record=None),
+        HARDWARE,
+        "'cpu' or 'gpu'. By default, all local devices of JAX's default kind.",
+    )
+    memory: int | str | None = option(
+        None,
+        Kind(as_bytes, str, "SIZE", record=None),
+        HARDWARE,
+        "A budget for the blocks in flight, in bytes or as text such as '500MB'.",
+    )
+    progress: Progress | None = option(
+        None,
+        Kind(_requiring("a function", callable), record=None),
+        HARDWARE,
+        "Called with the name of a pass and the fraction of it that is done.",
+    )
+
+    offered: tuple[str, ...] = ()  # by the job, which are those that it records
+
+    @classmethod
+    def of(cls, job: Callable[..., object], arguments: Mapping[str, Any]) -> Self:
+        """The hand-over: the options among the `arguments`, and the `job`'s defaults for others."""
+        given = {name: value for name, value in arguments.items() if name in OPTIONS}
+        return cls(**offered_by(job) | given, offered=tuple(offered_by(job)))
+
+    def __post_init__(self) -> None:
+        for name, (kind, _, _) in OPTIONS.items():
+            value = getattr(self, name)
+            if kind.check and value is not getattr(Settings, name):
+                kind.check(name, value)
+        if conflict := self._conflict():
+            raise InputError(conflict)
+
+    @property
+    def is_joint(self) -> bool:
+        return self.statistic == "joint"
+
+    @property
+    def budget(self) -> int | None:
+        """`memory`, in bytes."""
+        return None if self.memory is None else as_bytes("memory", self.memory)
+
+    def record(self, inputs: bool = True) -> dict[str, Any]:
+        """Enough to repeat the job, with no reference to the data. Absent inputs are left out."""
+        record = {}
+        for name, (kind, heading, _) in OPTIONS.items():
+            value = getattr(self, name)
+            is_left_out = heading == INPUT and (value is None or not inputs)
+            if name in self.offered and kind.record and not is_left_out:
+                record[name] = None if value is None else kind.record(value)
+        return record
+
+    def _conflict(self) -> str | None:
+        faiss = self.search == "faiss"
+        has_positions = self.response_positions is not None or self.variable_positions is not None
+        if self.groups is not None and self.kinship is not None:
+            return (
+                "groups and kinship cannot be combined: there is one random effect. Give one, or "
+                "add the groups into the kinship matrix, as 1 for two samples of the same group."
+            )
+        if has_positions and self.window is None:
+            return "Positions have no effect without window. Set that too."
+        if self.is_joint and self.delta > 1:
+            return (
+                "statistic='joint' uses all the responses at once, so delta has no meaning for "
+                "it. Leave delta at 1."
+            )
+        if self.permutations and self.error_rate == "fdr":
+            return (
+                "Permutations give family-wise p-values, which cannot be combined with "
+                "error_rate='fdr'. Drop one of the two."
+            )
+        if self.faiss_index is not None and not faiss:
+            return "faiss_index has no effect without search='faiss'. Set that too."
+        if faiss and self.permutations:
+            return (
+                "search='faiss' cannot be combined with permutations: a missed neighbour would "
+                "lower the bar for a discovery. Use search='exact'."
+            )
+        if faiss and self.is_joint:
+            return (
+                "search='faiss' finds single responses, and statistic='joint' needs them all. "
+                "Use search='exact'."
+            )
+        if faiss and self.window is not None:
+            return "An index cannot keep to a window, and is not needed there. Leave it out."
+        return None
+
+
+OPTIONS: dict[str, Option] = {
+    own.name: own.metadata["option"] for own in fields(Settings) if own.metadata
+}
+
+
+@cache
+def offered_by(job: Callable[..., object]) -> dict[str, Any]:
+    """The options in its signature, with its defaults."""
+    return {
+        name: None if own.default is own.empty else own.default
+        for name, own in inspect.signature(job).parameters.items()
+        if name in OPTIONS
+    }
