@@ -8,7 +8,7 @@ native kernels and on JAX's. It lists every difference beyond rounding, and then
 
 import os
 import pickle
-import re
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -163,8 +163,8 @@ def run_case(seed: int) -> Case:
     flags = [
         f"--no-{name}" if value is False else f"--{name}={value}" for name, value in options.items()
     ]
-    words = "screen x.npy y.csv -o table.csv --edges edges.csv --edge-threshold 0.4".split()
-    done = CliRunner().invoke(app, [*words, *(re.sub(r"_", "-", own) for own in flags)])
+    words = shlex.split("screen x.npy y.csv -o table.csv --edges edges.csv --edge-threshold 0.4")
+    done = CliRunner().invoke(app, [*words, *(own.replace("_", "-") for own in flags)])
     if done.exit_code:
         return {"error": done.output.splitlines()[-1]}
     return {name: pd.read_csv(f"{name}.csv") for name in ("table", "edges")}
@@ -213,7 +213,7 @@ def main(other: str, cases: str = "800") -> None:
                 )
                 for python, folder in ((sys.executable, ours), (os.path.abspath(other), theirs))
             ]
-            if any([run.wait() for run in runs]):
+            if max(abs(run.wait()) for run in runs):
                 sys.exit("A run failed.")
             results = [pickle.loads(Path(own, "out").read_bytes()) for own in (ours, theirs)]
         refused = sum("error" in own for own in results[0])

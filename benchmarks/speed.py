@@ -112,17 +112,14 @@ def variations(s: SimpleNamespace) -> pd.DataFrame:
 
 def without_checks(call: Callable[[], object]) -> None:
     """With nothing spent on whether the design lets the p-values hold."""
+    skipped = {
+        "selection.screen.diagnose": 1.0,
+        "inference.first_pass._looks_emptied": False,
+        "inference.first_pass._emptied": np.empty(0),
+    }
     with ExitStack() as patches:
-
-        def skip(module: str, name: str, result: object) -> None:
-            target = f"pcs_jax.screening.{module}.{name}"
-            patches.enter_context(mock.patch(target, lambda *_, **__: result))
-
-        for name in "response_warnings", "cluster_warnings", "discovery_warnings":
-            skip("screen", name, [])
-        skip("screen", "inflation", 1.0)
-        skip("first_pass", "_looks_emptied", False)
-        skip("first_pass", "_emptied", np.empty(0))
+        for name, result in skipped.items():
+            patches.enter_context(mock.patch(f"pcs_jax.{name}", lambda *_, own=result: own))
         call()
 
 

@@ -156,3 +156,11 @@ def test_the_public_names():
     assert all(getattr(pcs, name) for name in pcs.__all__)
     with pytest.raises(AttributeError):
         pcs.Engine  # noqa: B018
+
+
+def test_only_the_engine_knows_of_hosts():
+    for module, tree in MODULES.items():
+        if not is_within(module, ["pcs_jax.engine", "pcs_jax.cli"]):  # which joins them
+            assert not any(
+                is_within(name, ["pcs_jax.engine.hosts"]) for name in imports(ast.walk(tree))
+            )

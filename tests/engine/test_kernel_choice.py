@@ -128,3 +128,17 @@ def test_a_forked_child_works_or_is_told_why_not():
     done = subprocess.run([sys.executable, "-c", FORKED], env=env, capture_output=True, text=True)
     want = "refused refused" if library.chosen() == "jax" else "7 refused"
     assert done.stdout.strip() == want, done.stderr
+
+
+@pytest.mark.usefixtures("float32", "kernels")
+@pytest.mark.parametrize("options", [{"shrinkage": 1}, {"permutations": 19}])
+def test_one_nearly_explained_variable_costs_only_its_block(options):
+    x, y = study(p=9000)
+    age = np.arange(30.0)
+    x[:, 4004] = age + 1e-4 * (y[:, 0] + 0.1 * x[:, 4004])
+    result, passes = passes_of(x, y, covariates=age, memory="1MB", **options)
+    want = reference.rho(x, y, shrinkage=options.get("shrinkage", 0), covariates=age)
+    assert result.rho.dtype == np.float32 and len(passes) == len(set(passes))
+    assert_allclose(result.rho, want, atol=1e-5)
+    lead = pcs.leads(x, y, permutations=0, shrinkage=1, covariates=age)
+    assert lead["variable"][0] == 4004

@@ -98,3 +98,11 @@ def test_groups_and_kinship_follow_the_rows_of_x():
         assert_allclose(result.rho, pcs.screen(x, y, **in_order).rho)
     with pytest.raises(pcs.InputError, match="no column named 'cage'"):
         pcs.PCSSelector(3).fit(x, y, groups="cage")
+
+
+def test_a_large_classifier_is_still_scikit_learns():
+    x, _ = study(n=120, p=60)
+    labels = x[:, :6].argmax(1)
+    want = make_pipeline(StandardScaler(), LogisticRegression(tol=1e-10, max_iter=9999))
+    got = pcs.TwoStageClassifier(k=60).fit(x, labels).predict_proba(x)
+    assert_allclose(got, want.fit(x, labels).predict_proba(x), atol=1e-5)

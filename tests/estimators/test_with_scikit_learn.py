@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.feature_selection import RFE, SelectFromModel
+from sklearn.feature_selection import RFE, RFECV, SelectFromModel
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -80,3 +80,31 @@ def test_a_kinship_frame_survives_cross_validation(index):
     for model, (rows, _) in zip(fitted["estimator"], folds.split(y), strict=True):
         want = pcs.screen(X.to_numpy()[rows], y[rows], kinship=matrix[np.ix_(rows, rows)])
         assert_allclose(model.selector_.result_.rho, want.rho)
+
+
+def through_helpers(model, depth=3):
+    return through_helpers(model, depth - 1) if depth else model.coef_
+
+
+@pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
+@pytest.mark.parametrize(
+    "getter",
+    [through_helpers, lambda model: np.mean([abs(own.coef_) for own in [model]], axis=0)],
+)
+def test_an_importance_getter_of_any_depth(getter):
+    model = pcs.TwoStageRegressor(3)
+    for tool in (
+        RFE(model, n_features_to_select=2, step=5, importance_getter=getter),
+        SelectFromModel(model, max_features=2, importance_getter=getter),
+    ):
+        assert list(tool.fit(X, Y).get_feature_names_out()) == ["g7", "g9"]
+    assert getter(model.fit(X, Y)).shape == (3,)
+
+
+@pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
+def test_a_selectors_scorer_gets_the_panels_coefficients():
+    def scorer(model, x, y):
+        return float(len(model.coef_))
+
+    tool = RFECV(pcs.TwoStageRegressor(2), step=5, min_features_to_select=2, cv=2, scoring=scorer)
+    assert set(tool.fit(X, Y).cv_results_["mean_test_score"]) == {2}

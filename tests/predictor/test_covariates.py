@@ -90,3 +90,34 @@ def test_from_the_command_line(tmp_path, monkeypatch):
     assert "no column named 'age'" in run("predict model.json x.csv", 2)
     CLINIC[1:].to_csv("few.csv")
     assert "missing for 1 sample" in run("predict model.json x.csv --covariates few.csv", 2)
+
+
+@pytest.fixture
+def sheets(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, table in {"x": X, "y": Y, "clinic": CLINIC}.items():
+        table.to_csv(f"{name}.csv")
+    (tmp_path / "panel.txt").write_text("g1")
+
+
+@pytest.mark.usefixtures("sheets")
+@pytest.mark.parametrize(
+    "command", ["screen", "leads", "evaluate --max-k 2", "fit -o m.json panel.txt"]
+)
+def test_a_file_of_them_is_used_or_refused_and_they_are_named(command):
+    line = f"{command} x.csv y.csv --covariates clinic.csv --covariate g3"
+    assert "No column of clinic.csv would be used" in run(line, 2)
+    assert "Adjusted for 2 covariates: 'g3', 'age'." in run(f"{line} --covariate age")
+
+
+def test_every_result_names_them():
+    line = "Adjusted for 2 covariates: 'age', 'stage'."
+    for job in pcs.screen, pcs.evaluate:
+        assert line in str(job(X, Y, covariates=CLINIC))
+    assert line in pcs.edges(X, Y, covariates=CLINIC, threshold=0.9).attrs["notes"]
+    assert "Adjusted" not in str(pcs.screen(X, Y))
+
+
+def test_a_y_that_gives_no_response_is_pointed_out():
+    with pytest.warns(pcs.PCSWarning, match="No column of Y was used"):
+        pcs.screen(X, CLINIC, response="g1")

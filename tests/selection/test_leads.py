@@ -180,7 +180,7 @@ def test_no_pair_outside_a_window_is_scored(monkeypatch):
         return project(task, matrix)
 
     monkeypatch.setattr(Task, "project", counted)
-    assert pcs.leads(X, Y, **PLACES | {"permutations": 0})["tested"].sum() == sum(pairs)
+    assert pcs.leads(X, Y, permutations=0, **PLACES)["tested"].sum() == sum(pairs)
 
 
 def test_from_files_to_a_page():
@@ -256,3 +256,11 @@ def test_the_gpu_plan_on_the_cpu(monkeypatch):
     gpu = Hardware(tuple(jax.devices()), "gpu", "jax", 2, 8 << 20, None)
     monkeypatch.setattr("pcs_jax.engine.hardware.find_hardware", lambda *_: gpu)
     pd.testing.assert_frame_equal(pcs.leads(X, Y, **PLACES, permutations=100), want, atol=1e-5)
+
+
+def test_a_bad_value_in_a_window_is_named():
+    x = X.astype(float)
+    lead = pcs.leads(x, Y.iloc[:, 5:6], permutations=0, **PLACES)["variable"][0]
+    x.loc[x.index[3], lead] = np.inf
+    with pytest.raises(pcs.InputError, match=f"variable '{lead}' in sample '{x.index[3]}'"):
+        pcs.leads(x, Y.iloc[:, 5:6], permutations=0, **PLACES)

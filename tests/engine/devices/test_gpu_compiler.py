@@ -7,8 +7,7 @@ import pytest
 import pcs_jax as pcs
 from benchmarks import hlo
 from benchmarks.gpu_compiler import A100, H100, array, compiled, embedded, engine
-from pcs_jax.engine.devices import passes as window
-from pcs_jax.engine.devices.passes import program
+from pcs_jax.engine.devices.passes import Window, cut, gather, program
 from pcs_jax.kernels.passes import Passes
 from pcs_jax.records import Block, Conversion, Incomplete, Tuning
 
@@ -77,7 +76,7 @@ def test_the_other_passes(gpu, dtype, tensor_cores):
     )
     with jax.enable_x64(True):
         x = array(mesh, (2 * p, 2 * n))
-        part = window.Window(x, indices(), indices(n), p, axis=0)
+        part = Window(x, indices(), indices(n), p, axis=0)
         block = Block(part, floats(n, 20), floats(p))
         for method, operands, static in [
             (Passes.gram, (), ()),
@@ -87,8 +86,8 @@ def test_the_other_passes(gpu, dtype, tensor_cores):
             (Passes.score_incomplete, (responses,), (2,)),
         ]:
             assert compiled(program, method, passes, block, operands, static).cost.launches < 100
-        assert compiled(window.cut, part, indices()).cost.launches
-        assert compiled(window.gather, x, indices(p), None, 0).cost.launches
+        assert compiled(cut, part, indices()).cost.launches
+        assert compiled(gather, x, indices(p), None, 0).cost.launches
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def test_a_large_file_goes_through_a_scratch_file(tmp_path, monkeypatch, packing
 def test_a_screen_within_memory_gives_the_same_scores(tmp_path):
     text, values = study(20_000, ["DS"])
     (tmp_path / "g.vcf").write_text(text)
-    got = pcs.screen(tmp_path / "g.vcf", Y, budget="2MB")
+    got = pcs.screen(tmp_path / "g.vcf", Y, memory="2MB")
     assert_allclose(got.rho, pcs.screen(values, Y.to_numpy()).rho, atol=1e-5)
 
 

@@ -12,7 +12,6 @@ from numpy.testing import assert_array_equal
 import pcs_jax as pcs
 from pcs_jax.io.formats.opening import open_table
 from pcs_jax.io.text import delimited, file, grid
-from pcs_jax.io.text import file as compression
 from pcs_jax.notes import Notes
 
 CLEAN = "sample,gène,b,c\n007,1.5,-2,3e-2\n7,NA,0.25,4\ns3,2.5,1,5\ns4,0.5,8,6\n"
@@ -122,7 +121,7 @@ def test_refusals(read, content, message):
 
 
 def test_limits(read, monkeypatch):
-    monkeypatch.setattr(compression, "MAX_CELLS", 10)
+    monkeypatch.setattr(file, "MAX_CELLS", 10)
     with pytest.raises(pcs.InputError, match="more than 10 cells"):
         read(CLEAN)
     monkeypatch.setattr(file, "MAX_LINE", 10)
@@ -159,7 +158,7 @@ def test_a_mark_that_could_be_either_is_named_as_the_cause(tmp_path):
 
 
 def test_a_vast_gzip_is_refused_before_it_is_held(read, monkeypatch):
-    monkeypatch.setattr(compression, "MAX_CELLS", 3_000_000)
+    monkeypatch.setattr(file, "MAX_CELLS", 3_000_000)
     monkeypatch.setattr(grid, "parse_cells", lambda *_: pytest.fail("it was parsed"))
     for separator in ", ":
         with pytest.raises(pcs.InputError, match="more than 3,000,000 cells"):
