@@ -94,11 +94,11 @@ def _are_names(value: object) -> bool:
     """A column may be named by a number or a date."""
     items = _items(value)
     others = bool | np.bool_ | bytes | list | set | Mapping
-    return items.ndim == 1 and not any(isinstance(own, others) or callable(own) for own in items)
+    return items.ndim == 1 and not any(isinstance(item, others) or callable(item) for item in items)
 
 
 def _are_codes(value: object) -> bool:
-    return all(own is None or isinstance(own, str) or _is_number(own) for own in _items(value))
+    return all(item is None or isinstance(item, str) or _is_number(item) for item in _items(value))
 
 
 def _is_estimator(value: object) -> bool:
@@ -133,7 +133,7 @@ TRUTH = Kind(check_truth, bool)
 NAMES = Kind(_requiring("a column's name, or a list", _are_names), list[str], "NAME", as_names)
 CODES = Kind(_requiring("a number or a word, or a list", _are_codes), list[str], "CODE", as_names)
 DISTANCE = Kind(
-    _requiring("a distance of at least 0", lambda own: _is_number(own) and own >= 0), float
+    _requiring("a distance of at least 0", lambda value: _is_number(value) and value >= 0), float
 )
 ESTIMATOR = Kind(_requiring("'ridge' or an estimator", _is_estimator), record=str)
 
@@ -417,7 +417,7 @@ class Settings:
 
 
 OPTIONS: dict[str, Option] = {
-    own.name: own.metadata["option"] for own in fields(Settings) if own.metadata
+    each.name: each.metadata["option"] for each in fields(Settings) if each.metadata
 }
 
 
@@ -425,7 +425,7 @@ OPTIONS: dict[str, Option] = {
 def offered_by(job: Callable[..., object]) -> dict[str, Any]:
     """The options in its signature, with its defaults."""
     return {
-        name: None if own.default is own.empty else own.default
-        for name, own in inspect.signature(job).parameters.items()
+        name: None if parameter.default is parameter.empty else parameter.default
+        for name, parameter in inspect.signature(job).parameters.items()
         if name in OPTIONS
     }

@@ -66,8 +66,8 @@ def cgroup_quota(root: Path, membership: Path = Path("/proc/self/cgroup")) -> fl
             _, controllers, path = line.split(":", 2)
             if controllers and "cpu" not in controllers.split(","):
                 continue
-            own = Path(path.lstrip("/"))
-            quotas += [_quota(root / controllers / folder) for folder in (own, *own.parents)]
+            group = Path(path.lstrip("/"))
+            quotas += [_quota(root / controllers / folder) for folder in (group, *group.parents)]
     return min(quotas)
 
 

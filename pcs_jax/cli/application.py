@@ -7,7 +7,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from pcs_jax._version import __version__
 from pcs_jax.cli import bench, modelling, screening
-from pcs_jax.cli.console import reported
+from pcs_jax.cli.run import reported
 from pcs_jax.settings import HEADINGS
 
 

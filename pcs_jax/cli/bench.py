@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import typer
 
-from pcs_jax.cli.console import MACHINE_FAILED, say
 from pcs_jax.cli.flags import count_flag, flag, with_flags
+from pcs_jax.cli.run import MACHINE_FAILED, say
 from pcs_jax.io.output import atomic_write
 from pcs_jax.settings import OUTPUT, Settings
 
@@ -54,10 +54,15 @@ def bench(
 def _lines(figures: dict[str, Any]) -> Iterator[tuple[str, object]]:
     for name, value in figures.items():
         if name == "option_errors":
-            yield from ((f"error with {own.replace('_', ' ')}", value[own]) for own in value)
+            yield from (
+                (f"error with {option.replace('_', ' ')}", value[option]) for option in value
+            )
         elif name == "settings":
-            for own in value:
-                yield own["setting"], f"{_shown(own['seconds'])} s, error {_shown(own['error'])}"
+            for trial in value:
+                yield (
+                    trial["setting"],
+                    f"{_shown(trial['seconds'])} s, error {_shown(trial['error'])}",
+                )
         else:
             yield name.replace("_", " "), value
 

@@ -1,4 +1,4 @@
-"""How a command gets its flags and its config keys from the declarations in `settings`."""
+"""How a command gets its flags, and the keys of its config file, from the declared options."""
 
 import functools
 import inspect
@@ -9,11 +9,10 @@ from typing import Annotated, Any, get_args, get_origin
 
 import typer
 
-from pcs_jax.cli.config import read_config
 from pcs_jax.errors import InputError
 from pcs_jax.io.output import check_writable, table_format
 from pcs_jax.io.paths import as_files, file_and_member
-from pcs_jax.settings import INPUT, OPTIONS, OUTPUT
+from pcs_jax.settings import INPUT, OPTIONS, OUTPUT, as_pattern
 
 Command = Callable[..., None]
 TABLE = "TABLE"  # the metavar of an output whose ending gives its format
@@ -41,8 +40,8 @@ def with_flags(options: Mapping[str, Any]) -> Callable[[Command], Command]:
     """
 
     def add(function: Command) -> Command:
-        own = inspect.signature(function).parameters.values()
-        parameters = [each for each in own if each.kind is not each.VAR_KEYWORD]
+        declared = inspect.signature(function).parameters.values()
+        parameters = [each for each in declared if each.kind is not each.VAR_KEYWORD]
         parameters += [_flag_of(*each) for each in options.items() if OPTIONS[each[0]].kind.flag]
         types = {each.name: _type_if_given(each) for each in parameters}
 
@@ -86,7 +85,7 @@ def _keyword(name: str, annotation: Any, default: object) -> inspect.Parameter:
 def _type_if_given(parameter: inspect.Parameter) -> Any:
     kind, _ = get_args(parameter.annotation)
     choices = get_args(kind) if isinstance(kind, UnionType) else [kind]
-    return next(own for own in choices if own is not NoneType)
+    return next(choice for choice in choices if choice is not NoneType)
 
 
 def _check_outputs(parameters: list[inspect.Parameter], arguments: dict[str, Any]) -> None:
@@ -100,7 +99,7 @@ def _check_outputs(parameters: list[inspect.Parameter], arguments: dict[str, Any
             inputs.append(value)
         else:
             values = value if isinstance(value, list) else [value]
-            inputs += [file for own in values if isinstance(own, Path) for file in as_files(own)]
+            inputs += [file for item in values if isinstance(item, Path) for file in as_files(item)]
     taken = {file_and_member(file)[0].resolve() for file in inputs}
     for path, is_table in outputs:
         check_writable(path)
@@ -109,3 +108,71 @@ def _check_outputs(parameters: list[inspect.Parameter], arguments: dict[str, Any
         taken.add(path.resolve())
         if is_table:
             table_format(path)
+
+
+VERSION = 1
+_WORD_OR_PATH = ("groups", "kinship")
+_UTF_16_STARTS = (b"\xff", b"\xfe")
+
+
+def read_config(path: Path, types: dict[str, Any]) -> dict[str, str | list[str]]:
+    """The text of each value, for parameters of these `types`.
+
+    As text, a value is checked like a flag: 2.5 is then refused as a count, and not cut to 2.
+    """
+    is_piped = not path.is_file() or path == Path("/dev/stdin")
+    folder, known = Path() if is_piped else path.parent, sorted(types.keys() - {"config", "more"})
+    texts: dict[str, str | list[str]] = {}
+    for key, value in _read(path).items():
+        name = _parameter(key, known, path)
+        takes_many = get_origin(types[name]) is list
+        if name == "x" and isinstance(value, list) and value:
+            texts[name] = as_pattern([_text(file, name, Path, folder) for file in value])
+        elif isinstance(value, dict) or (isinstance(value, list) and not takes_many):
+            raise InputError(f"{key} in {path} must be a single value.")
+        elif takes_many:
+            values, [kind] = value if isinstance(value, list) else [value], get_args(types[name])
+            texts[name] = [_text(item, name, kind, folder) for item in values]
+        else:
+            texts[name] = _text(value, name, types[name], folder)
+    return texts
+
+
+def _text(value: object, name: str, kind: type, folder: Path) -> str:
+    text = str(value)
+    if kind is Path:
+        return str(folder / Path(text).expanduser())
+    if name in _WORD_OR_PATH and file_and_member(folder / text)[0].is_file():
+        return str(folder / text)
+    return text
+
+
+def _read(path: Path) -> dict[str, object]:
+    import tomllib
+
+    try:
+        raw = path.read_bytes()
+        encoding = "utf-16" if raw.startswith(_UTF_16_STARTS) else "utf-8-sig"
+        config = tomllib.loads(raw.decode(encoding))
+    except OSError as error:
+        raise InputError(f"Cannot open the config {path}: {error.strerror}.") from error
+    except RecursionError as error:
+        raise InputError(
+            f"{path} is nested too deeply. A config is a flat list of keys."
+        ) from error
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}") from error
+    if (version := config.pop("version", VERSION)) != VERSION:
+        raise InputError(f"{path} is a version {version} config. Upgrade pcs_jax to read it.")
+    return config
+
+
+def _parameter(key: str, known: list[str], path: Path) -> str:
+    name = key.lower().replace("-", "_")
+    if name in known:
+        return name
+    import difflib
+
+    close = difflib.get_close_matches(name, known, n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {', '.join(known)}."
+    raise InputError(f"Unknown key {key!r} in {path}. {hint}")

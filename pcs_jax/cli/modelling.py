@@ -9,9 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from pcs_jax import api
-from pcs_jax.cli.console import say
 from pcs_jax.cli.flags import TABLE, count_flag, flag, with_flags
-from pcs_jax.cli.run import More, Report, Run, X, Y, settings_for
+from pcs_jax.cli.run import More, Report, Run, X, Y, say, settings_for
 from pcs_jax.errors import InputError
 from pcs_jax.io.output import to_bytes, write_table
 from pcs_jax.notes import Notes, count, printable
@@ -109,8 +108,8 @@ def fit(
     if covariates and len(covariates) not in (1, len(pairs)):
         raise InputError(f"Give --covariates once, or once for each of the {len(pairs)} stages.")
     stages = [
-        Settings(x, y, own, groups, estimator=estimator, **options)
-        for (x, y), own in zip(pairs, cycle(covariates or [None]))
+        Settings(x, y, sheet, groups, estimator=estimator, **options)
+        for (x, y), sheet in zip(pairs, cycle(covariates or [None]))
     ]
     notes = Notes()
     model = fit_files(panel, stages, notes)

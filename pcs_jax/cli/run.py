@@ -1,7 +1,12 @@
-"""What the commands that screen have in common: their files, their hosts and their printing."""
+"""Running a command: its files, its hosts, its progress bar, and what it says at the end."""
 
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,12 +14,12 @@ from typing import Annotated, Any
 
 import typer
 
-from pcs_jax.cli.console import progress_bar
 from pcs_jax.cli.flags import flag
-from pcs_jax.engine.hosts import joined
+from pcs_jax.engine.hosts import are_joined, joined
+from pcs_jax.errors import InputError, PCSWarning
 from pcs_jax.io.output import write_table
 from pcs_jax.io.paths import ending
-from pcs_jax.notes import printable
+from pcs_jax.notes import Progress, printable
 from pcs_jax.settings import OUTPUT, Settings
 
 X = Annotated[Path, typer.Argument(help="The variables: a file, or several, as in 'chr*.pgen'.")]
@@ -93,3 +98,55 @@ class Run:
             from pcs_jax.report.page import write_report
 
             self.save(path, partial(write_report, result))
+
+
+MACHINE_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130  # exit codes
+_STREAM = "Stream X from .npy, Zarr or HDF5, or lower --memory."
+
+
+def say(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """Turn warnings into plain lines, and expected failures into a message and an exit code."""
+    if threading.current_thread() is threading.main_thread():
+        # A scheduler's SIGTERM should clear away partial files, as Ctrl-C does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", PCSWarning)
+            warnings.showwarning = lambda message, *_, **__: say("Warning", message)
+            yield
+        sys.stdout.flush()
+        return
+    except InputError as error:
+        code, message = _BAD_INPUT, str(error)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        code, message = MACHINE_FAILED, error.strerror or str(error)
+    except MemoryError as error:
+        has_own_advice = error.__cause__ is not None
+        advice = error if has_own_advice else _STREAM
+        code, message = MACHINE_FAILED, f"Out of memory. {advice}"
+    except KeyboardInterrupt:
+        code, message = _INTERRUPTED, "Interrupted. No partial file was left."
+    say("Error", message)
+    if are_joined():
+        os._exit(code)  # an orderly exit would wait for hosts that are waiting for this one
+    raise typer.Exit(code)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress as Bar
+
+    with Bar(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Reading", total=None)
+        yield lambda label, done: bar.update(task, description=label, completed=done, total=1)

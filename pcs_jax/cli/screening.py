@@ -107,8 +107,7 @@ def leads(
     """
     from pcs_jax.inference.first_pass import fitted
     from pcs_jax.selection.edges import edges_in_windows
-    from pcs_jax.selection.leads import find_leads
-    from pcs_jax.selection.leads_summary import LeadsSummary
+    from pcs_jax.selection.leads import LeadsSummary, find_leads
 
     settings, notes = settings_for(api.leads, x, y, more, options), Notes()
     _check_edges(edges, edge_threshold, settings)

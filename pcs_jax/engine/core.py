@@ -91,11 +91,11 @@ class Engine:
 
     def spread(self, size: int, fraction: float) -> np.ndarray:
         """About `size` columns from all over, within about that `fraction` of a file if it can."""
-        own = self.source.shape[1]
-        size = min(own, -(-size * own // self.p))
+        width = self.source.shape[1]
+        size = min(width, -(-size * width // self.p))
         columns = self.source.spread(size, fraction) if size else np.empty(0, int)
         if not len(columns):
-            columns = np.linspace(0, own, size, endpoint=False).astype(int)
+            columns = np.linspace(0, width, size, endpoint=False).astype(int)
         return hosts.concatenate(self.offset + columns)
 
     def gram(self, gamma: np.ndarray | None = None) -> np.ndarray:
@@ -110,16 +110,16 @@ class Engine:
 
     def score(self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None) -> RowScores:
         """The second pass, over h = targets @ z / |factor @ z|. See `Passes.score`."""
-        own = None
+        scores = None
         with hosts.together():
             if factor is None and not self.conversion.min_count:
-                own = sparse.score(self.source, self.covariates, targets, delta)
-            own = own or self._score_dense(factor, targets, delta)
+                scores = sparse.score(self.source, self.covariates, targets, delta)
+            scores = scores or self._score_dense(factor, targets, delta)
         return RowScores(
-            rho=hosts.concatenate(own.rho.astype(self.dtype, copy=False)),
-            norm=hosts.concatenate(own.norm.astype(self.dtype, copy=False)),
-            peaks=hosts.stack(own.peaks).max(0),
-            counts=Counts(*hosts.total(np.array(own.counts)).tolist()),
+            rho=hosts.concatenate(scores.rho.astype(self.dtype, copy=False)),
+            norm=hosts.concatenate(scores.norm.astype(self.dtype, copy=False)),
+            peaks=hosts.stack(scores.peaks).max(0),
+            counts=Counts(*hosts.total(np.array(scores.counts)).tolist()),
         )
 
     def score_incomplete(
@@ -140,12 +140,16 @@ class Engine:
         def score_block(task: Task) -> np.ndarray:
             h, least, _ = task.score_incomplete(responses, leaders)
             coarse[task.columns] = is_coarse = precision.are_remainders_coarse(least, self.dtype)
-            rho[task.columns], own = summarise(np.where(is_coarse, 0, h) if is_coarse.any() else h)
-            return own
+            rho[task.columns], block_peaks = summarise(
+                np.where(is_coarse, 0, h) if is_coarse.any() else h
+            )
+            return block_peaks
 
         with hosts.together():
-            for _, own in self.each_task("Scoring", score_block, Operands((responses,), rows)):
-                peaks = np.maximum(peaks, own)
+            for _, block_peaks in self.each_task(
+                "Scoring", score_block, Operands((responses,), rows)
+            ):
+                peaks = np.maximum(peaks, block_peaks)
         rho, peaks = hosts.concatenate(rho), hosts.stack(peaks).max(0)
         if len(again := np.flatnonzero(hosts.concatenate(coarse))):
             wide = precision.for_remainders(self.subset(again))
@@ -197,8 +201,8 @@ class Engine:
         dispatcher = self._dispatcher
 
         def work(x: Matrix, columns: slice) -> Columns:
-            own = _variances(x, self.source.missing_code)
-            return (dispatcher.fetch(own, columns.stop - columns.start).astype(float),)
+            spreads = _variances(x, self.source.missing_code)
+            return (dispatcher.fetch(spreads, columns.stop - columns.start).astype(float),)
 
         blocks = self._reported("Measuring spreads", dispatcher.each_stored(work))
         return hosts.collect(_in_order(blocks), (np.empty(0),))[0]
@@ -224,9 +228,9 @@ class Engine:
         peaks, counts = np.zeros(sets), np.zeros(len(Counts._fields), np.int64)
 
         def score_block(task: Task) -> tuple[np.ndarray, Counts]:
-            own = task.score(factor, targets, delta)
-            rho[task.columns], norm[task.columns] = own.rho, own.norm
-            return own.peaks, own.counts
+            scores = task.score(factor, targets, delta)
+            rho[task.columns], norm[task.columns] = scores.rho, scores.norm
+            return scores.peaks, scores.counts
 
         operands = Operands((factor, targets), sets * q)
         for _, (block_peaks, block_counts) in self.each_task("Scoring", score_block, operands):
@@ -252,7 +256,7 @@ class Engine:
     def _dispatcher(self) -> Dispatcher:
         if self.hardware.native and not self.source.is_resident:
             return Dispatcher(self.source, self.hardware, self.conversion, self.covariates)
-        from pcs_jax.engine.devices.dispatch import DeviceDispatcher
+        from pcs_jax.engine.devices.resident import DeviceDispatcher
 
         return DeviceDispatcher(self.source, self.hardware, self.conversion, self.covariates)
 

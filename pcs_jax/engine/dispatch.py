@@ -74,8 +74,8 @@ class Task:
     def _run(self, method: str, *operands: Any, **static: int | None) -> Any:
         passes, conversion = self.passes, self.passes.conversion
         covariates, *held = (
-            self.held[id(own)] if id(own) in self.held else _held(passes, own)
-            for own in (self.block.covariates, *operands)
+            self.held[id(operand)] if id(operand) in self.held else _held(passes, operand)
+            for operand in (self.block.covariates, *operands)
         )
         found = getattr(passes, method)(self.block._replace(covariates=covariates), *held, **static)
         if precision.is_block_coarse(found.counts, conversion.dtype):
@@ -88,7 +88,7 @@ class Task:
 
 def _held(passes: "HostPasses | DevicePasses", operand: Any) -> Any:
     if isinstance(operand, Incomplete):
-        return Incomplete(*(_held(passes, own) for own in operand))
+        return Incomplete(*(_held(passes, field) for field in operand))
     return None if operand is None else passes.hold(operand)
 
 
@@ -116,7 +116,9 @@ class Dispatcher:
     def _worker(
         self, passes: "HostPasses | DevicePasses", call: Callable[[Task], T], operands: Operands
     ) -> Callable[[EitherArray, slice], T]:
-        held = {id(own): _held(passes, own) for own in (self.covariates, *operands.shared)}
+        held = {
+            id(operand): _held(passes, operand) for operand in (self.covariates, *operands.shared)
+        }
 
         def work(x: EitherArray, columns: slice) -> T:
             gamma = None if operands.gamma is None else operands.gamma[columns]

@@ -96,7 +96,7 @@ def _may_declare_a_plugin(place: str) -> bool:
     """Looking for the word takes a tenth of the time that parsing every entry point does."""
     try:
         with os.scandir(place or ".") as entries:
-            folders = [own.path for own in entries if own.name.lower().endswith("-info")]
+            folders = [entry.path for entry in entries if entry.name.lower().endswith("-info")]
     except OSError:
         return os.path.exists(place)  # as an archive does
     for folder in folders:

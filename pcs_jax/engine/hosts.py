@@ -85,8 +85,10 @@ def concatenate(part: np.ndarray) -> np.ndarray:
 def collect(parts: Iterable[Columns], empty: Columns) -> Columns:
     """Every host's parts of a table, end to end. `empty` is a part with no rows."""
     with together():
-        own = list(parts) or [empty]
-    columns = (np.concatenate(each) if len(own) > 1 else each[0] for each in zip(*own, strict=True))
+        mine = list(parts) or [empty]
+    columns = (
+        np.concatenate(each) if len(mine) > 1 else each[0] for each in zip(*mine, strict=True)
+    )
     return tuple(map(concatenate, columns))
 
 

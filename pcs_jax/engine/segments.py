@@ -70,8 +70,8 @@ class Segments:
         with hosts.together():
             for batch in batches:
                 some = slice(batch[0], batch[-1] + 1)
-                for windows, own in self._each_peaks(label, factor, targets[some]):
-                    peaks[windows, some] = np.fmax(peaks[windows, some], own)
+                for windows, piece_peaks in self._each_peaks(label, factor, targets[some]):
+                    peaks[windows, some] = np.fmax(peaks[windows, some], piece_peaks)
         return hosts.stack(peaks).max(0)
 
     def _each_peaks(
@@ -82,7 +82,10 @@ class Segments:
         def peaks(task: Task) -> list[tuple[np.ndarray, np.ndarray]]:
             pieces = self._divided(task)
             if task.width >= _NARROW * len(pieces):
-                return [(own, task.part(at).score(factor, sets, 1).peaks) for own, at in pieces]
+                return [
+                    (covering, task.part(at).score(factor, sets, 1).peaks)
+                    for covering, at in pieces
+                ]
             # The kernels would pad each piece to many times its width.
             norm = task.score(factor, first_set, 1).norm
             windows, columns = zip(*pieces, strict=True)
@@ -90,8 +93,8 @@ class Segments:
             h = np.abs(task.project(targets).T[order], order="C")
             h /= np.where(norm > 0, norm, np.inf)[order, None]
             return [
-                (own, part.max(0))
-                for own, part in zip(windows, np.split(h, ends[:-1]), strict=True)
+                (covering, part.max(0))
+                for covering, part in zip(windows, np.split(h, ends[:-1]), strict=True)
             ]
 
         operands = Operands((factor, sets, first_set, targets), len(targets))
@@ -100,9 +103,9 @@ class Segments:
 
     def _divided(self, task: Task) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each segment of a block, its windows and its columns there."""
-        own = self.of_column[self.engine.offset :][task.columns]
-        order = np.argsort(own, kind="stable")
+        segments = self.of_column[self.engine.offset :][task.columns]
+        order = np.argsort(segments, kind="stable")
         return [
-            (np.flatnonzero((self.first <= own[at[0]]) & (own[at[0]] < self.last)), at)
-            for at in np.split(order, 1 + np.flatnonzero(np.diff(own[order])))
+            (np.flatnonzero((self.first <= segments[at[0]]) & (segments[at[0]] < self.last)), at)
+            for at in np.split(order, 1 + np.flatnonzero(np.diff(segments[order])))
         ]

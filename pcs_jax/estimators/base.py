@@ -80,19 +80,28 @@ class ScreeningEstimator(BaseEstimator):
         )
 
     def _load(
-        self, X: Any, values: Any, y: Any, targets: np.ndarray, outcome: Outcome, **others: Any
+        self,
+        X: Any,
+        values: Any,
+        y: Any,
+        targets: np.ndarray,
+        outcome: Outcome,
+        covariates: Any,
+        groups: Any,
+        kinship: Any,
     ) -> Training:
-        """From X and y as they were given and as they were validated, and the `others` of `fit`."""
-        notes, x = Notes(), frames.x_table(X, values, y)
+        """X and y come as they were given, and then as they were validated."""
+        covariates, groups = frames.with_ids_in_index(covariates), frames.as_pandas(groups)
+        notes, x = Notes(), frames.x_table(X, values, y, covariates, groups, kinship)
         if hasattr(self, "feature_names_in_") and isinstance(values, np.ndarray):
             x = replace(x, columns=pd.Index(self.feature_names_in_), orientation="fixed")
         response, reading = outcome.as_given(targets)
         given = {"X": x, "Y": frames.table_beside(x, y, response, "y", notes), **reading}
-        if (covariates := others["covariates"]) is not None:
+        if covariates is not None:
             given["covariates"] = frames.covariates_beside(x, covariates, notes)
-        if (groups := others["groups"]) is not None:
-            given["groups"] = frames.groups_beside(x, X, frames.as_pandas(groups), notes)
-        given["kinship"] = frames.kinship_beside(X, x, others["kinship"])
+        if groups is not None:
+            given["groups"] = frames.groups_beside(x, X, groups, notes)
+        given["kinship"] = frames.kinship_beside(X, x, kinship)
         settings = Settings.of(api.screen, self._options() | given)
         outcome.check_estimator(settings.estimator)
         study, hardware = load(settings, notes)

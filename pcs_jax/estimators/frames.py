@@ -25,17 +25,18 @@ from pcs_jax.predictor.panel import Panel
 from pcs_jax.settings import Settings, is_path
 
 
-def x_table(X: Any, values: Any, y: Any = None) -> Table:
+def x_table(X: Any, values: Any, y: Any, *others: Any) -> Table:
     """Its `values`, with its index and any columns of ids.
 
-    If it has no ids, those of `y` name its samples, for the other inputs to be paired by.
+    If it has no ids, those of `y` name its samples, for the `others` to be paired by.
     """
     x, theirs = replace(from_object(values, "X"), rows=_index(X)), _index(y)
-    if ids := _id_columns(X):
+    indexes = (index for index in map(_index, (y, *others)) if index is not None)
+    if any(not index.equals(x.rows) for index in indexes) and (ids := _id_columns(X)):
         x = replace(x, sheet=from_object(X[ids], "X"))
     if _ids(x) or theirs is None or theirs.dtype.kind in "iu" or is_row_numbers(theirs):
         return x
-    return replace(x, rows=theirs) if len(theirs) == x.shape[0] else x
+    return replace(x, rows=theirs) if theirs.is_unique and len(theirs) == x.shape[0] else x
 
 
 def table_beside(x: Table, given: Any, values: Any, name: str, notes: Notes) -> Table:
@@ -46,11 +47,8 @@ def table_beside(x: Table, given: Any, values: Any, name: str, notes: Notes) -> 
     return replace(table, rows=index if holds_ids else None, orientation="fixed")
 
 
-def covariates_beside(
-    x: Table, covariates: Any, notes: Notes, trained: Collection[str] = ()
-) -> Table:
+def covariates_beside(x: Table, covariates: Any, notes: Notes) -> Table:
     """A sheet may list other samples too, as it does for a fold; or serve several rows of X."""
-    covariates = with_ids_in_index(as_pandas(covariates), trained)
     table = table_beside(x, covariates, covariates, "covariates", notes)
     ids, theirs = x.row_names, table.row_names
     is_sheet = _ids(x) and table.rows is not None and (len(theirs) > len(ids) or not ids.is_unique)
@@ -83,11 +81,12 @@ def kinship_beside(X: Any, x: Table, kinship: Any) -> Any:
 def rows_in_common(x: Table, others: dict[str, Table], notes: Notes) -> dict[str, np.ndarray]:
     """By role, the row of each sample that they all have."""
     inputs = pair({"X": replace(x, orientation="fixed"), **others}, Settings(), notes)
-    return {role: own.rows for role, own in inputs.items()}
+    return {role: paired.rows for role, paired in inputs.items()}
 
 
 def with_ids_in_index(value: Any, data: Collection[str] = ()) -> Any:
-    """Where a frame has them in a column instead, which is not among its `data`."""
+    """A frame with the default index may have them in a column, unless `data` names that."""
+    value = as_pandas(value)
     ids = [name for name in _id_columns(value) if str(name) not in data]
     if ids and value.shape[1] > 1 and is_default_index(value.index):
         return value.set_index(ids[0])
@@ -108,17 +107,17 @@ def _ids(x: Table) -> list[pd.Index]:
 
 
 def _holds_ids(index: pd.Index, x: Table, name: str, notes: Notes) -> bool:
-    own, ids, is_as_long = x.row_names, _ids(x), len(index) == x.shape[0]
-    if index.equals(own):
+    mine, ids, is_as_long = x.row_names, _ids(x), len(index) == x.shape[0]
+    if index.equals(mine):
         return False
     if is_default_index(index):
-        return is_as_long and own.is_unique and bool(own.isin(index).all())
-    may_be_row_numbers = _are_bare_numbers(own) or _are_bare_numbers(index)
+        return is_as_long and mine.is_unique and bool(mine.isin(index).all())
+    may_be_row_numbers = _are_bare_numbers(mine) or _are_bare_numbers(index)
     if ids and not (is_as_long and may_be_row_numbers):
         return True
     if any(_mostly_match(each, index) for each in ids):
         return True
-    if x.rows is not None and is_as_long and (not is_default_index(own) or _is_shuffled(index)):
+    if x.rows is not None and is_as_long and (not is_default_index(mine) or _is_shuffled(index)):
         notes.warnings.append(
             f"The rows of X and {name} were paired by position, although the index of {name} "
             f"suggests another order. To pair by index, pass {name}.loc[X.index]; if not, pass "
@@ -134,7 +133,7 @@ def _are_bare_numbers(index: pd.Index) -> bool:
 def _mostly_match(ids: pd.Index, others: pd.Index) -> bool:
     """Row numbers from two splits of one table share most of their values by chance."""
     mine, theirs = (
-        own.astype(str).str.replace(r"^0+(?=\d)", "", regex=True) for own in (ids, others)
+        index.astype(str).str.replace(r"^0+(?=\d)", "", regex=True) for index in (ids, others)
     )
     needed = CONVINCING if is_row_numbers(ids) or is_row_numbers(others) else 0.5
     return bool((match(mine, theirs).rows >= 0).mean() > needed)
@@ -175,7 +174,7 @@ def label_columns(X: Any, groups: object) -> list[Any]:
     if not isinstance(X, pd.DataFrame):
         return []
     headed = (X.iloc[:, j] for j in headers.id_columns(X.columns))
-    names = [own.name for own in headed if own.dtype.kind != "f" and _is_id_column(own)]
+    names = [column.name for column in headed if column.dtype.kind != "f" and _is_id_column(column)]
     return [*names, groups] if isinstance(groups, str) and groups in X.columns else names
 
 

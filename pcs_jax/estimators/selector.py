@@ -66,10 +66,10 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
     ) -> Self:
         """`covariates`, `groups` and `kinship` are those of `screen`."""
-        X, y = as_pandas(X), with_ids_in_index(as_pandas(y))
+        X, y = as_pandas(X), with_ids_in_index(y)
         values, targets = self._validated(X, outcome_array(y) if is_structured(y) else y, groups)
-        others = {"covariates": covariates, "groups": groups, "kinship": kinship}
-        return self._screen(self._load(X, values, y, targets, self._outcome(y, targets), **others))
+        outcome = self._outcome(y, targets)
+        return self._screen(self._load(X, values, y, targets, outcome, covariates, groups, kinship))
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
         """`fit`, and then `transform`."""

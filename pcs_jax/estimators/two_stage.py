@@ -26,8 +26,7 @@ from pcs_jax.io.study.survival import is_structured, outcome_array
 from pcs_jax.io.study.values import Traits, as_traits, spelled_alike
 from pcs_jax.notes import Notes, examples
 from pcs_jax.outcomes import CLASSES, NUMBERS, SURVIVAL, Outcome
-from pcs_jax.predictor.covariates import categorical_names, indicator_names
-from pcs_jax.predictor.model import Cohort, Model
+from pcs_jax.predictor.model import Cohort, Model, categorical_names, indicator_names
 from pcs_jax.predictor.model_file import read_model, write_model
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.settings import Settings
@@ -61,10 +60,10 @@ class TwoStage(ScreeningEstimator):
         `covariates`, numeric or categorical, are in the model, and the panel is chosen for what it
         adds to them. `groups` and `kinship` are those of `screen`, and bear on the choice alone.
         """
-        X, y = as_pandas(X), frames.with_ids_in_index(as_pandas(y))
+        X, y = as_pandas(X), frames.with_ids_in_index(y)
         values, targets = self._validated(X, self._unstructured(y), groups)
-        targets, others = self._targets(targets), {"covariates": covariates, "kinship": kinship}
-        training = self._load(X, values, y, targets, self._outcome, groups=groups, **others)
+        targets = self._targets(targets)
+        training = self._load(X, values, y, targets, self._outcome, covariates, groups, kinship)
         self.selector_ = self._selector()._screen(training)
         chosen = self.selector_.get_support(indices=True)
         panel = Panel.of(chosen, values.shape[1], getattr(X, "columns", None))
@@ -149,7 +148,7 @@ class TwoStage(ScreeningEstimator):
 
     def _selector(self) -> PCSSelector:
         """One that knows what validation found out about X."""
-        options = {name: own for name, own in self._options().items() if name != "estimator"}
+        options = {name: value for name, value in self._options().items() if name != "estimator"}
         selector = PCSSelector(target="classes" if is_classifier(self) else "numbers", **options)
         for name in "n_features_in_", "feature_names_in_", "_label_columns":
             if hasattr(self, name):
@@ -183,22 +182,24 @@ class TwoStage(ScreeningEstimator):
     ) -> NewSamples:
         """Those that X has in common with whichever of the others are given."""
         check_is_fitted(self)
-        X, y = as_pandas(X), frames.with_ids_in_index(as_pandas(y))
+        X, y = as_pandas(X), frames.with_ids_in_index(y)
         x, trained = self._panel_values(self._panel, X), self._model.training.covariates
         new = NewSamples(x, Traits.join([], len(x)), sample_names(X, len(x)))
         if covariates is None and y is None:
             return new
 
-        notes, own = Notes(), frames.x_table(X, x, y)
+        covariates = frames.with_ids_in_index(covariates, set(map(str, trained.names)))
+        notes, samples = Notes(), frames.x_table(X, x, y, covariates, weights)
         others = {
-            role: frames.table_beside(own, given, np.zeros(len(np.atleast_1d(given))), role, notes)
+            role: frames.table_beside(
+                samples, given, np.zeros(len(np.atleast_1d(given))), role, notes
+            )
             for role, given in (("y", y), ("sample_weight", as_pandas(weights)))
             if given is not None
         }
         if covariates is not None:
-            names = set(trained.names.astype(str))
-            others["covariates"] = frames.covariates_beside(own, covariates, notes, names)
-        rows = frames.rows_in_common(own, others, notes)
+            others["covariates"] = frames.covariates_beside(samples, covariates, notes)
+        rows = frames.rows_in_common(samples, others, notes)
         if y is None:
             check_none_lost(len(x) - len(rows["X"]), notes)
         notes.emit()
@@ -335,7 +336,8 @@ class TwoStageCox(TwoStage):
 
 
 _ESTIMATORS = {
-    own._outcome.name: own for own in (TwoStageRegressor, TwoStageClassifier, TwoStageCox)
+    estimator._outcome.name: estimator
+    for estimator in (TwoStageRegressor, TwoStageClassifier, TwoStageCox)
 }
 
 

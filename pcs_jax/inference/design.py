@@ -16,8 +16,7 @@ from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes, count, examples
 from pcs_jax.outcomes import Outcome
 from pcs_jax.settings import Settings
-from pcs_jax.stats.basis import NEGLIGIBLE, Basis, centre, span, unit
-from pcs_jax.stats.groups import GroupValues, group_values
+from pcs_jax.stats.basis import NEGLIGIBLE, Basis, GroupValues, centre, group_values, span, unit
 from pcs_jax.stats.responses import Responses
 
 

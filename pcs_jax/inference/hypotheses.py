@@ -13,8 +13,17 @@ from pcs_jax.inference.design import Design, explained_response
 from pcs_jax.inference.subsample import Subsample
 from pcs_jax.notes import Notes, count, examples
 from pcs_jax.settings import Settings
-from pcs_jax.stats.basis import NEGLIGIBLE, Basis, Whitening, equalising, span
-from pcs_jax.stats.groups import between_groups, same_group, strata, within_groups
+from pcs_jax.stats.basis import (
+    NEGLIGIBLE,
+    Basis,
+    Whitening,
+    between_groups,
+    equalising,
+    same_group,
+    span,
+    strata,
+    within_groups,
+)
 from pcs_jax.stats.responses import Responses, find_patterns
 
 
@@ -181,14 +190,14 @@ class RandomEffect:
         coordinates = self.basis.of_units @ np.where(is_missing, 0, values)
         patterns, components = find_patterns(is_missing), np.empty(values.shape[1])
         for pattern, missing in enumerate(patterns.is_missing):
-            own, dummies = patterns.of_response == pattern, span(self.basis.axes[:, missing])
+            alike, dummies = patterns.of_response == pattern, span(self.basis.axes[:, missing])
             pieces = min(len(self.grid), 1 + len(self.grid) * dummies.size // _VALUES_AT_A_TIME)
             deviances = [
-                self._deviance(grid, coordinates[:, own], dummies)
+                self._deviance(grid, coordinates[:, alike], dummies)
                 for grid in np.array_split(self.grid, pieces)
             ]
             # Where the likelihood is flat, rounding must not choose: the smallest one wins.
-            components[own] = self.grid[np.vstack(deviances).round(_DEVIANCE_DECIMALS).argmin(0)]
+            components[alike] = self.grid[np.vstack(deviances).round(_DEVIANCE_DECIMALS).argmin(0)]
         return components
 
     def _deviance(self, grid: np.ndarray, c: np.ndarray, dummies: np.ndarray) -> np.ndarray:

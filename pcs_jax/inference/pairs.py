@@ -46,7 +46,7 @@ class Pairs(NamedTuple):
         return self.figures[:, 2]
 
     def take(self, chosen: np.ndarray) -> Self:
-        return type(self)(*(own[chosen] for own in self))
+        return type(self)(*(column[chosen] for column in self))
 
     def strongest_by(self, *keys: np.ndarray) -> Self:
         """One for each value of the `keys`, in their order. A tie goes to the earlier pair."""
@@ -82,7 +82,7 @@ class Rows:
         figures = np.empty((len(at), 0))
         if effects:
             effect, se = outcome_of(fit.study).effects(
-                fit.study.y, fit.design.covariates, responses, self.values[:, at], chosen
+                fit.study.y, fit.design.covariates, responses, self.values.take(at, 1), chosen
             )
             figures = np.column_stack([own_h, effect, se])
         h = responses.restated(own_h, fit.hypotheses.m, chosen)
@@ -102,9 +102,11 @@ def strongest_pairs(
     for test in fit.each_test():
         at = np.ix_(np.argsort(whole), test.responses.columns)
         empty = *Pairs.none(effects=True), np.empty((0, len(test.responses.columns)))
-        *pairs, own = _map_rows(fit, test, columns, strongest, empty)
+        *pairs, rows_of_h = _map_rows(fit, test, columns, strongest, empty)
         offers.append(Pairs(*pairs))
-        h[at] = np.where(np.abs(own) > np.abs(h[at]), own, h[at])  # of a response's two tests
+        h[at] = np.where(
+            np.abs(rows_of_h) > np.abs(h[at]), rows_of_h, h[at]
+        )  # of a response's two tests
     offered = Pairs.join(offers)
     offered = offered.take(np.argsort(offered.responses, kind="stable"))
     return offered.strongest_by(offered.columns), h
@@ -137,10 +139,10 @@ def listed_pairs(
         first, last = np.searchsorted(places, [start, start + values.shape[1]])
         for some in (slice(i, min(i + step, last)) for i in range(first, last, step)):
             variables, at = np.unique(places[some], return_inverse=True)
-            responses, own = np.unique(chosen[some], return_inverse=True)
+            responses, places_of_chosen = np.unique(chosen[some], return_inverse=True)
             few = test._replace(responses=test.responses.take(responses))
-            rows = Rows(fit, few, distinct[variables], values[:, variables - start])
-            parts.append(rows.describe(at, own, effects=effects))
+            rows = Rows(fit, few, distinct[variables], values.take(variables - start, 1))
+            parts.append(rows.describe(at, places_of_chosen, effects=effects))
         return parts
 
     return Pairs(*fit.engine.subset(distinct).map_values(visit, Pairs.none(effects=effects)))
@@ -157,8 +159,8 @@ def _map_rows(
     step = max(1, _VALUES_AT_A_TIME // (len(responses.columns) + responses.basis.known.size))
 
     def visit(values: np.ndarray, start: int) -> list[tuple[np.ndarray, ...]]:
-        own = columns[start : start + values.shape[1]]
-        parts = (slice(i, i + step) for i in range(0, len(own), step))
-        return [use(Rows(fit, test, own[some], values[:, some])) for some in parts]
+        in_block = columns[start : start + values.shape[1]]
+        parts = (slice(i, i + step) for i in range(0, len(in_block), step))
+        return [use(Rows(fit, test, in_block[some], values[:, some])) for some in parts]
 
     return fit.engine.subset(columns).map_values(visit, empty)

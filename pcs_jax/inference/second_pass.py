@@ -12,7 +12,7 @@ from pcs_jax.inference.first_pass import Fitted, Test, check_usable
 from pcs_jax.records import RowScores
 from pcs_jax.settings import Settings
 from pcs_jax.stats.basis import span
-from pcs_jax.stats.equivalence import kth_largest_equivalent
+from pcs_jax.stats.law import kth_largest_equivalent
 from pcs_jax.stats.responses import Responses, pack
 
 # Permuted ones included, which is what bounds their memory.
@@ -67,8 +67,8 @@ def _score_complete(engine: Engine, test: Test, settings: Settings, m: int) -> R
 
     def score_batch(batch: list[Responses], slots: int) -> RowScores:
         stacked = np.zeros((slots, responses.basis.units, q))
-        for slot, own in zip(stacked, batch, strict=False):
-            v = span(own.residuals)[:, :q] if settings.is_joint else own.residuals
+        for slot, member in zip(stacked, batch, strict=False):
+            v = span(member.residuals)[:, :q] if settings.is_joint else member.residuals
             slot[:, : v.shape[1]] = v
         return test.score(engine, stacked, delta)
 
@@ -88,22 +88,24 @@ def _score_complete(engine: Engine, test: Test, settings: Settings, m: int) -> R
 def _score_incomplete(engine: Engine, test: Test, settings: Settings, m: int) -> RowScores:
     matrix, delta = test.inverse.to_units(), settings.delta
 
-    def restate(strongest: np.ndarray, own: Responses) -> np.ndarray:
-        dimensions = [part.m for part in own.parts]
-        return kth_largest_equivalent(strongest, delta, dimensions, m, own.alpha_fraction)
+    def restate(strongest: np.ndarray, member: Responses) -> np.ndarray:
+        dimensions = [part.m for part in member.parts]
+        return kth_largest_equivalent(strongest, delta, dimensions, m, member.alpha_fraction)
 
     def score_batch(batch: list[Responses]) -> tuple[np.ndarray, np.ndarray]:
         """The scores against the first of its sets, and the peak of each."""
-        starts = np.cumsum([len(own.parts) for own in batch])[:-1]
+        starts = np.cumsum([len(member.parts) for member in batch])[:-1]
 
         def summarise(strongest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             head, *rest = np.split(strongest, starts)
             if delta == 1:  # only their peaks are wanted, and restating keeps the order
-                rest = [own.max(2, keepdims=True) for own in rest]
+                rest = [part.max(2, keepdims=True) for part in rest]
             scores = list(map(restate, [head, *rest], batch))
-            return scores[0], np.array([own.max() for own in scores])
+            return scores[0], np.array([score.max() for score in scores])
 
-        packed = pack(matrix, [(part, own.residuals) for own in batch for part in own.parts])
+        packed = pack(
+            matrix, [(part, member.residuals) for member in batch for part in member.parts]
+        )
         return engine.score_incomplete(packed, delta, summarise, len(batch))
 
     weighed = test.score(engine, test.responses.residuals[None, :, :1], delta=1)  # and counted

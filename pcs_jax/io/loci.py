@@ -40,7 +40,7 @@ def on_chromosome(chromosomes: pd.Series, wanted: object) -> np.ndarray:
     keys, key = np.array([*map(chromosome_key, names), ""]), chromosome_key(wanted)
     is_alike = keys == key
     if not is_alike.any():
-        is_alike = np.isin(keys, next((own for own in _ALIASES if key in own), ()))
+        is_alike = np.isin(keys, next((aliases for aliases in _ALIASES if key in aliases), ()))
     return is_alike[codes]
 
 

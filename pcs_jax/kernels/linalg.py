@@ -52,7 +52,9 @@ def helmert(n: int, dtype: DType) -> Float[Array, "m n"]:
 
 @jax.custom_jvp
 def pseudo_inverse(gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    return unbatched(lambda own: solve_any(own, jnp.eye(len(own), dtype=own.dtype)).matrix)(gram)
+    return unbatched(
+        lambda matrix: solve_any(matrix, jnp.eye(len(matrix), dtype=matrix.dtype)).matrix
+    )(gram)
 
 
 @pseudo_inverse.defjvp

@@ -63,7 +63,7 @@ def standardize(
         if loadings is None:
             d -= dot(covariates, dot(covariates.T, d))
         else:
-            d -= sum(covariates[:, k, None] * own for k, own in enumerate(loadings))
+            d -= sum(covariates[:, k, None] * loading for k, loading in enumerate(loadings))
         left = (d * d).sum(0)
         fragile = left < FLOAT32_RESIDUAL * squares
         # What remains of a variable that the covariates explain is the rounding of its values.
@@ -100,7 +100,7 @@ def in_two_sweeps(x: Float[Array, "n t"], is_missing: Mask, dtype: DType) -> Mom
     # before the values are narrowed. Dividing by the largest keeps their squares in range.
     origin = _farthest_from_zero(seen(jax.lax.stop_gradient(x), is_missing, 0))
     tiny = float(jnp.finfo(x.dtype).tiny)
-    x, origin = (_magnified(own, jnp.abs(origin) < tiny**0.5) for own in (x, origin))
+    x, origin = (_magnified(values, jnp.abs(origin) < tiny**0.5) for values in (x, origin))
     scale = 1 / jnp.clip(jnp.abs(origin), tiny**0.75, 1 / (tiny * _HEADROOM))
     x = x.astype(jnp.promote_types(x.dtype, dtype))
     d = seen((x - origin) * scale, is_missing, 0).astype(dtype)
@@ -140,7 +140,7 @@ def in_one_sweep(
     size = jnp.hypot(centre * scale, len(x) ** -0.5)
     loadings = (products - mean * (known.sum(0)[:, None] - absent))[1:] * scale
     found = Moments(d, squares * scale**2, size, absent[0], loadings if len(loadings) else None)
-    return jax.tree.map(lambda own: own.astype(dtype), found)
+    return jax.tree.map(lambda field: field.astype(dtype), found)
 
 
 def _farthest_from_zero(x: Float[Array, "n t"]) -> Float[Array, " t"]:

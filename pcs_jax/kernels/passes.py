@@ -7,6 +7,7 @@ sample space: the basis B is folded into the small matrices that they are given.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +16,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pcs_jax.algebra import DType, dot
-from pcs_jax.kernels.largest import largest
 from pcs_jax.kernels.linalg import safe_rsqrt, safe_sqrt, tensor_dot
 from pcs_jax.kernels.normalize import Standardized, is_rare, standardize
 from pcs_jax.records import (
@@ -191,3 +191,47 @@ def _summary(h: Float[Array, "sets rows t"], delta: int | None) -> Float[Array, 
     if delta is None:
         return safe_sqrt((h * h).sum(1, keepdims=True))
     return largest(jnp.abs(h), delta)
+
+
+_GROUP = 32  # rows that pass through one shortlist
+_LONGEST = 8  # shortlist; the cost of each row grows with it
+
+
+def largest(values: Float[Array, "sets rows t"], count: int) -> Float[Array, "sets count t"]:
+    """Of each column, falling. No value may be negative."""
+    if count == 1:
+        return values.max(1, keepdims=True)
+    by_selection = partial(_by_selection, count=count)
+    if count > _LONGEST:
+        return by_selection(values)
+    # A GPU's top_k sorts, and a CPU's compiler is very slow on the shortlists.
+    by_insertion = partial(_by_insertion, count=count)
+    return jax.lax.platform_dependent(values, cpu=by_selection, default=by_insertion)
+
+
+def _by_selection(values: Float[Array, "sets rows t"], count: int) -> Float[Array, "sets few t"]:
+    return jax.lax.top_k(values.mT, count)[0].mT
+
+
+def _by_insertion(values: Float[Array, "sets rows t"], count: int) -> Float[Array, "sets few t"]:
+    while values.shape[1] > _GROUP:
+        values = _shortlists(values, count)
+    return _shortlists(values, count)
+
+
+def _shortlists(values: Float[Array, "sets rows t"], count: int) -> Float[Array, "sets fewer t"]:
+    """Those of each group of rows, by insertion: elementwise, so the values are read once."""
+    sets, rows, t = values.shape
+    groups = math.ceil(rows / _GROUP)
+    levels: list[Array] = []
+    for start in range(0, rows, groups):
+        rest = jax.lax.slice_in_dim(values, start, min(start + groups, rows), axis=1)
+        if rest.shape[1] < groups:
+            rest = jnp.concatenate(
+                [rest, jnp.zeros((sets, groups - rest.shape[1], t), rest.dtype)], 1
+            )
+        for i, held in enumerate(levels):
+            levels[i], rest = jax.lax.max(held, rest), jax.lax.min(held, rest)
+        levels = [*levels, rest][:count]
+    # Fused with what follows, the insertions would be repeated for each level.
+    return jnp.concatenate(jax.lax.optimization_barrier(levels), 1)

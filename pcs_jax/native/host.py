@@ -66,7 +66,7 @@ class HostPasses:
         return RowScores(rho, norm, peaks, self._run("pcs_score", block, job))
 
     def score_incomplete(self, block: Block, responses: Incomplete, leaders: int) -> Strongest:
-        held = [None if own is None else self.hold(own) for own in responses]
+        held = [None if operand is None else self.hold(operand) for operand in responses]
         (parts, longest), p = responses.parts.shape, block.x.shape[1]
         out, least = (np.empty(shape, self.conversion.dtype) for shape in ((parts, leaders, p), p))
         job = interface.IncompleteJob(

@@ -35,7 +35,7 @@ def chosen() -> str:
 
 def tuning() -> Tuning:
     tiles = [word.removeprefix(TILE) for word in _words() if word.startswith(TILE)]
-    if len(tiles) > 1 or any(not own.isdecimal() or int(own) < _LEAST_TILE for own in tiles):
+    if len(tiles) > 1 or any(not tile.isdecimal() or int(tile) < _LEAST_TILE for tile in tiles):
         raise InputError(f"{VARIABLE} takes one tile of {_LEAST_TILE} or more, as in {TILE}65536.")
     return Tuning(int(tiles[0]) if tiles else None, TENSOR_CORES in _words())
 

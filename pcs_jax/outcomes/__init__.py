@@ -7,7 +7,7 @@ from pcs_jax.outcomes.numbers import Numbers
 from pcs_jax.outcomes.survival import Survival
 
 NUMBERS, CLASSES, SURVIVAL = Numbers(), Classes(), Survival()
-BY_NAME: dict[str, Outcome] = {own.name: own for own in (NUMBERS, CLASSES, SURVIVAL)}
+BY_NAME: dict[str, Outcome] = {outcome.name: outcome for outcome in (NUMBERS, CLASSES, SURVIVAL)}
 
 
 def outcome_of(study: Study) -> Outcome:

@@ -153,10 +153,17 @@ class Outcome(ABC):
         test: np.ndarray,
     ) -> Iterator[np.ndarray]:
         """The `test` rows from the others, by none of the columns of `x`, its first, and so on."""
-        y = observed[~test, 0] if observed.shape[1] == 1 else observed[~test]
+        y = self.to_fit(observed[~test])
         for k, fitted in enumerate(self.nested_fits(estimator, x[~test], covariates[~test], y)):
-            new = np.hstack([x[test, :k], covariates[test]])
-            yield fitted.predict(new).reshape(len(new), -1)
+            yield self.forecast(
+                fitted, np.hstack([x[test, :k], covariates[test]]), observed.shape[1]
+            )
+
+    def to_fit(self, observed: np.ndarray) -> np.ndarray:
+        return observed[:, 0] if observed.shape[1] == 1 else observed
+
+    def forecast(self, fitted: Any, x: np.ndarray, q: int) -> np.ndarray:
+        return fitted.predict(x).reshape(len(x), -1)
 
     def nested_fits(
         self, estimator: Any, x: np.ndarray, covariates: np.ndarray, y: np.ndarray
@@ -189,11 +196,11 @@ class Outcome(ABC):
 def squared_errors(held: HeldOut) -> np.ndarray:
     """(2 + max_k, n, q): of the training samples' mean, and then for each k."""
     guessed = np.empty((len(held.folds), 1, *held.observed.shape))
-    for own, folds in zip(guessed, held.folds, strict=True):
+    for guess, folds in zip(guessed, held.folds, strict=True):
         for test in (folds == fold for fold in np.unique(folds)):
-            own[0, test] = held.observed[~test].mean(0)
+            guess[0, test] = held.observed[~test].mean(0)
     return np.square(np.concatenate([guessed, held.predicted], axis=1) - held.observed).mean(0)
 
 
 def by_unit(losses: np.ndarray, units: np.ndarray) -> np.ndarray:
-    return np.array([np.bincount(units, own) for own in losses])
+    return np.array([np.bincount(units, row) for row in losses])

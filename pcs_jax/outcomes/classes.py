@@ -16,8 +16,7 @@ from pcs_jax.notes import examples
 from pcs_jax.outcomes.base import HeldOut, Outcome, by_unit, squared_errors
 from pcs_jax.outcomes.numbers import headings
 from pcs_jax.stats.cox import UNPENALISED
-from pcs_jax.stats.linear import Linear, Scaled
-from pcs_jax.stats.logistic import fit_logistic
+from pcs_jax.stats.linear import Linear, Scaled, fit_logistic
 
 _MOST_INTEGER_CLASSES = 10
 
@@ -73,21 +72,13 @@ class Classes(Outcome):
     def strata(self, observed: np.ndarray) -> np.ndarray:
         return observed.argmax(1)
 
-    def forecasts(
-        self,
-        estimator: Any,
-        x: np.ndarray,
-        covariates: np.ndarray,
-        observed: np.ndarray,
-        test: np.ndarray,
-    ) -> Iterator[np.ndarray]:
-        y, indicators = observed[~test].argmax(1), np.eye(observed.shape[1])
-        for k, fitted in enumerate(self.nested_fits(estimator, x[~test], covariates[~test], y)):
-            new = np.hstack([x[test, :k], covariates[test]])
-            if hasattr(fitted, "predict_proba"):
-                yield fitted.predict_proba(new) @ indicators[fitted.classes_]
-            else:
-                yield indicators[fitted.predict(new)]
+    def to_fit(self, observed: np.ndarray) -> np.ndarray:
+        return observed.argmax(1)
+
+    def forecast(self, fitted: Any, x: np.ndarray, q: int) -> np.ndarray:
+        if hasattr(fitted, "predict_proba"):
+            return fitted.predict_proba(x) @ np.eye(q)[fitted.classes_]
+        return np.eye(q)[fitted.predict(x)]
 
     def nested_fits(
         self, estimator: Any, x: np.ndarray, covariates: np.ndarray, y: np.ndarray
@@ -159,7 +150,7 @@ def _logistic_path(
 
 def _is_predictable(held: HeldOut) -> np.ndarray:
     """For each class, whether it is in the training samples when it is held out."""
-    return np.array([len(np.unique(held.units[own > 0])) > 1 for own in held.observed.T])
+    return np.array([len(np.unique(held.units[members > 0])) > 1 for members in held.observed.T])
 
 
 def _auc(held: HeldOut) -> np.ndarray:

@@ -18,8 +18,8 @@ from pcs_jax.notes import Notes, examples
 from pcs_jax.outcomes import outcome_of
 from pcs_jax.outcomes.base import HeldOut
 from pcs_jax.outcomes.classes import are_class_numbers, as_classes, zero_one_note
-from pcs_jax.predictor.covariates import indicator_columns, with_seen_levels
 from pcs_jax.predictor.evaluation import Evaluation
+from pcs_jax.predictor.model import indicator_columns, with_seen_levels
 from pcs_jax.selection.ranking.order import idle_options
 from pcs_jax.selection.screen import choose_panel
 from pcs_jax.settings import Settings
@@ -51,7 +51,9 @@ def cross_validate(
     rng, strata = np.random.default_rng(settings.seed), outcome.strata(observed)
     dealt = np.array([_deal(units, strata, settings.folds, rng) for _ in range(settings.repeats)])
     folds = [
-        Fold(repeat, own == fold) for repeat, own in enumerate(dealt) for fold in np.unique(own)
+        Fold(repeat, assigned == fold)
+        for repeat, assigned in enumerate(dealt)
+        for fold in np.unique(assigned)
     ]
     order, *panels = _choose_panels(study, hardware, settings, folds, notes)
     held_out = HeldOut(observed, _predict(study, settings, observed, folds, panels), dealt, units)

@@ -14,8 +14,7 @@ from pcs_jax.io.study.values import Traits, spelled_alike
 from pcs_jax.notes import Notes, count, examples
 from pcs_jax.outcomes import Outcome, outcome_of
 from pcs_jax.outcomes.classes import zero_one_note
-from pcs_jax.predictor.covariates import categorical_names, indicator_names
-from pcs_jax.predictor.model import Cohort, Model
+from pcs_jax.predictor.model import Cohort, Model, categorical_names, indicator_names
 from pcs_jax.predictor.panel import find_panel, panel_values
 from pcs_jax.settings import Settings
 
@@ -91,7 +90,7 @@ def coefficients(model: Model) -> pd.DataFrame:
 
 def _note_shared_samples(studies: list[Study], notes: Notes) -> None:
     named = [study.x.row_names.unique() for study in studies if study.x.row_names.dtype.kind == "O"]
-    ids = pd.Index([sample for own in named for sample in own])
+    ids = pd.Index([sample for names in named for sample in names])
     if not ids.is_unique:
         notes.warnings.append(
             f"Sample {examples(ids[ids.duplicated()])} is in more than one stage, and counts twice."

@@ -15,8 +15,7 @@ from pcs_jax.errors import InputError
 from pcs_jax.io.output import atomic_write
 from pcs_jax.io.study.values import Traits
 from pcs_jax.outcomes import BY_NAME
-from pcs_jax.predictor.covariates import no_covariates
-from pcs_jax.predictor.model import Cohort, Model
+from pcs_jax.predictor.model import Cohort, Model, no_covariates
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.predictor.variants import Alleles, Site, Variant
 from pcs_jax.stats.linear import Linear
@@ -106,7 +105,7 @@ def _rebuild(content: dict[str, Any]) -> Model:
 def _stored_panel(panel: Panel) -> dict[str, Any]:
     stored = {key: value for key, value in vars(panel).items() if key != "variants"}
     for key, field in ("alleles", "alleles"), ("sites", "site"), ("ploidy", "ploidy"):
-        stored[key] = panel.variants and [getattr(own, field) for own in panel.variants]
+        stored[key] = panel.variants and [getattr(variant, field) for variant in panel.variants]
     return stored
 
 
@@ -130,9 +129,11 @@ def _rebuild_covariates(stored: list[dict[str, Any]], n: int) -> Traits:
     if not stored:  # as before version 3
         return no_covariates(n)
     return Traits(
-        values=np.array([own["values"] for own in stored], float).T,
-        columns=pd.Index([own["name"] for own in stored]),
+        values=np.array([covariate["values"] for covariate in stored], float).T,
+        columns=pd.Index([covariate["name"] for covariate in stored]),
         labels={
-            j: np.array(own["levels"], object) for j, own in enumerate(stored) if own["levels"]
+            j: np.array(covariate["levels"], object)
+            for j, covariate in enumerate(stored)
+            if covariate["levels"]
         },
     )

@@ -73,7 +73,7 @@ def named_columns(
     """Where `labels` are among `names`. Those that were `repeated` may have suffixes by now."""
     names = names.astype(str)
     repeated |= repeated_names(names)
-    stems = [own if own in repeated else re.sub(r"#\d+$", "", own) for own in labels]
+    stems = [label if label in repeated else re.sub(r"#\d+$", "", label) for label in labels]
     if doubtful := [stem for stem in dict.fromkeys(stems) if stem in repeated]:
         raise InputError(
             f"The panel's {examples(doubtful, 10)} is a repeated name in these data, and order "
@@ -124,7 +124,7 @@ def panel_values(table: Table, panel: Panel, notes: Notes) -> np.ndarray:
     if panel.variants:
         notes.warnings.append(
             f"{table.name} does not say which alleles it counts. They were taken to be the "
-            f"model's: {examples([own.alleles.counted for own in panel.variants])}."
+            f"model's: {examples([variant.alleles.counted for variant in panel.variants])}."
         )
     return values
 

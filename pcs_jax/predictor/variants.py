@@ -27,7 +27,12 @@ class Alleles(NamedTuple):
 
     @classmethod
     def of(cls, *pair: object) -> "Alleles":
-        return cls(*(None if pd.isna(own) or own in _UNKNOWN else str(own).upper() for own in pair))
+        return cls(
+            *(
+                None if pd.isna(allele) or allele in _UNKNOWN else str(allele).upper()
+                for allele in pair
+            )
+        )
 
     @property
     def swapped(self) -> "Alleles":
@@ -113,7 +118,7 @@ def _find(table: Table, ids: pa.Array, variant: Variant) -> int:
         variant = variant._replace(site=site, alleles=Alleles.of(made[4], made[3]))
     candidates = namesakes
     if variant.site:
-        unplaced = {j: own for j, own in namesakes.items() if own.site is None}
+        unplaced = {j: other for j, other in namesakes.items() if other.site is None}
         candidates = _at_its_site(table, variant) or unplaced
     if namesakes and not candidates:
         raise InputError(
@@ -127,9 +132,9 @@ def _find(table: Table, ids: pa.Array, variant: Variant) -> int:
 def _only(candidates: dict[int, Variant], variant: Variant, table: Table) -> int:
     if not candidates:
         return -1
-    alike = [j for j, own in candidates.items() if own.alleles.could_be(variant.alleles)]
+    alike = [j for j, other in candidates.items() if other.alleles.could_be(variant.alleles)]
     alike = alike or [
-        j for j, own in candidates.items() if own.alleles.swapped.could_be(variant.alleles)
+        j for j, other in candidates.items() if other.alleles.swapped.could_be(variant.alleles)
     ]
     if not alike:
         raise _other_alleles(variant, next(iter(candidates.values())), table.name)
@@ -148,13 +153,13 @@ def _only(candidates: dict[int, Variant], variant: Variant, table: Table) -> int
 def _with_its_id(table: Table, ids: pa.Array, variant: Variant) -> dict[int, Variant]:
     """A split record and a .raw file add the counted allele, so rs7, rs7_A and rs7_G are one id."""
 
-    def bare(own: Variant) -> str:
-        return own.name.removesuffix(f"_{own.alleles.counted}")
+    def bare(other: Variant) -> str:
+        return other.name.removesuffix(f"_{other.alleles.counted}")
 
     stem = bare(variant)
     at = np.flatnonzero(pc.or_(pc.equal(ids, stem), pc.starts_with(ids, f"{stem}_")))
     found = zip(at.tolist(), variants_of(table, at), strict=True)
-    return {j: own for j, own in found if own.name == variant.name or bare(own) == stem}
+    return {j: other for j, other in found if other.name == variant.name or bare(other) == stem}
 
 
 def _at_its_site(table: Table, variant: Variant) -> dict[int, Variant]:
@@ -165,7 +170,7 @@ def _at_its_site(table: Table, variant: Variant) -> dict[int, Variant]:
     is_near = np.abs(table.loci["position"].to_numpy() - position) <= _LONGEST_PADDING
     near = np.flatnonzero(is_near & on_chromosome(table.loci["chromosome"], chromosome))
     found = zip(near.tolist(), variants_of(table, near), strict=True)
-    return {j: own for j, own in found if _is_at_the_same_base(own, variant)}
+    return {j: other for j, other in found if _is_at_the_same_base(other, variant)}
 
 
 def _is_at_the_same_base(a: Variant, b: Variant) -> bool:
@@ -190,8 +195,8 @@ def aligned(
 ) -> np.ndarray:
     """`counts`, from the file `name`, as counts of the allele that is wanted of each variant."""
     counts, swapped, on_either_strand = counts.copy(), [], []
-    for own, theirs, mine in zip(counts.T, have, want, strict=True):
-        if mine.ploidy not in (None, theirs.ploidy) and not np.isnan(own).all():
+    for column, theirs, mine in zip(counts.T, have, want, strict=True):
+        if mine.ploidy not in (None, theirs.ploidy) and not np.isnan(column).all():
             raise InputError(
                 f"{mine.name!r} has a ploidy of {theirs.ploidy} in {name}, but of {mine.ploidy} in "
                 "the model. Call both cohorts with the same ploidy."
@@ -201,12 +206,12 @@ def aligned(
         if not mine.alleles.could_be(theirs.alleles.swapped):
             raise _other_alleles(mine, theirs, name)
         assert theirs.ploidy is not None
-        if (own > theirs.ploidy + _ROUNDING).any():
+        if (column > theirs.ploidy + _ROUNDING).any():
             raise InputError(
                 f"{name} counts the other allele of {mine.name!r}, and is not diploid. Export it "
                 "with the model's alleles."
             )
-        own[:] = theirs.ploidy - own
+        column[:] = theirs.ploidy - column
         swapped.append(mine.name)
         if {mine.alleles.counted, theirs.alleles.counted} in _COMPLEMENTS:
             on_either_strand.append(mine.name)

@@ -18,7 +18,7 @@ from pcs_jax._version import __version__
 from pcs_jax.io.output import atomic_write
 from pcs_jax.report import plots
 from pcs_jax.report.plots import plot_distances, plot_histogram, plot_uniformity
-from pcs_jax.selection.leads_summary import LeadsSummary
+from pcs_jax.selection.leads import LeadsSummary
 from pcs_jax.selection.result import ScreenResult
 from pcs_jax.threads import ignoring
 

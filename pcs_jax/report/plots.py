@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from scipy import special
 
-from pcs_jax.selection.leads_summary import LeadsSummary
+from pcs_jax.selection.leads import LeadsSummary
 from pcs_jax.selection.result import ScreenResult
 from pcs_jax.selection.summary import short_name
 
@@ -118,8 +118,8 @@ def _distinguishable(columns: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.nd
     if len(columns) <= _MOST_MARKED:
         return columns
     across, up = (
-        np.rint(own[columns] / (own.max() or 1) * size)
-        for own, size in zip((x, y), _MARKS, strict=True)
+        np.rint(values[columns] / (values.max() or 1) * size)
+        for values, size in zip((x, y), _MARKS, strict=True)
     )
     return columns[np.unique(across * (_MARKS[1] + 1) + up, return_index=True)[1]]
 

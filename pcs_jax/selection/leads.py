@@ -7,25 +7,25 @@ its error rate.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pcs_jax.algebra import Solver
-from pcs_jax.errors import FEWEST_DIMENSIONS
+from pcs_jax.errors import FEWEST_DIMENSIONS, InputError
 from pcs_jax.inference.diagnostics.diagnose import diagnose
 from pcs_jax.inference.diagnostics.discoveries import Findings
 from pcs_jax.inference.diagnostics.shapes import moments
 from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.inference.pairs import listed_pairs
-from pcs_jax.notes import Notes, count
+from pcs_jax.notes import Notes, count, printable
 from pcs_jax.selection import summary
 from pcs_jax.selection.scan import Scan, each_scan, windows_of
-from pcs_jax.stats.basis import unit
-from pcs_jax.stats.equivalence import equivalent
-from pcs_jax.stats.groups import shuffled_in_groups
-from pcs_jax.stats.law import NullLaw
+from pcs_jax.selection.summary import ROWS, short_name
+from pcs_jax.stats.basis import shuffled_in_groups, unit
+from pcs_jax.stats.law import NullLaw, equivalent
 from pcs_jax.stats.maximum import maximum_pvalues
 from pcs_jax.stats.rates import benjamini_hochberg
 from pcs_jax.stats.responses import Responses, find_patterns
@@ -90,19 +90,19 @@ def _by_family(fit: Fitted, scan: Scan, rng: np.random.Generator) -> Iterator[pd
     pairs = listed_pairs(fit, scan.test, columns[testable], testable, effects=True)
     pairs = pairs.take(np.argsort(pairs.responses))
     for family in _families(responses, testable):
-        own = pairs.take(np.searchsorted(testable, family.members))
+        leads = pairs.take(np.searchsorted(testable, family.members))
         dimensions, tested = responses.dimensions[family.members], sizes[family.members]
         nominal = np.empty(len(tested))
         for m in np.unique(dimensions):
             nominal[dimensions == m] = np.exp(
-                NullLaw(m, 1).log_p0(np.abs(own.own_h[dimensions == m]))
+                NullLaw(m, 1).log_p0(np.abs(leads.own_h[dimensions == m]))
             )
         pvalue = -np.expm1(-tested * nominal)
         if permutations:
-            pvalue = _permutation_pvalues(scan, family, own.own_h, permutations, rng)
+            pvalue = _permutation_pvalues(scan, family, leads.own_h, permutations, rng)
         pvalue = np.minimum(np.maximum(pvalue, nominal) / responses.alpha_fraction, 1)
-        values = own.columns, own.h, own.effect, own.se, tested, nominal, pvalue
-        yield pd.DataFrame(dict(zip(_FOUND, values, strict=True)), own.responses)
+        values = leads.columns, leads.h, leads.effect, leads.se, tested, nominal, pvalue
+        yield pd.DataFrame(dict(zip(_FOUND, values, strict=True)), leads.responses)
 
 
 class Family(NamedTuple):
@@ -140,7 +140,9 @@ def _permutation_pvalues(
         factor, targets = solver.factor(), solver.targets(restricted)
     else:
         factor, targets = inverse.factor, inverse.targets(unit(shuffled))
-        h = np.array([equivalent(own, size, m) for own, size in zip(h, dimensions, strict=True)])
+        h = np.array(
+            [equivalent(value, size, m) for value, size in zip(h, dimensions, strict=True)]
+        )
 
     windows = scan.windows.take(family.members)
     ends = np.column_stack([windows.starts, windows.stops])
@@ -148,9 +150,9 @@ def _permutation_pvalues(
     null = scan.segments(windows.take(distinct)).peaks("Permuting", factor, targets)
     pvalues = np.empty(len(h))
     for start in range(0, len(null), _WINDOWS_AT_A_TIME):
-        own = rows // _WINDOWS_AT_A_TIME == start // _WINDOWS_AT_A_TIME
+        in_part = rows // _WINDOWS_AT_A_TIME == start // _WINDOWS_AT_A_TIME
         part = null[start : start + _WINDOWS_AT_A_TIME]
-        pvalues[own] = maximum_pvalues(np.abs(h[own]), part, rows[own] - start, m)
+        pvalues[in_part] = maximum_pvalues(np.abs(h[in_part]), part, rows[in_part] - start, m)
     return pvalues
 
 
@@ -173,3 +175,76 @@ def _shuffled(
             [shuffled_in_groups(v[:, None], groups, rng)[1] for v in values]
         )
     return shuffled if family.has_own_units else basis.project(shuffled)
+
+
+_ROUNDING = 1e-9
+_FORMATS = {"h": "+.4f", "effect": "+.4g", "se": ".3g", "tested": ",", "distance": "+,.0f"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeadsSummary:
+    """It offers a page what a `ScreenResult` does."""
+
+    table: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        if "scope" not in self.table.attrs:
+            raise InputError("That table is not as leads returned it. Give the one that it did.")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.table.attrs["options"]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.table.attrs["warnings"]
+
+    @property
+    def is_significant(self) -> pd.Series:
+        return self.table["qvalue"] <= self.options["alpha"]
+
+    @property
+    def threshold(self) -> float:
+        """Just below the |h| of the weakest significant lead, or 1 if there is none."""
+        h = self.table["h"][self.is_significant].abs()
+        return max(float(h.min()) - _ROUNDING, 0) if len(h) else 1
+
+    _preface = ()
+
+    def _other_notes(self) -> list[str]:
+        told = " ".join(self.table.attrs["scope"])
+        return [note for note in self.table.attrs["notes"] if note not in told]
+
+    def _conclusion(self) -> list[str]:
+        options, tested = self.options, self.table["tested"]
+        found, permutations = int(self.is_significant.sum()), options["permutations"]
+        lines = [
+            " ".join(self.table.attrs["scope"]),
+            f"{found:,} of {count(int((tested > 0).sum()), 'response')} "
+            f"{'has' if found == 1 else 'have'} a lead at a false discovery rate of "
+            f"{100 * options['alpha']:g}%"
+            + (f", by {count(permutations, 'permutation')}." if permutations else "."),
+        ]
+        if "window" in options and tested.any():
+            lines.append(
+                f"Each was tested within {options['window']:,.0f} of its position, against a "
+                f"median of {count(round(tested[tested > 0].median()), 'variable')}."
+            )
+        if empty := int((tested == 0).sum()):
+            lines.append(f"There was nothing to test for {count(empty, 'response')}.")
+        if options["shrinkage"] < 1 and "window" in options:
+            lines.append("For the marginal test of QTL mapping, give shrinkage=1 (--shrinkage 1).")
+        return lines
+
+    def _preview(self, rows: int) -> pd.DataFrame:
+        """The strongest leads, as text."""
+        table = self.table[self.table["tested"] > 0].sort_values("pvalue", kind="stable")[:rows]
+        text = {name: table[name].astype(object).map(short_name) for name in table.columns[:2]}
+        for name in table.columns[2:]:
+            if table[name].notna().any():
+                text[name] = table[name].map(f"{{:{_FORMATS.get(name, '.2g')}}}".format)
+        return pd.DataFrame(text)
+
+    def __repr__(self) -> str:
+        lines, table = list(map(printable, self._conclusion())), self._preview(ROWS)
+        return "\n".join([*lines, "", table.to_string(index=False)] if len(table) else lines)

@@ -153,7 +153,7 @@ class ScreenResult:
             response = names.take(np.where(known, at, -1), allow_fill=True)
         figures = {"h": best.h, "effect": best.effect, "se": best.se}
         return {"response": response} | {
-            name: np.where(known, own[at], np.nan) for name, own in figures.items()
+            name: np.where(known, values[at], np.nan) for name, values in figures.items()
         }
 
     def _preview(self, rows: int) -> pd.DataFrame:

@@ -77,8 +77,8 @@ def _related_samples(design: Design, hypotheses: Hypotheses) -> list[str]:
     groups = "" if design.groups is None else count(int(design.groups.max()) + 1, "group")
     (random, fixed), lines = hypotheses.strata, []
     if random.any():
-        own = hypotheses.components[random]
-        low, high = f"{own.min():.0%}", f"{own.max():.0%}"
+        components = hypotheses.components[random]
+        low, high = f"{components.min():.0%}", f"{components.max():.0%}"
         source = f"{groups} by a random intercept" if groups else "kinship"
         size = low if low == high else f"{low} to {high}"
         lines.append(f"Allowed for {source}, with a variance component of {size}.")

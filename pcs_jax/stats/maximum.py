@@ -37,14 +37,16 @@ def maximum_pvalues(scores: np.ndarray, null: np.ndarray, rows: np.ndarray, m: i
     Where the law plainly does not fit, as when outliers meet rare variants, they are counted.
     """
     null, size = np.sort(null, axis=1).astype(np.float64), null.shape[1]
-    beaten = [np.searchsorted(null[row], own - TIE) for own, row in zip(scores, rows, strict=True)]
+    beaten = [
+        np.searchsorted(null[row], score - TIE) for score, row in zip(scores, rows, strict=True)
+    ]
     counted = (1 + size - np.array(beaten)) / (1 + size)
     if size < _FEWEST:
         return counted
     with np.errstate(all="ignore"):
         law = fit_beta(null, m)
         both = np.column_stack([scores, null[rows, -1]])
-        fitted, at_the_largest = BetaLaw(*(own[rows] for own in law)).tail(both).T
+        fitted, at_the_largest = BetaLaw(*(field[rows] for field in law)).tail(both).T
         beyond = np.fmin(fitted / np.minimum(at_the_largest * (1 + size), 1), counted)
         counted = np.where(np.equal(beaten, size), beyond, counted)
         return np.where(_fits(law, null)[rows], fitted, counted)

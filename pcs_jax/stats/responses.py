@@ -10,9 +10,8 @@ import numpy as np
 
 from pcs_jax.errors import FEWEST_DIMENSIONS
 from pcs_jax.records import NOTHING_LEFT, Incomplete
-from pcs_jax.stats.basis import NEGLIGIBLE, Basis, centre, unit
-from pcs_jax.stats.equivalence import equivalent
-from pcs_jax.stats.groups import shuffled_in_groups
+from pcs_jax.stats.basis import NEGLIGIBLE, Basis, centre, shuffled_in_groups, unit
+from pcs_jax.stats.law import equivalent
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +67,18 @@ class Responses:
         if not self.parts:
             return equivalent(h, self.basis.m, m, self.alpha_fraction)
         dimensions, restated = self.dimensions[chosen], np.empty_like(h)
-        for own in np.unique(dimensions):
-            alike = dimensions == own
-            restated[..., alike] = equivalent(h[..., alike], own, m, self.alpha_fraction)
+        for size in np.unique(dimensions):
+            alike = dimensions == size
+            restated[..., alike] = equivalent(h[..., alike], size, m, self.alpha_fraction)
         return restated
 
     def restricted(self, vectors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """(units, j) vectors, each on the units that its `chosen` response has."""
         vectors = vectors.copy()
         for part in self.parts:
-            own = np.isin(chosen, part.responses)
-            places = np.searchsorted(part.responses, chosen[own])
-            vectors[:, own] = part.apply(vectors[:, own], places)
+            in_part = np.isin(chosen, part.responses)
+            places = np.searchsorted(part.responses, chosen[in_part])
+            vectors[:, in_part] = part.apply(vectors[:, in_part], places)
         return vectors
 
     def permuted(self, seed: int, number: int) -> Iterator[Self]:
@@ -101,8 +100,8 @@ class Responses:
         residuals = self.residuals.copy()
         parts = [] if is_missing is None else restrictions(self.basis, is_missing)
         for part in parts:
-            own = residuals[:, part.responses]
-            residuals[:, part.responses] = part.apply(own) if part.m >= FEWEST_DIMENSIONS else 0
+            of_part = residuals[:, part.responses]
+            residuals[:, part.responses] = part.apply(of_part) if part.m >= FEWEST_DIMENSIONS else 0
         lengths = self.lengths * np.linalg.norm(residuals, axis=0)
         return replace(
             self,
@@ -129,9 +128,9 @@ def slopes(
     dimensions = np.full(len(chosen), basis.m)
     if len(incomplete := np.flatnonzero(is_missing.any(0))):
         for part in restrictions(basis, is_missing[:, incomplete]):
-            own = incomplete[part.responses]
-            x[:, own], y[:, own] = part.apply(x[:, own]), part.apply(y[:, own])
-            dimensions[own] = part.m
+            in_part = incomplete[part.responses]
+            x[:, in_part], y[:, in_part] = part.apply(x[:, in_part]), part.apply(y[:, in_part])
+            dimensions[in_part] = part.m
     left = np.linalg.norm(x, axis=0)
     with np.errstate(all="ignore"):
         x /= np.where(left > NEGLIGIBLE**2, left, np.nan)
@@ -181,9 +180,9 @@ class Restriction:
         restricted = vectors * self.seen[patterns].T
         order = np.argsort(patterns, kind="stable")
         distinct, starts = np.unique(patterns[order], return_index=True)
-        for pattern, own in zip(distinct, np.split(order, starts[1:]), strict=False):
+        for pattern, alike in zip(distinct, np.split(order, starts[1:]), strict=False):
             rows = self.removed[pattern]
-            restricted[:, own] -= rows.T @ (rows @ restricted[:, own])
+            restricted[:, alike] -= rows.T @ (rows @ restricted[:, alike])
         return restricted
 
     def among(self, chosen: np.ndarray) -> "Restriction":
@@ -195,14 +194,16 @@ class Restriction:
 
     def correlations(self, residuals: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
         """h of (units, k) `residuals` against consecutive columns of (units, b) `directions`."""
-        own = np.ascontiguousarray(residuals[:, self.responses].T)
+        targets = np.ascontiguousarray(residuals[:, self.responses].T)
         removed = self.removed.reshape(-1, len(directions))
-        step = max(_FEWEST_AT_A_TIME, _VALUES_AT_A_TIME // (len(own) + len(removed)))
+        step = max(_FEWEST_AT_A_TIME, _VALUES_AT_A_TIME // (len(targets) + len(removed)))
         for start in range(0, directions.shape[1], step):
             some = directions[:, start : start + step]
             taken = np.square(removed @ some).reshape(*self.removed.shape[:2], some.shape[1])
             left = self.seen @ (some * some) - taken.sum(1)
-            yield own @ some / np.sqrt(np.where(left < NOTHING_LEFT, np.inf, left))[self.pattern]
+            yield (
+                targets @ some / np.sqrt(np.where(left < NOTHING_LEFT, np.inf, left))[self.pattern]
+            )
 
 
 def pack(matrix: np.ndarray | None, parts: list[tuple[Restriction, np.ndarray]]) -> Incomplete:
@@ -210,12 +211,12 @@ def pack(matrix: np.ndarray | None, parts: list[tuple[Restriction, np.ndarray]])
     removed, removed_from, pattern_of, patterns, q = [], [], [], 0, 0
     sizes = [len(part.responses) for part, _ in parts]
     members = np.full((len(parts), max(sizes)), sum(sizes), np.int32)
-    for (part, _), own, size in zip(parts, members, sizes, strict=True):
+    for (part, _), places, size in zip(parts, members, sizes, strict=True):
         count, rows, units = part.removed.shape
         removed.append(part.removed.reshape(-1, units))
         removed_from.append(patterns + np.repeat(np.arange(count), rows))
         pattern_of.append(patterns + part.pattern)
-        own[:size] = q + np.arange(size)
+        places[:size] = q + np.arange(size)
         patterns, q = patterns + count, q + size
     return Incomplete(
         matrix=matrix,

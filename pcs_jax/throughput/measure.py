@@ -70,8 +70,10 @@ def measure(trial: Trial) -> dict[str, Any]:
     resident = _time_screens(on_devices, y, trial)
     errors.append(largest_error(resident.result, np.asarray(on_devices), y, planted[:0]))
 
-    trials = [_try(own, on_devices, y, trial, resident) for own in kernel_settings(hardware)]
-    right = [own for own in trials if own["error"] <= TOLERANCE]
+    trials = [
+        _try(setting, on_devices, y, trial, resident) for setting in kernel_settings(hardware)
+    ]
+    right = [tried for tried in trials if tried["error"] <= TOLERANCE]
     twice_x = 2 * on_devices.nbytes / 1e9
     del on_devices
     by_option = option_errors(hardware, trial.device, trial.seed)
@@ -105,8 +107,8 @@ def measure(trial: Trial) -> dict[str, Any]:
         "max_error": error,
         "option_errors": by_option,
         "settings": trials,
-        "fastest": min(right, key=lambda own: own["seconds"])["setting"] if right else None,
-        "correct": all(own is None or own <= TOLERANCE for own in (error, *by_option.values())),
+        "fastest": min(right, key=lambda tried: tried["seconds"])["setting"] if right else None,
+        "correct": all(each is None or each <= TOLERANCE for each in (error, *by_option.values())),
     }
 
 

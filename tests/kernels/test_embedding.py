@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
-from pcs_jax.kernels import largest, passes
+from pcs_jax.kernels import passes
 from tests import reference
 from tests.reference import study
 
@@ -71,7 +71,7 @@ def test_a_transfer_guard_and_strict_promotion(monkeypatch):
 @pytest.mark.parametrize(("rows", "count"), [(2, 2), (33, 3), (1100, 2), (70, 8), (40, 9)])
 def test_the_largest_values_are_those_of_a_sort(rows, count):
     values = np.random.default_rng(0).integers(0, rows, (2, rows, 9)).astype("f4")  # with ties
-    for method in largest.largest, largest._by_insertion:  # only a GPU chooses the second
+    for method in passes.largest, passes._by_insertion:  # only a GPU chooses the second
         assert_array_equal(method(jnp.asarray(values), count), -np.sort(-values, axis=1)[:, :count])
 
 

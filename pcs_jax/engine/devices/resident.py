@@ -1,8 +1,8 @@
-"""A matrix that lives on the devices, and cutting blocks from it there."""
+"""Blocks on the devices: sent from the host, or cut from a matrix that lives there."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
 from typing import Any, NamedTuple, Self, TypeVar
@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pcs_jax.algebra import EitherArray
 from pcs_jax.engine import hosts
-from pcs_jax.engine.devices.passes import Window, cut, gather, padded, send
-from pcs_jax.engine.dispatch import stream
-from pcs_jax.engine.plan import Plan, fine_class, size_class
+from pcs_jax.engine.devices.passes import DevicePasses, Stager, Window, cut, gather, padded, send
+from pcs_jax.engine.dispatch import Dispatcher, Operands, Task, stream
+from pcs_jax.engine.plan import Plan, fine_class, make_plan, size_class
 from pcs_jax.errors import InputError
 from pcs_jax.io.source import Source
 from pcs_jax.threads import in_order
@@ -170,3 +171,40 @@ def _block(source: Source, shard: Shard, columns: slice, plan: Plan) -> Array | 
             return cut(Window(array, place(at[0]), rows, width, axis), place(np.int64(len(at))))
         beyond = np.full(width - len(at), array.shape[axis])
         return gather(array, place(np.concatenate([at, beyond])), rows, axis)
+
+
+class DeviceDispatcher(Dispatcher):
+    def each_task(self, call: Callable[[Task], T], operands: Operands) -> Iterator[tuple[slice, T]]:
+        if self.hardware.native:
+            return super().each_task(call, operands)
+        plan = make_plan(self.hardware, self.source, operands.responses, self.conversion.dtype)
+        passes, devices = partial(DevicePasses, self.conversion, plan.tiling), self.hardware.devices
+        workers = {device: self._worker(passes(device), call, operands) for device in devices}
+
+        def work(x: jax.Array, columns: slice) -> T:
+            return workers[x.device](x, columns)
+
+        if self.source.is_resident:
+            return each_block(self.source, plan, work)
+        stager = Stager()
+
+        def send_and_work(values: np.ndarray, columns: slice) -> T:
+            return work(stager.send(values, plan.width, plan.device_for(columns, devices)), columns)
+
+        return stream(self.source, plan, send_and_work)
+
+    def each_stored(self, work: Callable[[Any, slice], T]) -> Iterator[tuple[slice, T]]:
+        if not self.source.is_resident:
+            return super().each_stored(work)
+
+        def in_full_width(x: jax.Array, columns: slice) -> T:
+            with jax.enable_x64(True):
+                return work(x, columns)
+
+        plan = make_plan(self.hardware, self.source, 0, np.float64)
+        return each_block(self.source, replace(plan, in_place=False), in_full_width)
+
+    def fetch(self, values: EitherArray, width: int) -> np.ndarray:
+        if isinstance(values, jax.Array):
+            values = jax.lax.slice_in_dim(values, 0, width, axis=-1)
+        return jax.device_get(values)

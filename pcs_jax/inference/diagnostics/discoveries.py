@@ -19,8 +19,7 @@ from pcs_jax.inference.pairs import Rows
 from pcs_jax.notes import examples
 from pcs_jax.records import RowScores
 from pcs_jax.settings import Settings
-from pcs_jax.stats.basis import NEGLIGIBLE, Basis, span, squared_lengths, unit
-from pcs_jax.stats.groups import group_sums
+from pcs_jax.stats.basis import NEGLIGIBLE, Basis, group_sums, span, squared_lengths, unit
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.stats.responses import Responses
 
@@ -160,8 +159,8 @@ def discovery_warnings(fit: Fitted, findings: Findings) -> list[str]:
         if basis.groups is not None:
             dependent |= found.inflated(within_group_factors, subsample)
     # Unequal variances raise the second factor too, and trends raise the first one a little.
-    dependent = {j: own for j, own in dependent.items() if own > 1.2 * unequal.get(j, 0)}
-    unequal = {j: own for j, own in unequal.items() if j not in dependent}
+    dependent = {j: factor for j, factor in dependent.items() if factor > 1.2 * unequal.get(j, 0)}
+    unequal = {j: factor for j, factor in unequal.items() if j not in dependent}
     return [
         *([_shapes_warning(fit, lost, every_pair)] if lost else []),
         *([_variances_warning(fit, unequal)] if unequal else []),
@@ -264,10 +263,10 @@ def within_group_factors(a: np.ndarray, v: np.ndarray, basis: Basis) -> np.ndarr
     """Likewise, if only the groups are independent."""
     assert basis.groups is not None
     factors = []
-    for own in v.T[:, :, None]:
-        h, weights = own.T @ a, group_sums(own * own, basis.groups)
-        by_group = group_sums(own * a, basis.groups) - weights * h
-        explained = np.square(group_sums(own * basis.known, basis.groups)).sum()
+    for response in v.T[:, :, None]:
+        h, weights = response.T @ a, group_sums(response * response, basis.groups)
+        by_group = group_sums(response * a, basis.groups) - weights * h
+        explained = np.square(group_sums(response * basis.known, basis.groups)).sum()
         freedom = 1 - explained - np.square(weights).sum()
         pooled = (np.square(a).sum() - np.square(h).sum()) / (basis.m - 1)
         factors.append(np.square(by_group).sum() / max(freedom * pooled, NEGLIGIBLE**2))

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_jax.stats.basis import Basis
-from pcs_jax.stats.groups import strata
+from pcs_jax.stats.basis import Basis, strata
 from pcs_jax.stats.law import NullLaw
 
 _TILTS = np.linspace(0, 1.5, 61)[1:, None]  # as fractions of the Gaussian's own
@@ -67,8 +66,9 @@ def are_gaussian(a: np.ndarray, basis: Basis, seed: int) -> bool:
     spherical = basis.project(np.random.default_rng(seed).standard_normal(a.shape))
     (_, a3, a4), (_, s3, s4) = moments(a), moments(spherical)
     return all(
-        abs(own.mean() - usual.mean()) < _DEVIATIONS * usual.std() * np.sqrt(2 / len(own)) + _SLIGHT
-        for own, usual in ((a3 * a3, s3 * s3), (a4, s4))
+        abs(observed.mean() - usual.mean())
+        < _DEVIATIONS * usual.std() * np.sqrt(2 / len(observed)) + _SLIGHT
+        for observed, usual in ((a3 * a3, s3 * s3), (a4, s4))
     )
 
 

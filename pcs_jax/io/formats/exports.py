@@ -15,7 +15,7 @@ from pcs_jax.io.cells import parse_cells
 from pcs_jax.io.formats.genotypes import CountRows, Samples, Variants, genotype_table, narrowed
 from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table
-from pcs_jax.io.text import grid
+from pcs_jax.io.text.body import batches
 from pcs_jax.io.text.dialect import filled_length, find_delimiter, find_marks, split, trimmed
 from pcs_jax.io.text.file import TextFile, check_size
 from pcs_jax.io.text.layout import MOST_TITLES, Layout
@@ -93,7 +93,7 @@ def _read_counts(
         raise InputError(f"{name} holds no genotypes.")
 
     rows = CountRows()
-    for cells in grid.batches(file.rows(delimiter, shape), shape, name, fields, described):
+    for cells in batches(file.rows(delimiter, shape), shape, name, fields, described):
         values, at, words = parse_cells(cells, shape.marks)
         if len(at):
             raise InputError(f"{words[0]!r} in {name} is not a count. Correct it, or write NA.")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pcs_jax.errors import InputError
 from pcs_jax.io.table import Table
-from pcs_jax.io.text import delimited, grid
+from pcs_jax.io.text.body import from_rows, read_body, sample_sheet
 from pcs_jax.io.text.dialect import (
     NumberedRows,
     filled_length,
@@ -59,7 +59,7 @@ def read_gct(file: TextFile) -> Table | None:
         marks=find_marks(rows[above_values[-1] :], delimiter, name),
         text_fields=frozenset(range(1, first_sample)),
     )
-    table = delimited.read_body(file, delimiter, shape)
+    table = read_body(file, delimiter, shape)
     table = table.without(range(min(sizes.row_notes, table.shape[1])))
     if table.shape != (sizes.variables, sizes.samples):
         raise InputError(
@@ -68,7 +68,7 @@ def read_gct(file: TextFile) -> Table | None:
             "line needs correcting."
         )
     notes = [[rows[i][0], *rows[i][first_sample:]] for i in above_values[2:]]
-    sheet = grid.sample_sheet(notes, header[first_sample:], name)
+    sheet = sample_sheet(notes, header[first_sample:], name)
     if sheet is not None:
         sheet = with_missing(sheet, [_MISSING_CODE])
     return replace(table.T, orientation="fixed", sheet=sheet)
@@ -118,9 +118,9 @@ def read_geo(file: TextFile) -> Table | None:
         raise _truncated(name)
     marks = find_marks(sample, delimiter, name)
     shape = Layout(top, len(header), header, has_labels=True, marks=marks)
-    table = grid.from_rows(_until_end(file.rows(delimiter, shape), name), shape, name)
+    table = from_rows(_until_end(file.rows(delimiter, shape), name), shape, name)
     samples = header[1:]
-    sheet = grid.sample_sheet(_notes(described, len(samples)), samples, name)
+    sheet = sample_sheet(_notes(described, len(samples)), samples, name)
     return replace(table.T, orientation="fixed", sheet=sheet)
 
 
@@ -150,7 +150,7 @@ def _notes(lines: list[list[str]], n: int) -> list[list[str]]:
                 values = properties.setdefault(Property(origin, name.strip()), [""] * n)
                 values[i] = value
     notes: dict[str, list[str]] = {}
-    for own in sorted(properties, key=lambda own: own.origin):
-        name = f"{own.name}_{own.origin}" if own.name in notes else own.name
-        notes[name] = properties[own]
+    for prop in sorted(properties, key=lambda each: each.origin):
+        name = f"{prop.name}_{prop.origin}" if prop.name in notes else prop.name
+        notes[name] = properties[prop]
     return [[name, *values] for name, values in notes.items()]

@@ -110,7 +110,7 @@ def read_fam(file: Path) -> Samples:
 
 def read_bim(file: Path) -> Variants:
     chromosome, name, _, position, first, second = _fields(file).columns[:6]
-    chromosome, first, second = (own.dictionary_encode() for own in (chromosome, first, second))
+    chromosome, first, second = (cells.dictionary_encode() for cells in (chromosome, first, second))
     return Variants(name, chromosome, position, allele=first, other=second)
 
 

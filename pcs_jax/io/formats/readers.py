@@ -23,7 +23,7 @@ from pcs_jax.io.formats.single_cell import (
 )
 from pcs_jax.io.paths import WORKBOOKS, ending
 from pcs_jax.io.table import Table
-from pcs_jax.io.text import delimited
+from pcs_jax.io.text.body import read_delimited
 from pcs_jax.io.text.file import TextFile, decoded, open_bytes
 from pcs_jax.notes import Notes
 
@@ -86,7 +86,7 @@ def _read_text(file: TextFile, notes: Notes, limits: ReadLimits) -> Table:
     for read in exports.read_export, read_geo, read_gct:
         if (table := read(file)) is not None:
             return table
-    return delimited.read_delimited(file, notes)
+    return read_delimited(file, notes)
 
 
 _HEAD_BYTES = 4096

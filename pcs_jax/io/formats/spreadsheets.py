@@ -9,7 +9,8 @@ from pcs_jax.errors import InputError, import_extra
 from pcs_jax.io import headers
 from pcs_jax.io.memory import from_frame
 from pcs_jax.io.table import Table, is_default_index
-from pcs_jax.io.text import grid, layout
+from pcs_jax.io.text import layout
+from pcs_jax.io.text.body import from_rows, note_layout, without_totals
 from pcs_jax.io.text.dialect import find_marks
 from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes, examples
@@ -58,9 +59,9 @@ def read_workbook(path: Path, wanted: str | None, notes: Notes) -> Table:
     rows = [[_text(cell) for cell in row] for row in sheet.to_python()]
     preview = rows[: layout.PREVIEW_LINES]
     shape = layout.detect(preview, name, find_marks(preview, "", name))
-    grid.note_layout(shape, name, notes)
-    table = grid.from_rows(enumerate(rows[shape.first :], shape.first + 1), shape, name)
-    return grid.without_totals(table, notes)
+    note_layout(shape, name, notes)
+    table = from_rows(enumerate(rows[shape.first :], shape.first + 1), shape, name)
+    return without_totals(table, notes)
 
 
 def _text(cell: object) -> str:

@@ -107,13 +107,13 @@ class Parser:
         if lines:
             rows = [locus for line in lines.values() for locus in line.loci]
             more = pa.table(list(map(list, zip(*rows, strict=True))), schema=_SCHEMA)
-            own = narrowed(np.vstack([line.values for line in lines.values()]))
-            if own.dtype != values.dtype:
-                values, own = widened(values), widened(own)
+            parsed = narrowed(np.vstack([line.values for line in lines.values()]))
+            if parsed.dtype != values.dtype:
+                values, parsed = widened(values), widened(parsed)
             sizes = [len(line.loci) for line in lines.values()]
             order = np.argsort(np.r_[places, np.repeat(list(lines), sizes)], kind="stable")
             values, loci = (
-                np.vstack([values, own])[order],
+                np.vstack([values, parsed])[order],
                 pa.concat_tables([loci, more]).take(order),
             )
         signs = Counter(sign for line in lines.values() for sign in line.signs)
@@ -148,7 +148,9 @@ class Parser:
             signs.add(Sign.SPLIT)
         if "GT" not in keys and "DS" in keys and fields[0] in _X:
             signs.add(Sign.UNKNOWN_PLOIDY)
-        return Line(values, [(*fields[:4], own, is_split, ploidy) for own in alternatives], signs)
+        return Line(
+            values, [(*fields[:4], allele, is_split, ploidy) for allele in alternatives], signs
+        )
 
     def _cell(self, call: str, dosage: str, probabilities: str, alleles: int) -> Cell:
         alternatives, copies = range(1, max(alleles, 2)), _copies(call, alleles)
@@ -156,17 +158,19 @@ class Parser:
         if dosages := _numbers(dosage, "DS"):
             if len(dosages) != len(alternatives):
                 raise ValueError(f"{dosage!r} is not one dosage for each ALT allele")
-            if not all(-_ROUNDING <= own <= ploidy + _ROUNDING for own in dosages):
+            if not all(-_ROUNDING <= value <= ploidy + _ROUNDING for value in dosages):
                 raise ValueError(f"the dosage {dosage!r} is not from 0 to {ploidy}")
             if is_haploid and self.haploid_scale == 1:
                 if max(dosages) > 1 + _ROUNDING:
                     raise HaploidAboveOne
-                return Cell([2 * own for own in dosages], ploidy, (Sign.DOSAGE, Sign.DOUBLED))
+                return Cell([2 * value for value in dosages], ploidy, (Sign.DOSAGE, Sign.DOUBLED))
             if is_haploid and copies[0] and max(dosages) <= 1:
                 raise ValueError("its haploid dosages run to 1, and others in the file to 2")
             return Cell(dosages, ploidy, (Sign.DOSAGE,))
         if copies and None not in copies:
-            return Cell([copies.count(own) * ploidy // len(copies) for own in alternatives], ploidy)
+            return Cell(
+                [copies.count(allele) * ploidy // len(copies) for allele in alternatives], ploidy
+            )
         if chances := _numbers(probabilities, "GP"):
             return Cell(_expected(chances, alleles, alternatives), ploidy, (Sign.DOSAGE,))
         return Cell([math.nan] * len(alternatives), ploidy)
@@ -211,14 +215,14 @@ def _numbers(text: str, key: str) -> list[float]:
 
 def _expected(chances: list[float], alleles: int, alternatives: range) -> list[float]:
     """VCF orders diploid genotypes as 0/0, 0/1, 1/1, 0/2, and so on."""
-    genotypes = [(own, own) for own in range(alleles)]
+    genotypes = [(allele, allele) for allele in range(alleles)]
     if len(chances) != alleles:
         genotypes = [(a, b) for b, a in itertools.product(range(alleles), repeat=2) if a <= b]
     if len(chances) != len(genotypes) or min(chances) < 0 or max(chances) > 1 + _ROUNDING:
         raise ValueError(f"GP is not {len(genotypes)} probabilities from 0 to 1")
     total = sum(chances) or math.nan
     return [
-        sum(chance * pair.count(own) for chance, pair in zip(chances, genotypes, strict=True))
+        sum(chance * pair.count(allele) for chance, pair in zip(chances, genotypes, strict=True))
         / total
-        for own in alternatives
+        for allele in alternatives
     ]

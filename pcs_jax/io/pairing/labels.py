@@ -109,7 +109,7 @@ def allowed(table: Table, labels: list[Labels], hints: Hints) -> list[Labels]:
     """Those that `sample_id` leaves to pair by."""
     if hints.sample_id == (BY_POSITION,):
         return []
-    named = [own for name in hints.sample_id if (own := named_labels(table, name))]
+    named = [found for name in hints.sample_id if (found := named_labels(table, name))]
     if not named:
         return labels
     return named if len(named) == 1 else [joined(named)]
@@ -154,7 +154,9 @@ def _is_made_up_header(header: Labels, rivals: list[Labels]) -> bool:
     """A header of numbers names the samples, unless it is pandas's own, or ids stand below it."""
     if not header.is_a_count:
         return False
-    has_rival = any(own.rank >= Rank.POSSIBLE or own.counts_from is not None for own in rivals)
+    has_rival = any(
+        rival.rank >= Rank.POSSIBLE or rival.counts_from is not None for rival in rivals
+    )
     return header.counts_from == 0 or has_rival
 
 

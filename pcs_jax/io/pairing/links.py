@@ -1,4 +1,4 @@
-"""The ways that two tables' ids match, and the one to believe."""
+"""The ways that two tables' ids match: the one to believe, or why there is none."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_jax.errors import MIN_SAMPLES
-from pcs_jax.io.pairing import refusals
+from pcs_jax.errors import MIN_SAMPLES, InputError
 from pcs_jax.io.pairing.labels import Labels, Rank
 from pcs_jax.io.pairing.readings import Reading
 from pcs_jax.lazy import pa, pc, pd
+from pcs_jax.notes import count, examples
 
 CONVINCING = 0.9  # of the other side's ids, for a column that is probably data to be ids
 
@@ -29,10 +29,10 @@ class Side:
 
     @cached_property
     def labels(self) -> list[Labels]:
-        own = self.reading.labels
+        labels_of_x = self.reading.labels
         if self.visits is not None:
-            own = [labels.in_order(self.visits) for labels in own]
-        return [*own, *self.lent]
+            labels_of_x = [labels.in_order(self.visits) for labels in labels_of_x]
+        return [*labels_of_x, *self.lent]
 
     @property
     def rows(self) -> np.ndarray:
@@ -161,7 +161,7 @@ def best_link(xs: Sequence[Side], others: Sequence[Side]) -> Link | None:
         return None
     found = [links for links in found if best_overlap(links) > best / 2]
     if len({links[0].x for links in found}) > 1:
-        raise refusals.either_orientation(xs[0], others[0])
+        raise either_orientation(xs[0], others[0])
     link = _only_link(max(found, key=best_overlap))
     return None if _is_an_accident(link, xs, others) else link
 
@@ -170,19 +170,19 @@ def _only_link(links: list[Link]) -> Link:
     most = max(links, key=lambda link: link.count)
     sound = [link for link in links if link.is_one_to_one and link.count > most.count / 2]
     if not sound:
-        raise refusals.repeated_ids(most)
+        raise repeated_ids(most)
     best, *rivals = _contenders([link for link in links if link.is_one_to_one])
     for rival in rivals:
         if not best.agrees_with(rival):
-            raise refusals.disagreement(best, rival)
+            raise disagreement(best, rival)
     for link in links:
         if not link.is_one_to_one and link.rank > best.rank and not link.bears_out(best):
-            raise refusals.repeated_ids(link)
+            raise repeated_ids(link)
     if best.coverage(Rank.FAINT) < CONVINCING:
-        raise refusals.partial_evidence(best)
+        raise partial_evidence(best)
     numbered = best.rank <= Rank.ROW_NUMBERS and best.x.n == best.other.n
     if numbered and {best.mine.counts_from, best.theirs.counts_from} == {0, 1}:
-        raise refusals.shifted_numbers(best)
+        raise shifted_numbers(best)
     return best
 
 
@@ -198,7 +198,7 @@ def _is_an_accident(link: Link, xs: Sequence[Side], others: Sequence[Side]) -> b
         if by_position and weak:
             return True
         if by_position or (link.rank <= Rank.ROW_NUMBERS and other is link.other):
-            raise refusals.either_orientation(x, other)
+            raise either_orientation(x, other)
     return False
 
 
@@ -273,3 +273,110 @@ def _as_r_would(ids: pa.Array) -> pa.Array:
     letters, accents = ("a-z", "") if is_ascii else (r"\pL", r"\pM")
     ids = pc.replace_substring_regex(_loosely(ids), rf"^([^{letters}.]|\.\d)", r"x\1")
     return pc.replace_substring_regex(ids, rf"[^{letters}{accents}\d._]", ".")
+
+
+_MOST_SHOWN = 3  # columns of ids, for each table
+_NAME_THEM = "Name the column of ids in sample_id (--sample-id)"
+_OR_POSITION = "if the rows are in the same order, give sample_id='none'"
+
+
+def either_orientation(x: Side, other: Side) -> InputError:
+    return InputError(
+        f"Both the rows and the columns of {x.name} fit the samples of {other.name}. "
+        "Say where the samples are with samples_in='rows' or 'columns' (--samples-in)."
+    )
+
+
+def samples_or_subjects(link: Link) -> InputError:
+    return InputError(
+        f"The ids of {link.x.name} match both the samples of {link.other.name} and their groups, "
+        f"{link.theirs.title!r}. Name the column that is meant in sample_id (--sample-id)."
+    )
+
+
+def disagreement(first: Link, second: Link) -> InputError:
+    return InputError(
+        f"{first.x.name} and {first.other.name} can be paired in two ways that disagree: "
+        f"{_way(first)}, or {_way(second)}. {_NAME_THEM}; {_OR_POSITION}."
+    )
+
+
+def partial_evidence(link: Link) -> InputError:
+    return InputError(
+        f"{count(link.count, 'sample')} of {link.x.name} and {link.other.name} can be paired, "
+        f"{_way(link)}, but that may be chance. {_NAME_THEM}; {_OR_POSITION}."
+    )
+
+
+def shifted_numbers(link: Link) -> InputError:
+    return InputError(
+        f"{link.x.name} numbers its samples from {link.mine.counts_from} and {link.other.name} "
+        f"from {link.theirs.counts_from}, so the numbers and the order pair them differently. "
+        f"Give both the same ids; {_OR_POSITION}."
+    )
+
+
+def padding(x: Side, other: Side) -> InputError:
+    return InputError(
+        f"{x.name} and {other.name} seem to have the same ids, but for leading zeros. Spell them "
+        f"the same way in both; {_OR_POSITION}."
+    )
+
+
+def repeated_ids(link: Link) -> InputError:
+    if link.match.their_repeats:
+        name, ids, peer, labels = link.other.name, link.match.their_repeats, link.x.name, link.mine
+    else:
+        name, ids, peer, labels = link.x.name, link.match.my_repeats, link.other.name, link.theirs
+    return InputError(
+        f"{name} repeats sample ids: {examples(list(dict.fromkeys(ids)))}. {peer} has "
+        f"{examples(labels.text)}. Give each sample its own id, or name another column in "
+        f"sample_id (--sample-id); {_OR_POSITION}."
+        + (
+            " If they are subjects with several visits, give groups."
+            if link.match.their_repeats
+            else ""
+        )
+    )
+
+
+def mismatch(xs: Sequence[Side], others: Sequence[Side]) -> InputError:
+    x, other = xs[0], others[0]
+    hint = _transpose_hint(x, other)
+    if not (any(side.has_ids for side in xs) and other.has_ids):
+        return InputError(
+            f"{x.name} has {count(x.n, 'sample')} and {other.name} has {other.n:,}. "
+            + (hint or f"Give both the same samples, or give both sample ids. {_NAME_THEM}.")
+        )
+    seen = []
+    for side in *xs, other:
+        ids = [labels for labels in side.labels if labels.rules_out_position][:_MOST_SHOWN]
+        seen += [
+            f"{side.name} has {examples(labels.text)} in {_place(side, labels)}" for labels in ids
+        ]
+    return InputError(
+        f"{x.name} and {other.name} have no sample id in common, or too few to go by: "
+        f"{'; '.join(seen)}. "
+        + (hint or f"Spell the ids the same way in both. {_NAME_THEM}; {_OR_POSITION}.")
+    )
+
+
+def _transpose_hint(x: Side, other: Side) -> str:
+    mine, theirs = x.reading.table, other.reading.table
+    if mine.orientation == "usual":
+        named = any(mine.column_names.isin(labels.text).any() for labels in other.labels)
+        if named or mine.shape[1] == other.n != x.n:
+            return f"A transpose of {x.name} would fit: pass X.T, or use --samples-in columns."
+    if theirs.orientation == "usual" and theirs.shape[1] == x.n != other.n:
+        return f"A transpose of {other.name} would fit: samples go in rows."
+    return ""
+
+
+def _way(link: Link) -> str:
+    return f"{_place(link.x, link.mine)} with {_place(link.other, link.theirs)}"
+
+
+def _place(side: Side, labels: Labels) -> str:
+    if labels.title:
+        return repr(labels.title)
+    return "the header" if side.reading.table.flipped else "the row labels"

@@ -56,18 +56,27 @@ def refuse_long(table: Table, given: object, picked: Sequence[str], *, is_x: boo
     if table.rows is not None and table.rows.name and not table.rows.is_unique:
         columns.insert(0, _column(table.rows.name, table.rows, is_text=True))
     if any(
-        headers.key(own.name) in headers.SAMPLE and own.levels == len(own.codes) for own in columns
+        headers.key(column.name) in headers.SAMPLE and column.levels == len(column.codes)
+        for column in columns
     ):
         return
-    recurring = [own for own in columns if 1 < own.levels <= table.shape[0] / 2]
-    samples = [own for own in recurring if (is_x and own.is_text) or headers.names_ids(own.name)]
-    samples.sort(key=lambda own: (headers.key(own.name) not in headers.SAMPLE, _is_headed(own)))
-    variables = [own for own in recurring if _is_headed(own) or (is_x and own.is_text)]
-    variables = [own for own in variables if own.name not in picked]
-    variables.sort(key=lambda own: (not _is_headed(own), -own.levels))
+    recurring = [column for column in columns if 1 < column.levels <= table.shape[0] / 2]
+    samples = [
+        column
+        for column in recurring
+        if (is_x and column.is_text) or headers.names_ids(column.name)
+    ]
+    samples.sort(
+        key=lambda column: (headers.key(column.name) not in headers.SAMPLE, _is_headed(column))
+    )
+    variables = [column for column in recurring if _is_headed(column) or (is_x and column.is_text)]
+    variables = [column for column in variables if column.name not in picked]
+    variables.sort(key=lambda column: (not _is_headed(column), -column.levels))
     for sample, variable in itertools.product(samples, variables):
         if sample is not variable and (value := _value(sample, variable, columns, picked)):
-            kept = [own for own in columns if own.name in picked and own.follows(sample)]
+            kept = [
+                column for column in columns if column.name in picked and column.follows(sample)
+            ]
             raise _refusal(table, given, [sample, *kept], variable, value)
 
 
@@ -87,18 +96,18 @@ def _value(
     if pairs < max(_FULL * sample.levels * variable.levels, _ONCE * len(sample.codes)):
         return None
     measured = [
-        own
-        for own in columns
-        if not own.is_text and not own.follows(sample) and not own.follows(variable)
+        column
+        for column in columns
+        if not column.is_text and not column.follows(sample) and not column.follows(variable)
     ]
     if _is_headed(variable):
         is_long = len(measured) <= _MOST_MEASUREMENTS
     else:  # a response that is measured with the others shows that the rows are visits
         is_long = len(measured) <= _MOST_IF_UNHEADED and variable.levels >= _FEWEST_IF_UNHEADED
-        is_long = is_long and not any(own.name in picked for own in measured)
+        is_long = is_long and not any(column.name in picked for column in measured)
     if not is_long or not measured:
         return None
-    return max(measured, key=lambda own: (headers.key(own.name) in _VALUES, own.levels))
+    return max(measured, key=lambda column: (headers.key(column.name) in _VALUES, column.levels))
 
 
 def _refusal(
@@ -108,7 +117,7 @@ def _refusal(
     if is_path(given):
         path, sheet = file_and_member(given)
         frame, saving = _reading(path, sheet), ".to_csv('wide.csv')"
-    names = list(dict.fromkeys(own.name for own in index))
+    names = list(dict.fromkeys(column.name for column in index))
     return InputError(
         f"{table.name} is a long table, with a row for each {index[0].name} and {variable.name}. "
         f"Make it wide with pandas: {frame}.pivot_table(index={names!r}, "

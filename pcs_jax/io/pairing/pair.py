@@ -29,14 +29,14 @@ def pair(
     The names of `picked` columns, and of some `variables` in X, can settle an orientation.
     """
     inputs = match_samples(_open(given, settings, picked, variables, notes), settings.groups, notes)
-    notes.facts += [_account(own) for role, own in inputs.items() if role != "kinship"]
+    notes.facts += [_account(paired) for role, paired in inputs.items() if role != "kinship"]
     notes.facts += filter(None, [how_paired(inputs)])
     return inputs
 
 
 def how_paired(inputs: dict[str, Input]) -> str:
     """It is empty for a single table."""
-    bases = {role: own.basis for role, own in inputs.items() if role != "X"}
+    bases = {role: paired.basis for role, paired in inputs.items() if role != "X"}
     if not bases:
         return ""
     first = next(iter(bases.values()))

@@ -10,9 +10,18 @@ from functools import cached_property
 import numpy as np
 
 from pcs_jax.errors import InputError
-from pcs_jax.io.pairing import refusals
 from pcs_jax.io.pairing.labels import PAIR_KEY, Labels, Rank, named_labels
-from pcs_jax.io.pairing.links import CONVINCING, Link, Side, best_link, match
+from pcs_jax.io.pairing.links import (
+    CONVINCING,
+    Link,
+    Side,
+    best_link,
+    either_orientation,
+    match,
+    mismatch,
+    padding,
+    samples_or_subjects,
+)
 from pcs_jax.io.pairing.readings import Reading
 from pcs_jax.io.table import Table
 from pcs_jax.lazy import pd
@@ -60,7 +69,7 @@ class Input:
 
     @property
     def is_plink(self) -> bool:
-        has_iids = any(own.key in ("iid", PAIR_KEY) for own in self.reading.every_label)
+        has_iids = any(labels.key in ("iid", PAIR_KEY) for labels in self.reading.every_label)
         return has_iids and self.reading.table.orientation != "fixed"
 
     @property
@@ -69,8 +78,8 @@ class Input:
 
     @property
     def _spare(self) -> set[int]:
-        ids = (own for own in self.reading.every_label if not own.may_be_data)
-        return {j for own in ids for j in own.columns} - self._used
+        ids = (labels for labels in self.reading.every_label if not labels.may_be_data)
+        return {j for labels in ids for j in labels.columns} - self._used
 
     @cached_property
     def _unnumbered(self) -> int | None:
@@ -100,7 +109,7 @@ def match_samples(
     except InputError:
         return _by_subject(readings, role, link, notes)
     if len(plain["X"].rows) <= _subject_count(link):
-        raise refusals.samples_or_subjects(link)
+        raise samples_or_subjects(link)
     return _in_turn(readings, xs, None, {}, notes)
 
 
@@ -125,16 +134,20 @@ def _in_turn(
         lent = [labels.in_order(inputs[role].rows) for labels in _lendable(inputs[role])]
         xs = [replace(x, lent=(*x.lent, *lent))]
     x = xs[0]
-    rows = [own.rows for role, own in inputs.items() if role != "kinship"]
+    rows = [paired.rows for role, paired in inputs.items() if role != "kinship"]
     common = np.flatnonzero(np.min([x.rows, *rows], axis=0) >= 0)
     names = None if visits is None else visits[common]
     inputs = {"X": Input(x.reading, x_labels or x.reading.best_labels, x.rows, "", names), **inputs}
-    return {role: replace(own, rows=own.rows[common]) for role, own in inputs.items()}
+    return {role: replace(paired, rows=paired.rows[common]) for role, paired in inputs.items()}
 
 
 def _lendable(paired: Input) -> list[Labels]:
     labels = paired.reading.labels
-    return [own for own in labels if own.rules_out_position or own is paired.labels]
+    return [
+        candidate
+        for candidate in labels
+        if candidate.rules_out_position or candidate is paired.labels
+    ]
 
 
 def _by_ids(link: Link, notes: Notes) -> Input:
@@ -178,12 +191,12 @@ def _by_position(
 
     fitting = [(x, other) for x in xs for other in others if fits(x, other)]
     if not fitting:
-        raise refusals.mismatch(xs, others)
+        raise mismatch(xs, others)
     if len({x for x, _ in fitting}) > 1:
-        raise refusals.either_orientation(xs[0], others[0])
+        raise either_orientation(xs[0], others[0])
     x, other = fitting[0]
     if _differ_in_padding(x, other):
-        raise refusals.padding(x, other)
+        raise padding(x, other)
     suspects = _suspects(other, x)
     if not earlier:  # X's own are told once
         suspects += _suspects(x, other)
@@ -231,7 +244,7 @@ def _find_subjects(readings: dict[str, list[Reading]], groups: object) -> tuple[
         for other in readings[role]:
             name = None if "groups" in readings else str(groups)
             for theirs, x in itertools.product(_recurring(other, role, name), readings["X"]):
-                ids = (own for own in x.labels if own.rank > Rank.DEFAULT_INDEX)
+                ids = (labels for labels in x.labels if labels.rank > Rank.DEFAULT_INDEX)
                 found += [(role, Link(Side(x), Side(other), mine, theirs)) for mine in ids]
     counts = [_subject_count(link) for _, link in found]
     return found[np.argmax(counts)] if any(counts) else None
@@ -245,7 +258,11 @@ def _recurring(reading: Reading, role: str, groups: str | None) -> list[Labels]:
     elif not reading.hints.sample_id and role == "groups":
         last = table.shape[1] - 1
         labels = [Labels(table.text(last), Rank.CERTAIN, "groups")]
-    return [own for own in labels if not own.may_be_data and not own.text.is_unique]
+    return [
+        candidate
+        for candidate in labels
+        if not candidate.may_be_data and not candidate.text.is_unique
+    ]
 
 
 def _subject_count(link: Link) -> int:
@@ -266,8 +283,10 @@ def _by_subject(
     rows = np.flatnonzero(subjects >= 0)
     _note_left_out(link, subjects[rows], rows, notes)
     basis = f"{link.theirs.title or 'subject'}, with a row of {link.x.name} for all of its visits"
-    lent = [own.in_order(rows) for own in reading.every_label if own.rules_out_position]
-    names = next((own.ids for own in lent if own.ids.is_unique), link.mine.ids[subjects[rows]])
+    lent = [labels.in_order(rows) for labels in reading.every_label if labels.rules_out_position]
+    names = next(
+        (labels.ids for labels in lent if labels.ids.is_unique), link.mine.ids[subjects[rows]]
+    )
     x = replace(link.x, lent=tuple(lent), visits=subjects[rows])
     visits = Input(reading, link.theirs, rows, basis)
     return _in_turn(readings, [x], link.mine, {role: visits}, notes, names)

@@ -55,7 +55,7 @@ class Study:
             y=self.y.take(rows),
             covariates=self.covariates.take(rows),
             related=self.related.take(rows),
-            rows={role: own[rows] for role, own in self.rows.items()},
+            rows={role: places[rows] for role, places in self.rows.items()},
         )
 
     def with_every_response(self, needed_by: str, notes: Notes) -> Study:
@@ -112,7 +112,7 @@ def _load_study(settings: Settings, notes: Notes, variables: Sequence[str]) -> S
         covariates=covariates.take(kept),
         related=roles.relatedness(groups, kept),
         windows=windows,
-        rows={role: own.rows[kept] for role, own in roles.inputs.items()},
+        rows={role: paired.rows[kept] for role, paired in roles.inputs.items()},
         pairing=how_paired(roles.inputs),
     )
 

@@ -75,8 +75,8 @@ def as_square(table: Table) -> Table:
         has_row_ids = True
     if n < p and table.rows is not None and table.columns is not None:
         # Cross-validation slices the rows alone.
-        own = np.flatnonzero(table.columns.astype(str).isin(table.rows.astype(str)))
-        table = table.take(columns=own) if len(own) == n else table
+        matching = np.flatnonzero(table.columns.astype(str).isin(table.rows.astype(str)))
+        table = table.take(columns=matching) if len(matching) == n else table
     if table.shape != (n, n):
         raise InputError(
             f"The kinship in {table.name} has {n:,} rows and {p:,} columns. It must be square: "

@@ -64,10 +64,10 @@ class Roles:
         wanted += [(settings.groups, "groups")] if is_column_name(settings.groups) else []
         inputs = pair(_given(settings), settings, notes, [name for name, _ in wanted], variables)
         picks = [_pick(name, use, inputs) for name, use in wanted]
-        covariates = {(own.name, own.origin) for own in picks if own.use == "covariates"}
-        for own in picks:
-            if own.use == "Y" and (own.name, own.origin) in covariates:
-                raise InputError(f"{own.name!r} cannot be both a response and a covariate.")
+        covariates = {(pick.name, pick.origin) for pick in picks if pick.use == "covariates"}
+        for pick in picks:
+            if pick.use == "Y" and (pick.name, pick.origin) in covariates:
+                raise InputError(f"{pick.name!r} cannot be both a response and a covariate.")
         return cls(settings, inputs, picks, notes)
 
     @property
@@ -82,14 +82,14 @@ class Roles:
 
     def traits(self, role: str) -> Traits:
         """The columns that were picked for the role, or else what is left of its own table."""
-        parts = [self._as_traits(own.table, own.origin, role) for own in self._picked(role)]
+        parts = [self._as_traits(pick.table, pick.origin, role) for pick in self._picked(role)]
         if not parts and role in self.inputs:
             parts = [self._as_traits(self._remainder(role, self.picks), role, role)]
         return Traits.join(parts, self.x.shape[0])
 
     def unused(self, role: str) -> Table | None:
         """The role's own table, if columns were picked for it by name and none from that table."""
-        is_passed_over = self._picked(role) and all(own.origin != role for own in self.picks)
+        is_passed_over = self._picked(role) and all(pick.origin != role for pick in self.picks)
         return self.inputs[role].table if is_passed_over and role in self.inputs else None
 
     def response_loci(self) -> pd.DataFrame | None:
@@ -100,7 +100,7 @@ class Roles:
         return table.loci.set_axis(distinct_names(table.column_names))
 
     def groups(self) -> Traits:
-        tables = [own.table for own in self._picked("groups")]
+        tables = [pick.table for pick in self._picked("groups")]
         tables += [self._remainder("groups", [])] if "groups" in self.inputs else []
         codes = as_names(self.settings.missing_code)
         return as_groups(tables[0], codes) if tables else Traits.join([], self.x.shape[0])
@@ -121,16 +121,16 @@ class Roles:
         return Relatedness(kinship=ESTIMATE if is_estimate(self.settings.kinship) else None)
 
     def _picked(self, role: str) -> list[Pick]:
-        return [own for own in self.picks if own.use == role]
+        return [pick for pick in self.picks if pick.use == role]
 
     def _remainder(self, role: str, picks: list[Pick]) -> Table:
         """The input without its ids and what was picked. A name that was picked from another sheet
         goes too, since the same sheet may serve twice; but X can have a variable of that name."""
         paired, table = self.inputs[role], self.inputs[role].table
-        gone = {own.column for own in picks if own.origin == role and own.column is not None}
+        gone = {pick.column for pick in picks if pick.origin == role and pick.column is not None}
         if role != "X" and table.columns is not None:
-            gone.update(j for own in picks for j in headers.find(table.columns, own.name))
-        picked = {own.name.lower() for own in picks}
+            gone.update(j for pick in picks for j in headers.find(table.columns, pick.name))
+        picked = {pick.name.lower() for pick in picks}
         spare = [title for title in paired.spare_ids if title.lower() not in picked]
         if spare and not paired.is_plink:
             self.notes.facts.append(f"Left out {examples(spare)} of {table.name}, as ids.")
@@ -180,7 +180,7 @@ def _pick(name: str, use: str, inputs: dict[str, Input]) -> Pick:
         if role == _ORDER[use][0] and inputs[role].table.is_headerless_text and name.isdigit():
             break  # the number means a column of this file, and not of the next
     searched = [inputs[role].table for role in roles]
-    tables = [own for table in searched for own in (table.sheet, table) if own is not None]
+    tables = [part for table in searched for part in (table.sheet, table) if part is not None]
     have = "; ".join(f"{table.name} has {examples(table.column_names, 12)}" for table in tables)
     raise InputError(f"There is no column named {name!r}: {have}.")
 

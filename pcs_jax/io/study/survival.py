@@ -60,12 +60,12 @@ def as_columns(settings: Settings) -> Settings:
 
 def _fields(y: np.ndarray) -> list[np.ndarray]:
     fields = [y[name] for name in y.dtype.names or ()]
-    if len(fields) != 2 or sum(own.dtype == bool for own in fields) != 1:
+    if len(fields) != 2 or sum(field.dtype == bool for field in fields) != 1:
         raise InputError(
             "A structured Y must have a boolean field for the event and another for the time, as "
             "scikit-survival's has. Or name its fields in time and event."
         )
-    return sorted(fields, key=lambda own: own.dtype != bool)
+    return sorted(fields, key=lambda field: field.dtype != bool)
 
 
 def as_outcome(y: Traits, event: str, samples: pd.Index) -> tuple[Traits, str]:
@@ -95,7 +95,7 @@ def as_outcome(y: Traits, event: str, samples: pd.Index) -> tuple[Traits, str]:
 
 def _named(values: np.ndarray, named: str, name: str) -> np.ndarray:
     have = np.strings.lower(np.strings.strip(values))
-    wanted = [own.strip().lower() for own in named.split(",")]
+    wanted = [value.strip().lower() for value in named.split(",")]
     if named.lower() in ("true", "false") and set(have) <= {"0", "1"}:
         wanted = [str(int(named.lower() == "true"))]
     if not set(wanted) <= set(have):

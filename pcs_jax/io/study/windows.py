@@ -42,8 +42,8 @@ class Windows:
     ) -> Self:
         """Among the variables of a `table`, for the responses with these `names` and any `loci`."""
         assert settings.window is not None
-        p, own = table.shape[1], None if loci is None else loci.reindex(names)
-        y = _find_loci(names, own, settings.response_positions, "response", notes)
+        p, in_order = table.shape[1], None if loci is None else loci.reindex(names)
+        y = _find_loci(names, in_order, settings.response_positions, "response", notes)
         x = _find_loci(
             table.column_names, table.loci, settings.variable_positions, "variable", notes
         )
@@ -71,7 +71,7 @@ class Windows:
     def covered(self) -> np.ndarray:
         """Whether each variable is in some window."""
         opened, closed = (
-            np.bincount(own, minlength=len(self.places) + 1) for own in (self.starts, self.stops)
+            np.bincount(ends, minlength=len(self.places) + 1) for ends in (self.starts, self.stops)
         )
         return np.cumsum(opened - closed)[self.places] > 0
 
@@ -127,7 +127,7 @@ def _numbered(y: pd.Series, x: pd.Series, notes: Notes) -> tuple[np.ndarray, np.
 
 
 def _find_loci(
-    names: pd.Index, own: pd.DataFrame | None, given: object, kind: str, notes: Notes
+    names: pd.Index, from_file: pd.DataFrame | None, given: object, kind: str, notes: Notes
 ) -> pd.DataFrame:
     """A row for each of the `names`, which are of this `kind`: "variable" or "response".
 
@@ -135,13 +135,13 @@ def _find_loci(
     """
     option = f"{kind}_positions"
     if given is None:
-        if own is None or not {"chromosome", "position"} <= set(own):
+        if from_file is None or not {"chromosome", "position"} <= set(from_file):
             raise InputError(
                 f"A window needs the {kind}s' positions, and they have none. Use a "
                 f"{'genotype file' if kind == 'variable' else 'phenotype BED'}, or give {option} "
                 f"(--{kind}-positions): a table of name, chromosome and position."
             )
-        return own
+        return from_file
     table = open_table(given, option, notes)
     is_bed = is_path(given) and ending(file_and_member(given)[0]) == ".bed"
     loci = _loci(table, names, notes, is_bed=is_bed)

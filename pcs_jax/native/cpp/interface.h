@@ -14,7 +14,7 @@ namespace pcs {
 // Raise this with any change here, so that a stale build is refused.
 constexpr int kInterfaceVersion = 4;
 
-constexpr int8_t kNoCall = -127;  // NO_CALL in formats/genotypes/table.py
+constexpr int8_t kNoCall = -127;  // NO_CALL in formats/genotypes.py
 
 enum class Type : int64_t { f32, f64, i8, u8, i16, u16, i32, i64 };
 

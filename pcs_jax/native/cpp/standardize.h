@@ -45,7 +45,7 @@ class Standardizer {
  private:
   // Sums of squares in this range leave the passes room on both sides, even in float32.
   static constexpr T kSmallest = T(1e-24), kLargest = T(1e24);
-  static constexpr T kFloat32Residual = T(1e-3);     // FLOAT32_RESIDUAL in normalize.py
+  static constexpr T kFloat32Residual = T(1e-3);     // FLOAT32_RESIDUAL in algebra.py
   static constexpr double kArithmeticNoise = 1e-20;  // and its _ARITHMETIC_NOISE
 
   // Subtracts the means, zeroes the missing values, and sums the squares. Returns the counts of

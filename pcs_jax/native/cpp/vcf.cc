@@ -1,4 +1,4 @@
-// The inner loop of the VCF reader: the commonest kinds of line, as formats/genotypes/vcf_text.py
+// The inner loop of the VCF reader: the commonest kinds of line, as formats/vcf_text.py
 // defines them. It declines every other line, and so every faulty one, for Python to read.
 #include <algorithm>
 #include <cmath>

@@ -79,8 +79,8 @@ def _fill_lists(coded: Any, responses: np.ndarray, plan: IndexPlan) -> None:
     members = np.argsort(homes.ravel(), kind="stable") // plan.copies
     ends = np.cumsum(np.bincount(homes.ravel(), minlength=lists))
     for number, ids in enumerate(np.split(members, ends[:-1])):
-        own = codes.reshape(2 * q, -1)[ids]
-        coded.invlists.add_entries(number, len(ids), faiss.swig_ptr(ids), faiss.swig_ptr(own))
+        in_list = codes.reshape(2 * q, -1)[ids]
+        coded.invlists.add_entries(number, len(ids), faiss.swig_ptr(ids), faiss.swig_ptr(in_list))
     coded.ntotal = len(members)
 
 

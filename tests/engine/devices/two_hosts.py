@@ -33,7 +33,7 @@ if scenario == "slow loading" and host == 1:
 if scenario == "whole":  # the run must be over before host 0 writes, however long that takes
     save = result.ScreenResult.save
     joined = jax.distributed.is_initialized
-    result.ScreenResult.save = lambda *args: os._exit(98) if joined() else save(*args)
+    result.ScreenResult.save = lambda *a, **k: os._exit(98) if joined() else save(*a, **k)
 if scenario == "sharded":
     cluster.join("127.0.0.1:23456", 2, host)
     x, y = np.load("x.npy"), np.load("y.npy")

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import pcs_jax as pcs
 from pcs_jax.io.formats.opening import open_table
-from pcs_jax.io.text import delimited, file, grid
+from pcs_jax.io.text import body, file
 from pcs_jax.notes import Notes
 
 CLEAN = "sample,gène,b,c\n007,1.5,-2,3e-2\n7,NA,0.25,4\ns3,2.5,1,5\ns4,0.5,8,6\n"
@@ -159,7 +159,7 @@ def test_a_mark_that_could_be_either_is_named_as_the_cause(tmp_path):
 
 def test_a_vast_gzip_is_refused_before_it_is_held(read, monkeypatch):
     monkeypatch.setattr(file, "MAX_CELLS", 3_000_000)
-    monkeypatch.setattr(grid, "parse_cells", lambda *_: pytest.fail("it was parsed"))
+    monkeypatch.setattr(body, "parse_cells", lambda *_: pytest.fail("it was parsed"))
     for separator in ", ":
         with pytest.raises(pcs.InputError, match="more than 3,000,000 cells"):
             read(gzip.compress(f"{separator.join('01234567')}\n".encode() * 5_000_000, 1))
@@ -169,6 +169,6 @@ def test_a_lack_of_memory_is_not_called_damage(read, monkeypatch):
     def exhausted(*_):
         raise pa.ArrowMemoryError("malloc failed")
 
-    monkeypatch.setattr(delimited, "_read_with_arrow", exhausted)
+    monkeypatch.setattr(body, "_read_with_arrow", exhausted)
     with pytest.raises(MemoryError, match="not enough memory to read"):
         read(CLEAN)

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 import pcs_jax as pcs
 from pcs_jax.io.formats.opening import open_table
-from pcs_jax.io.text import delimited
+from pcs_jax.io.text import body
 from pcs_jax.notes import Notes
 
 P = 6000
@@ -30,8 +30,8 @@ FRAME.iloc[[1, 2, 3], [0, 3000, P - 1]] = np.nan
     ],
 )
 def test_wide_lines(tmp_path, monkeypatch, name, style):
-    tables, read = [], delimited._read_wide
-    monkeypatch.setattr(delimited, "_read_wide", lambda *a: tables.append(read(*a)) or tables[-1])
+    tables, read = [], body._read_wide
+    monkeypatch.setattr(body, "_read_wide", lambda *a: tables.append(read(*a)) or tables[-1])
     FRAME.to_csv(tmp_path / name, **style)
     table = open_table(tmp_path / name, "X", Notes())
     assert len(tables) == 1

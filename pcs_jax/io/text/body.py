@@ -1,8 +1,13 @@
-"""A table of delimited text: through Arrow if it is tidy, and otherwise line by line."""
+"""From delimited text to a `Table`: through Arrow if it is tidy, and otherwise line by line."""
 
+from __future__ import annotations
+
+import itertools
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -11,12 +16,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from pcs_jax.errors import InputError
 from pcs_jax.io.cells import GROUPED, NULLS, Words, parse_cells, to_floats, word_list
-from pcs_jax.io.table import Table
-from pcs_jax.io.text import grid, layout
-from pcs_jax.io.text.dialect import BLANKS, find_delimiter, find_marks, is_comment, split
+from pcs_jax.io.source import Source
+from pcs_jax.io.table import Table, distinct_names
+from pcs_jax.io.text import layout
+from pcs_jax.io.text.dialect import (
+    BLANKS,
+    NumberedRows,
+    filled_length,
+    find_delimiter,
+    find_marks,
+    is_comment,
+    split,
+)
 from pcs_jax.io.text.file import MAX_LINE, TextFile, check_size, is_gzipped, open_bytes
 from pcs_jax.io.text.layout import Layout
+from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes
 from pcs_jax.threads import in_order, usable_cores
 
@@ -34,8 +50,8 @@ def read_delimited(file: TextFile, notes: Notes) -> Table:
         notes.facts.append(
             f"Skipped {skipped} title, comment or empty line(s) at the top of {name}."
         )
-    grid.note_layout(shape, name, notes)
-    return grid.without_totals(read_body(file, delimiter, shape), notes)
+    note_layout(shape, name, notes)
+    return without_totals(read_body(file, delimiter, shape), notes)
 
 
 def _is_one_marked_column(lines: list[str], delimiter: str) -> bool:
@@ -61,8 +77,8 @@ def read_body(file: TextFile, delimiter: str, shape: Layout) -> Table:
                 return _read_wide(file, delimiter, shape)
             fields = len(next(split(sample, delimiter)))  # with any trailing empty ones
             columns = _read_with_arrow(file, delimiter, shape, fields)
-            return grid.from_columns(columns, shape, file.path.name)
-    return grid.from_rows(file.rows(delimiter, shape), shape, file.path.name)
+            return from_columns(columns, shape, file.path.name)
+    return from_rows(file.rows(delimiter, shape), shape, file.path.name)
 
 
 def _read_with_arrow(file: TextFile, delimiter: str, shape: Layout, fields: int) -> pa.Table:
@@ -110,11 +126,11 @@ def _read_wide(file: TextFile, delimiter: str, shape: Layout) -> Table:
     ends = np.r_[:head, shape.width - _TAIL : shape.width]
     parse = partial(_parse_line, delimiter=delimiter, head=head, shape=shape)
     rows, cells, threads = [], [], usable_cores()
-    for numbers, own in in_order(
+    for numbers, at_edges in in_order(
         (partial(parse, line) for line in _lines(file, shape)), threads, 2 * threads
     ):
         rows.append(numbers)
-        cells += own
+        cells += at_edges
         check_size(len(rows) * shape.width, name)
     if not rows:
         raise pa.ArrowInvalid
@@ -130,7 +146,7 @@ def _read_wide(file: TextFile, delimiter: str, shape: Layout) -> Table:
         numbers = rows.pop()
         values[len(rows), head - start : -_TAIL] = numbers
     found = Words(row[field >= start], field[field >= start] - start, words[field >= start])
-    return grid.labelled(values, word_list([found]), texts, shape, name)
+    return labelled(values, word_list([found]), texts, shape, name)
 
 
 def _lines(file: TextFile, shape: Layout) -> Iterator[bytes]:
@@ -166,3 +182,138 @@ def _parse_line(
     if len(table) != shape.width - len(cells):
         raise pa.ArrowInvalid
     return to_floats(table["x"]), cells
+
+
+_BATCH_CELLS = 500_000
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+
+
+def note_layout(layout: Layout, name: str, notes: Notes) -> None:
+    if layout.has_units:
+        notes.facts.append(f"Skipped the line of units or types below the header of {name}.")
+    if layout.header is None:
+        notes.facts.append(f"{name} has no header: its columns are numbered from 0.")
+    if layout.marks.thousands is not None:
+        notes.facts.append(
+            f"Read {name} with {layout.marks.decimal!r} for decimals, and thousands marks."
+        )
+
+
+def without_totals(table: Table, notes: Notes) -> Table:
+    """A spreadsheet's last row often sums the others, and would be a huge outlier."""
+    if table.rows is None or not len(table.rows) or table.rows[-1].lower() not in _TOTALS:
+        return table
+    notes.warnings.append(
+        f"Left out the last row of {table.name}, {table.rows[-1]!r}, as a summary."
+    )
+    return table.take(np.arange(table.shape[0] - 1))
+
+
+def from_columns(columns: pa.Table, layout: Layout, name: str) -> Table:
+    """From Arrow's typed columns."""
+    values = np.empty((layout.width - layout.first_value, len(columns)))
+
+    def fill(j: int) -> Words:
+        column = columns[j + layout.first_value]
+        if column.type == pa.string():
+            values[j], at, text = parse_cells(column, layout.marks)
+            return Words(at, j, text)
+        np.concatenate([to_floats(chunk) for chunk in column.chunks], out=values[j])
+        return Words(np.empty(0), j, np.empty(0))
+
+    threads = usable_cores()
+    runs = np.array_split(np.arange(len(values)), threads)
+    with ThreadPoolExecutor(threads) as pool:
+        filled = pool.map(lambda run: [fill(j) for j in run.tolist()], runs)
+        words = list(itertools.chain.from_iterable(filled))
+    texts = {field: columns[field] for field in layout.kept_as_text}
+    return labelled(values.T, word_list(words), texts, layout, name)
+
+
+def from_rows(rows: NumberedRows, layout: Layout, name: str) -> Table:
+    """From lines of text cells. It is linear in the cells, however wide the lines are."""
+    width = layout.width - layout.first_value
+    texts: dict[int, list[str]] = {field: [] for field in layout.kept_as_text}
+    blocks, words, done = [], [], 0
+    for cells in batches(rows, layout, name, texts, layout.first_value):
+        values, at, text = parse_cells(cells, layout.marks)
+        blocks.append(values.reshape(-1, width))
+        words.append(Words(done + at // width, at % width, text))
+        done += len(blocks[-1])
+        check_size(done * width, name)
+    if not done:
+        raise InputError(f"{name} has a header and no rows of data.")
+    arrays = {field: pa.array(cells, pa.string()) for field, cells in texts.items()}
+    return labelled(np.concatenate(blocks), word_list(words), arrays, layout, name)
+
+
+def sample_sheet(rows: list[list[str]], samples: list[str], name: str) -> Table | None:
+    """From lines that each hold a property's name and then its value for every sample."""
+    if not rows:
+        return None
+    shape = Layout(first=0, width=len(samples) + 1, header=["", *samples], has_labels=True)
+    sheet = from_rows(enumerate(rows, 1), shape, f"the sample notes of {name}").T
+    return replace(sheet, columns=distinct_names(sheet.column_names))
+
+
+def batches(
+    rows: NumberedRows, layout: Layout, name: str, texts: dict[int, list[str]], start: int
+) -> Iterator[list[str]]:
+    """Runs of rows as flat lists of their cells from `start`. `texts` collects its fields."""
+    # In a response or two without ids, an empty row is how a missing value is written.
+    keeps_empty_rows = layout.width <= 2 and not layout.has_labels
+    cells: list[str] = []
+    for line, row in rows:
+        filled = filled_length(row)
+        if not filled and not (keeps_empty_rows and len(row) == layout.width):
+            continue
+        if is_comment(row) and filled < layout.width:
+            continue
+        if filled > layout.width or len(row) < layout.width:
+            found = filled if filled > layout.width else len(row)
+            raise InputError(
+                f"Line {line:,} of {name} has {found} fields where the table has {layout.width}. "
+                "The file may be truncated, or a name or a thousands mark may hold the separator: "
+                "mend that line."
+            )
+        for field, text in texts.items():
+            text.append(row[field])
+        cells += row[start : layout.width]
+        if len(cells) >= _BATCH_CELLS:
+            yield cells
+            cells = []
+    yield cells
+
+
+def labelled(
+    values: np.ndarray,
+    words: pd.DataFrame | None,
+    fields: dict[int, pa.Array],
+    layout: Layout,
+    name: str,
+) -> Table:
+    """`fields` are those that were kept as text."""
+    texts = {field: _as_index(cells) for field, cells in fields.items()}
+    rows = texts.pop(0) if layout.has_labels else None
+    texts = {field - layout.first_value: text for field, text in texts.items()}
+    table = Table(name, Source(values), rows, orientation="unknown", words=words, texts=texts)
+    if layout.header is None:
+        return table
+    if rows is not None:
+        rows = rows.rename(layout.header[0])
+    table = replace(table, rows=rows, columns=pd.Index(layout.header[layout.first_value :]))
+    return table.without(_spacers(table))
+
+
+def _as_index(cells: pa.Array) -> pd.Index:
+    names = pc.utf8_trim_whitespace(cells).to_pandas(deduplicate_objects=False)
+    return pd.Index(names).rename(None)
+
+
+def _spacers(table: Table) -> list[int]:
+    """The columns with neither a name nor a value."""
+    unnamed = np.flatnonzero(table.column_names == "").tolist()
+    if unnamed and table.words is not None:
+        worded = set(table.words["column"])
+        unnamed = [j for j in unnamed if j not in worded]
+    return [j for j in unnamed if np.isnan(table.values(j)).all()]
