@@ -65,6 +65,8 @@ _AMPERE = "major: 8 minor: 0 feature_extension: NONE"
 _HOPPER = "major: 9 minor: 0 feature_extension: ACCELERATED_FEATURES"
 A100 = Gpu("A100", _AMPERE, 108, 64, 1.41, 2_039_040_000_000, 40 << 20, 167_936)
 H100 = Gpu("H100", _HOPPER, 132, 128, 1.98, 3_352_000_000_000, 50 << 20, 233_472)
+_TURING = "major: 7 minor: 5 feature_extension: NONE"
+T4 = Gpu("T4", _TURING, 40, 64, 1.59, 320_064_000_000, 4 << 20, 65_536)
 
 
 class Compiled(NamedTuple):

@@ -7,6 +7,7 @@ from pcs_jax._version import __version__
 from pcs_jax.errors import InputError, PCSWarning
 
 if TYPE_CHECKING:
+    from pcs_jax import stages
     from pcs_jax.api import edges, evaluate, leads, screen
     from pcs_jax.estimators.selector import PCSSelector
     from pcs_jax.estimators.two_stage import (
@@ -16,8 +17,9 @@ if TYPE_CHECKING:
         load_model,
         save_model,
     )
-    from pcs_jax.kernels.api import Scores, h_matrix, scores, u_scores
+    from pcs_jax.kernels.api import h_matrix, scores, u_scores
     from pcs_jax.kernels.pvalue import log_pvalue
+    from pcs_jax.kernels.states import Scores
     from pcs_jax.predictor.budget import Allocation, allocate
     from pcs_jax.predictor.evaluation import Evaluation
     from pcs_jax.report.page import write_report
@@ -28,7 +30,8 @@ if TYPE_CHECKING:
 # Each name loads on first use, so that embedding a kernel never pays for pandas or matplotlib.
 _MODULES = {
     "api": ["edges", "evaluate", "leads", "screen"],
-    "kernels.api": ["Scores", "h_matrix", "scores", "u_scores"],
+    "kernels.api": ["h_matrix", "scores", "u_scores"],
+    "kernels.states": ["Scores"],
     "kernels.pvalue": ["log_pvalue"],
     "predictor.budget": ["Allocation", "allocate"],
     "predictor.evaluation": ["Evaluation"],
@@ -74,6 +77,7 @@ __all__ = [
     "save_model",
     "scores",
     "screen",
+    "stages",
     "threshold",
     "u_scores",
     "write_report",
@@ -82,6 +86,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "stages":
+        return importlib.import_module(f"{__name__}.stages")
     for module, names in _MODULES.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)

@@ -34,12 +34,14 @@ def dot(a: Matrix, b: Matrix) -> Matrix:
 
 
 # From G to the small matrices of the second pass.
-# `screen` takes this route in NumPy, and `scores` under a trace, through `kernels.linalg.solve`.
+# `screen` takes this route in NumPy, and the stages under a trace, through `kernels.linalg`.
 
 # The float32 error in h is about 6e-9 cond(G). Past this, both passes need float64.
 FLOAT32_CONDITION = 2e3
 # With less of its variance than this left by the covariates, a variable needs float64.
 FLOAT32_RESIDUAL = 1e-3
+# The refined ranking reweights G so many times, and adds this fraction of its mean eigenvalue.
+REFINING_STEPS, REFINING_RIDGE = 40, 1e-3
 _POWER_STEPS = 4  # enough to tell the size of a condition number
 _SMALL = 500  # rows, up to which SciPy's routines save less time than importing them takes
 _QR_BLOCK = 32  # LAPACK's usual one
@@ -88,29 +90,38 @@ def _solve_positive(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def solve(gram: np.ndarray, basis: np.ndarray) -> Solver:
     """By a factorisation, unless G_s is singular or nearly so."""
     with suppress(np.linalg.LinAlgError):
-        solver, is_regular = conditioned(gram, _solve_positive(gram, basis))
+        solver, is_regular = conditioned(gram, _solve_positive(gram, basis), gram.dtype)
         if is_regular:
             return solver
-    return solve_any(gram, basis)
+    return solve_any(gram, basis, gram.dtype)
 
 
-def conditioned(gram: Matrix, matrix: Matrix) -> tuple[Solver, EitherArray]:
+def conditioned(gram: Matrix, matrix: Matrix, summed_in: DType) -> tuple[Solver, EitherArray]:
     """The solver whose `matrix` came from factorising `gram`, and whether that can be trusted."""
     condition = _spectral_norm(gram) * _spectral_norm(matrix)
-    is_regular = condition < _REGULAR / negligible_eigenvalue(gram)  # false for NaN
+    is_regular = condition < _REGULAR / negligible_eigenvalue(summed_in)  # false for NaN
     return Solver(matrix, condition), is_regular
 
 
-def solve_any(gram: Matrix, basis: Matrix) -> Solver:
-    """By the pseudo-inverse, which is slower, but exists and has a derivative for every G_s."""
+def solve_any(gram: Matrix, basis: Matrix, summed_in: DType) -> Solver:
+    """By the pseudo-inverse, which is slower, but exists for every G_s."""
+    inverse, _, condition = pseudo_inverse(gram, summed_in)
+    return Solver(dot(inverse, basis), condition)
+
+
+def pseudo_inverse(gram: Matrix, summed_in: DType) -> tuple[Matrix, Matrix, EitherArray]:
+    """With the eigenvectors that it leaves out, among columns of zeros, and the condition."""
     xp = namespace(gram)
-    inverse = xp.linalg.pinv(gram, rtol=negligible_eigenvalue(gram), hermitian=True)
-    return Solver(dot(inverse, basis), xp.full_like(gram[0, 0], xp.inf))
+    values, vectors = xp.linalg.eigh(gram)
+    is_null = values <= negligible_eigenvalue(summed_in) * values[-1]
+    values = xp.where(is_null, xp.inf, values)
+    condition = xp.where(is_null.any(), xp.inf, values[-1] / xp.where(is_null[0], 1, values[0]))
+    return dot(vectors / values, vectors.T), xp.where(is_null, vectors, 0), condition
 
 
-def negligible_eigenvalue(gram: Matrix) -> float:
+def negligible_eigenvalue(summed_in: DType) -> float:
     """Eigenvalues below this fraction of the largest are rounding, and count as zero."""
-    return 1e-12 if gram.dtype == np.float64 else 2e-6
+    return 1e-12 if summed_in == np.float64 else 2e-6
 
 
 def _spectral_norm(matrix: Matrix) -> EitherArray:

@@ -13,6 +13,9 @@ class Block(NamedTuple):
     x: EitherArray  # (n, p)
     covariates: EitherArray = None  # (n, c): orthonormal, and orthogonal to the intercept
     gamma: EitherArray = None  # (p,): each variable's weight in G
+    # (n,): the roots of the samples' weights, which sum to 1. Columns are multiplied by it, and it
+    # is then the intercept. A row without weight may hold anything.
+    root: EitherArray = None
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 from jaxtyping import install_import_hook
 
+import pcs_jax.kernels.states  # not checked, since JAX may put anything in a pytree
 from tests.cases import some_slow
 
 # Under test, the shapes in the kernels' annotations are checked on every trace.
 with install_import_hook("pcs_jax.kernels", "beartype.beartype"):
     import pcs_jax.kernels.api
-    import pcs_jax.kernels.pvalue  # noqa: F401
+    import pcs_jax.stages  # noqa: F401
 
 SETS = (
     "riboflavin gasoline_nir liver_toxicity "  # expression, spectra, and many responses

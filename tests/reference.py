@@ -34,9 +34,9 @@ def rho(x, y, delta=1, **options):
     return np.sort(np.abs(h_matrix(x, y, **options)), axis=1)[:, -delta]
 
 
-def refine(x, y):
+def refine(x, y, covariates=None):
     """The fixed-point iteration on every variable, with no working set."""
-    u, v = u_scores(x), u_scores(y)
+    u, v = u_scores(x, covariates), u_scores(y, covariates)
     gamma = np.ones(u.shape[1])
     for _ in range(40):
         g = (u * gamma) @ u.T

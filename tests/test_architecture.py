@@ -27,6 +27,7 @@ LAYERS = [
     "engine",
     "io",
     "stats",
+    "stages",
     "kernels",
     "native",
     "records",
@@ -53,6 +54,7 @@ STRANGERS = {
 # Each library is imported in these places alone. What imports them from elsewhere does so late.
 HOMES = {
     "jax": (
+        "pcs_jax.stages",
         "pcs_jax.kernels",
         "pcs_jax.engine.devices",
         "pcs_jax.native.xla",
@@ -144,7 +146,7 @@ def test_importing_and_embedding_stay_light():
 import sys, jax
 before = dict(jax.config.values)
 import pcs_jax
-pcs_jax.scores, pcs_jax.log_pvalue
+pcs_jax.scores, pcs_jax.log_pvalue, pcs_jax.stages
 assert not {"faiss", "sklearn", "pandas", "matplotlib"} & set(sys.modules)
 assert before == dict(jax.config.values)
 """

@@ -53,14 +53,20 @@ def flags(name, command):
             yield f"{name} {spelling}: {own.name}{default}"
 
 
-def surface():
-    for name in pcs.__all__:
+def names(module, prefix=""):
+    for key in module.__all__:
+        name, value = prefix + key, getattr(module, key)
         yield name
-        value = getattr(pcs, name)
-        if inspect.isclass(value):
+        if inspect.ismodule(value):
+            yield from names(value, f"{name}.")
+        elif inspect.isclass(value):
             yield from members(name, value)
         elif callable(value):
             yield from parameters(name, value)
+
+
+def surface():
+    yield from names(pcs)
     group = typer.main.get_command(app)
     yield from flags("pcs", group)
     for name, command in group.commands.items():

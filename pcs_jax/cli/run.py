@@ -14,18 +14,26 @@ from typing import Annotated, Any
 
 import typer
 
-from pcs_jax.cli.flags import flag
+from pcs_jax.cli.flags import count_flag, flag
 from pcs_jax.engine.hosts import are_joined, joined
 from pcs_jax.errors import InputError, PCSWarning
 from pcs_jax.io.output import write_table
 from pcs_jax.io.paths import ending
 from pcs_jax.notes import Progress, printable
-from pcs_jax.settings import OUTPUT, Settings
+from pcs_jax.settings import HARDWARE, OUTPUT, Settings
 
 X = Annotated[Path, typer.Argument(help="The variables: a file, or several, as in 'chr*.pgen'.")]
 Y = Annotated[Path | None, typer.Argument(help="The responses, or a sample sheet.")]
 More = Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="more")]
 Report = Annotated[Path | None, flag(OUTPUT, "Write a self-contained HTML page.")]
+Distributed = Annotated[
+    bool, flag(HARDWARE, "Run as a scheduler's task, as under srun.", "--distributed")
+]
+Coordinator = Annotated[
+    str | None, flag(HARDWARE, "Or by hand: that of host 0.", metavar="ADDRESS:PORT")
+]
+Hosts = Annotated[int | None, count_flag(HARDWARE, "With --coordinator: how many hosts.")]
+HostId = Annotated[int | None, count_flag(HARDWARE, "With --coordinator: this host, from 0.")]
 
 _GENOTYPES = (".pgen", ".vcf", ".bcf")
 
@@ -66,8 +74,12 @@ class Run:
             if self._writes and self._lines:
                 print(*self._lines, sep="\n")
 
-    def join(self, coordinator: str | None, hosts: int | None, host_id: int | None) -> None:
-        self._writes = self._work.enter_context(joined(coordinator, hosts, host_id))
+    def join(
+        self, distributed: bool, coordinator: str | None, hosts: int | None, host_id: int | None
+    ) -> None:
+        """The other hosts, if the flags speak of any."""
+        if distributed or coordinator or hosts:
+            self._writes = self._work.enter_context(joined(coordinator, hosts, host_id))
 
     def watched(self, settings: Settings) -> Settings:
         return replace(settings, progress=self._work.enter_context(progress_bar()))

@@ -5,11 +5,22 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from pcs_jax import api
-from pcs_jax.cli.flags import TABLE, count_flag, flag, with_flags
-from pcs_jax.cli.run import More, Report, Run, X, Y, settings_for
+from pcs_jax.cli.flags import TABLE, flag, with_flags
+from pcs_jax.cli.run import (
+    Coordinator,
+    Distributed,
+    HostId,
+    Hosts,
+    More,
+    Report,
+    Run,
+    X,
+    Y,
+    settings_for,
+)
 from pcs_jax.errors import InputError, check_fraction
 from pcs_jax.notes import Notes, count
-from pcs_jax.settings import HARDWARE, OUTPUT, Settings, offered_by
+from pcs_jax.settings import OUTPUT, Settings, offered_by
 
 Output = Annotated[
     Path | None,
@@ -21,14 +32,6 @@ Edges = Annotated[
 EdgeThreshold = Annotated[
     float | None, flag(OUTPUT, "The |h| of an edge. By default, the significant score.")
 ]
-Distributed = Annotated[
-    bool, flag(HARDWARE, "Run as a scheduler's task, as under srun.", "--distributed")
-]
-Coordinator = Annotated[
-    str | None, flag(HARDWARE, "Or by hand: that of host 0.", metavar="ADDRESS:PORT")
-]
-Hosts = Annotated[int | None, count_flag(HARDWARE, "With --coordinator: how many hosts.")]
-HostId = Annotated[int | None, count_flag(HARDWARE, "With --coordinator: this host, from 0.")]
 
 _FOR_EDGES = {"max_edges": Settings.max_edges}
 
@@ -65,8 +68,7 @@ def screen(
     if all_variables and output is None:
         raise InputError("--all-variables applies to the saved table. Add -o FILE.")
     with Run() as run:
-        if distributed or coordinator or hosts:
-            run.join(coordinator, hosts, host_id)
+        run.join(distributed, coordinator, hosts, host_id)
         fit = run.enter(fitted(run.watched(settings), notes))
         result = find_variables(fit, notes)
         notes.emit()
@@ -112,8 +114,7 @@ def leads(
     settings, notes = settings_for(api.leads, x, y, more, options), Notes()
     _check_edges(edges, edge_threshold, settings)
     with Run() as run:
-        if distributed or coordinator or hosts:
-            run.join(coordinator, hosts, host_id)
+        run.join(distributed, coordinator, hosts, host_id)
         fit = run.enter(fitted(run.watched(settings), notes))
         summary = LeadsSummary(find_leads(fit, notes))
         notes.emit()

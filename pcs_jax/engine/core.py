@@ -9,7 +9,7 @@ import numpy as np
 from pcs_jax.algebra import DType, Matrix, namespace
 from pcs_jax.engine import hosts, precision, sparse
 from pcs_jax.engine.dispatch import BrokenBlock, Dispatcher, Operands, Task
-from pcs_jax.engine.hardware import Hardware
+from pcs_jax.engine.hardware import Hardware, find_cpu
 from pcs_jax.engine.hosts import Columns
 from pcs_jax.engine.plan import fits_on_devices, make_plan, spare_memory
 from pcs_jax.errors import InputError
@@ -55,7 +55,7 @@ class Engine:
         if len(mine) < p:
             source = source.take(columns=np.arange(mine.start, mine.stop))
         engine = cls(source, mine.start, p, hardware, conversion, covariates, refusal, progress)
-        return engine._on_devices()
+        return engine._where_it_can_run()._on_devices()
 
     @property
     def dtype(self) -> DType:
@@ -65,6 +65,10 @@ class Engine:
     def own_columns(self) -> range:
         """Those that this process reads."""
         return range(self.offset, self.offset + self.source.shape[1])
+
+    def widened(self) -> Self:
+        """The same in float64."""
+        return replace(self, conversion=self.conversion.widened())._where_it_can_run()
 
     def subset(self, columns: np.ndarray) -> Self:
         """An engine over these columns, in rising order. Each stays with its host."""
@@ -237,6 +241,15 @@ class Engine:
             peaks, counts = np.maximum(peaks, block_peaks), counts + block_counts
         return RowScores(rho, norm, peaks, Counts(*counts))
 
+    def _where_it_can_run(self) -> Self:
+        """On the CPU, if it needs 64 bits and the devices have none."""
+        source = self.source
+        if self.hardware.has_float64 or (self.dtype != np.float64 and source.dtype.itemsize < 8):
+            return self
+        if source.is_resident:
+            source = replace(source, store=replace(source.store, is_resident=False))
+        return replace(self, source=source, hardware=find_cpu(self.hardware.memory))
+
     def _on_devices(self) -> Self:
         """The same with X sent to the devices for all the passes to come, if it fits there."""
         source, hardware = self.source, self.hardware
@@ -301,7 +314,7 @@ def _variances(x: Matrix, missing_code: int | None) -> Matrix:
     """Over the values that are not missing, computed where the block lies."""
     xp = namespace(x)
     with np.errstate(all="ignore"):
-        values = x.astype(np.promote_types(x.dtype, np.float32), copy=False)
+        values = x.astype(xp.result_type(np.promote_types(x.dtype, np.float32)), copy=False)
         if missing_code is not None:
             values = xp.where(x == missing_code, xp.nan, values)
         means, counts = values.mean(0), len(x)

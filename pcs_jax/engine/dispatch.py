@@ -10,7 +10,7 @@ import numpy as np
 
 from pcs_jax.algebra import EitherArray
 from pcs_jax.engine import precision
-from pcs_jax.engine.hardware import Hardware
+from pcs_jax.engine.hardware import Hardware, has_float64
 from pcs_jax.engine.plan import Plan, make_plan, size_class
 from pcs_jax.io.source import Source
 from pcs_jax.native.host import HostPasses
@@ -79,11 +79,17 @@ class Task:
         )
         found = getattr(passes, method)(self.block._replace(covariates=covariates), *held, **static)
         if precision.is_block_coarse(found.counts, conversion.dtype):
-            wide = replace(self, passes=replace(passes, conversion=conversion.widened()), held={})
-            return wide._run(method, *operands, **static)
+            return self._widened()._run(method, *operands, **static)
         if found.counts.broken:
             raise BrokenBlock(self.columns)
         return found
+
+    def _widened(self) -> "Task":
+        passes, x = self.passes, self.block.x
+        passes = replace(passes, conversion=passes.conversion.widened())
+        if not isinstance(passes, HostPasses) and not has_float64(passes.device):
+            passes, x = passes.on_cpu(x, self.width)
+        return replace(self, passes=passes, block=self.block._replace(x=x), held={})
 
 
 def _held(passes: "HostPasses | DevicePasses", operand: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pcs_jax.engine import hosts
+from pcs_jax.errors import InputError
 from pcs_jax.native import library
 from pcs_jax.records import Tuning
 from pcs_jax.threads import check_can_run, usable_cores
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from jax import Device
 
 _MOST_JAX_CORES = 16  # each takes two threads, and each of those a block's worth of memory
+_AMPERE = 8  # the first compute capability with TF32
 _CPU_ONLY = (None, "", "cpu")  # as JAX_PLATFORMS
 _PLUGINS = "jax_plugins"  # both a namespace and a group of entry points
 
@@ -37,6 +39,10 @@ class Hardware:
     def native(self) -> bool:
         return self.kernels != library.JAX
 
+    @property
+    def has_float64(self) -> bool:
+        return all(map(has_float64, self.devices))
+
     def __str__(self) -> str:
         kind = self.devices[0].device_kind if self.devices else self.platform
         name = self.platform if kind == self.platform else f"{self.platform} ({kind})"
@@ -44,6 +50,18 @@ class Hardware:
         if len(self.devices) > 1:
             name = f"{len(self.devices)} x {name}"
         return f"{name} on each of {hosts.count()} hosts" if hosts.count() > 1 else name
+
+
+def has_float64(device: "Device") -> bool:
+    """A TPU has none, and nor has Metal."""
+    return device.platform in ("cpu", "gpu")
+
+
+def find_cpu(memory: int | None = None) -> Hardware:
+    """For the work that the devices cannot do. JAX may have been told to ignore the CPU."""
+    if library.chosen() == library.JAX:
+        return find_hardware("cpu", memory)
+    return Hardware((), "cpu", library.chosen(), usable_cores(), None, memory)
 
 
 def find_hardware(
@@ -61,12 +79,22 @@ def find_hardware(
     if kernels != library.JAX:
         return Hardware(devices[:1], platform, kernels, usable_cores(), None, memory)
     check_can_run("JAX")
+    if library.tuning().tensor_cores and any(map(_lacks_tf32, devices)):
+        raise InputError(
+            f"This GPU ({devices[0].device_kind}) has no TF32. Take {library.TENSOR_CORES} out of "
+            f"{library.VARIABLE}."
+        )
     # XLA's own threads do little for small tiles, so the callers supply the parallelism. Each
     # core or GPU gets two: one stages its block while the other's kernel runs.
     cores = min(usable_cores(), _MOST_JAX_CORES) if platform == "cpu" else 1
     workers = 2 * max(len(devices), cores)
     limit = min((d.memory_stats() or {}).get("bytes_limit", 0) for d in devices)
     return Hardware(devices, platform, kernels, workers, limit or None, memory, library.tuning())
+
+
+def _lacks_tf32(device: "Device") -> bool:
+    major, _, _ = getattr(device, "compute_capability", "").partition(".")
+    return major.isdecimal() and int(major) < _AMPERE
 
 
 def _must_ask_jax(device: str | None) -> bool:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -41,7 +40,7 @@ def for_covariates(engine: Engine, read_sample: Callable[[], np.ndarray]) -> Eng
     if engine.covariates is None or engine.dtype == np.float64:
         return engine
     explained = np.square(engine.covariates.T @ read_sample()).sum(0)
-    return _widened(engine) if (explained > 1 - FLOAT32_RESIDUAL).any() else engine
+    return engine.widened() if (explained > 1 - FLOAT32_RESIDUAL).any() else engine
 
 
 def for_gram(
@@ -49,17 +48,17 @@ def for_gram(
 ) -> tuple[Engine, np.ndarray, Solver]:
     """The first pass, in a type that suits the condition of G_s: the engine, G and its solver."""
     if engine.dtype == np.float32 and _looks_ill_conditioned(engine, basis, shrinkage):
-        engine = _widened(engine)
+        engine = engine.widened()
     gram = engine.gram()
     solver = solve(shrunk_gram(gram, basis, shrinkage), basis)
     if engine.dtype == np.float64 or solver.condition < FLOAT32_CONDITION:
         return engine, gram, solver
-    return for_gram(_widened(engine), basis, shrinkage)
+    return for_gram(engine.widened(), basis, shrinkage)
 
 
 def for_remainders(engine: Engine) -> Engine:
     """For directions of which little may be left on a response's own samples."""
-    return _widened(engine)
+    return engine.widened()
 
 
 def are_remainders_coarse(least: np.ndarray, dtype: DType) -> np.ndarray:
@@ -68,10 +67,6 @@ def are_remainders_coarse(least: np.ndarray, dtype: DType) -> np.ndarray:
 
 def is_block_coarse(counts: Counts, dtype: DType) -> bool:
     return dtype == np.float32 and bool(counts.broken or counts.fragile)
-
-
-def _widened(engine: Engine) -> Engine:
-    return replace(engine, conversion=engine.conversion.widened())
 
 
 def _looks_ill_conditioned(engine: Engine, basis: np.ndarray, shrinkage: float) -> bool:

@@ -32,7 +32,7 @@ class Inverse:
     def of_columns(cls, basis: Basis, u: np.ndarray, shrinkage: float) -> Self:
         """From fewer unit columns than dimensions. They span all of G that any of them meets."""
         values, vectors = np.linalg.eigh(u.T @ u)
-        kept = values > negligible_eigenvalue(values) * values[-1]
+        kept = values > negligible_eigenvalue(values.dtype) * values[-1]
         frame = basis.project(u @ (vectors[:, kept] / np.sqrt(values[kept]))).T
         shrunk = (1 - shrinkage) * values[kept] * (basis.m / values.sum()) + shrinkage
         return cls(basis, frame, Solver(frame / shrunk[:, None]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from dataclasses import replace
 from typing import Any
 
@@ -41,7 +42,46 @@ def from_object(value: Any, name: str) -> Table:
     is_dask = hasattr(value, "compute")
     if hasattr(value, "chunks") and len(value.shape) == 2 and not is_dask:  # Zarr, HDF5
         return from_store(value, name)
+    if not is_dask and _is_read_by_slicing(value):
+        return from_store(Sliced(value, name), name)
     return _from_array_like(value, name)
+
+
+def _is_read_by_slicing(value: Any) -> bool:
+    """An object that shares its memory is better read whole, and so is one that holds text."""
+    if any(hasattr(value, way) for way in ("__array_interface__", "__dlpack__")):
+        return False
+    try:
+        is_real = np.can_cast(np.dtype(value.dtype), np.longdouble, "same_kind")
+        if len(value.shape) != 2 or not is_real:
+            return False
+        return not hasattr(value, "__array__") or np.ndim(value[:, 0:1]) == 2
+    except (AttributeError, TypeError, IndexError, NotImplementedError):
+        return False
+
+
+class Sliced:
+    """The user's own store. It need not be safe for threads, and may reuse its buffer."""
+
+    def __init__(self, store: Any, name: str) -> None:
+        self._store, self._name, self._lock = store, name, threading.Lock()
+        self.shape, self.dtype = tuple(map(int, store.shape)), np.dtype(store.dtype)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        with self._lock:
+            part = self._store[index]
+            part = np.array(part.toarray() if is_sparse(part) else part, subok=True)
+        shape = tuple(len(range(size)[cut]) for size, cut in zip(self.shape, index, strict=True))
+        if part.shape != shape or not np.can_cast(part.dtype, self.dtype, "same_kind"):
+            raise InputError(
+                f"A slice of {self._name} came back as {part.dtype} {part.shape}, and not "
+                f"{self.dtype} {shape}. Make its shape, dtype and slicing agree."
+            )
+        if not np.ma.is_masked(part):
+            return np.asarray(part, self.dtype)
+        if self.dtype.kind != "f":
+            raise InputError(f"{self._name} has masked {self.dtype} values. Give it a float dtype.")
+        return np.ma.filled(part.astype(self.dtype), np.nan)
 
 
 def _from_array_like(value: object, name: str) -> Table:

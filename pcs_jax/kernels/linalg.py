@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from pcs_jax.algebra import DType, Solver, conditioned, dot, solve_any
+from pcs_jax.algebra import DType, Solver, conditioned, dot, pseudo_inverse, solve_any
+
+Square = Float[Array, "m m"]
 
 # The kernels are written for JAX's usual rules, whatever the caller's own code asks for.
 standard_promotion = partial(jax.numpy_dtype_promotion, "standard")
@@ -41,30 +43,14 @@ def safe_sqrt(squares: Array) -> Array:
     return squares * safe_rsqrt(squares)
 
 
-def helmert(n: int, dtype: DType) -> Float[Array, "m n"]:
-    """Orthonormal rows that span the complement of the intercept."""
-    k = jnp.arange(1, n, dtype=dtype)[:, None]
-    j = jnp.arange(n, dtype=dtype)
-    # Row k sets the first k samples against the next.
-    contrasts = jnp.where(j < k, 1, jnp.where(j == k, -k, 0))
-    return contrasts / jnp.sqrt(k * (k + 1))
-
-
-@jax.custom_jvp
-def pseudo_inverse(gram: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    return unbatched(
-        lambda matrix: solve_any(matrix, jnp.eye(len(matrix), dtype=matrix.dtype)).matrix
-    )(gram)
-
-
-@pseudo_inverse.defjvp
-def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """Golub and Pereyra's, for a symmetric matrix of constant rank."""
-    (gram,), (change,) = primals, tangents
-    inverse = pseudo_inverse(gram)
-    inner = dot(inverse, (change + change.T) / 2)
-    turning = dot(inverse, inner - dot(dot(inner, gram), inverse))
-    return inverse, turning + turning.T - dot(inner, inverse)
+def loop(step: Callable[[Any, Array], tuple[Any, Any]], start: Any, turns: int) -> tuple[Any, Any]:
+    """`lax.scan` over the numbers below `turns`. Under `grad`, a turn is redone and not kept."""
+    step, numbers = jax.checkpoint(step, prevent_cse=False), jax.lax.iota("int32", turns)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # In `shard_map`, the start must vary over the devices as a result does.
+        result, _ = step(start, numbers[0])
+        start = jax.tree.map(lambda given, like: given + jnp.zeros_like(like), start, result)
+    return jax.lax.scan(step, start, numbers)
 
 
 def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -76,7 +62,50 @@ def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
     return sequential_vmap(function) if jax.default_backend() == "cpu" else function
 
 
-def solve(gram: Float[Array, "m m"], basis: Float[Array, "m n"]) -> Solver:
+def solve(gram: Square, basis: Float[Array, "m n"], summed_in: DType) -> Solver:
     """By one Cholesky factorisation, unless G_s is singular or nearly so."""
-    solver, is_regular = conditioned(gram, cho_solve(cho_factor(gram), basis))
-    return jax.lax.cond(is_regular, lambda: solver, lambda: solve_any(gram, basis))
+    solver, is_regular = conditioned(gram, cho_solve(cho_factor(gram), basis), summed_in)
+    return jax.lax.cond(is_regular, lambda: solver, lambda: solve_any(gram, basis, summed_in))
+
+
+@jax.custom_jvp
+def inverse_and_null(gram: Square) -> tuple[Square, Square]:
+    """The pseudo-inverse, and the projection on the null space."""
+    inverse, null, _ = unbatched(partial(pseudo_inverse, summed_in=gram.dtype))(gram)
+    return inverse, dot(null, null.T)
+
+
+@inverse_and_null.defjvp
+def _inverse_and_null_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Golub and Pereyra's, for a symmetric matrix of constant rank.
+
+    The projection must be exactly zero at full rank. Formed as I - G G+, it would hold rounding,
+    which the inverse then magnifies twice.
+    """
+    (gram,), (change,) = primals, tangents
+    inverse, null = inverse_and_null(gram)
+    inner = dot(inverse, (change + change.T) / 2)
+    turn = dot(inner, null)
+    turning = dot(inverse, turn)
+    return (inverse, null), (turning + turning.T - dot(inner, inverse), -turn - turn.T)
+
+
+@jax.custom_jvp
+def inverse_root(gram: Square) -> Square:
+    """The inverse of the Cholesky factor."""
+
+    def invert(gram: Array) -> Array:
+        identity = jnp.eye(len(gram), dtype=gram.dtype)
+        return solve_triangular(jnp.linalg.cholesky(gram), identity, lower=True)
+
+    return unbatched(invert)(gram)
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (gram,), (change,) = primals, tangents
+    root = inverse_root(gram)
+    whitened = dot(dot(root, (change + change.T) / 2), root.T)
+    return root, -dot(jnp.tril(whitened) + jnp.tril(whitened, -1), root) / 2

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Real
+from jaxtyping import Array, Bool, Float, Real, Shaped
 
 from pcs_jax.algebra import FLOAT32_RESIDUAL, DType, dot
 from pcs_jax.kernels.linalg import safe_rsqrt
 from pcs_jax.records import Counts, rounding
 
-_ARITHMETIC_NOISE = 1e-20  # the fraction of its variance that float64 can leave of an explained one
+# The fraction of its variance that arithmetic of so many bits can leave of an explained variable.
+_ARITHMETIC_NOISE = {32: 1e-11, 64: 1e-20}
 
 
 class Standardized(NamedTuple):
@@ -34,19 +35,35 @@ def is_rare(
     return observed - (seen & (x == candidates)).sum(1, dtype="int32").max(0) < min_count
 
 
+def arithmetical(x: Array) -> Array:
+    """The same values in a type that JAX will promote: no truth values, and no short floats."""
+    if x.dtype == bool:
+        return x.astype("uint8")
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return x.astype("int8") if jnp.iinfo(x.dtype).bits < 8 else x
+    if x.dtype.itemsize >= 4:
+        return x
+    # If x has just been rounded to its type, XLA would be free to skip that.
+    return jax.lax.reduce_precision(x.astype("float32"), 8, jnp.finfo(x.dtype).nmant)
+
+
 def standardize(
-    x: Real[Array, "n t"],
+    x: Shaped[Array, "n t"],
     dtype: DType,
     covariates: Float[Array, "n c"] | None = None,
     is_missing: Bool[Array, "n t"] | None = None,
     *,
+    root: Float[Array, " n"] | None = None,
     fuses: bool = False,
 ) -> Standardized:
     """Centre, remove the orthonormal `covariates`, and scale to length 1, in `dtype`.
 
-    `is_missing` marks its NaNs, if they are to take their column's mean.
+    `is_missing` marks its NaNs, if they are to take their column's mean. `Block` describes `root`.
     """
     error = 2 * rounding(x.dtype)
+    x = arithmetical(x)
+    if root is not None:
+        x = jnp.where(root[:, None] == 0, x[root.argmax()], x)
     if jnp.issubdtype(x.dtype, jnp.integer) and x.dtype.itemsize >= 4:
         # A float may not hold these, so remove their offset first. The distance fits unsigned.
         x = (x - seen(x, is_missing, x.max(0)).min(0)).astype(f"uint{8 * x.dtype.itemsize}")
@@ -54,10 +71,14 @@ def standardize(
     x = x.astype(jnp.promote_types(x.dtype, jnp.float32 if is_float else dtype))
     has_wide_sums = x.dtype == jnp.float32 and jax.dtypes.canonicalize_dtype(float) == jnp.float64
     if fuses and has_wide_sums:
-        centred = in_one_sweep(x, covariates, dtype, fill=is_missing is not None)
+        unweighted = covariates if root is None else None
+        centred = in_one_sweep(x, unweighted, dtype, fill=is_missing is not None)
     else:
         centred = in_two_sweeps(x, is_missing, dtype)
     d, squares, size, missing, loadings = centred
+    if root is not None:
+        d = root[:, None] * (d - dot(root * root, d))
+        squares = (d * d).sum(0)
     fragile = jnp.zeros_like(squares, bool)
     if covariates is not None:
         if loadings is None:
@@ -67,7 +88,9 @@ def standardize(
         left = (d * d).sum(0)
         fragile = left < FLOAT32_RESIDUAL * squares
         # What remains of a variable that the covariates explain is the rounding of its values.
-        noise = len(x) * (error * size) ** 2 + _ARITHMETIC_NOISE * squares
+        total_weight = len(x) if root is None else 1
+        noise = total_weight * (error * size) ** 2
+        noise += _ARITHMETIC_NOISE[jnp.finfo(dtype).bits] * squares
         squares = jnp.where(fragile & (left <= noise), 0, left)
     broken = ~jnp.isfinite(squares)
     counts = Counts(squares > 0, fragile, broken, missing, incomplete=missing > 0)

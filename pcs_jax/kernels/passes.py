@@ -1,6 +1,6 @@
 """The passes over a block of columns, one tile at a time. They define what the native ones do.
 
-`scores` runs them on a whole array and the engine on block after block. All of them work in
+The stages run them on a whole array and the engine on block after block. All of them work in
 sample space: the basis B is folded into the small matrices that they are given.
 """
 
@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pcs_jax.algebra import DType, dot
-from pcs_jax.kernels.linalg import safe_rsqrt, safe_sqrt, tensor_dot
+from pcs_jax.algebra import dot
+from pcs_jax.kernels.linalg import loop, safe_rsqrt, safe_sqrt, tensor_dot
 from pcs_jax.kernels.normalize import Standardized, is_rare, standardize
 from pcs_jax.records import (
     NOTHING_LEFT,
@@ -45,11 +45,12 @@ class Passes:
         """The first pass."""
 
         def step(total: Array, z: Array, gamma: Array) -> tuple[Array, None]:
-            weighted = z * jnp.sqrt(gamma)
-            return total + self._dot(weighted, weighted.T), None
+            weighted = z * gamma
+            # With weights of 0 and 1, one array can be both sides.
+            return total + self._dot(weighted, (weighted if block.gamma is None else z).T), None
 
         n = len(block.x)
-        total, _, counts = self._scan(step, _zeros(block, (n, n), self.conversion.dtype), block)
+        total, _, counts = self._scan(step, jnp.zeros((n, n), self.conversion.dtype), block)
         return Gram(total, counts)
 
     def score(
@@ -79,7 +80,7 @@ class Passes:
             rho = rho if factor is None else rho * safe_rsqrt(squares)
             return jnp.maximum(peaks, rho.max(1)), (rho[0], safe_sqrt(squares))
 
-        start = _zeros(block, (len(targets),), self.conversion.dtype)
+        start = jnp.zeros(len(targets), self.conversion.dtype)
         peaks, (rho, norm), counts = self._scan(step, start, block)
         return RowScores(rho, norm, peaks, counts)
 
@@ -141,7 +142,7 @@ class Passes:
             gamma = new.astype(dtype)
             if block.gamma is not None:
                 gamma *= cut(block.gamma)
-            z, counts = self._standardized(cut(block.x), block.covariates)
+            z, counts = self._standardized(cut(block.x), block)
             sums = jnp.where(new, jnp.stack(counts), 0).astype("int32").sum(1, dtype="int32")
             carry, outputs = step(carry, z, gamma)
             return carry, (outputs, sums)
@@ -151,15 +152,13 @@ class Passes:
             whole, repeated = (tiles - 1) * width, tiles * width - p
             return jnp.concatenate([flat[..., :whole], flat[..., whole + repeated :]], axis=-1)
 
-        # Under grad, each tile is recomputed rather than kept.
-        recomputed = jax.checkpoint(visit, prevent_cse=False)
         if tiles == 1:
-            end, (outputs, sums) = recomputed(start, np.int32(0))
+            end, (outputs, sums) = jax.checkpoint(visit, prevent_cse=False)(start, np.int32(0))
             return end, outputs, Counts(*sums)
-        end, (outputs, sums) = jax.lax.scan(recomputed, start, jnp.arange(tiles))
+        end, (outputs, sums) = loop(visit, start, tiles)
         return end, jax.tree.map(joined, outputs), Counts(*sums.sum(0, dtype="int32"))
 
-    def _standardized(self, x: Array, covariates: Array | None) -> Standardized:
+    def _standardized(self, x: Array, block: Block) -> Standardized:
         dtype, code = self.conversion.dtype, self.conversion.missing_code
         if code is not None:
             x = jnp.where(x == code, jnp.nan, x.astype(dtype))
@@ -169,12 +168,9 @@ class Passes:
             x = jnp.where(rare & seen, 0, x)  # a constant, which is set aside
         may_fill = self.conversion.fill and jnp.issubdtype(x.dtype, jnp.floating)
         is_missing = jnp.isnan(x) if may_fill else None
-        return standardize(x, dtype, covariates, is_missing, fuses=self.tiling.fuses)
-
-
-def _zeros(block: Block, shape: tuple[int, ...], dtype: DType) -> Array:
-    """Zeros that vary across devices as the block does, which a loop in `shard_map` requires."""
-    return jnp.broadcast_to(jnp.zeros_like(block.x[0, 0], dtype), shape)
+        return standardize(
+            x, dtype, block.covariates, is_missing, root=block.root, fuses=self.tiling.fuses
+        )
 
 
 def _chunked(targets: Float[Array, "sets q n"], most: int) -> Float[Array, "chunks sets rows n"]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcs_jax.records import Conversion, rounding
 
-VERSION = 4
+VERSION = 5
 # What the kernels read in place, in the order of `enum Type`.
 TYPES = tuple(np.dtype(name) for name in ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "i8"))
 
@@ -28,6 +28,7 @@ class Block(Structure):
         ("rounding", c_double),
         ("covariates", c_void_p),
         ("covariate_count", c_int64),
+        ("root", c_void_p),
     )
 
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -23,27 +23,28 @@ _COUNTS = ShapeDtypeStruct((len(Counts._fields),), np.int64)
 
 @dataclass(frozen=True)
 class XlaPasses:
-    """As much of `passes.Passes` as `scores` needs: no missing values, covariates or weights."""
+    """As much of `passes.Passes` as the stages need: no missing values and no products."""
 
     kernels: str
     dtype: DType
+    rounding: float  # of the values, which may have been widened since they were stored
 
     def gram(self, block: Block) -> Gram:
         n = len(block.x)
         call = self._call("gram", (ShapeDtypeStruct((n, n), jnp.float64), _COUNTS))
-        lower, sums = call(block.x, wide=np.bool_(self.dtype == jnp.float64))
+        lower, sums = call(*self._columns(block), self._or_empty(block.gamma))
         return Gram(lower, Counts(*sums))
 
-    def score(self, block: Block, factor: Array | None, targets: Array, delta: int) -> RowScores:
-        n, p = block.x.shape
+    def score(
+        self, block: Block, factor: Array | None, targets: Array, delta: int | None
+    ) -> RowScores:
+        p = block.x.shape[1]
 
-        def call(x: Array, factor: Array, targets: Array) -> tuple[Array, ...]:
-            results = (
-                ShapeDtypeStruct((len(targets), p), self.dtype),
-                ShapeDtypeStruct((p,), self.dtype),
-                _COUNTS,
-            )
-            return tuple(self._call("score", results)(x, factor, targets, delta=np.int64(delta)))
+        def call(*operands: Array) -> tuple[Array, ...]:
+            sets = len(operands[-1])
+            results = ShapeDtypeStruct((sets, p), self.dtype), ShapeDtypeStruct((p,), self.dtype)
+            handler = self._call("score", (*results, _COUNTS))
+            return tuple(handler(*operands, delta=np.int64(delta or 0)))
 
         batchable = custom_vmap(call)
 
@@ -52,23 +53,29 @@ class XlaPasses:
             size: int, mapped: list[bool], *operands: Array
         ) -> tuple[Sequence[Array], Sequence[bool]]:
             """A batch of responses is only more sets of targets, and shares one pass over x."""
-            x, factor, targets = operands
-            x_mapped, factor_mapped, targets_mapped = mapped
-            if x_mapped or factor_mapped or not targets_mapped:
+            *others, targets = operands
+            if any(mapped[:-1]) or not mapped[-1]:
                 axes = [0 if is_mapped else None for is_mapped in mapped]
                 return jax.vmap(call, axes)(*operands), (True, True, True)
-            rho, norm, sums = batchable(x, factor, targets.reshape(-1, *targets.shape[2:]))
+            rho, norm, sums = batchable(*others, targets.reshape(-1, *targets.shape[2:]))
             only_rho_mapped = (True, False, False)
             return (rho.reshape(size, -1, p), norm, sums), only_rho_mapped
 
-        factor = jnp.zeros((0, n), self.dtype) if factor is None else factor
-        rho, norm, sums = batchable(block.x, factor, targets)
+        rho, norm, sums = batchable(*self._columns(block), self._or_empty(factor), targets)
         return RowScores(rho[0], norm, rho.max(1), Counts(*sums))
+
+    def _columns(self, block: Block) -> tuple[Array, Array, Array]:
+        covariates = None if block.covariates is None else block.covariates.T
+        return block.x, self._or_empty(covariates), self._or_empty(block.root)
+
+    def _or_empty(self, operand: Array | None) -> Array:
+        return jnp.zeros(0, self.dtype) if operand is None else operand
 
     def _call(
         self, name: str, results: Sequence[ShapeDtypeStruct]
     ) -> Callable[..., Sequence[Array]]:
-        return jax.ffi.ffi_call(f"pcs_{name}_{self.kernels}", results, vmap_method="sequential")
+        handler = jax.ffi.ffi_call(f"pcs_{name}_{self.kernels}", results, vmap_method="sequential")
+        return partial(handler, rounding=np.float64(self.rounding))
 
 
 def can_run(kernels: str, dtype: DType) -> bool:
@@ -84,7 +91,7 @@ def _registered(kernels: str) -> bool:
             handler = jax.ffi.pycapsule(getattr(load(kernels), f"pcs_xla_{name}"))
             jax.ffi.register_ffi_target(f"pcs_{name}_{kernels}", handler, platform="cpu")
         with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-            program = jax.jit(XlaPasses(kernels, jnp.float32).gram)
+            program = jax.jit(XlaPasses(kernels, jnp.float32, 0).gram)
             jax.block_until_ready(program(Block(jax.device_put(np.eye(3, dtype=np.float32)))))
 
     try:

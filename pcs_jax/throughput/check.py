@@ -1,8 +1,10 @@
 """A screen's scores against plain NumPy in float64, which shares no code with the kernels."""
 
 import math
+from functools import reduce
 from typing import Any
 
+import jax
 import numpy as np
 
 from pcs_jax.api import screen
@@ -31,11 +33,16 @@ def largest_error(
     sample = np.random.default_rng(result.options["seed"]).integers(p, size=_CHECKED)
     columns = np.unique([*planted, *result.selected[:_CHECKED], *sample, p - 1])
     parts = np.array_split(x, math.ceil(x.size / _VALUES_AT_A_TIME), axis=1)
-    gram = sum(z @ z.T for z in (standardised(part, covariates) for part in parts))
-    inverse = np.linalg.pinv(gram, rtol=1e-11, hermitian=True)
-    h = _unit(inverse @ standardised(x[:, columns], covariates)).T @ standardised(y, covariates)
-    expected = np.sort(np.abs(h), axis=1)[:, -result.options["delta"]]
+    gram = reduce(np.add, (z @ z.T for z in (standardised(part, covariates) for part in parts)))
+    z, v = standardised(x[:, columns], covariates), standardised(y, covariates)
+    expected = expected_rho(gram, z, v, result.options["delta"])
     return float(np.abs(result.rho[columns] - expected).max())
+
+
+def expected_rho(gram: np.ndarray, z: np.ndarray, v: np.ndarray, delta: int) -> np.ndarray:
+    directions = _unit(np.linalg.pinv(gram, rtol=1e-11, hermitian=True) @ z).T
+    parts = np.array_split(directions, math.ceil(len(directions) * v.shape[1] / _VALUES_AT_A_TIME))
+    return np.concatenate([np.sort(np.abs(part @ v), axis=1)[:, -delta] for part in parts])
 
 
 def standardised(columns: np.ndarray, covariates: np.ndarray | None = None) -> np.ndarray:
@@ -66,7 +73,7 @@ def option_errors(hardware: Hardware, device: str | None, seed: int) -> dict[str
         return largest_error(result, np.asarray(given), y, planted, covariates)
 
     sharded = None
-    if len(hardware.devices) > 1:
+    if len(hardware.devices) > 1 and jax.process_count() == 1:
         sharded = error(resident_study(_N, _P, _Q, "float32", seed, hardware)[0])
     return {
         "missing_values": error(np.where(rng.random(x.shape) < _MISSING, np.float32("nan"), x)),

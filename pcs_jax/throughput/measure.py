@@ -3,9 +3,10 @@
 import os
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,9 +22,11 @@ from pcs_jax.selection.result import ScreenResult
 from pcs_jax.settings import Settings
 from pcs_jax.throughput import machine
 from pcs_jax.throughput.check import TOLERANCE, largest_error, option_errors
+from pcs_jax.throughput.stream import Stream
 from pcs_jax.throughput.studies import planted_study, resident_study
 
 _TUNING_REPEATS = 3
+_MOST_HELD = 4 << 30  # bytes of X; a larger one is streamed
 
 
 @dataclass(frozen=True)
@@ -51,73 +54,127 @@ class Trial:
 class Timing(NamedTuple):
     first: float  # seconds
     later: float  # their median
-    result: ScreenResult
+    result: Any  # which has `rho`
 
-    @property
-    def variables_per_second(self) -> float:
-        return len(self.result.rho) / self.later
+
+class Runs(NamedTuple):
+    variables: int
+    host: Timing | None  # with X there
+    resident: Timing  # with X on the devices
+    error: float
+    planted: int
+    planted_selected: int
+    peaks: tuple[float | None, float | None]  # megabytes, on the host and on a device
+    settings: list[dict[str, Any]]
 
 
 def measure(trial: Trial) -> dict[str, Any]:
     """The figures, under the names and in the order that the JSON file has them."""
     n, p, q, hardware = trial.n, trial.p, trial.q, find_hardware(trial.device)
-    x, y, planted = planted_study(n, p, q, trial.delta, trial.dtype, trial.seed)
-    host = _time_screens(x, y, trial)
-    host_peak, device_peak = machine.peak_host_mb(), machine.peak_device_mb(hardware)
-    errors = [largest_error(host.result, x, y, planted)]
-    del x
-    on_devices, y = resident_study(n, p, q, trial.dtype, trial.seed, hardware)
-    resident = _time_screens(on_devices, y, trial)
-    errors.append(largest_error(resident.result, np.asarray(on_devices), y, planted[:0]))
-
-    trials = [
-        _try(setting, on_devices, y, trial, resident) for setting in kernel_settings(hardware)
+    hosts, size = jax.process_count(), n * p * np.dtype(trial.dtype).itemsize
+    is_streamed = size > _MOST_HELD or hosts > 1
+    runs = _streamed(trial, hardware) if is_streamed else _held(trial, hardware)
+    main, resident = runs.host or runs.resident, runs.resident
+    right = [
+        tried for tried in runs.settings if not tried["failure"] and tried["error"] <= TOLERANCE
     ]
-    right = [tried for tried in trials if tried["error"] <= TOLERANCE]
-    twice_x = 2 * on_devices.nbytes / 1e9
-    del on_devices
     by_option = option_errors(hardware, trial.device, trial.seed)
 
-    error, bandwidth = float(np.max(errors)), machine.memory_rate(hardware)  # np.max keeps a NaN
+    bandwidth, matmul = (
+        hosts * machine.memory_rate(hardware),
+        hosts * machine.matmul_gflops(hardware),
+    )
     plain_gigaops = (4 * n + 2 * q) * n / 1e9  # for each variable
-    gflops, matmul = plain_gigaops * host.variables_per_second, machine.matmul_gflops(hardware)
+    rate, resident_rate = runs.variables / main.later, runs.variables / resident.later
     return {
         "device": str(hardware),
         "kernels": hardware.kernels,
         "pcs_jax": __version__,
         "jax": jax.__version__,
         **{name: getattr(trial, name) for name in ("n", "p", "q", "delta", "dtype")},
-        "seconds": host.later,
-        "variables_per_second": host.variables_per_second,
-        "gflops": gflops,
+        "streamed": is_streamed,
+        "seconds": main.later,
+        "variables_per_second": rate,
+        "gflops": plain_gigaops * rate,
         "resident_seconds": resident.later,
-        "resident_variables_per_second": resident.variables_per_second,
-        "resident_gflops": plain_gigaops * resident.variables_per_second,
+        "resident_variables_per_second": resident_rate,
+        "resident_gflops": plain_gigaops * resident_rate,
         "transfer_gb_per_second": machine.transfer_rate(hardware),
         "matmul_gflops": matmul,
-        "share_of_matmul": gflops / matmul,
-        "needed_share_of_matmul": needed_operations(n, p, q) / host.later / 1e9 / matmul,
+        "share_of_matmul": plain_gigaops * rate / matmul,
+        "needed_share_of_matmul": needed_operations(n, p, q) / main.later / 1e9 / matmul,
         "memory_gb_per_second": bandwidth,
-        "share_of_memory_bandwidth": twice_x / resident.later / bandwidth,
-        "compile_seconds": max(host.first - host.later, 0.0),
-        "peak_host_mb": host_peak,
-        "peak_device_mb": device_peak,
-        "planted": len(planted),
-        "planted_selected": int(np.isin(planted, host.result.selected).sum()),
-        "max_error": error,
+        "share_of_memory_bandwidth": 2 * size / 1e9 / resident.later / bandwidth,
+        "compile_seconds": max(main.first - main.later, 0.0),
+        "peak_host_mb": runs.peaks[0],
+        "peak_device_mb": runs.peaks[1],
+        "planted": runs.planted,
+        "planted_selected": runs.planted_selected,
+        "max_error": runs.error,
         "option_errors": by_option,
-        "settings": trials,
+        "settings": runs.settings,
         "fastest": min(right, key=lambda tried: tried["seconds"])["setting"] if right else None,
-        "correct": all(each is None or each <= TOLERANCE for each in (error, *by_option.values())),
+        "correct": all(
+            error is None or error <= TOLERANCE for error in (runs.error, *by_option.values())
+        ),
     }
 
 
-def _try(setting: str, x: jax.Array, y: np.ndarray, trial: Trial, usual: Timing) -> dict[str, Any]:
-    """Its error is the distance from the `usual` scores, which have been checked."""
-    with trying(setting):
-        timing = _time_screens(x, y, replace(trial, repeats=min(trial.repeats, _TUNING_REPEATS)))
-    error = float(np.abs(timing.result.rho - usual.result.rho).max())
-    return {"setting": setting, "seconds": timing.later, "error": error}
+def _held(trial: Trial, hardware: Hardware) -> Runs:
+    """`screen`, of an X on the host and then of one on the devices."""
+
+    def screen_of(x: np.ndarray | jax.Array, y: np.ndarray) -> Callable[[], ScreenResult]:
+        def run() -> ScreenResult:
+            result = screen(x, y, trial.delta, seed=trial.seed, device=trial.device)
+            result.to_frame()
+            return result
+
+        return run
+
+    n, p, q = trial.n, trial.p, trial.q
+    x, y, planted = planted_study(n, p, q, trial.delta, trial.dtype, trial.seed)
+    host = _timed(screen_of(x, y), trial.repeats)
+    peaks = machine.peak_host_mb(), machine.peak_device_mb(hardware)
+    errors = [largest_error(host.result, x, y, planted)]
+    del x
+    on_devices, y = resident_study(n, p, q, trial.dtype, trial.seed, hardware)
+    resident = _timed(screen_of(on_devices, y), trial.repeats)
+    errors.append(largest_error(resident.result, np.asarray(on_devices), y, planted[:0]))
+    settings = _tried(partial(screen_of, on_devices, y), resident, trial, hardware)
+    selected = int(np.isin(planted, host.result.selected).sum())
+    error = float(np.max(errors))  # which keeps a NaN
+    return Runs(p, host, resident, error, len(planted), selected, peaks, settings)
+
+
+def _streamed(trial: Trial, hardware: Hardware) -> Runs:
+    stream = Stream.of(
+        trial.n, trial.p, trial.q, trial.delta, trial.dtype, trial.seed, trial.device
+    )
+    timing = _timed(stream.screen(), trial.repeats)
+    peaks = machine.peak_host_mb(), machine.peak_device_mb(hardware)
+    error, selected = stream.largest_error(timing.result), stream.planted_selected(timing.result)
+    settings = _tried(stream.screen, timing, trial, hardware)
+    return Runs(
+        stream.variables, None, timing, error, len(stream.planted), selected, peaks, settings
+    )
+
+
+def _tried(
+    prepare: Callable[[], Callable[[], Any]], usual: Timing, trial: Trial, hardware: Hardware
+) -> list[dict[str, Any]]:
+    """Each setting. Its error is the distance from the `usual` scores, which have been checked."""
+
+    def outcome(setting: str) -> dict[str, Any]:
+        try:
+            with trying(setting):
+                timing = _timed(prepare(), min(trial.repeats, _TUNING_REPEATS))
+        except Exception as error:  # a compiler may raise anything
+            cause = str(error).partition("\n")[0] or type(error).__name__
+            return {"seconds": None, "error": None, "failure": cause}
+        distance = float(np.abs(timing.result.rho - usual.result.rho).max())
+        return {"seconds": timing.later, "error": distance, "failure": None}
+
+    return [{"setting": setting, **outcome(setting)} for setting in kernel_settings(hardware)]
 
 
 def needed_operations(n: int, p: int, q: int) -> int:
@@ -125,16 +182,11 @@ def needed_operations(n: int, p: int, q: int) -> int:
     return 2 * n * (n + q) * p
 
 
-def _time_screens(x: np.ndarray | jax.Array, y: np.ndarray, trial: Trial) -> Timing:
-    def run() -> ScreenResult:
-        result = screen(x, y, trial.delta, seed=trial.seed, device=trial.device)
-        result.to_frame()
-        return result
-
+def _timed(run: Callable[[], Any], repeats: int) -> Timing:
     start = time.perf_counter()
     result = run()
     first = time.perf_counter() - start
-    later = statistics.median(machine.seconds(run) for _ in range(trial.repeats))
+    later = statistics.median(machine.seconds(run) for _ in range(repeats))
     return Timing(first, later, result)
 
 

@@ -46,7 +46,7 @@ def resident_study(
     def shard(seed: jax.Array) -> jax.Array:  # a row at a time, to need little more room than X
         return jax.lax.map(row, jax.random.split(jax.random.key(seed), n))
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(dtype == "float64"):
         shards = [shard(jax.device_put(seed + i, d)) for i, d in enumerate(hardware.devices)]
         sharding = NamedSharding(mesh, PartitionSpec(None, "variables"))
         x = jax.make_array_from_single_device_arrays((n, width * mesh.size), sharding, shards)

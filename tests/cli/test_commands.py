@@ -20,6 +20,7 @@ from pcs_jax.engine.core import Engine
 from pcs_jax.inference import first_pass
 from pcs_jax.throughput import machine, measure
 from tests import reference
+from tests.cases import some_slow
 from tests.reference import study
 
 ROOT = Path(__file__).parents[2]
@@ -200,6 +201,33 @@ def test_bench_checks_the_options_and_tunes_the_jax_kernels(monkeypatch):
     assert figures["option_errors"].pop("several_devices") is None
     assert all(0 < error < 1e-5 for error in figures["option_errors"].values())
     assert figures["share_of_memory_bandwidth"] > 0
+
+
+@pytest.mark.slow
+def test_bench_skips_a_setting_that_fails(monkeypatch):
+    def no_tensor_cores(a, b):
+        raise NotImplementedError("Unsupported algorithm\non this device")
+
+    monkeypatch.setenv("PCS_KERNELS", "jax")
+    monkeypatch.setattr("pcs_jax.kernels.passes.tensor_dot", no_tensor_cores)
+    said = run("bench -n 31 -p 2900 --repeats 1")
+    assert said.count("skipped: Unsupported algorithm\n") == 3
+    assert "PCS_KERNELS=jax,tile=" in said and "tf32x3" not in said.splitlines()[-1]
+
+
+@pytest.mark.parametrize("dtype", some_slow(["int8", "float32", "float64"], quick=1))
+def test_bench_streams_what_is_too_large_to_hold(monkeypatch, dtype):
+    monkeypatch.setattr(measure, "_MOST_HELD", 0)
+    monkeypatch.setattr(machine, "matmul_gflops", lambda hardware: 1.0)
+    monkeypatch.setattr("pcs_jax.throughput.stream._CPU_BLOCK_VALUES", 30_000)
+    line = f"bench -n 30 -p 9000 -q 4 --delta 2 --dtype {dtype} --repeats 1 --json b.json"
+    run(line)
+    figures = json.loads(Path("b.json").read_text())
+    assert figures["streamed"] and figures["planted_selected"] == 2
+    assert 0 < figures["max_error"] < (1e-6 if dtype == "float64" else 1e-5)
+    whiten = pcs.stages.whiten
+    monkeypatch.setattr(pcs.stages, "whiten", lambda design, gram: whiten(design, gram, 0.5))
+    assert "Wrong answer" in run(line, 1)
 
 
 def test_bench_fails_if_one_option_is_wrong(monkeypatch):

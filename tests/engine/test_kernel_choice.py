@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
 from pcs_jax.engine import hardware
+from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.native import library
 from tests import reference
 from tests.reference import study
@@ -142,3 +144,14 @@ def test_one_nearly_explained_variable_costs_only_its_block(options):
     assert_allclose(result.rho, want, atol=1e-5)
     lead = pcs.leads(x, y, permutations=0, shrinkage=1, covariates=age)
     assert lead["variable"][0] == 4004
+
+
+def test_tf32_is_refused_on_a_gpu_that_lacks_it(monkeypatch):
+    def gpu(capability):
+        known = {"platform": "gpu", "device_kind": "Tesla", "memory_stats": dict}
+        return (SimpleNamespace(compute_capability=capability, **known),)
+
+    monkeypatch.setenv("PCS_KERNELS", "tf32x3")
+    assert find_hardware(devices=gpu("10.0")).tuning.tensor_cores
+    with pytest.raises(pcs.InputError, match="Take tf32x3 out"):
+        find_hardware(devices=gpu("7.5"))

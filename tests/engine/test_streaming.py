@@ -174,3 +174,38 @@ def test_the_engine_passes_lower_for_cuda(kernel):
 def test_an_absent_gpu_names_the_extra():
     with pytest.raises(pcs.InputError, match="cuda13"):
         pcs.screen(*study(), device="gpu")
+
+
+class Columns:
+    """It can only be cut into runs of columns, which all arrive in one buffer."""
+
+    def __init__(self, values, shape=None):
+        self.shape, self.dtype, self.widest = shape or values.shape, values.dtype, 0
+        self._values, self._buffer = values, values.copy()
+
+    def __getitem__(self, index):
+        rows, columns = index
+        assert rows == slice(None) and isinstance(columns, slice)
+        part = self._values[:, columns]
+        self.widest = max(self.widest, part.shape[1])
+        self._buffer[:, : part.shape[1]] = part
+        return self._buffer[:, : part.shape[1]]
+
+
+@pytest.mark.parametrize("options", [{}, {"rank_by": "refined", "top_k": 5, "permutations": 19}])
+def test_any_object_that_can_be_sliced(options):
+    x, y = reference.study(p=20_000, planted=1)
+    want, store = pcs.screen(x, y, **options), Columns(x)
+    got = pcs.screen(store, y, memory="4MB", **options)
+    np.testing.assert_allclose(got.rho, reference.rho(x, y), atol=1e-9)
+    assert got.selected.tolist() == want.selected.tolist() and store.widest < 5000
+
+
+def test_an_object_whose_slices_are_masked_or_misshapen():
+    x, y = reference.study()
+    with pytest.warns(pcs.PCSWarning, match="missing"):
+        got = pcs.screen(Columns(np.ma.masked_greater(x, 3)), y)
+        want = pcs.screen(np.where(x > 3, np.nan, x), y)
+    np.testing.assert_allclose(got.rho, want.rho)
+    with pytest.raises(pcs.InputError, match="came back as"):
+        pcs.screen(Columns(x, shape=(30, 500)), y)

@@ -182,7 +182,7 @@ def test_scores_never_hold_h():
 @pytest.mark.parametrize(
     "kernel",
     [
-        lambda x, y: pcs.u_scores(x),
+        lambda x, y: pcs.u_scores(x, weights=y[:, 0] ** 2, covariates=y),
         pcs.h_matrix,
         lambda x, y: pcs.log_pvalue(pcs.scores(x, y, 3).rho, n=30, p=400, q=5, delta=3),
         jax.grad(lambda x, y: pcs.scores(x, y).rho.sum()),

@@ -114,28 +114,38 @@ def local_devices(kind: str | None) -> tuple[jax.Device, ...]:
     started("JAX")
     try:
         return tuple(jax.local_devices(backend=kind))
-    except RuntimeError as error:
-        raise InputError(
-            f"JAX finds no {str(kind).upper()}. On an NVIDIA machine, install the cuda12 or "
-            "cuda13 extra (in the checkout: pip install '.[cuda13]'), or use device='cpu'."
-        ) from error
+    except (RuntimeError, AssertionError) as error:  # the second, if it skipped every platform
+        raise InputError(_cannot_start(kind, str(error))) from error
+
+
+def _cannot_start(kind: str | None, cause: str) -> str:
+    asked = os.environ.get("JAX_PLATFORMS")
+    wanted = f"the {kind.upper()}" if kind else "its devices"
+    setting = f" with JAX_PLATFORMS={asked}" if asked else ""
+    return (
+        f"JAX could not start {wanted}{setting}: {cause.rstrip('.') or 'it found none'}. On an "
+        "NVIDIA machine, check that nvidia-smi works, and install the cuda12 or cuda13 extra (in "
+        "the checkout: pip install '.[cuda13]'). To do without, set JAX_PLATFORMS=cpu"
+        f"{' and leave out the device option' if kind == 'gpu' else ''}."
+    )
 
 
 def position() -> tuple[int, int]:
+    local_devices(None)  # for its error, if they cannot start
     return jax.process_index(), jax.process_count()
 
 
 def all_gather(mine: np.ndarray) -> np.ndarray:
     """Every host's array, joined along the first axis, which has length 1 on each."""
     mesh = _one_device_each()
+    raw = np.frombuffer(mine.tobytes(), np.uint8)[None]  # since a device may lack its type
     try:
-        with jax.enable_x64(True):
-            shape = (mesh.size, *mine.shape[1:])
-            parts = NamedSharding(mesh, P("hosts"))
-            local = [jax.device_put(mine, mesh.local_devices[0])]
-            split = jax.make_array_from_single_device_arrays(shape, parts, local)
-            whole = jax.jit(_same, out_shardings=NamedSharding(mesh, P()))(split)
-            return np.asarray(whole.addressable_data(0))
+        parts = NamedSharding(mesh, P("hosts"))
+        local = [jax.device_put(raw, mesh.local_devices[0])]
+        split = jax.make_array_from_single_device_arrays((mesh.size, raw.size), parts, local)
+        whole = jax.jit(_same, out_shardings=NamedSharding(mesh, P()))(split)
+        raw = np.asarray(whole.addressable_data(0))
+        return raw.view(mine.dtype).reshape(mesh.size, *mine.shape[1:])
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         cause = str(error).partition("\n")[0][:200]
         message = f"Contact with another host was lost ({cause}). See that host's log."

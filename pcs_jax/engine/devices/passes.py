@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,10 +14,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pcs_jax.engine.hardware import find_cpu, has_float64
 from pcs_jax.engine.plan import size_class
 from pcs_jax.io.source import staged_dtype
 from pcs_jax.kernels.linalg import standard_promotion
 from pcs_jax.kernels.passes import Passes
+from pcs_jax.native.host import HostPasses
 from pcs_jax.records import (
     Block,
     Conversion,
@@ -42,8 +45,13 @@ def program(
         return method(passes, block, *operands, *static)
 
 
+def full_width(device: jax.Device) -> AbstractContextManager:
+    """With 64-bit types on, if the device has them. The setting is per thread."""
+    return jax.enable_x64(has_float64(device))
+
+
 def send(values: ArrayLike, device: jax.Device) -> Array:
-    with jax.enable_x64(True):  # or JAX would narrow them; the setting is per thread
+    with full_width(device):
         return jax.device_put(values, device)
 
 
@@ -71,8 +79,16 @@ class DevicePasses:
         assert isinstance(array, Array)
         at = np.full(size_class(len(columns)), array.shape[axis])
         at[: len(columns)] = start + columns
-        with jax.enable_x64(True):
+        with full_width(self.device):
             return gather(array, send(at, self.device), rows, axis)
+
+    def on_cpu(self, x: Array | Window, width: int) -> tuple[HostPasses | DevicePasses, Any]:
+        """The same passes there, and the block."""
+        cpu, values = find_cpu(), jax.device_get(x.values() if isinstance(x, Window) else x)
+        if cpu.native:
+            return HostPasses(cpu.kernels, self.conversion), values[:, :width]
+        passes = DevicePasses(self.conversion, Tiling.default("cpu"), cpu.devices[0])
+        return passes, send(values, passes.device)
 
     def gram(self, block: Block) -> Gram:
         if block.gamma is not None:
@@ -94,7 +110,7 @@ class DevicePasses:
     def _call(
         self, method: Callable[..., Any], block: Block, *operands: object, static: tuple = ()
     ) -> Any:
-        with jax.enable_x64(True):
+        with full_width(self.device):
             return jax.device_get(
                 program(method, Passes(self.conversion, self.tiling), block, operands, static)
             )

@@ -14,7 +14,16 @@ from jax import Array
 
 from pcs_jax.algebra import EitherArray
 from pcs_jax.engine import hosts
-from pcs_jax.engine.devices.passes import DevicePasses, Stager, Window, cut, gather, padded, send
+from pcs_jax.engine.devices.passes import (
+    DevicePasses,
+    Stager,
+    Window,
+    cut,
+    full_width,
+    gather,
+    padded,
+    send,
+)
 from pcs_jax.engine.dispatch import Dispatcher, Operands, Task, stream
 from pcs_jax.engine.plan import Plan, fine_class, make_plan, size_class
 from pcs_jax.errors import InputError
@@ -34,13 +43,13 @@ class Shard(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class DeviceMatrix:
-    """A store for a `Source`. Slicing brings values to the host, which the passes never do."""
+    """A store for a `Source`. Slicing brings values to the host."""
 
     shards: list[Shard]  # in the order of their variables
     shape: tuple[int, ...]
     axis: int = 1  # along which the variables run
+    is_resident: bool = True  # or else the passes read it as they would a file
     chunks = None  # marks a store that is read by slicing, as those of Zarr and HDF5 are
-    is_resident = True
 
     @classmethod
     def of(cls, x: Array, axis: int) -> Self:
@@ -76,7 +85,7 @@ class DeviceMatrix:
         for array, held, origin in self.shards:
             start, stop = max(wanted.start, held.start), min(wanted.stop, held.stop)
             if start < stop:
-                with jax.enable_x64(True):
+                with full_width(array.device):
                     part = jax.lax.slice_in_dim(
                         array, start - origin, stop - origin, axis=self.axis
                     )
@@ -93,7 +102,7 @@ def _all_samples(
     by_sample = {piece.index[1 - axis].start or 0: piece.data for piece in pieces}
     if sum(data.shape[1 - axis] for data in by_sample.values()) < n:
         raise InputError("The samples of X are split between hosts. Shard it by variable instead.")
-    with jax.enable_x64(True):
+    with full_width(device):
         parts = [
             send(jax.lax.slice_in_dim(data, within.start, within.stop, axis=axis), device)
             for _, data in sorted(by_sample.items())
@@ -166,7 +175,7 @@ def _block(source: Source, shard: Shard, columns: slice, plan: Plan) -> Array | 
     if is_one_run and plan.in_place:
         return Window(array, place(at[0]), rows, len(at), axis)
     width = min(plan.width, (fine_class if plan.in_place else size_class)(len(at)))
-    with jax.enable_x64(True):
+    with full_width(array.device):
         if is_one_run and at[0] + width <= array.shape[axis]:
             return cut(Window(array, place(at[0]), rows, width, axis), place(np.int64(len(at))))
         beyond = np.full(width - len(at), array.shape[axis])
@@ -198,7 +207,7 @@ class DeviceDispatcher(Dispatcher):
             return super().each_stored(work)
 
         def in_full_width(x: jax.Array, columns: slice) -> T:
-            with jax.enable_x64(True):
+            with full_width(x.device):
                 return work(x, columns)
 
         plan = make_plan(self.hardware, self.source, 0, np.float64)

@@ -12,7 +12,7 @@
 namespace pcs {
 
 // Raise this with any change here, so that a stale build is refused.
-constexpr int kInterfaceVersion = 4;
+constexpr int kInterfaceVersion = 5;
 
 constexpr int8_t kNoCall = -127;  // NO_CALL in formats/genotypes.py
 
@@ -35,6 +35,7 @@ struct Block {
   double rounding;         // relative, of the values as they were stored
   const void* covariates;  // covariate_count x n, orthonormal
   int64_t covariate_count;
+  const void* root;  // n, or null. `Block` in records.py describes it. It needs contiguous rows.
 };
 
 // What a pass saw. `Counts` in records.py describes the fields.

@@ -54,7 +54,9 @@ class TypedReader final : public Reader<T> {
   explicit TypedReader(const Block& block)
       : block_(block),
         x_(static_cast<const Stored*>(block.x)),
-        missing_{block.has_missing_code != 0, Stored(block.missing_code)} {}
+        missing_{block.has_missing_code != 0, Stored(block.missing_code)},
+        root_(static_cast<const T*>(block.root)),
+        heaviest_(root_ ? std::max_element(root_, root_ + block.n) - root_ : 0) {}
 
   void read(Tile<T>& tile) override {
     if (block_.column_stride == 1) {
@@ -123,8 +125,10 @@ class TypedReader final : public Reader<T> {
     }
   };
 
+  // A row without weight may hold anything, so the heaviest one is read in its place.
   const Stored* at(int64_t i, int64_t j) const {
-    return x_ + i * block_.row_stride + j * block_.column_stride;
+    const int64_t row = root_ && root_[i] == 0 ? heaviest_ : i;
+    return x_ + row * block_.row_stride + j * block_.column_stride;
   }
 
   // The column's first value that is not a missing value.
@@ -156,7 +160,7 @@ class TypedReader final : public Reader<T> {
       T* __restrict out = tile.row(i);
       for (int64_t j = 0; j < width; ++j) out[j] = missing.template shifted<T>(in[j], origins[j]);
     }
-    tile.lookahead.aim(at(0, next_tile), tile.n, block_.row_stride, width);
+    tile.lookahead.aim(x_ + next_tile, tile.n, block_.row_stride, width);
   }
 
   // Converts as many columns as a vector has lanes, then turns them a square at a time.
@@ -190,6 +194,8 @@ class TypedReader final : public Reader<T> {
   const Block& block_;
   const Stored* x_;
   const Missing missing_;
+  const T* root_;
+  const int64_t heaviest_;
   std::vector<Stored> origins_;
   std::vector<T> columns_;
 };

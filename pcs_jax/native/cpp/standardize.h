@@ -34,6 +34,7 @@ class Standardizer {
       count = block_.alleles ? minor_alleles(strip, *reader_) : off_majority(strip);
     const Row<T> missing = centre(strip);
     if (any_extreme(strip) && rescale_extremes(strip)) centre(strip);
+    if (block_.root) weigh(strip);
     if (block_.covariate_count) remove_covariates(strip);
     if (block_.min_count) set_rare_aside(strip, count, missing);
     finish(strip, missing);
@@ -45,8 +46,8 @@ class Standardizer {
  private:
   // Sums of squares in this range leave the passes room on both sides, even in float32.
   static constexpr T kSmallest = T(1e-24), kLargest = T(1e24);
-  static constexpr T kFloat32Residual = T(1e-3);     // FLOAT32_RESIDUAL in algebra.py
-  static constexpr double kArithmeticNoise = 1e-20;  // and its _ARITHMETIC_NOISE
+  static constexpr T kFloat32Residual = T(1e-3);  // FLOAT32_RESIDUAL in algebra.py
+  static constexpr double kArithmeticNoise = sizeof(T) == 4 ? 1e-11 : 1e-20;  // see normalize.py
 
   // Subtracts the means, zeroes the missing values, and sums the squares. Returns the counts of
   // missing values.
@@ -87,6 +88,21 @@ class Standardizer {
     return changed;
   }
 
+  // Centres again, on the weighted mean, and multiplies each row by the root of its weight.
+  void weigh(const Strip<T> strip) {
+    const T* root = static_cast<const T*>(block_.root);
+    Row<T> mean = Row<T>::all(0), squares = mean;
+    for (int64_t i = 0; i < strip.n; ++i) {
+      mean = mean + Row<T>::all(root[i] * root[i]) * strip.row(i);
+    }
+    for (int64_t i = 0; i < strip.n; ++i) {
+      const Row<T> row = Row<T>::all(root[i]) * (strip.row(i) - mean);
+      strip.set_row(i, row);
+      squares = squares + row * row;
+    }
+    squares.write(squares_);
+  }
+
   // The basis B removes the covariates from every product, so only the lengths need correcting.
   // But where they explain most of a column, that would cancel digits, so they are subtracted.
   void remove_covariates(const Strip<T> strip) {
@@ -120,7 +136,9 @@ class Standardizer {
       // What remains of a variable that the covariates explain is the rounding of its values.
       const double size = reader_->extent(strip.first + j).size / divisors_[j];
       const double error = 2 * block_.rounding * size;
-      if (squares_[j] <= strip.n * error * error + kArithmeticNoise * whole[j]) squares_[j] = 0;
+      const double total_weight = block_.root ? 1 : strip.n;
+      const double noise = total_weight * error * error + kArithmeticNoise * whole[j];
+      if (squares_[j] <= noise) squares_[j] = 0;
     }
   }
 

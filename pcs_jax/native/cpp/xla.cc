@@ -35,11 +35,12 @@ std::optional<Type> type_of(ffi::DataType type) {
 // call frame that XLA reuses as soon as the handler returns.
 struct Values {
   explicit Values(ffi::AnyBuffer buffer)
-      : data(static_cast<char*>(buffer.untyped_data())),
+      : data(buffer.element_count() ? static_cast<char*>(buffer.untyped_data()) : nullptr),
         size(ffi::ByteWidth(buffer.element_type())),
         type(type_of(buffer.element_type()).value()) {}
 
-  void* at(int64_t index) const { return data + index * size; }
+  // An empty buffer stands for an operand that was not given.
+  void* at(int64_t index) const { return data ? data + index * size : nullptr; }
 
   char* data;
   int64_t size;
@@ -49,25 +50,29 @@ struct Values {
 // The columns of x in blocks. Their width depends on the shape alone, and so does the rounding.
 class Blocks {
  public:
-  Blocks(ffi::AnyBuffer x, Type working)
-      : x_(x), working_(working), n_(x.dimensions()[0]), p_(x.dimensions()[1]) {
+  Blocks(ffi::AnyBuffer x, ffi::AnyBuffer covariates, ffi::AnyBuffer root, double rounding)
+      : x_(x) {
+    whole_.stored = x_.type;
+    whole_.working = Values(covariates).type;
+    whole_.n = x.dimensions()[0];
+    whole_.p = whole_.row_stride = x.dimensions()[1];
+    whole_.column_stride = 1;
+    whole_.rounding = rounding;
+    whole_.covariates = Values(covariates).data;
+    whole_.covariate_count = covariates.dimensions()[0];
+    whole_.root = Values(root).data;
     // A block much narrower than n would spend its time on its n x n sum.
-    const int64_t wanted = std::clamp(std::max(p_ / kWantedBlocks, 2 * n_), kNarrowest, kWidest);
-    width_ = wanted / kTile * kTile;
+    const int64_t wanted = std::max(whole_.p / kWantedBlocks, 2 * whole_.n);
+    width_ = std::clamp(wanted, kNarrowest, kWidest) / kTile * kTile;
   }
 
-  int64_t count() const { return (p_ + width_ - 1) / width_; }
+  int64_t count() const { return (whole_.p + width_ - 1) / width_; }
   int64_t first(int64_t index) const { return index * width_; }
 
   Block operator[](int64_t index) const {
-    Block block{};
+    Block block = whole_;
     block.x = x_.at(first(index));
-    block.stored = x_.type;
-    block.working = working_;
-    block.n = n_;
-    block.p = std::min(width_, p_ - first(index));
-    block.row_stride = p_;
-    block.column_stride = 1;
+    block.p = std::min(width_, whole_.p - first(index));
     return block;
   }
 
@@ -78,8 +83,8 @@ class Blocks {
   static constexpr int64_t kWidest = 32768;     // that float32 sums accurately
 
   Values x_;
-  Type working_;
-  int64_t n_, p_, width_;
+  Block whole_{};
+  int64_t width_;
 };
 
 // XLA's threads take denormal numbers for zero, and those are part of any data near 1e-37.
@@ -135,9 +140,9 @@ ffi::Future run_in_order(ffi::ThreadPool& pool, int64_t count, Task task) {
 }
 
 template <class T>
-Merge gram_of_block(const Block& block, double* sum, Counts* total) {
+Merge gram_of_block(const Block& block, const void* gamma, double* sum, Counts* total) {
   const std::shared_ptr<T[]> matrix(new (std::nothrow) T[block.n * block.n]);
-  const GramJob job{nullptr, matrix.get()};
+  const GramJob job{gamma, matrix.get()};
   Counts counts{};
   if (!matrix || !pcs_gram(&block, &job, &counts)) return nullptr;
   return [=, n = block.n] {
@@ -148,21 +153,25 @@ Merge gram_of_block(const Block& block, double* sum, Counts* total) {
   };
 }
 
-ffi::Future gram(ffi::ThreadPool pool, ffi::AnyBuffer x, bool wide,
+ffi::Future gram(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::AnyBuffer covariates,
+                 ffi::AnyBuffer root, double rounding, ffi::AnyBuffer gamma,
                  ffi::ResultBufferR2<ffi::F64> lower, ffi::ResultBufferR1<ffi::S64> sums) {
-  const Blocks blocks(x, wide ? Type::f64 : Type::f32);
+  const Blocks blocks(x, covariates, root, rounding);
+  const Values gammas(gamma);
   Counts* total = new (sums->typed_data()) Counts{};
   double* sum = lower->typed_data();
   std::fill_n(sum, lower->element_count(), 0.0);
   return run_in_order(pool, blocks.count(), [=](int64_t index) {
-    return (wide ? gram_of_block<double> : gram_of_block<float>)(blocks[index], sum, total);
+    const auto of_block = gammas.type == Type::f64 ? gram_of_block<double> : gram_of_block<float>;
+    return of_block(blocks[index], gammas.at(blocks.first(index)), sum, total);
   });
 }
 
-ffi::Future score(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::AnyBuffer factor,
+ffi::Future score(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::AnyBuffer covariates,
+                  ffi::AnyBuffer root, double rounding, ffi::AnyBuffer factor,
                   ffi::AnyBuffer targets, int64_t delta, ffi::Result<ffi::AnyBuffer> rho,
                   ffi::Result<ffi::AnyBuffer> norm, ffi::ResultBufferR1<ffi::S64> sums) {
-  const Blocks blocks(x, Values(targets).type);
+  const Blocks blocks(x, covariates, root, rounding);
   ScoreJob whole{};
   whole.factor = factor.untyped_data();
   whole.factor_rows = factor.dimensions()[0];
@@ -184,18 +193,24 @@ ffi::Future score(ffi::ThreadPool pool, ffi::AnyBuffer x, ffi::AnyBuffer factor,
   });
 }
 
+// The arguments that both passes begin with.
+auto with_columns() {
+  return ffi::Ffi::Bind()
+      .Ctx<ffi::ThreadPool>()
+      .Arg<ffi::AnyBuffer>()
+      .Arg<ffi::AnyBuffer>()
+      .Arg<ffi::AnyBuffer>()
+      .Attr<double>("rounding");
+}
+
 XLA_FFI_DEFINE_HANDLER(kGram, gram,
-                       ffi::Ffi::Bind()
-                           .Ctx<ffi::ThreadPool>()
+                       with_columns()
                            .Arg<ffi::AnyBuffer>()
-                           .Attr<bool>("wide")
                            .Ret<ffi::BufferR2<ffi::F64>>()
                            .Ret<ffi::BufferR1<ffi::S64>>());
 
 XLA_FFI_DEFINE_HANDLER(kScore, score,
-                       ffi::Ffi::Bind()
-                           .Ctx<ffi::ThreadPool>()
-                           .Arg<ffi::AnyBuffer>()
+                       with_columns()
                            .Arg<ffi::AnyBuffer>()
                            .Arg<ffi::AnyBuffer>()
                            .Attr<int64_t>("delta")

@@ -7,14 +7,12 @@ rounds look through all of X again with the current picks explained away.
 
 import numpy as np
 
-from pcs_jax.algebra import Solver
+from pcs_jax.algebra import REFINING_RIDGE, REFINING_STEPS, Solver
 from pcs_jax.engine.core import Engine
 from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.selection.ranking.order import top
 from pcs_jax.selection.ranking.space import Space, WorkingSet
 
-ITERATIONS = 40
-RIDGE = 1e-3
 WORKING_SET = 16_384
 _THINNING = 8  # until then, each step keeps one variable in this many
 _ROUNDS = 3
@@ -31,7 +29,7 @@ def refined_weights(fit: Fitted, usable: np.ndarray, k: int) -> np.ndarray:
     def gain(over: Engine, gram: np.ndarray) -> np.ndarray:
         """|V' G^-1 u| / sqrt(u' G^-1 u) for each variable."""
         root = np.linalg.cholesky(
-            gram * (space.m / (gram.trace() or 1)) + RIDGE * np.eye(len(gram))
+            gram * (space.m / (gram.trace() or 1)) + REFINING_RIDGE * np.eye(len(gram))
         )
         both = np.hstack([space.matrix, space.v])
         whitened = solve_triangular(root, both, lower=True, check_finite=False)
@@ -40,7 +38,7 @@ def refined_weights(fit: Fitted, usable: np.ndarray, k: int) -> np.ndarray:
         return over.score(solver.factor(), solver.targets(responses[None]), delta=None).rho
 
     def iterate(working: WorkingSet, gram: np.ndarray) -> np.ndarray:
-        for step in range(ITERATIONS):
+        for step in range(REFINING_STEPS):
             gram = space.weighted_gram(working) if step else gram
             grown = working.gamma * gain(working.engine, gram)
             working = working.reweighted(grown / (grown.mean() or 1)).thinned(_THINNING, floor)

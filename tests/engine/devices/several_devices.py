@@ -1,10 +1,13 @@
 """Run by test_parallel.py in a process that has four CPU devices."""
 
 import os
+import re
 import sys
 import tempfile
+import warnings
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from unittest import mock
 
 import jax
@@ -14,6 +17,9 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
+from pcs_jax import stages
+from pcs_jax.engine import dispatch, hardware
+from pcs_jax.engine.devices import passes
 from pcs_jax.engine.devices.passes import DevicePasses
 from tests import reference
 from tests.reference import study
@@ -43,6 +49,91 @@ def embedded_kernels():
     )
     assert_allclose(jax.jit(manual)(sharded), reference.rho(x, y, 2), atol=1e-5)
     assert np.isfinite(jax.jit(jax.grad(lambda x: pcs.scores(x, y).weight.max()))(sharded)).all()
+
+
+def sharded_stages():
+    x, y = study(p=1200, q=3)
+    x, keep, c = x.astype("f4"), np.arange(30) > 3, y[:, 2]
+    y, gamma = y[:, :2].astype("f4"), np.ones(1200, "f4")
+    want = reference.rho(x[keep], y[keep], covariates=c[keep])
+
+    def staged(x, combine=lambda gram: gram, gamma=None):
+        design = stages.design(30, keep, c)
+        return stages.score(stages.whiten(design, combine(stages.gram(design, x, gamma))), x, y)
+
+    for kind in AxisType.Auto, AxisType.Explicit:
+        mesh = jax.make_mesh((3,), ("variables",), axis_types=(kind,))
+        sharded = jax.device_put(x, jax.NamedSharding(mesh, P(None, "variables")))
+        program = jax.jit(partial(staged, gamma=gamma)).lower(sharded).compile()
+        assert "all-reduce" in program.as_text() and "all-gather" not in program.as_text()
+        assert_allclose(program(sharded), want, atol=1e-5)
+        assert_allclose(staged(sharded), want, atol=1e-5)
+        assert_allclose(pcs.scores(sharded, y, weights=keep, covariates=c).rho, want, atol=1e-5)
+        assert_allclose(pcs.u_scores(sharded), reference.u_scores(x), atol=1e-5)
+        refined = jax.jit(lambda x: stages.refine(stages.design(30), x, y))(sharded)
+        assert_allclose(refined, reference.refine(x, y), rtol=1e-3, atol=1e-4)
+
+    manual = partial(
+        jax.shard_map, mesh=mesh, in_specs=P(None, "variables"), out_specs=P("variables")
+    )
+    summed = manual(partial(staged, combine=partial(jax.lax.psum, axis_name="variables")))
+    assert_allclose(jax.jit(summed)(sharded), want, atol=1e-5)
+    slopes = jax.jit(jax.grad(lambda x: summed(x).sum()))(sharded)
+    assert_allclose(slopes, jax.jit(jax.grad(lambda x: staged(x).sum()))(x), atol=1e-4)
+
+    def own_best(x):  # of each device's variables as a study of their own
+        return stages.scan(stages.design(30), lambda i: x.reshape(30, 2, -1)[:, i], 2, y, 1).rho
+
+    want = [reference.rho(part, y).max() for part in np.hsplit(x, 3)]
+    assert_allclose(jax.jit(manual(own_best))(sharded), want, atol=1e-5)
+
+
+def devices_without_float64():
+    """Device 1 plays a TPU, and no program for it may hold a 64-bit type."""
+    tpu, runs = jax.devices()[1], []
+
+    def has_float64(device):
+        return device != tpu
+
+    def checked(*arguments, real=passes.program):
+        if arguments[2].x.device == tpu:
+            runs.append(arguments[0])
+            assert not re.search("[fi]64>", real.lower(*arguments).as_text())
+        return real(*arguments)
+
+    def find(device=None, memory=None, devices=(), real=hardware.find_hardware):
+        if device == "cpu":
+            return real(device, memory, jax.devices()[:1])
+        return hardware.Hardware((tpu,), "tpu", "jax", 2, None, memory)
+
+    x, y = study(n=120, p=16_384, planted=1)
+    x, c = x.astype("f4"), x[:, 9001]
+    close, explained = x.copy(), x.copy()
+    close[1] = x[0] + 1e-3 * x[1]
+    explained[:, 9001] += 1e-3 * x[:, 5]
+    cases = [
+        (x, None, "tpu"),
+        (explained, c, "tpu"),  # but for one block
+        (x[:, :300], None, "cpu"),
+        (close, None, "cpu"),
+        (x.astype("f8"), None, "cpu"),
+    ]
+    warnings.simplefilter("ignore", pcs.PCSWarning)
+    wanted = [pcs.screen(given, y, covariates=covariates).rho for given, covariates, _ in cases]
+    with ExitStack() as patches:
+        for module in hardware, dispatch, passes:
+            patches.enter_context(mock.patch.object(module, "has_float64", has_float64))
+        patches.enter_context(mock.patch.object(hardware, "find_hardware", find))
+        patches.enter_context(mock.patch.object(passes, "program", checked))
+        for kernels, is_resident in ("", True), ("jax", False):
+            os.environ["PCS_KERNELS"] = kernels
+            for (given, covariates, where), want in zip(cases, wanted, strict=True):
+                if is_resident and given.dtype == "f4":
+                    given = jax.device_put(given, tpu)
+                result = pcs.screen(given, y, covariates=covariates)
+                assert_allclose(result.rho, want, atol=1e-5)
+                assert result.device.startswith(where), (result.device, where)
+    assert runs
 
 
 def a_sharded_batch():

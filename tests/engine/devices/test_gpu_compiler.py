@@ -6,7 +6,8 @@ import pytest
 
 import pcs_jax as pcs
 from benchmarks import hlo
-from benchmarks.gpu_compiler import A100, H100, array, compiled, embedded, engine
+from benchmarks.gpu_compiler import A100, H100, T4, array, compiled, embedded, engine
+from pcs_jax import stages
 from pcs_jax.engine.devices.passes import Window, cut, gather, program
 from pcs_jax.kernels.passes import Passes
 from pcs_jax.records import Block, Conversion, Incomplete, Tuning
@@ -28,6 +29,35 @@ def assert_within(found, q, delta, slack=1):
 @pytest.mark.parametrize("kind", [engine, embedded])
 def test_launches_and_traffic(kind, q, delta):
     assert_within(kind(A100, N, P, q, delta), q, delta)
+
+
+@pytest.mark.parametrize("kind", [engine, embedded])
+def test_a_gpu_without_tf32(kind):
+    assert_within(kind(T4, N, P, 1, 1), 1, 1, slack=1.5)
+
+
+def stream(x, y):
+    design = stages.design(len(x), y[:, 0] > 0, y[:, 1:])
+    return stages.scan(design, lambda i: {"a": (x * i).astype("bfloat16")}, 50, y, 100, 0.1, 2)
+
+
+def folds(x, y):
+    return jax.vmap(lambda mask: pcs.scores(x, y, weights=mask, covariates=y[:, 1:]))(y.T > 0)
+
+
+def training(x, y):
+    design = stages.design(len(x))
+    whitener = stages.whiten(design, stages.gram(design, x, stages.refine(design, x, y)))
+    return stages.log_tail(stages.score(whitener, x, y), design.dof, q=3).sum()
+
+
+@pytest.mark.parametrize("gpu", [A100, H100], ids=lambda gpu: gpu.name)
+@pytest.mark.parametrize("job", [stream, folds, jax.value_and_grad(training)])
+def test_the_stages(gpu, job):
+    mesh = gpu.mesh()
+    text = jax.jit(job).lower(array(mesh, (30, 4000)), array(mesh, (30, 3))).compile().as_text()
+    assert "cublas" in text or "triton" in text
+    assert "pcs_gram" not in text
 
 
 @pytest.mark.parametrize(
@@ -110,3 +140,14 @@ def test_sharded_variables_stay_where_they_are():
     text = jax.jit(pcs.scores).lower(x, y).compile().as_text()
     assert "all-reduce" in text and "all-gather" not in text
     assert hlo.Module(text).cost().bytes < CEILINGS[1, 1][1] / 4 * 1.1
+
+
+def test_a_gram_alone_crosses_between_devices():
+    def top(x, y):
+        design = stages.design(N)
+        return stages.score(stages.whiten(design, stages.gram(design, x)), x, y)
+
+    mesh = H100.mesh(devices=4)
+    x, y = array(mesh, (N, P), "float32", None, "variables"), array(mesh, (N, 1))
+    text = jax.jit(top).lower(x, y).compile().as_text()
+    assert "all-reduce" in text and "all-gather" not in text

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -19,7 +20,16 @@ ISOLATED = ["unshare", "-r", "-n", "-u", "sh", "-c"]
 ISOLATED += ['hostname localhost && ip link set lo up && exec "$@"', "sh"]
 
 
-@pytest.mark.parametrize("check", ["embedded_kernels", "a_sharded_batch", "screening_on_devices"])
+@pytest.mark.parametrize(
+    "check",
+    [
+        "embedded_kernels",
+        "sharded_stages",
+        "devices_without_float64",
+        "a_sharded_batch",
+        "screening_on_devices",
+    ],
+)
 @pytest.mark.slow
 def test_several_devices(check):
     command = [sys.executable, "-m", "tests.engine.devices.several_devices", check]
@@ -111,3 +121,23 @@ def test_an_array_that_is_sharded_over_hosts(two_hosts, tmp_path):
     want = pcs.screen(x.astype("f4"), y, top_k=30).to_frame().astype(float)
     for host in 0, 1:
         assert_allclose(pd.read_csv(tmp_path / f"out{host}.csv"), want, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_bench_streams_over_all_the_hosts(two_hosts, tmp_path):
+    done = two_hosts(*study(), "bench", "-n=30", "-p=600000", "-q=2", "--repeats=1")
+    assert "exit codes 0 0" in done.stdout, done.stderr
+    figures = json.loads((tmp_path / "out0.json").read_text())
+    assert figures["streamed"] and figures["correct"] and figures["planted_selected"] == 2
+    assert done.stdout.count("max error") == 1 and not (tmp_path / "out1.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("platforms", "cause"), [("cuda", "JAX_PLATFORMS=cuda: "), ("abacus", "backend 'abacus'")]
+)
+def test_devices_that_do_not_start(platforms, cause):
+    command = [sys.executable, "-m", "pcs_jax", "screen", "spectra.csv", "glucose.csv"]
+    env = {**ENV, "JAX_PLATFORMS": platforms, "CUDA_VISIBLE_DEVICES": ""}
+    folder = ROOT / "examples/glucose_ftir"
+    done = subprocess.run(command, env=env, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 2 and cause in done.stderr and "Traceback" not in done.stderr

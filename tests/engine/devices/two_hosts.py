@@ -48,6 +48,8 @@ main()
 def start(host):
     command = "leads" if scenario == "leads" else "screen"
     arguments = [command, "x.npy", "y.npy", "-o", f"{folder}/out{host}.csv", *options]
+    if scenario == "bench":
+        arguments = ["bench", f"--json=out{host}.json", *options]
     # The hosts have one device and two.
     env = {
         **os.environ,

@@ -1,0 +1,111 @@
+"""A study that is too large to hold, made a block at a time on all the devices of all the hosts.
+
+Each block is one random block with its samples in another order. So making it costs little, and
+G can be checked in float64 without another pass.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+from pcs_jax import stages
+from pcs_jax.stats.law import threshold
+from pcs_jax.throughput.check import expected_rho, standardised
+from pcs_jax.throughput.studies import planted_study
+
+_CPU_BLOCK_VALUES, _GPU_BLOCK_VALUES = 1 << 22, 1 << 26
+_AXIS = "variables"
+_ALPHA = 0.05
+
+
+class Kept(NamedTuple):
+    """Of each block: the columns that are planted in the first, its own first, and its best."""
+
+    columns: Any  # (blocks, few)
+    rho: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    base: np.ndarray  # (n, width)
+    orders: np.ndarray  # (blocks, n)
+    y: np.ndarray
+    planted: np.ndarray  # columns of the first block
+    delta: int
+    mesh: Mesh
+
+    @classmethod
+    def of(
+        cls, n: int, p: int, q: int, delta: int, dtype: str, seed: int, device: str | None
+    ) -> Self:
+        """With p rounded up, so that the devices have as many blocks of one width."""
+        mesh = Mesh(np.array(jax.devices(device)), (_AXIS,))
+        values = _CPU_BLOCK_VALUES if mesh.devices[0].platform == "cpu" else _GPU_BLOCK_VALUES
+        blocks = mesh.size * math.ceil(n * p / values / mesh.size)
+        base, y, planted = planted_study(n, math.ceil(p / blocks), q, delta, dtype, seed)
+        orders = np.tile(np.arange(n, dtype=np.int32), (blocks, 1))
+        orders[1:] = np.random.default_rng(seed).permuted(orders[1:], axis=1)
+        return cls(base, orders, y, planted, delta, mesh)
+
+    @property
+    def variables(self) -> int:
+        return len(self.orders) * self.base.shape[1]
+
+    def screen(self) -> Callable[[], Kept]:
+        """A call that runs both passes, and is compiled anew."""
+        in_full = partial(jax.enable_x64, self.base.dtype == np.float64)
+        specs = P(), P(_AXIS), P(), P()
+        shard = jax.shard_map(self._on_device, mesh=self.mesh, in_specs=specs, out_specs=P(_AXIS))
+        program = jax.jit(shard, out_shardings=NamedSharding(self.mesh, P()))
+        with in_full():
+            arrays = self.base, self.orders, self.y, np.append(self.planted, 0).astype(np.int32)
+            placed = [self._placed(*each) for each in zip(arrays, specs, strict=True)]
+
+        def run() -> Kept:
+            with in_full():
+                return Kept(*(np.asarray(each.addressable_data(0)) for each in program(*placed)))
+
+        return run
+
+    def _placed(self, array: np.ndarray, spec: P) -> Array:
+        sharding = NamedSharding(self.mesh, spec)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    def _on_device(self, base: Array, orders: Array, y: Array, watched: Array) -> Kept:
+        design = stages.design(len(base))
+
+        def add(total: stages.Gram, order: Array) -> tuple[stages.Gram, None]:
+            return total + stages.gram(design, base[order]), None
+
+        zero = jax.lax.pcast(stages.gram(design), _AXIS, to="varying")
+        mine, _ = jax.lax.scan(add, zero, orders)
+        whitener = stages.whiten(design, jax.lax.psum(mine, _AXIS))
+
+        def keep(order: Array) -> Kept:
+            rho = stages.score(whitener, base[order], y, self.delta)
+            columns = jnp.append(watched, rho.argmax())
+            return Kept(columns, rho[columns])
+
+        return jax.lax.map(keep, orders)
+
+    def largest_error(self, kept: Kept) -> float:
+        z = standardised(self.base)
+        of_base = z @ z.T
+        gram = reduce(np.add, (of_base[np.ix_(order, order)] for order in self.orders))
+        columns = [z[:, at][order] for order, at in zip(self.orders, kept.columns, strict=True)]
+        expected = expected_rho(gram, np.hstack(columns), standardised(self.y), self.delta)
+        return float(np.abs(kept.rho.ravel() - expected).max())
+
+    def planted_selected(self, kept: Kept) -> int:
+        n, q = self.y.shape
+        level = threshold(_ALPHA, n=n, p=self.variables, q=q, delta=self.delta)
+        return int((kept.rho[0, : len(self.planted)] >= level).sum())
