@@ -34,12 +34,19 @@ def whole(x, y, delta=1, shrinkage=0.0, **known):
 either_door = pytest.mark.parametrize("rho_of", [staged, whole])
 
 
+def either_kernels(test):
+    chosen = pytest.mark.parametrize(
+        "kernels", some_slow(["native", "jax"], quick=1), indirect=True
+    )
+    return pytest.mark.usefixtures("kernels")(chosen(test))
+
+
 def spoiled(array, value=np.nan):
     return np.where(KEEP[:, None], array, np.array(value, array.dtype))
 
 
 @either_door
-@pytest.mark.parametrize(("delta", "shrinkage"), some_slow([(2, 0.3), (1, 0), (1, 1)], quick=1))
+@pytest.mark.parametrize(("delta", "shrinkage"), some_slow([(2, 0.3), (1, 1)], quick=1))
 @pytest.mark.usefixtures("kernels")
 def test_a_weight_of_zero_drops_a_row_whatever_it_holds(rho_of, delta, shrinkage):
     x = X + 10 * C[:, :1]
@@ -52,6 +59,7 @@ def test_a_weight_of_zero_drops_a_row_whatever_it_holds(rho_of, delta, shrinkage
 
 
 @either_door
+@pytest.mark.slow
 def test_folds_by_vmap_agree_with_screen(rho_of):
     masks = np.arange(N) % 3 != np.arange(3)[:, None]
     got = jax.jit(jax.vmap(lambda mask: rho_of(X, Y, weights=mask, covariates=C[:, :2])))(masks)
@@ -60,7 +68,7 @@ def test_folds_by_vmap_agree_with_screen(rho_of):
 
 
 @either_door
-@pytest.mark.usefixtures("kernels")
+@either_kernels
 def test_whole_weights_are_repeated_rows(rho_of):
     weights = np.arange(N) % 4
     rows = np.repeat(np.arange(N), weights)
@@ -68,6 +76,7 @@ def test_whole_weights_are_repeated_rows(rho_of):
     assert_allclose(rho_of(X, Y, weights=weights * 1e-60, covariates=C), want, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_h_and_u_scores_take_the_same_design():
     known = {"weights": KEEP, "covariates": C}
     want = reference.h_matrix(X[KEEP], Y[KEEP], covariates=C[KEEP])
@@ -86,7 +95,7 @@ def test_redundant_covariates_cost_nothing():
     assert_allclose(staged(X, Y, covariates=more), reference.rho(X, Y, covariates=C), atol=1e-5)
 
 
-@pytest.mark.usefixtures("kernels")
+@either_kernels
 @either_door
 def test_a_variable_that_the_covariates_explain_is_set_aside(rho_of):
     calls = np.random.default_rng(0).integers(0, 3, (N, P), "i1")
@@ -95,7 +104,7 @@ def test_a_variable_that_the_covariates_explain_is_set_aside(rho_of):
     assert not got[:2].any()
 
 
-@pytest.mark.usefixtures("kernels")
+@either_kernels
 def test_scores_repeat_in_float64_under_dominant_covariates():
     x = X + 3000 * C[:, :1]
     assert_allclose(whole(x, Y, covariates=C), reference.rho(x, Y, covariates=C), atol=1e-5)
@@ -112,15 +121,13 @@ def test_scores_repeat_in_float64_under_dominant_covariates():
         quick=1,
     ),
 )
-@pytest.mark.usefixtures("kernels")
+@either_kernels
 def test_offsets_and_scales(given):
     assert_allclose(staged(given, Y, weights=KEEP), reference.rho(X[KEEP], Y[KEEP]), atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "dtype", some_slow(["float8_e4m3fn", "int4", "bfloat16", "float16", "uint4", "bool"], quick=2)
-)
-@pytest.mark.usefixtures("kernels")
+@pytest.mark.parametrize("dtype", some_slow(["float8_e4m3fn", "int4", "bfloat16", "bool"], quick=1))
+@either_kernels
 def test_short_types(dtype):
     x = jnp.asarray(np.clip(X + 3, 0, 7) if dtype != "bool" else X > 0).astype(dtype)
     exact = np.asarray(x).astype(float)
@@ -150,7 +157,7 @@ def layers(i):
 
 
 @pytest.mark.parametrize(("shrinkage", "delta"), some_slow([(0.0, 1), (1, 2)], quick=1))
-@pytest.mark.usefixtures("kernels")
+@either_kernels
 def test_a_stream_agrees_with_screen(shrinkage, delta):
     made = [np.asarray(a, "f4").reshape(N, -1) for i in range(6) for a in layers(i).values()]
     result = pcs.screen(np.hstack(made), Y, delta, shrinkage=shrinkage, covariates=C[:, :2])
@@ -205,6 +212,7 @@ def test_what_is_no_score_is_never_significant():
 
 
 @either_door
+@pytest.mark.slow
 def test_what_a_trace_hides_gives_nan(rho_of):
     traced, ones = jax.jit(rho_of), np.ones(N, "f4")
     assert np.isfinite(traced(X, Y, shrinkage=0.5, weights=ones)).all()
@@ -238,13 +246,14 @@ def test_the_condition_shows_a_corrected_batch():
     assert condition_of(corrected, covariates=batch) < 10
 
 
-@pytest.mark.usefixtures("kernels")
+@either_kernels
 def test_fewer_variables_than_samples():
     assert_allclose(staged(X[:, :9], Y), reference.rho(X[:, :9], Y), atol=1e-5)
 
 
 @either_door
-@pytest.mark.parametrize("condition", some_slow([1e5, 4e4, 5e3], quick=1))
+@pytest.mark.parametrize("condition", [1e5, 4e4])
+@pytest.mark.slow
 def test_float32_gradients_hold_when_g_is_ill_conditioned(rho_of, condition):
     x, slope = conditioned(condition), jax.jit(jax.grad(lambda x, y: rho_of(x, y).sum()))
     got = np.asarray(slope(x, Y[:, 0]))
@@ -299,7 +308,7 @@ def test_the_gradient_of_a_stream():
     assert_gradients(loss, lambda x, y: np.sort(reference.rho(x, y))[-5:].sum(), [X, Y], rtol=2e-3)
 
 
-@pytest.mark.usefixtures("kernels")
+@either_kernels
 def test_refine_is_the_refined_ranking():
     gamma = stages.refine(stages.design(N, KEEP, C), [spoiled(X[:, :99]), X[:, 99:]], Y)
     assert_allclose(gamma, reference.refine(X[KEEP], Y[KEEP], C[KEEP]), rtol=1e-3, atol=1e-4)

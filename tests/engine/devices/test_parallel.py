@@ -125,7 +125,7 @@ def test_an_array_that_is_sharded_over_hosts(two_hosts, tmp_path):
 
 @pytest.mark.slow
 def test_bench_streams_over_all_the_hosts(two_hosts, tmp_path):
-    done = two_hosts(*study(), "bench", "-n=30", "-p=600000", "-q=2", "--repeats=1")
+    done = two_hosts(*study(), "bench", "--n=30", "--p=600000", "--q=2", "--repeats=1")
     assert "exit codes 0 0" in done.stdout, done.stderr
     figures = json.loads((tmp_path / "out0.json").read_text())
     assert figures["streamed"] and figures["correct"] and figures["planted_selected"] == 2
