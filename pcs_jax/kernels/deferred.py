@@ -89,7 +89,8 @@ def _lower(platform: str, context: Any, *operands: Any, function: Deferrable) ->
             # A program for several platforms hands an index to each function, as a default int.
             index = mlir.ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jnp.result_type(int)))
             indices = [stablehlo.convert(index, value) for value in context.dim_var_values]
-            context = context.replace(dim_var_values=indices)
+            # JAX reuses an inner function's code in every branch, so it must suit all of them.
+            context = context.replace(dim_var_values=indices, platforms=None)
         return mlir.lower_fun(partial(function, target))(context, *operands)
 
 

@@ -151,3 +151,12 @@ def test_a_gram_alone_crosses_between_devices():
     x, y = array(mesh, (N, P), "float32", None, "variables"), array(mesh, (N, 1))
     text = jax.jit(top).lower(x, y).compile().as_text()
     assert "all-reduce" in text and "all-gather" not in text
+
+
+@pytest.mark.parametrize("platforms", [("cpu", "cuda"), ("cuda", "tpu", "cpu")])
+def test_a_program_that_was_exported_for_several_platforms(platforms):
+    shapes = [jax.ShapeDtypeStruct((30, size), "float32") for size in (4000, 3)]
+    exported = jax.export.export(jax.jit(pcs.scores), platforms=platforms)(*shapes)
+    operands = [array(A100.mesh(), shape.shape) for shape in shapes]
+    text = jax.jit(exported.call).lower(*operands).compile().as_text()
+    assert "cusolver" in text and "lapack" not in text
