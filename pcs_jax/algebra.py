@@ -44,12 +44,16 @@ FLOAT32_RESIDUAL = 1e-3
 REFINING_STEPS, REFINING_RIDGE = 40, 1e-3
 _POWER_STEPS = 4  # enough to tell the size of a condition number
 _SMALL = 500  # rows, up to which SciPy's routines save less time than importing them takes
+_ABOVE_ROUNDING = 4  # so that a singular matrix has a Cholesky factor
+_UNDIVIDED = 64  # rows
 _QR_BLOCK = 32  # LAPACK's usual one
 _REGULAR = 0.1  # of the condition number at which directions are dropped, since it is an estimate
 
 
 class Solver(NamedTuple):
-    matrix: EitherArray  # (m, n): G_s+ B up to scale, which takes a unit column to its direction
+    matrix: (
+        EitherArray  # (m or n, n): G_s+ B up to scale, which takes a unit column to its direction
+    )
     condition: EitherArray = 1.0  # of G_s, roughly; infinite if it is singular
 
     def targets(self, v: Matrix) -> Matrix:
@@ -65,35 +69,73 @@ class Solver(NamedTuple):
             return np.triu(packed)
         return namespace(self.matrix).linalg.qr(self.matrix, mode="r")
 
+    def regular_factor(self) -> np.ndarray:
+        """The same by Cholesky: quicker, and square and invertible.
 
-def shrunk_gram(lower: Matrix, basis: Matrix, shrinkage: EitherArray) -> Matrix:
-    """G_s with a mean eigenvalue of 1, from the lower triangle that the first pass sums."""
-    xp = namespace(lower)
-    gram = dot(dot(basis, mirrored(lower)), basis.T)
-    mean = xp.trace(gram) / len(gram)
-    scale = (1 - shrinkage) / xp.where(mean == 0, 1, mean)
-    return scale * gram + shrinkage * xp.eye(len(gram), dtype=gram.dtype)
-
-
-def _solve_positive(gram: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    if len(gram) <= _SMALL:
-        np.linalg.cholesky(gram)  # as a test alone, since NumPy cannot solve with its factor
-        return np.linalg.solve(gram, basis)
-    from scipy.linalg import lapack
-
-    _, matrix, failed = lapack.dposv(gram, basis)
-    if failed:
-        raise np.linalg.LinAlgError
-    return matrix
+        It squares the condition number, which float32 passes cannot tell up to FLOAT32_CONDITION.
+        """
+        squared = self.matrix.T @ self.matrix
+        rounding = len(squared) * np.finfo(float).eps * squared.diagonal().max()
+        squared[np.diag_indices_from(squared)] += _ABOVE_ROUNDING * rounding
+        return _upper_root(squared)
 
 
-def solve(gram: np.ndarray, basis: np.ndarray) -> Solver:
+def without_known(lower: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """P G P, whole, where P = I - K K' for the orthonormal columns that are `known`."""
+    gram = mirrored(lower)
+    side = gram @ known
+    side -= known @ (known.T @ side) / 2
+    gram -= np.hstack([known, side]) @ np.hstack([side, known]).T
+    return gram
+
+
+def shrunk_in_place(gram: np.ndarray, m: int, shrinkage: float) -> np.ndarray:
+    """G_s, with a mean eigenvalue of 1 in its `m` dimensions."""
+    gram *= (1 - shrinkage) * m / (gram.trace() or 1)
+    gram[np.diag_indices_from(gram)] += shrinkage
+    return gram
+
+
+def solve_in_samples(lower: np.ndarray, known: np.ndarray, shrinkage: float) -> Solver:
+    """(n, n): G_s+ with no basis. Ones in the directions that are `known` make G_s regular."""
+    n, r = known.shape
+    shrunk = shrunk_in_place(without_known(lower, known), n - r, shrinkage)
+    shrunk += (1 - shrinkage) * known @ known.T
+    inverse, condition = invert(shrunk)
+    inverse -= (inverse @ known) @ known.T
+    return Solver(inverse, condition)
+
+
+def invert(gram: np.ndarray) -> Solver:
     """By a factorisation, unless G_s is singular or nearly so."""
     with suppress(np.linalg.LinAlgError):
-        solver, is_regular = conditioned(gram, _solve_positive(gram, basis), gram.dtype)
+        half = triangular_inverse(_upper_root(gram))
+        solver, is_regular = conditioned(gram, half @ half.T, gram.dtype)
         if is_regular:
             return solver
-    return solve_any(gram, basis, gram.dtype)
+    inverse, _, condition = pseudo_inverse(gram, gram.dtype)
+    return Solver(inverse, condition)
+
+
+def is_positive(matrix: np.ndarray) -> bool:
+    with suppress(np.linalg.LinAlgError):
+        return _upper_root(matrix) is not None
+    return False
+
+
+def _upper_root(matrix: np.ndarray) -> np.ndarray:
+    return np.linalg.cholesky(matrix.T, upper=True)  # transposed, it is in LAPACK's order
+
+
+def triangular_inverse(upper: np.ndarray) -> np.ndarray:
+    """By halves. NumPy has no such routine, and the threads of SciPy's BLAS would fight its own."""
+    if len(upper) <= _UNDIVIDED:
+        return np.linalg.inv(upper)
+    half, inverse = len(upper) // 2, np.zeros(upper.shape)
+    first = inverse[:half, :half] = triangular_inverse(upper[:half, :half])
+    second = inverse[half:, half:] = triangular_inverse(upper[half:, half:])
+    np.matmul(first @ upper[:half, half:], -second, out=inverse[:half, half:])
+    return inverse
 
 
 def conditioned(gram: Matrix, matrix: Matrix, summed_in: DType) -> tuple[Solver, EitherArray]:
@@ -101,12 +143,6 @@ def conditioned(gram: Matrix, matrix: Matrix, summed_in: DType) -> tuple[Solver,
     condition = _spectral_norm(gram) * _spectral_norm(matrix)
     is_regular = condition < _REGULAR / negligible_eigenvalue(summed_in)  # false for NaN
     return Solver(matrix, condition), is_regular
-
-
-def solve_any(gram: Matrix, basis: Matrix, summed_in: DType) -> Solver:
-    """By the pseudo-inverse, which is slower, but exists for every G_s."""
-    inverse, _, condition = pseudo_inverse(gram, summed_in)
-    return Solver(dot(inverse, basis), condition)
 
 
 def pseudo_inverse(gram: Matrix, summed_in: DType) -> tuple[Matrix, Matrix, EitherArray]:
@@ -129,9 +165,9 @@ def _spectral_norm(matrix: Matrix) -> EitherArray:
     xp = namespace(matrix)
     squares = (matrix * matrix).sum(1)
     longest = xp.sqrt(squares.max())
-    scaled = matrix / xp.where(longest == 0, 1, longest)  # keeps its powers in range
-    vector = scaled[xp.argmax(squares)]
+    scale = 1 / xp.where(longest == 0, 1, longest)  # keeps the powers in range
+    vector = scale * matrix[xp.argmax(squares)]
     for _ in range(_POWER_STEPS):
-        previous, vector = vector, dot(dot(scaled, vector), scaled)
+        previous, vector = vector, scale * dot(scale * dot(matrix, vector), matrix)
     growth = (vector * vector).sum() / xp.maximum((previous * previous).sum(), 1)
     return longest * growth**0.25  # a step applies the matrix twice, and these are squared lengths

@@ -8,6 +8,7 @@ from types import ModuleType
 MIN_SAMPLES = 3  # two always lie on a line
 FEWEST_DIMENSIONS = MIN_SAMPLES - 1  # that the mean and the covariates must leave
 MAX_SAMPLES = 10_000
+MAX_PLAIN_SAMPLES = 1_000_000  # where no n x n matrix is needed
 
 
 class InputError(ValueError):
@@ -76,13 +77,18 @@ def check_delta(delta: int, q: int) -> None:
         )
 
 
-def check_sample_count(n: int) -> None:
+def check_sample_count(n: int, needs_square: str | None = "a shrinkage below 1") -> None:
+    """`needs_square` names what calls for an n x n matrix, if anything does."""
     if n < MIN_SAMPLES:
         raise InputError(f"Screening needs at least {MIN_SAMPLES} samples, and there are {n}.")
-    if n > MAX_SAMPLES:
+    otherwise = "If the rows are variables, transpose X; otherwise screen on a subset."
+    if n > MAX_PLAIN_SAMPLES:
+        raise InputError(f"{n:,} samples is over the limit of {MAX_PLAIN_SAMPLES:,}. {otherwise}")
+    if n > MAX_SAMPLES and needs_square:
         raise InputError(
-            f"{n:,} samples is over the limit of {MAX_SAMPLES:,}: the method inverts an n x n "
-            "matrix. If the rows are variables, transpose X; otherwise screen on a subset."
+            f"{n:,} samples is over the limit of {MAX_SAMPLES:,} for {needs_square}, where an "
+            f"n x n matrix is needed. With shrinkage=1 (--shrinkage 1), independent samples and "
+            f"rank_by='rho', the limit is {MAX_PLAIN_SAMPLES:,}. {otherwise}"
         )
 
 

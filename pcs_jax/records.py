@@ -107,10 +107,26 @@ class Incomplete(NamedTuple):
     matrix: EitherArray  # (units, n): from z to a, up to scale; or None if that is z itself
     seen: EitherArray  # (patterns, units)
     removed: EitherArray  # (rows, units)
-    removed_from: EitherArray  # (rows,): the pattern of each
+    removed_from: EitherArray  # (rows,), rising: the pattern of each
     targets: EitherArray  # (q, units)
     pattern_of: EitherArray  # (q,)
     parts: EitherArray  # (parts, longest): the responses that are compared, padded with q
+
+    def take(self, chosen: np.ndarray) -> "Incomplete":
+        """The responses at these places, in one part, with only the patterns that they have."""
+        patterns, pattern_of = np.unique(self.pattern_of[chosen], return_inverse=True)
+        starts, stops = np.searchsorted(self.removed_from, [patterns, patterns + 1])
+        removed_from = np.repeat(np.arange(len(patterns)), stops - starts)
+        rows = np.arange(len(removed_from)) + (stops - np.cumsum(stops - starts))[removed_from]
+        return Incomplete(
+            matrix=self.matrix,
+            seen=self.seen[patterns],
+            removed=self.removed[rows],
+            removed_from=removed_from,
+            targets=self.targets[chosen],
+            pattern_of=pattern_of,
+            parts=np.arange(len(chosen))[None],
+        )
 
 
 NOTHING_LEFT = 1e-12  # of a direction's square: the variable is constant on a response's units

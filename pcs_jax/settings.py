@@ -365,6 +365,19 @@ class Settings:
         return self.statistic == "joint"
 
     @property
+    def needs_square(self) -> str:
+        """The options that call for an n x n matrix, in words. It is empty if none does."""
+        reasons = {
+            "a shrinkage below 1": self.shrinkage < 1,
+            "groups": self.groups is not None,
+            "kinship": self.kinship is not None,
+            "equal_var=False": not self.equal_var,
+            f"rank_by={self.rank_by!r}": self.rank_by in ("refined", "predictive"),
+            "search='faiss'": self.search == "faiss",
+        }
+        return " and ".join(reason for reason, holds in reasons.items() if holds)
+
+    @property
     def budget(self) -> int | None:
         """`memory`, in bytes."""
         return None if self.memory is None else as_bytes("memory", self.memory)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pcs_jax.errors import InputError, as_count, check_delta, check_integer
+from pcs_jax.errors import InputError, as_count, check_delta, check_integer, check_sample_count
 from pcs_jax.kernels import method, operands
 from pcs_jax.kernels.backend import Backend, computed
 from pcs_jax.kernels.linalg import loop, on_device, standard_promotion
@@ -56,6 +56,7 @@ def gram(design: Design, x: Any = None, gamma: Any = None) -> Gram:
 
     Without `x` it is zero. `gamma` gives each variable a weight in G.
     """
+    check_sample_count(len(design._known), "G")
     if x is None:
         return _zero(design)
     layers = operands.layers(x, len(design._known), design._root)
@@ -73,16 +74,21 @@ def gram(design: Design, x: Any = None, gamma: Any = None) -> Gram:
     return reduce(add, (over_shards(kernel, pair, design, sums=True) for pair in pairs))
 
 
-def whiten(design: Design, gram: Gram, shrinkage: ArrayLike = 0.0) -> Whitener:
-    """Shrink and invert G. In float32, the scores' error is up to about 4e-8 times `condition`."""
+def whiten(design: Design, gram: Gram | None, shrinkage: ArrayLike = 0.0) -> Whitener:
+    """Shrink and invert G. In float32, the scores' error is up to about 4e-8 times `condition`.
+
+    A `shrinkage` of 1, given as a plain number, needs no `gram`.
+    """
+    held = operands.shrinkage(shrinkage)
+    if held is None:
+        return _unwhitened(design)
+    if gram is None:
+        raise InputError("Only shrinkage=1 can do without G. Give the Gram of all the variables.")
     if len(gram._total) != len(design._known):
         raise InputError(
             f"The Gram has {len(gram._total)} samples and the design {len(design._known)}. "
             "Use the design that it was summed with."
         )
-    held = operands.shrinkage(shrinkage)
-    if held is None:
-        return _unwhitened(design)
     return computed(method.whiten, _backend(design), (design, gram, held))
 
 
@@ -107,9 +113,11 @@ def scan(
     """
     blocks, k = as_count("blocks", blocks), as_count("k", k)
     y, whole = operands.responses(y, len(design._known), design._root), design.dof.dtype
-    summed = gram(design)
+    summed = None
     if operands.shrinkage(shrinkage) is not None:
-        summed, _ = loop(lambda so_far, i: (so_far + gram(design, block(i)), None), summed, blocks)
+        summed, _ = loop(
+            lambda so_far, i: (so_far + gram(design, block(i)), None), gram(design), blocks
+        )
     whitener = whiten(design, summed, shrinkage)
 
     def keep_best(best: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], None]:

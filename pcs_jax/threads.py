@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 _SMALL_MATRIX = 600
 _CGROUPS = Path("/sys/fs/cgroup")
+_SERIAL = ("disabled", "sequential")  # as threadpoolctl names a library without threads
+_OPENBLAS_CEILINGS = (64, 128)  # of PyPI's builds, and of Debian's and conda-forge's
 _OWN_LIMITS = {"openblas": "OPENBLAS_NUM_THREADS", "mkl": "MKL_NUM_THREADS"}
 
 
@@ -67,7 +69,9 @@ def cgroup_quota(root: Path, membership: Path = Path("/proc/self/cgroup")) -> fl
             if controllers and "cpu" not in controllers.split(","):
                 continue
             group = Path(path.lstrip("/"))
-            quotas += [_quota(root / controllers / folder) for folder in (group, *group.parents)]
+            # A mount need not name its controllers in the order that the kernel lists them.
+            for mount in {controllers, "cpu", "cpu,cpuacct"} if controllers else {""}:
+                quotas += [_quota(root / mount / folder) for folder in (group, *group.parents)]
     return min(quotas)
 
 
@@ -84,10 +88,13 @@ def _quota(folder: Path) -> float:
 
 def _pool_limit() -> float:
     """threadpoolctl leaves its limit in the libraries. One that the environment set for a single
-    library is not meant for us."""
+    library is not meant for us, and nor is one that a library was built with."""
     limits = [math.inf]
     for pool in _controller(len(sys.modules)).lib_controllers:
-        if str(pool.num_threads) != os.environ.get(_OWN_LIMITS.get(pool.internal_api, "")):
+        is_own = str(pool.num_threads) == os.environ.get(_OWN_LIMITS.get(pool.internal_api, ""))
+        is_serial = getattr(pool, "threading_layer", None) in _SERIAL
+        is_full = pool.internal_api == "openblas" and pool.num_threads in _OPENBLAS_CEILINGS
+        if not (is_own or is_serial or is_full):
             limits.append(pool.num_threads or math.inf)
     return min(limits)
 

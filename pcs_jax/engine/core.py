@@ -7,13 +7,14 @@ from typing import NoReturn, Self, TypeVar
 import numpy as np
 
 from pcs_jax.algebra import DType, Matrix, namespace
-from pcs_jax.engine import hosts, precision, sparse
+from pcs_jax.engine import hosts, precision, shortcuts
 from pcs_jax.engine.dispatch import BrokenBlock, Dispatcher, Operands, Task
 from pcs_jax.engine.hardware import Hardware, find_cpu
 from pcs_jax.engine.hosts import Columns
 from pcs_jax.engine.plan import fits_on_devices, make_plan, spare_memory
 from pcs_jax.errors import InputError
 from pcs_jax.io.source import Source
+from pcs_jax.native.filter import Coarse, pays
 from pcs_jax.notes import Progress
 from pcs_jax.records import Conversion, Counts, Incomplete, RowScores
 
@@ -117,14 +118,21 @@ class Engine:
         scores = None
         with hosts.together():
             if factor is None and not self.conversion.min_count:
-                scores = sparse.score(self.source, self.covariates, targets, delta)
-            scores = scores or self._score_dense(factor, targets, delta)
+                scores = shortcuts.of_sparse(self.source, self.covariates, targets, delta)
+            scores = scores or self._score_blocks(factor, targets, delta)
         return RowScores(
             rho=hosts.concatenate(scores.rho.astype(self.dtype, copy=False)),
             norm=hosts.concatenate(scores.norm.astype(self.dtype, copy=False)),
             peaks=hosts.stack(scores.peaks).max(0),
             counts=Counts(*hosts.total(np.array(scores.counts)).tolist()),
         )
+
+    def coarse(self, factor: np.ndarray | None, targets: np.ndarray) -> Coarse | None:
+        """The targets for the native kernels' filter, if that would speed their largest |h|."""
+        (sets, q, n), is_narrow = targets.shape, self.dtype == np.float32
+        if self.hardware.native and is_narrow and pays(n, self.p, sets * q):
+            return Coarse(self.hardware.kernels, factor, targets)
+        return None
 
     def score_incomplete(
         self,
@@ -151,12 +159,14 @@ class Engine:
 
         with hosts.together():
             for _, block_peaks in self.each_task(
-                "Scoring", score_block, Operands((responses,), rows)
+                "Scoring",
+                score_block,
+                Operands((responses,), rows, square=responses.matrix is not None),
             ):
                 peaks = np.maximum(peaks, block_peaks)
         rho, peaks = hosts.concatenate(rho), hosts.stack(peaks).max(0)
         if len(again := np.flatnonzero(hosts.concatenate(coarse))):
-            wide = precision.for_remainders(self.subset(again))
+            wide = self.subset(again).widened()
             rho[again], theirs = wide.score_incomplete(responses, delta, summarise, sets)
             peaks = np.maximum(peaks, theirs)
         return rho, peaks
@@ -224,21 +234,40 @@ class Engine:
         except BrokenBlock as error:
             self._refuse(*error.args)
 
+    def _score_blocks(
+        self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None
+    ) -> RowScores:
+        """Of this host's columns."""
+        calls = None
+        if factor is None:
+            known = self.source, self.hardware, self.conversion, self.covariates
+            calls = shortcuts.of_calls(*known, targets, delta)
+        if calls is None:
+            return self._score_dense(factor, targets, delta)
+        rho, norm, peaks, counts = self._joined(self._reported("Scoring", calls), len(targets))
+        if len(again := np.flatnonzero(np.isnan(norm))):
+            theirs = self.subset(self.offset + again)._score_dense(None, targets, delta)
+            rho[again], norm[again] = theirs.rho, theirs.norm
+            peaks, counts = np.maximum(peaks, theirs.peaks), Counts(*np.add(counts, theirs.counts))
+        return RowScores(rho, norm, peaks, counts)
+
     def _score_dense(
         self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None
     ) -> RowScores:
-        width, (sets, q, _) = self.source.shape[1], targets.shape
+        (sets, q, _), coarse = targets.shape, self.coarse(factor, targets) if delta == 1 else None
+        operands = Operands((factor, targets), sets * q, square=factor is not None)
+        blocks = self.each_task(
+            "Scoring", lambda task: task.score(factor, targets, delta, coarse), operands
+        )
+        return self._joined(blocks, sets)
+
+    def _joined(self, blocks: Iterable[tuple[slice, RowScores]], sets: int) -> RowScores:
+        width = self.source.shape[1]
         rho, norm = np.empty(width, self.dtype), np.empty(width, self.dtype)
         peaks, counts = np.zeros(sets), np.zeros(len(Counts._fields), np.int64)
-
-        def score_block(task: Task) -> tuple[np.ndarray, Counts]:
-            scores = task.score(factor, targets, delta)
-            rho[task.columns], norm[task.columns] = scores.rho, scores.norm
-            return scores.peaks, scores.counts
-
-        operands = Operands((factor, targets), sets * q)
-        for _, (block_peaks, block_counts) in self.each_task("Scoring", score_block, operands):
-            peaks, counts = np.maximum(peaks, block_peaks), counts + block_counts
+        for columns, scores in blocks:
+            rho[columns], norm[columns] = scores.rho, scores.norm
+            peaks, counts = np.maximum(peaks, scores.peaks), counts + scores.counts
         return RowScores(rho, norm, peaks, Counts(*counts))
 
     def _where_it_can_run(self) -> Self:

@@ -13,6 +13,7 @@ from pcs_jax.engine import precision
 from pcs_jax.engine.hardware import Hardware, has_float64
 from pcs_jax.engine.plan import Plan, make_plan, size_class
 from pcs_jax.io.source import Source
+from pcs_jax.native.filter import Coarse
 from pcs_jax.native.host import HostPasses
 from pcs_jax.records import Block, Conversion, Incomplete, RowScores, Strongest
 from pcs_jax.threads import in_order
@@ -29,6 +30,7 @@ class Operands(NamedTuple):
     shared: tuple[Any, ...] = ()  # small matrices that every block meets, and so are sent once
     responses: int = 0  # how many each column meets, which sizes the blocks
     gamma: np.ndarray | None = None  # a weight for each column
+    square: bool = True  # an n x n matrix is summed or applied
 
 
 class BrokenBlock(Exception):
@@ -56,13 +58,34 @@ class Task:
     def gram(self) -> np.ndarray:
         return self._run("gram").lower
 
-    def score(self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None) -> RowScores:
-        rho, norm, peaks, counts = self._run("score", factor, targets, delta=delta)
+    def score(
+        self,
+        factor: np.ndarray | None,
+        targets: np.ndarray,
+        delta: int | None,
+        coarse: Coarse | None = None,
+    ) -> RowScores:
+        """Only the native kernels take `coarse`."""
+        static = {"delta": delta} | ({"coarse": coarse} if coarse else {})
+        rho, norm, peaks, counts = self._run("score", factor, targets, **static)
         return RowScores(rho[: self.width], norm[: self.width], peaks, counts)
 
     def score_incomplete(self, responses: Incomplete, leaders: int) -> Strongest:
         h, least, counts = self._run("score_incomplete", responses, leaders=leaders)
         return Strongest(h[..., : self.width], least[: self.width], counts)
+
+    def correlations(self, responses: Incomplete) -> np.ndarray:
+        """(q, width): |h| of each of some responses that have their own units."""
+        q = len(responses.targets)
+        if not isinstance(self.passes, HostPasses):
+            responses = _padded(responses)  # each shape compiles
+        each_alone = np.arange(len(responses.targets))[:, None]
+        h, least, _ = self.score_incomplete(responses._replace(parts=each_alone), leaders=1)
+        again = np.flatnonzero(precision.are_remainders_coarse(least, self.passes.conversion.dtype))
+        if len(again):
+            h = np.array(h)
+            h[:, 0, again] = self.part(again)._widened().correlations(responses)
+        return h[:q, 0]
 
     def project(self, matrix: np.ndarray) -> np.ndarray:
         rows = len(matrix)
@@ -71,11 +94,10 @@ class Task:
         values = self._run("project", matrix).values[:rows, : self.width]
         return values.astype(self.passes.conversion.dtype, copy=False)
 
-    def _run(self, method: str, *operands: Any, **static: int | None) -> Any:
+    def _run(self, method: str, *operands: Any, **static: Any) -> Any:
         passes, conversion = self.passes, self.passes.conversion
         covariates, *held = (
-            self.held[id(operand)] if id(operand) in self.held else _held(passes, operand)
-            for operand in (self.block.covariates, *operands)
+            _held(passes, operand, self.held) for operand in (self.block.covariates, *operands)
         )
         found = getattr(passes, method)(self.block._replace(covariates=covariates), *held, **static)
         if precision.is_block_coarse(found.counts, conversion.dtype):
@@ -92,10 +114,24 @@ class Task:
         return replace(self, passes=passes, block=self.block._replace(x=x), held={})
 
 
-def _held(passes: "HostPasses | DevicePasses", operand: Any) -> Any:
+def _held(passes: "HostPasses | DevicePasses", operand: Any, already: dict[int, Any]) -> Any:
+    if id(operand) in already:
+        return already[id(operand)]
     if isinstance(operand, Incomplete):
-        return Incomplete(*(_held(passes, field) for field in operand))
+        return Incomplete(*(_held(passes, field, already) for field in operand))
     return None if operand is None else passes.hold(operand)
+
+
+def _padded(responses: Incomplete) -> Incomplete:
+    """With more patterns like the last, and more rows of zeros."""
+
+    def pad(array: np.ndarray, mode: Any = "constant") -> np.ndarray:
+        more = size_class(len(array)) - len(array)
+        return np.pad(array, [(0, more)] + [(0, 0)] * (array.ndim - 1), mode)
+
+    zeros = "removed", "removed_from", "targets", "pattern_of"
+    padded = {name: pad(getattr(responses, name)) for name in zeros}
+    return responses._replace(seen=pad(responses.seen, "edge"), **padded)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,13 +143,17 @@ class Dispatcher:
 
     def each_task(self, call: Callable[[Task], T], operands: Operands) -> Iterator[tuple[slice, T]]:
         """`call` for each block, on the worker threads, with its results in a fixed order."""
-        plan = make_plan(self.hardware, self.source, operands.responses, self.conversion.dtype)
+        plan = make_plan(
+            self.hardware, self.source, operands.responses, self.conversion.dtype, operands.square
+        )
         passes = HostPasses(self.hardware.kernels, self.conversion)
         return stream(self.source, plan, self._worker(passes, call, operands))
 
     def each_stored(self, work: Callable[[Any, slice], T]) -> Iterator[tuple[slice, T]]:
         """`work` on each block where it lies. One on a device may be padded."""
-        return stream(self.source, make_plan(self.hardware, self.source, 0, np.float64), work)
+        return stream(
+            self.source, make_plan(self.hardware, self.source, 0, np.float64, square=False), work
+        )
 
     def fetch(self, values: EitherArray, width: int) -> np.ndarray:
         """Bring to the host what `work` has, or has made, less any padding beyond `width`."""
@@ -123,7 +163,8 @@ class Dispatcher:
         self, passes: "HostPasses | DevicePasses", call: Callable[[Task], T], operands: Operands
     ) -> Callable[[EitherArray, slice], T]:
         held = {
-            id(operand): _held(passes, operand) for operand in (self.covariates, *operands.shared)
+            id(operand): _held(passes, operand, {})
+            for operand in (self.covariates, *operands.shared)
         }
 
         def work(x: EitherArray, columns: slice) -> T:

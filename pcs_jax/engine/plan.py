@@ -28,6 +28,7 @@ _CPU_BLOCK_VALUES = 3 << 20  # large enough that the cost of a call does not cou
 _LEAST_ASPECT = 4  # columns for each row, or a block would spend its time on its n x n sum
 _MOST_PRODUCTS = 2e10  # in a CPU's block, so that it ends soon enough for Ctrl-C to feel prompt
 _LEAST_PRODUCTS = 5e7  # in a native block, so that it is worth handing to a thread
+_READING_ROWS = 100  # whose products stand for the cost of a column that meets no n x n matrix
 _NATIVE_BLOCKS = 32  # wanted in a pass, so that many cores have work
 _GRAM_BYTES = 2 << 30  # for the threads' own n x n sums
 _SCREEN_BYTES = 32  # for each value of X, that a whole screen may hold
@@ -69,9 +70,12 @@ class ColumnBytes(NamedTuple):
         return self.in_block + self.working
 
 
-def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) -> Plan:
-    """Sizes for a pass that multiplies each column by `responses` more rows than G has."""
+def make_plan(
+    hardware: Hardware, source: Source, responses: int, dtype: DType, square: bool = True
+) -> Plan:
+    """Sizes for a pass that multiplies each column by `responses` rows, and any `square` matrix."""
     (n, p), itemsize = source.shape, np.dtype(dtype).itemsize
+    side = n if square else min(n, _READING_ROWS)
     tiling, on_cpu = hardware.tuning.tiling(hardware.platform), hardware.platform == "cpu"
     working = tiling.column_bytes(n, responses, dtype)
     cost = ColumnBytes(
@@ -82,7 +86,7 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) 
 
     # The widest tile and block that suit the processor,
     if on_cpu:
-        widest = _widest_on_cpu(n, responses)
+        widest = _widest_on_cpu(n, side, responses)
     else:  # where a block is one tile
         room = (hardware.device_memory or _UNKNOWN_GPU_BYTES) // _GPU_MEMORY_PARTS
         tiling = tiling.within(min(room // working, min(_GPU_BLOCK_BYTES, room) // cost.staged))
@@ -99,7 +103,7 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) 
     widest = tiles_in_block * tile
 
     if hardware.native:
-        width = block = _native_block(n, p, responses, widest, tile)
+        width = block = _native_block(n, p, side, responses, widest, tile)
     else:
         block = max(_level_block(p, widest, len(hardware.devices)), min(_SMALLEST_CLASS, widest))
         width = min(size_class(block) if on_cpu else fine_class(block), widest)
@@ -107,7 +111,7 @@ def make_plan(hardware: Hardware, source: Source, responses: int, dtype: DType) 
     slab = max(block, min(source.grain, allowance // max(cost.read, 1)))
 
     affordable = budget // (tile * cost.working + width * cost.staged + slab * cost.read)
-    with_room_for_sums = max(2, _GRAM_BYTES // (2 * n * n * itemsize))
+    with_room_for_sums = max(2, _GRAM_BYTES // (2 * side * side * itemsize))
     workers = max(1, min(hardware.workers // concurrent_calls(), affordable, with_room_for_sums))
     # A core works fastest on what it has just read itself. But a chunk is decoded whole, once.
     reads_ahead = not source.is_view and (source.is_chunked or not hardware.native)
@@ -162,14 +166,14 @@ def fine_class(columns: int) -> int:
     return math.ceil(columns / step) * step
 
 
-def _widest_on_cpu(n: int, responses: int) -> int:
-    wanted = max(_CPU_BLOCK_VALUES // n, _LEAST_ASPECT * n)
-    return int(min(wanted, _MOST_PRODUCTS // (n * (n + responses))))
+def _widest_on_cpu(n: int, side: int, responses: int) -> int:
+    wanted = max(_CPU_BLOCK_VALUES // n, _LEAST_ASPECT * side)
+    return int(min(wanted, _MOST_PRODUCTS // (n * (side + responses))))
 
 
-def _native_block(n: int, p: int, responses: int, widest: int, tile: int) -> int:
-    worth_a_thread = int(_LEAST_PRODUCTS // (n * (n + responses)))
-    widest = min(widest, max(p // _NATIVE_BLOCKS, worth_a_thread, _LEAST_ASPECT * n))
+def _native_block(n: int, p: int, side: int, responses: int, widest: int, tile: int) -> int:
+    worth_a_thread = int(_LEAST_PRODUCTS // (n * (side + responses)))
+    widest = min(widest, max(p // _NATIVE_BLOCKS, worth_a_thread, _LEAST_ASPECT * side))
     # An even number of blocks keeps two threads level, and matters less to more.
     block = p if p <= widest else _level_block(p, widest, takers=2)
     return math.ceil(max(block, 1) / tile) * tile

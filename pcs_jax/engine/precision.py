@@ -12,7 +12,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pcs_jax.algebra import FLOAT32_CONDITION, FLOAT32_RESIDUAL, DType, Solver, shrunk_gram, solve
+from pcs_jax.algebra import (
+    FLOAT32_CONDITION,
+    FLOAT32_RESIDUAL,
+    DType,
+    Solver,
+    solve_in_samples,
+    without_known,
+)
 from pcs_jax.engine import hosts
 from pcs_jax.errors import InputError
 from pcs_jax.records import Counts
@@ -44,21 +51,16 @@ def for_covariates(engine: Engine, read_sample: Callable[[], np.ndarray]) -> Eng
 
 
 def for_gram(
-    engine: Engine, basis: np.ndarray, shrinkage: float
+    engine: Engine, known: np.ndarray, shrinkage: float
 ) -> tuple[Engine, np.ndarray, Solver]:
     """The first pass, in a type that suits the condition of G_s: the engine, G and its solver."""
-    if engine.dtype == np.float32 and _looks_ill_conditioned(engine, basis, shrinkage):
+    if engine.dtype == np.float32 and _looks_ill_conditioned(engine, known, shrinkage):
         engine = engine.widened()
     gram = engine.gram()
-    solver = solve(shrunk_gram(gram, basis, shrinkage), basis)
+    solver = solve_in_samples(gram, known, shrinkage)
     if engine.dtype == np.float64 or solver.condition < FLOAT32_CONDITION:
         return engine, gram, solver
-    return for_gram(engine.widened(), basis, shrinkage)
-
-
-def for_remainders(engine: Engine) -> Engine:
-    """For directions of which little may be left on a response's own samples."""
-    return engine.widened()
+    return for_gram(engine.widened(), known, shrinkage)
 
 
 def are_remainders_coarse(least: np.ndarray, dtype: DType) -> np.ndarray:
@@ -69,9 +71,10 @@ def is_block_coarse(counts: Counts, dtype: DType) -> bool:
     return dtype == np.float32 and bool(counts.broken or counts.fragile)
 
 
-def _looks_ill_conditioned(engine: Engine, basis: np.ndarray, shrinkage: float) -> bool:
+def _looks_ill_conditioned(engine: Engine, known: np.ndarray, shrinkage: float) -> bool:
     """Judge from a sample of the columns, so that a float32 pass is seldom wasted."""
-    size = _SAMPLE_ASPECT * len(basis)
+    m = len(known) - known.shape[1]
+    size = _SAMPLE_ASPECT * m
     columns = hosts.concatenate(engine.offset + engine.source.spread(size, _SAMPLE_FRACTION))
     if len(columns) < size:
         return False
@@ -79,8 +82,9 @@ def _looks_ill_conditioned(engine: Engine, basis: np.ndarray, shrinkage: float) 
         gram = engine.subset(columns).gram()
     except InputError:
         return False  # the whole pass will name the first bad value, and not just one of them
-    values = np.linalg.eigvalsh(shrunk_gram(gram, basis, shrinkage=0))
+    values = np.linalg.eigvalsh(without_known(gram, known))[-m:]
+    values /= values.mean() or 1
     # Sampling alone lowers the smallest eigenvalue by up to this factor (Marchenko and Pastur).
-    spread = (1 - math.sqrt(len(basis) / len(columns))) ** 2
+    spread = (1 - math.sqrt(m / len(columns))) ** 2
     low, high = (1 - shrinkage) * np.array([values[0] / spread, values[-1]]) + shrinkage
     return bool(high > FLOAT32_CONDITION * low)

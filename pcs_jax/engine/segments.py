@@ -1,8 +1,8 @@
 """Passes over windows of the columns, which may overlap, that still read each block once."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from pcs_jax.engine import hosts
 from pcs_jax.engine.core import Engine
 from pcs_jax.engine.dispatch import Operands, Task
 from pcs_jax.engine.hosts import Columns
+from pcs_jax.records import Incomplete
 
 _ROWS_AT_A_TIME = 1024  # of a matrix that meets a piece
 _NARROW = 64  # columns in a piece
@@ -21,7 +22,7 @@ class Piece(NamedTuple):
 
     windows: list[np.ndarray]  # rising, in batches that are small enough to multiply at once
     columns: np.ndarray  # rising
-    project: Callable[[np.ndarray], np.ndarray]  # from a matrix to its product with their z
+    task: Task  # over them
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,63 +50,112 @@ class Segments:
         of_column = np.searchsorted(ends, places, "right") - 1
         return cls(engine, columns, of_column, *np.searchsorted(ends, [starts, stops]))
 
-    def map_pieces(self, use: Callable[[Piece], list[Columns]], empty: Columns) -> Columns:
-        """The table that `use` makes, in parts, of each piece, on the worker threads."""
+    def map_pieces(
+        self,
+        use: Callable[[Piece], list[Columns]],
+        empty: Columns,
+        square: np.ndarray | None = None,
+    ) -> Columns:
+        """The table that `use` makes, in parts, of each piece, on the worker threads.
+
+        `square` is any n x n matrix that every piece meets.
+        """
 
         def divide(task: Task) -> list[Columns]:
             parts, columns = [], self.columns[self.engine.offset :][task.columns]
             for windows, at in self._divided(task):
                 batches = np.split(windows, range(_ROWS_AT_A_TIME, len(windows), _ROWS_AT_A_TIME))
-                parts += use(Piece(batches, columns[at], task.part(at).project))
+                parts += use(Piece(batches, columns[at], task.part(at)))
             return parts
 
-        operands = Operands(responses=min(len(self.first), _ROWS_AT_A_TIME))
+        operands = Operands(
+            (square,), min(self._deepest, _ROWS_AT_A_TIME), square=square is not None
+        )
         blocks = self.engine.each_task("Scoring", divide, operands)
         return hosts.collect((part for _, parts in blocks for part in parts), empty)
 
     def peaks(self, label: str, factor: np.ndarray | None, targets: np.ndarray) -> np.ndarray:
         """(windows, rows): the largest |h| in each window against each row of `targets`."""
-        peaks = np.zeros((len(self.first), len(targets)), np.float32)
-        batches = np.array_split(range(len(targets)), math.ceil(len(targets) / _ROWS_AT_A_TIME))
-        with hosts.together():
-            for batch in batches:
-                some = slice(batch[0], batch[-1] + 1)
-                for windows, piece_peaks in self._each_peaks(label, factor, targets[some]):
-                    peaks[windows, some] = np.fmax(peaks[windows, some], piece_peaks)
-        return hosts.stack(peaks).max(0)
-
-    def _each_peaks(
-        self, label: str, factor: np.ndarray | None, targets: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         sets, first_set = targets[:, None], targets[:1, None]
+        coarse = self.engine.coarse(factor, sets)
 
-        def peaks(task: Task) -> list[tuple[np.ndarray, np.ndarray]]:
-            pieces = self._divided(task)
+        def of_pieces(task: Task, pieces: list[np.ndarray]) -> np.ndarray:
             if task.width >= _NARROW * len(pieces):
-                return [
-                    (covering, task.part(at).score(factor, sets, 1).peaks)
-                    for covering, at in pieces
-                ]
+                return np.array(
+                    [task.part(at).score(factor, sets, 1, coarse).peaks for at in pieces]
+                )
             # The kernels would pad each piece to many times its width.
             norm = task.score(factor, first_set, 1).norm
-            windows, columns = zip(*pieces, strict=True)
-            order, ends = np.concatenate(columns), np.cumsum(list(map(len, columns)))
-            h = np.abs(task.project(targets).T[order], order="C")
-            h /= np.where(norm > 0, norm, np.inf)[order, None]
-            return [
-                (covering, part.max(0))
-                for covering, part in zip(windows, np.split(h, ends[:-1]), strict=True)
-            ]
+            h = np.abs(task.project(targets))
+            h /= np.where(norm > 0, norm, np.inf)
+            return _largest_in(h, pieces)
 
-        operands = Operands((factor, sets, first_set, targets), len(targets))
-        for _, results in self.engine.each_task(label, peaks, operands):
-            yield from results
+        shared = factor, sets, first_set, targets
+        return self._by_window(
+            label, of_pieces, Operands(shared, len(sets), square=factor is not None)
+        )
 
-    def _divided(self, task: Task) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each segment of a block, its windows and its columns there."""
+    def incomplete_peaks(self, label: str, responses: Incomplete) -> np.ndarray:
+        """The same against responses that have their own units."""
+        shared, rows = (responses.matrix, responses.targets), len(responses.targets)
+        return self._by_window(
+            label,
+            lambda task, pieces: _largest_in(task.correlations(responses), pieces),
+            Operands(shared, rows, square=responses.matrix is not None),
+        )
+
+    def _by_window(
+        self,
+        label: str,
+        of_pieces: Callable[[Task, list[np.ndarray]], np.ndarray],
+        operands: Operands,
+    ) -> np.ndarray:
+        def of_block(task: Task) -> tuple[np.ndarray, np.ndarray]:
+            segments, pieces = self._pieces(task)
+            return segments, of_pieces(task, pieces)
+
+        peaks = np.zeros((self.last.max(), operands.responses), np.float32)
+        with hosts.together():
+            for _, (segments, found) in self.engine.each_task(label, of_block, operands):
+                peaks[segments] = np.fmax(peaks[segments], found)
+        return hosts.stack(_largest_between(peaks, self.first, self.last)).max(0)
+
+    def _pieces(self, task: Task) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The segments of a block, and the columns that each has there."""
         segments = self.of_column[self.engine.offset :][task.columns]
         order = np.argsort(segments, kind="stable")
-        return [
-            (np.flatnonzero((self.first <= segments[at[0]]) & (segments[at[0]] < self.last)), at)
-            for at in np.split(order, 1 + np.flatnonzero(np.diff(segments[order])))
-        ]
+        starts = np.flatnonzero(np.diff(segments[order], prepend=-1))
+        return segments[order[starts]], np.split(order, starts[1:])
+
+    def _divided(self, task: Task) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each segment of a block, its windows and its columns there."""
+        segments, pieces = self._pieces(task)
+        near = np.flatnonzero((self.first <= segments[-1]) & (segments[0] < self.last))
+        first, last = self.first[near], self.last[near]
+        for segment, at in zip(segments, pieces, strict=True):
+            yield near[(first <= segment) & (segment < last)], at
+
+    @cached_property
+    def _deepest(self) -> int:
+        """The most windows that hold one segment."""
+        opened, closed = (
+            np.bincount(ends, minlength=self.last.max() + 1) for ends in (self.first, self.last)
+        )
+        return int(np.cumsum(opened - closed).max())
+
+
+def _largest_in(h: np.ndarray, pieces: list[np.ndarray]) -> np.ndarray:
+    """(pieces, rows), from (rows, columns)."""
+    starts = np.cumsum([0, *map(len, pieces[:-1])])
+    return np.maximum.reduceat(h.T[np.concatenate(pieces)], starts)
+
+
+def _largest_between(rows: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Over each run of the `rows`, which it overwrites. Two runs of a power of 2 cover any run."""
+    found, span = np.zeros((len(first), rows.shape[1]), rows.dtype), 1
+    while (last - first >= span).any():
+        now = np.flatnonzero((last - first) // span == 1)
+        found[now] = np.maximum(rows[first[now]], rows[last[now] - span])
+        rows = np.maximum(rows[:-span], rows[span:], out=rows[:-span])
+        span *= 2
+    return found

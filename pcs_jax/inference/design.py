@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from pcs_jax.errors import FEWEST_DIMENSIONS, InputError, check_delta, check_sample_count
+from pcs_jax.errors import FEWEST_DIMENSIONS, InputError, check_delta
 from pcs_jax.io.study.load import Study
 from pcs_jax.io.study.values import encoded
 from pcs_jax.io.table import or_numbers
@@ -77,7 +77,6 @@ class Design:
 
 def make_design(study: Study, outcome: Outcome, transform: str | None) -> Design:
     n = study.n
-    check_sample_count(n)
     covariates = encoded(study.covariates).values
     if covariates.size:
         covariates = span(centre(covariates).columns)

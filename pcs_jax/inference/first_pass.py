@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_jax.algebra import mirrored
+from pcs_jax.algebra import mirrored, solve_in_samples
 from pcs_jax.engine import precision
 from pcs_jax.engine.core import Engine
 from pcs_jax.engine.hardware import Hardware, place
-from pcs_jax.errors import InputError, bad_value
+from pcs_jax.errors import InputError, bad_value, check_sample_count
 from pcs_jax.inference.design import Design, check_pooling, complete_cases, joint_rank, make_design
 from pcs_jax.inference.emptied import find_emptied
 from pcs_jax.inference.hypotheses import Hypotheses, make_hypotheses
 from pcs_jax.inference.inverse import Inverse
 from pcs_jax.inference.subsample import Subsample
-from pcs_jax.io.study.load import Study, load_study
+from pcs_jax.io.study.load import Study, check_size_from_headers, load_study
 from pcs_jax.io.study.relatedness import is_estimate
 from pcs_jax.notes import Notes
 from pcs_jax.outcomes import outcome_of
@@ -78,6 +78,7 @@ def fitted(settings: Settings, notes: Notes) -> Iterator[Fitted]:
 
 def load(settings: Settings, notes: Notes) -> tuple[Study, Hardware]:
     """The study with X left where it lies, and the hardware that will screen it."""
+    check_size_from_headers(settings)
     axis = 0 if settings.samples_in == "columns" else 1
     x, hardware = place(settings.X, axis, settings.device, settings.budget)
     if x is not settings.X:
@@ -100,6 +101,7 @@ def first_pass(
 
 def _fit(study: Study, hardware: Hardware, settings: Settings, notes: Notes) -> Fitted:
     outcome, shrinkage, kinship = outcome_of(study), settings.shrinkage, study.related.kinship
+    check_sample_count(study.n, settings.needs_square)
     outcome.check(study, settings)
     design = make_design(study, outcome, settings.transform)
     if settings.is_joint and np.isnan(design.y).any():
@@ -110,23 +112,19 @@ def _fit(study: Study, hardware: Hardware, settings: Settings, notes: Notes) -> 
     engine = _make_engine(study, design, hardware, settings, holds_columns=holds_columns)
     subsample = Subsample(engine, design.plain)
     engine = precision.for_covariates(engine, lambda: subsample.z)
-    gram, inverse = None, Inverse(design.plain)
-    if holds_columns:
-        inverse = Inverse.of_columns(design.plain, unit_columns(engine, design), shrinkage)
-    elif shrinkage < 1:
-        engine, gram, solver = precision.for_gram(engine, design.plain.matrix, shrinkage)
-        inverse = Inverse(design.plain, design.plain.axes, solver)
-    elif is_estimate(kinship) or _looks_emptied(subsample, design):
+    gram, solver = None, None
+    if shrinkage < 1 and not holds_columns:
+        engine, gram, solver = precision.for_gram(engine, design.plain.known, shrinkage)
+    elif shrinkage == 1 and (is_estimate(kinship) or _looks_emptied(subsample, design)):
         gram = engine.gram()
 
     if gram is not None and (emptied := _emptied(gram, design, shrinkage)).size:
         design = design.without(emptied)
         engine = replace(engine, covariates=design.adjustments)
-        inverse = (
-            Inverse.of_gram(design.plain, gram, shrinkage)
-            if shrinkage < 1
-            else Inverse(design.plain)
-        )
+        solver = solver and solve_in_samples(gram, design.plain.known, shrinkage)
+    inverse = Inverse(design.plain, None, solver, is_coarse=engine.dtype == np.float32)
+    if holds_columns:
+        inverse = Inverse.of_columns(design.plain, unit_columns(engine, design), shrinkage)
     if isinstance(kinship, str):
         assert gram is not None
         if not gram.any():
@@ -194,9 +192,7 @@ def _make_engine(
 
 def _emptied(lower: np.ndarray, design: Design, shrinkage: float) -> np.ndarray:
     """(n, k) directions, from the lower triangle of G."""
-    axes = design.plain.axes
-    gram = axes @ mirrored(lower) @ axes.T
-    return axes.T @ find_emptied(gram, gram.trace(), shrinkage, design.groups)
+    return find_emptied(lower, design.plain.known, shrinkage, design.groups)
 
 
 def _looks_emptied(subsample: Subsample, design: Design) -> bool:

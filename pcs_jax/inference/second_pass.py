@@ -15,8 +15,8 @@ from pcs_jax.stats.basis import span
 from pcs_jax.stats.law import kth_largest_equivalent
 from pcs_jax.stats.responses import Responses, pack
 
-# Permuted ones included, which is what bounds their memory.
-_RESPONSES_IN_A_PASS, _INCOMPLETE_IN_A_PASS = 1024, 256
+_RESPONSES_IN_A_PASS, _VALUES_IN_A_PASS = 1024, 1 << 24
+_INCOMPLETE_COST = 4  # complete responses take as much room as one that is not
 _ROUNDING = 1e-5  # of the mean D: all that is left of a variable with no part in a stratum
 
 
@@ -50,10 +50,16 @@ def has_a_part(norm: np.ndarray) -> np.ndarray:
     return norm > _ROUNDING * norm.mean()
 
 
+def responses_in_a_pass(units: int) -> int:
+    """Permuted ones included, which is what bounds their memory."""
+    return min(_RESPONSES_IN_A_PASS, _VALUES_IN_A_PASS // units)
+
+
 def _batches(responses: Responses, settings: Settings) -> Iterator[list[Responses]]:
     """The responses and then their permutations, as many at a time as a pass can take."""
     total = 1 + settings.permutations
-    most = _RESPONSES_IN_A_PASS if responses.is_missing is None else _INCOMPLETE_IN_A_PASS
+    most = responses_in_a_pass(responses.basis.units)
+    most //= 1 if responses.is_missing is None else _INCOMPLETE_COST
     passes = math.ceil(total / max(1, most // len(responses.columns)))
     every = itertools.chain([responses], responses.permuted(settings.seed, settings.permutations))
     while batch := list(itertools.islice(every, math.ceil(total / passes))):

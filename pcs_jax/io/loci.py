@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
@@ -30,18 +31,30 @@ def counted_from_one(loci: pd.DataFrame) -> np.ndarray:
     return np.where((positions > 0) & (positions < np.inf), positions, np.nan)
 
 
-def on_chromosome(chromosomes: pd.Series, wanted: object) -> np.ndarray:
-    """Which are the `wanted` one, with or without `chr`.
+class Chromosomes:
+    """Some names, in which others are looked up, with or without `chr`."""
 
-    PLINK's numbers for the human sex chromosomes count only where nothing has the name itself,
-    since in other species those are autosomes.
-    """
+    def __init__(self, names: Iterable[object]) -> None:
+        self._places: dict[str, list[int]] = {}
+        for place, name in enumerate(names):
+            self._places.setdefault(chromosome_key(name), []).append(place)
+
+    def find(self, wanted: object) -> list[int]:
+        """The rising places of those that are the `wanted` one.
+
+        PLINK's numbers for the human sex chromosomes count only where nothing has the name itself,
+        since in other species those are autosomes.
+        """
+        if (key := chromosome_key(wanted)) in self._places:
+            return self._places[key]
+        aliases = next((aliases for aliases in _ALIASES if key in aliases), ())
+        return sorted(place for alias in aliases for place in self._places.get(alias, ()))
+
+
+def on_chromosome(chromosomes: pd.Series, wanted: object) -> np.ndarray:
     codes, names = pd.factorize(chromosomes)
-    keys, key = np.array([*map(chromosome_key, names), ""]), chromosome_key(wanted)
-    is_alike = keys == key
-    if not is_alike.any():
-        is_alike = np.isin(keys, next((aliases for aliases in _ALIASES if key in aliases), ()))
-    return is_alike[codes]
+    codes[codes < 0] = len(names)  # an unknown one has no name
+    return np.isin(codes, Chromosomes([*names, ""]).find(wanted))
 
 
 def chromosome_key(name: object) -> str:

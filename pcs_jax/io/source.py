@@ -62,6 +62,12 @@ class Source:
         return getattr(self.store, "is_resident", False)
 
     @property
+    def packed(self) -> "Source | None":
+        """The bytes of each column, if it is a line of PLINK's 2-bit calls. They hold every row."""
+        lines = getattr(self.store, "packed", None) if self.transposed else None
+        return None if lines is None else Source(lines, transposed=True, columns=self.columns)
+
+    @property
     def is_view(self) -> bool:
         """Whether reading copies nothing."""
         return self.in_memory and self.rows is None and self.columns is None

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from pcs_jax.errors import InputError, check_delta
+from pcs_jax.errors import InputError, check_delta, check_sample_count
 from pcs_jax.kernels import method, operands
 from pcs_jax.kernels.backend import Backend, computed
 from pcs_jax.kernels.sharding import over_shards
@@ -23,6 +23,7 @@ def u_scores(x: Any, *, weights: Any = None, covariates: Any = None) -> Float[Ar
     `weights` and `covariates` are as in `scores`. They confine the vectors to a subspace.
     """
     x = operands.matrix("x", x, weights)
+    check_sample_count(len(x), "u_scores")
     design = operands.design(len(x), weights, covariates)
     return computed(_u_scores, _backend(x), (x, *design))
 
@@ -68,8 +69,10 @@ def _study(x: Any, y: Any, shrinkage: ArrayLike, weights: Any, covariates: Any) 
     if rows and rows != (n,):
         hint = " Pass x.T: samples go in rows." if x.shape[1:] == rows else ""
         raise InputError(f"x has {n} samples and y has {rows[0]}.{hint}")
-    design = operands.design(n, weights, covariates)
-    return Study(x, operands.responses(y, n, weights), operands.shrinkage(shrinkage), *design)
+    design, held = operands.design(n, weights, covariates), operands.shrinkage(shrinkage)
+    if held is not None:
+        check_sample_count(n, "a shrinkage that is below 1 or traced")
+    return Study(x, operands.responses(y, n, weights), held, *design)
 
 
 def _backend(x: Array) -> Backend:

@@ -11,7 +11,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from pcs_jax.algebra import DType, Solver, conditioned, dot, pseudo_inverse, solve_any
+from pcs_jax.algebra import DType, Solver, conditioned, dot, pseudo_inverse
 
 Square = Float[Array, "m m"]
 
@@ -65,7 +65,12 @@ def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
 def solve(gram: Square, basis: Float[Array, "m n"], summed_in: DType) -> Solver:
     """By one Cholesky factorisation, unless G_s is singular or nearly so."""
     solver, is_regular = conditioned(gram, cho_solve(cho_factor(gram), basis), summed_in)
-    return jax.lax.cond(is_regular, lambda: solver, lambda: solve_any(gram, basis, summed_in))
+
+    def by_eigenvalues() -> Solver:
+        inverse, _, condition = pseudo_inverse(gram, summed_in)
+        return Solver(dot(inverse, basis), condition)
+
+    return jax.lax.cond(is_regular, lambda: solver, by_eigenvalues)
 
 
 @jax.custom_jvp

@@ -19,7 +19,7 @@ def matrix(name: str, x: Any, weights: Any = None) -> Array:
         raise InputError(
             f"{name} must be a real matrix of samples by variables, not {x.dtype} {x.shape}."
         )
-    check_sample_count(len(x))
+    check_sample_count(len(x), needs_square=None)
     return x if isinstance(x, Array) else jax.device_put(_safe_to_narrow(x, weights))
 
 
@@ -49,7 +49,7 @@ def layers(x: Any, n: int, weights: Any) -> list[Array]:
 
 def design(n: int, weights: Any, covariates: Any) -> tuple[Array | None, Array | None]:
     check_can_run("JAX")
-    check_sample_count(n)
+    check_sample_count(n, needs_square=None)
     if weights is not None:
         weights = nonnegative("weights", weights, n, "sample")
     held = weights

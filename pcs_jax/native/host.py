@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcs_jax.native import interface
+from pcs_jax.native.filter import Coarse
 from pcs_jax.native.library import load
 from pcs_jax.records import (
     Block,
@@ -44,8 +45,14 @@ class HostPasses:
         return Gram(lower, self._run("pcs_gram", block, job))
 
     def score(
-        self, block: Block, factor: np.ndarray | None, targets: np.ndarray, delta: int | None
+        self,
+        block: Block,
+        factor: np.ndarray | None,
+        targets: np.ndarray,
+        delta: int | None,
+        coarse: Coarse | None = None,
     ) -> RowScores:
+        """With `coarse`, made from this factor and these targets, float32 skips most products."""
         factor = None if factor is None else self.hold(factor)
         targets = self.hold(targets)
         sets, q, _ = targets.shape
@@ -62,6 +69,7 @@ class HostPasses:
             kept_sets=1,
             norm=interface.address(norm),
             peaks=interface.address(peaks),
+            coarse=coarse.address if coarse and self.conversion.dtype == np.float32 else None,
         )
         return RowScores(rho, norm, peaks, self._run("pcs_score", block, job))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcs_jax.records import Conversion, rounding
 
-VERSION = 5
+VERSION = 6
 # What the kernels read in place, in the order of `enum Type`.
 TYPES = tuple(np.dtype(name) for name in ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "i8"))
 
@@ -49,6 +49,21 @@ class ScoreJob(Structure):
         ("rho_stride", c_int64),
         ("norm", c_void_p),
         ("peaks", c_void_p),
+        ("coarse", c_void_p),
+    )
+
+
+class CallsJob(Structure):
+    _fields_ = (
+        ("lines", c_void_p),
+        ("p", c_int64),
+        ("line_bytes", c_int64),
+        ("runs", c_int64),
+        ("wanted", c_void_p),
+        ("matrix", c_void_p),
+        ("rows", c_int64),
+        ("out", c_void_p),
+        ("tallies", c_void_p),
     )
 
 

@@ -74,6 +74,8 @@ def load(name: str) -> ctypes.CDLL:
         library.pcs_score,
         library.pcs_score_incomplete,
         library.pcs_project,
+        library.pcs_multiply_calls,
     ):
         function.restype = ctypes.c_bool
+    library.pcs_coarsen.restype = ctypes.c_void_p
     return library

@@ -7,28 +7,28 @@ its error rate.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pcs_jax.algebra import Solver
 from pcs_jax.errors import FEWEST_DIMENSIONS, InputError
 from pcs_jax.inference.diagnostics.diagnose import diagnose
 from pcs_jax.inference.diagnostics.discoveries import Findings
 from pcs_jax.inference.diagnostics.shapes import moments
 from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.inference.pairs import listed_pairs
+from pcs_jax.inference.second_pass import responses_in_a_pass
 from pcs_jax.notes import Notes, count, printable
 from pcs_jax.selection import summary
 from pcs_jax.selection.scan import Scan, each_scan, windows_of
 from pcs_jax.selection.summary import ROWS, short_name
 from pcs_jax.stats.basis import shuffled_in_groups, unit
-from pcs_jax.stats.law import NullLaw, equivalent
+from pcs_jax.stats.law import NullLaw
 from pcs_jax.stats.maximum import maximum_pvalues
 from pcs_jax.stats.rates import benjamini_hochberg
-from pcs_jax.stats.responses import Responses, find_patterns
+from pcs_jax.stats.responses import Responses, find_patterns, pack
 
 _COLUMNS = (
     *("response", "variable", "h", "effect", "se", "tested", "distance"),
@@ -132,22 +132,25 @@ def _permutation_pvalues(
     """Of the members' leads, whose `h` are in their own dimensions."""
     responses, inverse = scan.test.responses.take(family.members), scan.test.inverse
     dimensions, m = responses.dimensions, responses.basis.m
-    shuffled = _shuffled(responses, family, permutations, rng)
-    if family.has_own_units:
-        whole, m = inverse.whole(), dimensions[0]
-        solver = Solver(responses.restricted(whole, np.zeros(whole.shape[1], int)))
-        restricted = unit(responses.restricted(shuffled, np.zeros(permutations, int)))
-        factor, targets = solver.factor(), solver.targets(restricted)
-    else:
-        factor, targets = inverse.factor, inverse.targets(unit(shuffled))
-        h = np.array(
-            [equivalent(value, size, m) for value, size in zip(h, dimensions, strict=True)]
-        )
-
     windows = scan.windows.take(family.members)
     ends = np.column_stack([windows.starts, windows.stops])
     _, distinct, rows = np.unique(ends, axis=0, return_index=True, return_inverse=True)
-    null = scan.segments(windows.take(distinct)).peaks("Permuting", factor, targets)
+    segments = scan.segments(windows.take(distinct))
+
+    def peaks(shuffled: np.ndarray) -> np.ndarray:
+        if not family.has_own_units:
+            return segments.peaks("Permuting", inverse.factor, inverse.targets(unit(shuffled)))
+        like_the_first = np.zeros(shuffled.shape[1], int)
+        [part] = responses.take(like_the_first[:1]).parts
+        part = replace(part, responses=np.arange(shuffled.shape[1]), pattern=like_the_first)
+        packed = pack(inverse.to_units(), [(part, unit(part.apply(shuffled)))])
+        return segments.incomplete_peaks("Permuting", packed)
+
+    null = np.hstack(list(map(peaks, _shuffled(responses, family, permutations, rng))))
+    if family.has_own_units:
+        m = dimensions[0]
+    else:
+        h = replace(responses, alpha_fraction=1).restated(h, m)
     pvalues = np.empty(len(h))
     for start in range(0, len(null), _WINDOWS_AT_A_TIME):
         in_part = rows // _WINDOWS_AT_A_TIME == start // _WINDOWS_AT_A_TIME
@@ -158,23 +161,24 @@ def _permutation_pvalues(
 
 def _shuffled(
     responses: Responses, family: Family, permutations: int, rng: np.random.Generator
-) -> np.ndarray:
-    """(units, permutations), less what is known."""
+) -> Iterator[np.ndarray]:
+    """(units, as many permutations as a pass can take), less what is known."""
     basis, moving = responses.basis, np.arange(responses.basis.units)
     if family.has_own_units and basis.whitening is None:
         assert responses.is_missing is not None
         moving = np.flatnonzero(~responses.is_missing[:, 0])
     in_turn = np.resize(rng.permutation(len(responses.columns)), permutations)
-    values = responses.residuals.T[np.ix_(in_turn, moving)]
-    shuffled = np.zeros((basis.units, permutations))
-    if basis.groups is None:
-        shuffled[moving] = rng.permuted(values, axis=1).T
-    else:
-        _, groups = np.unique(basis.groups[moving], return_inverse=True)
-        shuffled[moving] = np.hstack(
-            [shuffled_in_groups(v[:, None], groups, rng)[1] for v in values]
-        )
-    return shuffled if family.has_own_units else basis.project(shuffled)
+    for some in np.array_split(in_turn, math.ceil(permutations / responses_in_a_pass(basis.units))):
+        values = responses.residuals.T[np.ix_(some, moving)]
+        shuffled = np.zeros((basis.units, len(some)))
+        if basis.groups is None:
+            shuffled[moving] = rng.permuted(values, axis=1).T
+        else:
+            _, groups = np.unique(basis.groups[moving], return_inverse=True)
+            shuffled[moving] = np.hstack(
+                [shuffled_in_groups(v[:, None], groups, rng)[1] for v in values]
+            )
+        yield shuffled if family.has_own_units else basis.project(shuffled)
 
 
 _ROUNDING = 1e-9

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.engine import precision
 from pcs_jax.engine.core import Engine
 from pcs_jax.engine.segments import Piece, Segments
 from pcs_jax.inference.first_pass import Fitted, Test, check_usable
 from pcs_jax.inference.second_pass import has_a_part
 from pcs_jax.io.study.windows import Windows
 from pcs_jax.records import RowScores
+from pcs_jax.stats.responses import pack
 
 _TIE = 1e-6  # scores so close are those of copies, of which the first in genome order leads
 
@@ -26,10 +26,10 @@ class Scan:
     norm: np.ndarray  # (p,): D; or 0 for a variable that is unusable, or in no window
     scores: RowScores  # of the pass that found those
 
-    def segments(self, windows: Windows, engine: Engine | None = None) -> Segments:
+    def segments(self, windows: Windows) -> Segments:
         columns = np.flatnonzero(windows.covered() & (self.norm > 0))
         places = windows.places[columns]
-        return Segments.of(engine or self.engine, columns, places, windows.starts, windows.stops)
+        return Segments.of(self.engine, columns, places, windows.starts, windows.stops)
 
     def map_scores(
         self,
@@ -38,24 +38,26 @@ class Scan:
     ) -> tuple[np.ndarray, ...]:
         """The table that `use` makes of some responses, some columns in all of their windows, and
         their |h| in each response's own dimensions. It runs on the worker threads."""
-        (responses, inverse), engine = self.test, self.engine
-        if is_complete := responses.is_missing is None:
-            matrix = np.ascontiguousarray(inverse.targets(responses.residuals), engine.dtype)
+        responses, inverse = self.test
+        if responses.is_missing is None:
+            matrix = np.ascontiguousarray(inverse.targets(responses.residuals), self.engine.dtype)
+            square = None
+
+            def correlations(piece: Piece, some: np.ndarray) -> np.ndarray:
+                h = piece.task.project(matrix[some]) / self.norm[piece.columns].astype(matrix.dtype)
+                return np.abs(h, out=h)
         else:
-            matrix, engine = inverse.whole(), precision.for_remainders(engine)
+            square = inverse.to_units()
+            packed = pack(square, [(part, responses.residuals) for part in responses.parts])
+            places = np.argsort(np.concatenate([part.responses for part in responses.parts]))
+
+            def correlations(piece: Piece, some: np.ndarray) -> np.ndarray:
+                return piece.task.correlations(packed.take(places[some]))
 
         def score(piece: Piece) -> list[tuple[np.ndarray, ...]]:
-            norm, parts = self.norm[piece.columns].astype(matrix.dtype), []
-            directions = None if is_complete else piece.project(matrix) / norm
-            for some in piece.windows:
-                if directions is None:
-                    h = piece.project(matrix[some]) / norm
-                else:
-                    h = responses.take(some).correlations(directions).T
-                parts.append(use(some, piece.columns, np.abs(h, out=h)))
-            return parts
+            return [use(some, piece.columns, correlations(piece, some)) for some in piece.windows]
 
-        return self.segments(self.windows, engine).map_pieces(score, empty)
+        return self.segments(self.windows).map_pieces(score, empty, square)
 
     def leads(self) -> np.ndarray:
         """The column of each response's strongest variable, or -1 if it has none."""

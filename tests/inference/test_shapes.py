@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import pcs_jax as pcs
-from pcs_jax.engine import sparse as sparse_pass
+from pcs_jax.engine import shortcuts
 from tests import reference
 from tests.memory import traced
 
@@ -38,9 +38,9 @@ def test_few_variables_give_the_definitions_scores(shrinkage):
     "options", [{}, {"delta": 2}, {"permutations": 20}, {"covariates": np.arange(80.0)}], ids=str
 )
 def test_a_sparse_matrix_is_scored_as_it_is(form, options, monkeypatch):
-    rng, scored, score = np.random.default_rng(2), [], sparse_pass.score
+    rng, scored, score = np.random.default_rng(2), [], shortcuts.of_sparse
     x, y = sparse.random(80, 900, 0.03, form, random_state=2), rng.standard_normal((80, 2))
-    monkeypatch.setattr(sparse_pass, "score", lambda *a: scored.append(score(*a)) or scored[-1])
+    monkeypatch.setattr(shortcuts, "of_sparse", lambda *a: scored.append(score(*a)) or scored[-1])
     got, want = (pcs.screen(own, y, shrinkage=1, **options) for own in (x, x.toarray()))
     assert scored[0] is not None
     assert_allclose(got.rho, want.rho, atol=1e-9)

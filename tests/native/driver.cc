@@ -38,7 +38,8 @@ void run(pcs::Block block, int64_t sets, int64_t delta) {
                             1,
                             p,
                             norm.data(),
-                            peaks.data()};
+                            peaks.data(),
+                            nullptr};
   const pcs::ProjectJob project{targets.data(), q, products.data()};
   pcs::Counts counts{};
   pcs_gram(&block, &gram, &counts);

@@ -186,7 +186,9 @@ class DeviceDispatcher(Dispatcher):
     def each_task(self, call: Callable[[Task], T], operands: Operands) -> Iterator[tuple[slice, T]]:
         if self.hardware.native:
             return super().each_task(call, operands)
-        plan = make_plan(self.hardware, self.source, operands.responses, self.conversion.dtype)
+        plan = make_plan(
+            self.hardware, self.source, operands.responses, self.conversion.dtype, operands.square
+        )
         passes, devices = partial(DevicePasses, self.conversion, plan.tiling), self.hardware.devices
         workers = {device: self._worker(passes(device), call, operands) for device in devices}
 

@@ -27,25 +27,38 @@ _COUNT_OF_CODE = np.array([2, NO_CALL, 1, 0], np.int8)
 
 
 @dataclass(frozen=True)
+class PackedLines:
+    """Slices of the file's lines, as they are stored."""
+
+    path: Path
+    shape: tuple[int, int]  # lines, and bytes in a line
+    dtype = np.dtype(np.uint8)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        lines = range(self.shape[0])[index[0]]
+        packed = np.empty((len(lines), self.shape[1]), np.uint8)
+        with open(self.path, "rb") as file:
+            file.seek(_HEADER_BYTES + lines.start * self.shape[1])
+            if file.readinto(packed.data) != packed.nbytes:
+                raise OSError(f"{self.path} ends early")
+        return packed[:, index[1]]
+
+
+@dataclass(frozen=True)
 class BedFile:
-    """Slices of the file's lines, as counts of each variant's first allele."""
+    """The same as counts of each variant's first allele."""
 
     path: Path
     shape: tuple[int, int]  # lines, and calls in a line
     dtype = np.dtype(np.int8)
 
     @property
-    def line_bytes(self) -> int:
-        return math.ceil(self.shape[1] / 4)
+    def packed(self) -> PackedLines:
+        return PackedLines(self.path, (self.shape[0], math.ceil(self.shape[1] / 4)))
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
-        lines, calls = (range(size)[part] for size, part in zip(self.shape, index, strict=True))
-        packed = np.empty((len(lines), self.line_bytes), np.uint8)
-        with open(self.path, "rb") as file:
-            file.seek(_HEADER_BYTES + lines.start * self.line_bytes)
-            if file.readinto(packed.data) != packed.nbytes:
-                raise OSError(f"{self.path} ends early")
-        wanted = packed[:, calls.start // 4 : math.ceil(calls.stop / 4)]
+        calls = range(self.shape[1])[index[1]]
+        wanted = self.packed[index[0], calls.start // 4 : math.ceil(calls.stop / 4)]
         first = calls.start % 4
         return _unpacked(wanted)[:, first : first + len(calls)]
 
@@ -81,7 +94,7 @@ def read_bed(path: Path) -> Table:
     with open(path, "rb") as file:
         by_variant = not file.read(_HEADER_BYTES).endswith(b"\0")
     bed = BedFile(path, (p, n) if by_variant else (n, p))
-    expected = _HEADER_BYTES + bed.shape[0] * bed.line_bytes
+    expected = _HEADER_BYTES + math.prod(bed.packed.shape)
     if path.stat().st_size != expected:
         raise InputError(
             f"{path} has {path.stat().st_size:,} bytes, but {n:,} samples and {p:,} "

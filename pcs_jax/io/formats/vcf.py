@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from zlib_ng import gzip_ng, zlib_ng
 
@@ -20,6 +21,7 @@ from pcs_jax.errors import InputError, import_extra
 from pcs_jax.io.formats.genotypes import CountRows, Samples, Variants, genotype_table
 from pcs_jax.io.formats.opening import ReadLimits
 from pcs_jax.io.formats.vcf_text import FIXED_FIELDS, BadLine, HaploidAboveOne, Parser, Sign
+from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table
 from pcs_jax.io.text.file import is_gzipped, open_bytes
 from pcs_jax.lazy import pd
@@ -38,6 +40,19 @@ def read(path: Path, notes: Notes, limits: ReadLimits) -> Table:
             f"Took the dosages beside haploid calls in {path.name} to run to 2, since some pass 1."
         )
         return _read(path, notes, limits, haploid_scale=2)
+
+
+def read_samples(path: Path) -> list[str]:
+    """From the header alone."""
+    with closing(_whole_lines(path, _LEAST_PIECE_BYTES, 1, ReadLimits())) as texts:
+        return _header(texts, path)[0]
+
+
+def without_records(path: Path, samples: list[str]) -> Table:
+    """A stand-in for the file, which pairs as it would."""
+    source = Source(np.zeros((len(samples), 1), np.int8))
+    table = genotype_table(path.name, source, Samples(path.name, samples), Variants(None))
+    return replace(table, rows=pd.Index(samples))
 
 
 def _read(path: Path, notes: Notes, limits: ReadLimits, haploid_scale: int) -> Table:

@@ -74,6 +74,8 @@ class Parser:
 
     def parse(self, text: bytes) -> Records:
         """Whole lines, each of which ends in a newline."""
+        if b"\r" in text:
+            text = text.replace(b"\r\n", b"\n")
         found = native.read_lines(text, self.n)
         if found is None:
             none = Records(np.empty((0, self.n), np.int8), _SCHEMA.empty_table(), 0, Counter())

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcs_jax.errors import MIN_SAMPLES, InputError, bad_value
+from pcs_jax.errors import MAX_SAMPLES, MIN_SAMPLES, InputError, bad_value, check_sample_count
 from pcs_jax.io import headers
 from pcs_jax.io.pairing.pair import how_paired, open_alone, parts_of_x
-from pcs_jax.io.paths import as_files
+from pcs_jax.io.paths import as_files, ending, file_and_member
 from pcs_jax.io.study.checks import trait_warnings
 from pcs_jax.io.study.relatedness import Relatedness
 from pcs_jax.io.study.roles import Roles
@@ -80,6 +80,27 @@ def load_study(settings: Settings, notes: Notes, variables: Sequence[str] = ()) 
     study = study.with_every_response("a survival outcome", notes)
     y, events = as_outcome(study.y, settings.event, study.x.row_names)
     return replace(study, y=y, events=events)
+
+
+def check_size_from_headers(settings: Settings) -> None:
+    """A VCF is read whole, so first see whether too many of its samples would take part."""
+    paths = [file_and_member(file)[0] for file in as_files(settings.X)]
+    are_vcfs = paths and all(path.is_file() and ending(path) in (".vcf", ".bcf") for path in paths)
+    if not are_vcfs or not settings.needs_square or settings.n_screen:
+        return
+    from pcs_jax.io.formats import readers, vcf
+
+    try:
+        samples = vcf.read_samples(paths[0])
+        if len(samples) <= MAX_SAMPLES or any(vcf.read_samples(path) != samples for path in paths):
+            return
+        x = vcf.without_records(paths[0], samples)
+        unplaced = {"window": None, "response_positions": None, "variable_positions": None}
+        study = load_study(replace(settings, X=x, **unplaced), Notes())  # type: ignore[arg-type]
+    except (InputError, *readers.DAMAGE):
+        return  # the real reading will say what is wrong
+    if (n := int((~np.isnan(study.y.values).any(1)).sum())) > MAX_SAMPLES:
+        check_sample_count(n, settings.needs_square)
 
 
 def _load_study(settings: Settings, notes: Notes, variables: Sequence[str]) -> Study:

@@ -10,7 +10,7 @@ import numpy as np
 from pcs_jax.errors import InputError
 from pcs_jax.io import headers
 from pcs_jax.io.formats.opening import open_table
-from pcs_jax.io.loci import chromosome_key, counted_from_one, on_chromosome
+from pcs_jax.io.loci import Chromosomes, chromosome_key, counted_from_one
 from pcs_jax.io.paths import ending, file_and_member
 from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.lazy import pd
@@ -113,8 +113,9 @@ def _numbered(y: pd.Series, x: pd.Series, notes: Notes) -> tuple[np.ndarray, np.
     (y_codes, y_names), (x_codes, x_names) = pd.factorize(y), pd.factorize(x)
     x_names = pd.Series(np.asarray(x_names, object))
     y_numbers, x_numbers = np.full(len(y_names), -2), np.full(len(x_names) + 1, -1)
+    of_x = Chromosomes(x_names)
     for j, name in enumerate(y_names):
-        if len(alike := np.flatnonzero(on_chromosome(x_names, name))) and chromosome_key(name):
+        if (alike := of_x.find(name)) and chromosome_key(name):
             y_numbers[j] = x_numbers[alike] = alike[0]
     if (y_numbers < 0).all():
         raise InputError(

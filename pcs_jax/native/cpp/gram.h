@@ -69,6 +69,7 @@ void gram(const Block& block, const GramJob& job, Counts& counts) {
   Standardizer<T> columns(block, GramSum<T>::kTileWidth, counts);
   GramSum<T> sum(block.n);
   while (columns.read_tile()) {
+    if (block.n > kMostUnblocked) columns.tile.lookahead = {};  // G needs all of the cache
     for (int64_t offset = 0; offset < columns.tile.width; offset += kStrip<T>) {
       const Strip<T> strip = columns.tile.strip(offset);
       Row<T> scale = columns.standardize(strip);

@@ -42,16 +42,13 @@ class IncompleteScorer {
 
   // Fills a_ with unit vectors, and squares_ with their squares. Returns the lengths that they had.
   Row<T> find_directions(const Strip<T>& strip, const Row<T>& scale) {
-    Row<T> sum = Row<T>::all(0);
-    auto keep = [&](int64_t i, const Row<T>& row) {
-      a_[i] = row * scale;
-      sum = sum + a_[i] * a_[i];
-    };
+    auto keep = [&](int64_t i, const Row<T>& row) { a_[i] = row * scale; };
     if (job_.matrix) {
       for_each_product(static_cast<const T*>(job_.matrix), job_.units, Shape::full, strip, keep);
     } else {
       for (int64_t i = 0; i < strip.n; ++i) keep(i, strip.row(i));
     }
+    const Row<T> sum = sum_rows<T>(job_.units, [&](int64_t i) { return a_[i] * a_[i]; });
     const Row<T> to_unit = safe_rsqrt(sum);
     for (int64_t i = 0; i < job_.units; ++i) {
       a_[i] = a_[i] * to_unit;
@@ -88,9 +85,8 @@ class IncompleteScorer {
 template <class T>
 void score_incomplete(const Block& block, const IncompleteJob& job, Counts& counts) {
   IncompleteScorer<T> scorer(block, job);
-  for_each_strip<T>(block, counts, [&](const Strip<T>& strip, const Row<T>& scale) {
-    scorer.score(strip, scale);
-  });
+  for_each_group<T>(block, /*wide=*/false, counts,
+                    [&](const Group<T>& group) { scorer.score(group.strips[0], group.scales[0]); });
 }
 
 }  // namespace pcs

@@ -12,7 +12,7 @@
 namespace pcs {
 
 // Raise this with any change here, so that a stale build is refused.
-constexpr int kInterfaceVersion = 5;
+constexpr int kInterfaceVersion = 6;
 
 constexpr int8_t kNoCall = -127;  // NO_CALL in formats/genotypes.py
 
@@ -56,6 +56,8 @@ struct GramJob {
   void* matrix;       // n x n; the lower triangle is written
 };
 
+class CoarseTargets;  // see filter.h
+
 struct ScoreJob {
   const void* factor;  // factor_rows x n, upper triangular; with no rows, the identity
   int64_t factor_rows;
@@ -66,8 +68,9 @@ struct ScoreJob {
   void* rho;      // a row for each of the first kept_sets
   int64_t kept_sets;
   int64_t rho_stride;
-  void* norm;   // p
-  void* peaks;  // one for each set, or null
+  void* norm;                   // p
+  void* peaks;                  // one for each set, or null
+  const CoarseTargets* coarse;  // or null. It needs float32, a delta of 1, peaks and one kept set.
 };
 
 struct ProjectJob {
@@ -90,6 +93,18 @@ struct IncompleteJob {
   void* least;  // p
 };
 
+// Products with PLINK's lines of 2-bit calls, which are centred but never decoded.
+struct CallsJob {
+  const uint8_t* lines;  // p x line_bytes
+  int64_t p, line_bytes;
+  int64_t runs;           // of 256 calls, which cover a line
+  const uint8_t* wanted;  // runs x 64 bytes, with the low bit of each call that is in the study
+  const float* matrix;    // rows x runs x 16 x 16, with call 16 i + k of a run at [k][i]
+  int64_t rows;
+  double* out;       // p x rows
+  int64_t* tallies;  // p x 3: the calls that are 2, 1 and missing
+};
+
 }  // namespace pcs
 
 // Each pass runs on the calling thread, adds to the counts, and returns false if memory ran out.
@@ -97,3 +112,10 @@ PCS_EXPORT bool pcs_gram(const pcs::Block*, const pcs::GramJob*, pcs::Counts*);
 PCS_EXPORT bool pcs_score(const pcs::Block*, const pcs::ScoreJob*, pcs::Counts*);
 PCS_EXPORT bool pcs_score_incomplete(const pcs::Block*, const pcs::IncompleteJob*, pcs::Counts*);
 PCS_EXPORT bool pcs_project(const pcs::Block*, const pcs::ProjectJob*, pcs::Counts*);
+PCS_EXPORT bool pcs_multiply_calls(const pcs::CallsJob*);
+
+// From rows x n targets. If they are `whitened`, they meet factor @ z and not z. It is null without
+// memory, or where the library has no filter.
+PCS_EXPORT pcs::CoarseTargets* pcs_coarsen(const float* targets, int64_t rows, int64_t n,
+                                           bool whitened, bool with_vnni);
+PCS_EXPORT void pcs_free_coarse(pcs::CoarseTargets*);

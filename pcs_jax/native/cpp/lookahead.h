@@ -12,16 +12,13 @@ PCS_INLINE void prefetch_line(const void* line) {
 
 class Lookahead {
  public:
-  // With more rows the products dwarf the reading, and need all of the cache.
-  static constexpr int64_t kMostRows = 256;
-
   // `stride` and `width` count values.
   template <class Stored>
   void aim(const Stored* corner, int64_t rows, int64_t stride, int64_t width) {
     row_ = reinterpret_cast<const char*>(corner);
     stride_ = stride * int64_t(sizeof(Stored));
     width_ = width * int64_t(sizeof(Stored));
-    rows_left_ = rows <= kMostRows ? rows : 0;
+    rows_left_ = rows;
     done_ = 0;
   }
 

@@ -1,6 +1,7 @@
 // The entry points. This file is compiled once for each vector width, into a library of its own.
 #include <new>
 
+#include "calls.h"
 #include "gram.h"
 #include "incomplete.h"
 
@@ -39,6 +40,23 @@ PCS_EXPORT bool pcs_project(const pcs::Block* block, const pcs::ProjectJob* job,
                             pcs::Counts* counts) {
   return run(pcs::project<float>, pcs::project<double>, *block, *job, *counts);
 }
+
+PCS_EXPORT bool pcs_multiply_calls(const pcs::CallsJob* job) try {
+  pcs::CallMultiplier(*job).run();
+  return true;
+} catch (const std::bad_alloc&) {
+  return false;
+}
+
+PCS_EXPORT pcs::CoarseTargets* pcs_coarsen(const float* targets, int64_t rows, int64_t n,
+                                           bool whitened, bool with_vnni) try {
+  if (!pcs::kHasFilter) return nullptr;
+  return new pcs::CoarseTargets(targets, rows, n, whitened, with_vnni && pcs::has_vnni());
+} catch (const std::bad_alloc&) {
+  return nullptr;
+}
+
+PCS_EXPORT void pcs_free_coarse(pcs::CoarseTargets* coarse) { delete coarse; }
 
 PCS_EXPORT int pcs_interface_version() { return pcs::kInterfaceVersion; }
 

@@ -9,7 +9,7 @@ namespace pcs {
 template <class T>
 Row<T> minor_alleles(const Strip<T>& strip, const Reader<T>& reader) {
   Row<T> copies = Row<T>::all(0), seen = copies;
-  for (int64_t i = 0; i < strip.n; ++i) add_observed(strip.row(i), copies, seen);
+  for (int64_t i = 0; i < strip.n; ++i) copies = copies + observed(strip.row(i), seen);
   T shifts[kStrip<T>] = {};
   for (int j = 0; j < strip.width; ++j) shifts[j] = T(reader.shift(strip.first + j));
   copies = copies + seen * Row<T>::from(shifts);

@@ -1,6 +1,7 @@
 // A strip is as many columns as the kernels hold in registers at once. A Row is one row of it.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <limits>
 
@@ -96,11 +97,34 @@ PCS_INLINE Row<T> sqrt(const Row<T>& a) {
   return Row<T>::from(values);
 }
 
-// Adds the values that are not missing to `sum`, and counts them in `seen`.
+// No value may be NaN.
 template <class T>
-PCS_INLINE void add_observed(const Row<T>& row, Row<T>& sum, Row<T>& seen) {
-  sum = sum + each([](auto x) { return x == x ? x : Vector<T>{}; }, row);
+PCS_INLINE T largest(const Row<T>& row) {
+  const auto larger = [](auto a, auto b) { return a > b ? a : b; };
+  Vector<T> top = row.vectors[0];
+  PCS_UNROLL
+  for (int v = 1; v < kStripVectors; ++v) top = larger(top, row.vectors[v]);
+  return fold<T>(top, larger);
+}
+
+// The sum of `term(i)` for i below n, in runs, so that a million float32 terms keep six digits.
+template <class T, class Term>
+PCS_INLINE Row<T> sum_rows(int64_t n, Term term) {
+  constexpr int64_t kRun = 256;
+  Row<T> total = Row<T>::all(0);
+  for (int64_t start = 0; start < n; start += kRun) {
+    Row<T> sum = Row<T>::all(0);
+    for (int64_t i = start; i < std::min(start + kRun, n); ++i) sum = sum + term(i);
+    total = total + sum;
+  }
+  return total;
+}
+
+// The row with zeros for its missing values. The others are counted in `seen`.
+template <class T>
+PCS_INLINE Row<T> observed(const Row<T>& row, Row<T>& seen) {
   seen = seen + each([](auto x) { return x == x ? 1 + Vector<T>{} : Vector<T>{}; }, row);
+  return each([](auto x) { return x == x ? x : Vector<T>{}; }, row);
 }
 
 // 1 / sqrt, but 0 at 0. NaN stays NaN.

@@ -1,4 +1,4 @@
-// Vectors of the width that this file is compiled for. Nothing else depends on the processor.
+// Vectors of the width that this file is compiled for.
 #pragma once
 
 #include <cstdint>
@@ -99,6 +99,21 @@ PCS_INLINE void transpose(Vector<T> (&square)[kLanes<T>]) {
     }
     transpose<T, 2 * span>(square);
   }
+}
+
+// Reduces the lanes to one value, by a function of two vectors.
+template <class T, int span = 1, class Function>
+PCS_INLINE T fold(Vector<T> v, Function function) {
+  if constexpr (span == kLanes<T>) {
+    return v[0];
+  } else {
+    return fold<T, 2 * span>(function(evens<T, span>(v, v), odds<T, span>(v, v)), function);
+  }
+}
+
+template <class T>
+PCS_INLINE T lane_sum(Vector<T> v) {
+  return fold<T>(v, [](auto a, auto b) { return a + b; });
 }
 
 // Adds the sum of the lanes of vectors[i] to totals[i], which has room for whole vectors.

@@ -52,17 +52,25 @@ class Standardizer {
   // Subtracts the means, zeroes the missing values, and sums the squares. Returns the counts of
   // missing values.
   Row<T> centre(const Strip<T> strip) {
-    Row<T> sum = Row<T>::all(0), seen = sum, squares = sum;
-    for (int64_t i = 0; i < strip.n; ++i) add_observed(strip.row(i), sum, seen);
+    Row<T> seen = Row<T>::all(0);
+    const Row<T> sum =
+        sum_rows<T>(strip.n, [&](int64_t i) { return observed(strip.row(i), seen); });
     const Row<T> mean = sum / max(seen, Row<T>::all(1));
-    for (int64_t i = 0; i < strip.n; ++i) {
-      const Row<T> row =
-          each([](auto x, auto m) { return x == x ? x - m : Vector<T>{}; }, strip.row(i), mean);
-      strip.set_row(i, row);
-      squares = squares + row * row;
-    }
-    squares.write(squares_);
+    replace_rows(strip, [&](int64_t i) {
+      return each([](auto x, auto m) { return x == x ? x - m : Vector<T>{}; }, strip.row(i), mean);
+    });
     return Row<T>::all(T(strip.n)) - seen;
+  }
+
+  // Makes row i `replacement(i)`, and sums the squares again.
+  template <class Replacement>
+  PCS_INLINE void replace_rows(const Strip<T> strip, Replacement replacement) {
+    const Row<T> squares = sum_rows<T>(strip.n, [&](int64_t i) {
+      const Row<T> row = replacement(i);
+      strip.set_row(i, row);
+      return row * row;
+    });
+    squares.write(squares_);
   }
 
   static bool is_extreme(T squares) { return !((squares >= kSmallest) & (squares <= kLargest)); }
@@ -91,16 +99,9 @@ class Standardizer {
   // Centres again, on the weighted mean, and multiplies each row by the root of its weight.
   void weigh(const Strip<T> strip) {
     const T* root = static_cast<const T*>(block_.root);
-    Row<T> mean = Row<T>::all(0), squares = mean;
-    for (int64_t i = 0; i < strip.n; ++i) {
-      mean = mean + Row<T>::all(root[i] * root[i]) * strip.row(i);
-    }
-    for (int64_t i = 0; i < strip.n; ++i) {
-      const Row<T> row = Row<T>::all(root[i]) * (strip.row(i) - mean);
-      strip.set_row(i, row);
-      squares = squares + row * row;
-    }
-    squares.write(squares_);
+    const Row<T> mean = sum_rows<T>(
+        strip.n, [&](int64_t i) { return Row<T>::all(root[i] * root[i]) * strip.row(i); });
+    replace_rows(strip, [&](int64_t i) { return Row<T>::all(root[i]) * (strip.row(i) - mean); });
   }
 
   // The basis B removes the covariates from every product, so only the lengths need correcting.
@@ -120,16 +121,13 @@ class Standardizer {
     for (int j = 0; j < kStrip<T>; ++j) cancelling += lengths[j] < squares_[j] / 2;
     if (!cancelling) return left.write(squares_);
 
-    left = Row<T>::all(0);
-    for (int64_t i = 0; i < strip.n; ++i) {
+    replace_rows(strip, [&](int64_t i) {
       Row<T> row = strip.row(i);
       for (int64_t c = 0; c < block_.covariate_count; ++c) {
         row = row - Row<T>::all(covariates[c * strip.n + i]) * loadings_[c];
       }
-      strip.set_row(i, row);
-      left = left + row * row;
-    }
-    left.write(squares_);
+      return row;
+    });
     for (int j = 0; j < strip.width; ++j) {
       if (!(squares_[j] < kFloat32Residual * whole[j])) continue;
       ++counts_.fragile;

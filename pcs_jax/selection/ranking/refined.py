@@ -7,7 +7,7 @@ rounds look through all of X again with the current picks explained away.
 
 import numpy as np
 
-from pcs_jax.algebra import REFINING_RIDGE, REFINING_STEPS, Solver
+from pcs_jax.algebra import REFINING_RIDGE, REFINING_STEPS, Solver, triangular_inverse
 from pcs_jax.engine.core import Engine
 from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.selection.ranking.order import top
@@ -21,8 +21,6 @@ _READMITTED = 2048
 
 def refined_weights(fit: Fitted, usable: np.ndarray, k: int) -> np.ndarray:
     """Each variable's gamma, with mean 1 over the last working set and 0 outside it."""
-    from scipy.linalg import solve_triangular
-
     space, floor = Space.of(fit, usable), max(WORKING_SET, 4 * k)
     engine, p = space.engine, len(usable)
 
@@ -32,7 +30,7 @@ def refined_weights(fit: Fitted, usable: np.ndarray, k: int) -> np.ndarray:
             gram * (space.m / (gram.trace() or 1)) + REFINING_RIDGE * np.eye(len(gram))
         )
         both = np.hstack([space.matrix, space.v])
-        whitened = solve_triangular(root, both, lower=True, check_finite=False)
+        whitened = triangular_inverse(root.T).T @ both
         matrix, responses = np.hsplit(whitened, [space.matrix.shape[1]])
         solver = Solver(matrix)
         return over.score(solver.factor(), solver.targets(responses[None]), delta=None).rho

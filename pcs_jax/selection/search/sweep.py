@@ -17,7 +17,6 @@ import numpy as np
 
 from pcs_jax.engine.core import Engine
 from pcs_jax.inference.first_pass import Fitted, Test
-from pcs_jax.inference.inverse import Inverse
 from pcs_jax.notes import Notes
 from pcs_jax.recipe import Recipe
 from pcs_jax.records import RowScores
@@ -57,8 +56,6 @@ def index_search(fit: Fitted, level_of: Level, notes: Notes) -> Search | None:
     sets = fit.hypotheses.sets
     if len(sets) == 1 and sets[0].is_missing is None:
         [test] = fit.each_test()
-        if test.inverse.solver is None:  # an index needs coordinates
-            test = test._replace(inverse=Inverse.of_gram(test.inverse.basis, None, shrinkage=1))
         return _search(fit.engine, test, fit.settings, level_of)
     if fit.settings.faiss_index is not None:
         notes.warnings.append(
@@ -74,6 +71,7 @@ def _search(engine: Engine, test: Test, settings: Settings, level_of: Level) -> 
     size = Size(test.inverse.basis.m, engine.p, v.shape[1])
     if settings.faiss_index is None and not could_win(size, engine.hardware.platform):
         return None
+    test = test._replace(inverse=test.inverse.in_axes())  # an index needs coordinates
     floor = test.score(engine, v[None, :, : max(delta, _FLOOR_RESPONSES)], delta)
     if not floor.counts.usable:
         return None
