@@ -15,8 +15,9 @@ from sklearn.utils.validation import check_array
 from pcs_jax.io import headers
 from pcs_jax.io.memory import flat_index, from_object
 from pcs_jax.io.pairing.labels import is_row_numbers
-from pcs_jax.io.pairing.links import CONVINCING, match
+from pcs_jax.io.pairing.links import CONVINCING
 from pcs_jax.io.pairing.pair import pair
+from pcs_jax.io.pairing.spellings import Spellings, match
 from pcs_jax.io.source import is_sparse
 from pcs_jax.io.study.relatedness import as_square
 from pcs_jax.io.table import Table, is_default_index
@@ -136,7 +137,7 @@ def _mostly_match(ids: pd.Index, others: pd.Index) -> bool:
         index.astype(str).str.replace(r"^0+(?=\d)", "", regex=True) for index in (ids, others)
     )
     needed = CONVINCING if is_row_numbers(ids) or is_row_numbers(others) else 0.5
-    return bool((match(mine, theirs).rows >= 0).mean() > needed)
+    return bool((match(Spellings(mine), Spellings(theirs)).rows >= 0).mean() > needed)
 
 
 def _is_shuffled(index: pd.Index) -> bool:

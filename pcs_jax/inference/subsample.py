@@ -8,8 +8,8 @@ import numpy as np
 from pcs_jax.engine.core import Engine
 from pcs_jax.stats.basis import Basis, centre, unit
 
-_ALL_UP_TO, _USUAL_SIZE, _FEWEST = 2000, 1000, 100  # variables
-_MOST_VALUES = 400_000
+_ALL_UP_TO, _USUAL_SIZE, _FEWEST, _VERY_FEWEST = 2000, 1000, 100, 12  # variables
+_USUAL_VALUES, _MOST_VALUES = 400_000, 1_000_000
 _FRACTION_READ = 1 / 32  # of a file, or of an array that has to leave its devices
 
 
@@ -24,7 +24,8 @@ class Subsample:
     def columns(self) -> np.ndarray:
         p, source = self.engine.p, self.engine.source
         size = p if p <= _ALL_UP_TO else _USUAL_SIZE
-        size = min(size, max(_MOST_VALUES // source.shape[0], _FEWEST))
+        n = source.shape[0]
+        size = min(size, max(_USUAL_VALUES // n, min(_FEWEST, _MOST_VALUES // n), _VERY_FEWEST))
         if source.is_resident and p > _ALL_UP_TO:
             size = min(size, max(int(_FRACTION_READ * p), _FEWEST))
         return self.engine.spread(size, _FRACTION_READ)

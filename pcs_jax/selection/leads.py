@@ -168,9 +168,10 @@ def _shuffled(
         assert responses.is_missing is not None
         moving = np.flatnonzero(~responses.is_missing[:, 0])
     in_turn = np.resize(rng.permutation(len(responses.columns)), permutations)
+    by_response = np.ascontiguousarray(responses.residuals[moving].T)
     for some in np.array_split(in_turn, math.ceil(permutations / responses_in_a_pass(basis.units))):
-        values = responses.residuals.T[np.ix_(some, moving)]
-        shuffled = np.zeros((basis.units, len(some)))
+        values = by_response[some]
+        shuffled = np.zeros((len(some), basis.units)).T
         if basis.groups is None:
             shuffled[moving] = rng.permuted(values, axis=1).T
         else:

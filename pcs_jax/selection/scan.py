@@ -27,7 +27,9 @@ class Scan:
     scores: RowScores  # of the pass that found those
 
     def segments(self, windows: Windows) -> Segments:
-        columns = np.flatnonzero(windows.covered() & (self.norm > 0))
+        """Constant variables stay, and score 0, since cutting them out would copy X."""
+        has_a_score = (self.norm > 0) | (not self.test.responses.basis.is_stratum)
+        columns = np.flatnonzero(windows.covered() & has_a_score)
         places = windows.places[columns]
         return Segments.of(self.engine, columns, places, windows.starts, windows.stops)
 
@@ -41,10 +43,10 @@ class Scan:
         responses, inverse = self.test
         if responses.is_missing is None:
             matrix = np.ascontiguousarray(inverse.targets(responses.residuals), self.engine.dtype)
-            square = None
+            square, lengths = None, np.where(self.norm > 0, self.norm, 1).astype(matrix.dtype)
 
             def correlations(piece: Piece, some: np.ndarray) -> np.ndarray:
-                h = piece.task.project(matrix[some]) / self.norm[piece.columns].astype(matrix.dtype)
+                h = piece.task.project(matrix[some]) / lengths[piece.columns]
                 return np.abs(h, out=h)
         else:
             square = inverse.to_units()
@@ -61,24 +63,25 @@ class Scan:
 
     def leads(self) -> np.ndarray:
         """The column of each response's strongest variable, or -1 if it has none."""
-        places, q = self.windows.places, len(self.windows.starts)
+        p, q = len(self.norm), len(self.windows.starts)
+        places = np.where(self.norm > 0, self.windows.places, p)
 
         def strongest(
             some: np.ndarray, columns: np.ndarray, h: np.ndarray
         ) -> tuple[np.ndarray, ...]:
-            peaks, order = h.max(1), np.argsort(places[columns])
-            is_tied = h >= peaks[:, None] - _TIE
-            return some, columns[order[is_tied[:, order].argmax(1)]], peaks.astype(float)
+            peaks = h.max(1)
+            candidates = np.where(h >= peaks[:, None] - _TIE, places[columns], p)
+            return some, candidates.min(1), peaks.astype(float)
 
         none = np.empty(0, int)
-        responses, columns, peaks = self.map_scores(strongest, (none, none, np.empty(0)))
-        best, earliest = np.zeros(q), np.full(q, len(places))
+        responses, found, peaks = self.map_scores(strongest, (none, none, np.empty(0)))
+        best, earliest = np.zeros(q), np.full(q, p)
         np.maximum.at(best, responses, peaks)
         is_tied = peaks >= best[responses] - _TIE
-        np.minimum.at(earliest, responses[is_tied], places[columns[is_tied]])
-        leads, is_lead = np.full(q, -1), places[columns] == earliest[responses]
-        leads[responses[is_lead]] = columns[is_lead]
-        return leads
+        np.minimum.at(earliest, responses[is_tied], found[is_tied])
+        columns = np.full(p + 1, -1)
+        columns[self.windows.places] = np.arange(p)
+        return columns[earliest]
 
 
 def windows_of(fit: Fitted) -> Windows:

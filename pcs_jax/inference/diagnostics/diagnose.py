@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pcs_jax.errors import MAX_SAMPLES
 from pcs_jax.inference.design import Design
 from pcs_jax.inference.diagnostics.clusters import find_clusters
 from pcs_jax.inference.diagnostics.discoveries import (
@@ -53,8 +54,12 @@ def diagnose(
         notes.warnings += _response_warnings(fit)
     if scores is not None:
         _note_counts(fit, scores, notes)
+    if fit.study.n > MAX_SAMPLES:
+        notes.facts.append(
+            f"With more than {MAX_SAMPLES:,} samples, X is not checked for relatives or duplicates."
+        )
     # A random effect allows for clusters, but folds keep only the groups together.
-    if (for_folds or not fit.study.related.is_given) and (sign := find_clusters(fit)):
+    elif (for_folds or not fit.study.related.is_given) and (sign := find_clusters(fit)):
         notes.warnings.append(f"{sign} {_LEAKAGE if for_folds else _TOO_SMALL}")
     if found is None:
         return np.nan

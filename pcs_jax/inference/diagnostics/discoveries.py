@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from pcs_jax.errors import MAX_SAMPLES
 from pcs_jax.inference.diagnostics.shapes import (
     are_gaussian,
     has_spike,
@@ -24,6 +25,7 @@ from pcs_jax.stats.law import NullLaw
 from pcs_jax.stats.responses import Responses
 
 _MOST_VARIABLES, _MOST_PAIRS, _MOST_RESPONSES = 200, 1000, 16  # that are looked at, weakest first
+_MOST_VALUES = 2_000_000  # of those variables
 _ROUNDING = 1e-4  # of a score
 _MATERIAL = math.log(1.6)  # the factor by which a p-value must be too small for that to count
 _PROBES = 32  # shuffled responses, which show what a factor does by chance
@@ -123,7 +125,8 @@ def discovery_warnings(fit: Fitted, findings: Findings) -> list[str]:
     rho, significant, threshold, law, every_pair, _ = findings
     if not len(significant) or threshold >= 1:
         return []
-    columns = np.sort(significant[np.argsort(rho[significant], kind="stable")[:_MOST_VARIABLES]])
+    most = np.clip(_MOST_VALUES // fit.study.n, _FEWEST_VARIABLES, _MOST_VARIABLES)
+    columns = np.sort(significant[np.argsort(rho[significant], kind="stable")[:most]])
     values, settings = fit.engine.subset(columns).values(), fit.settings
     lost: dict[int, int] = {}  # a column, and its response
     unequal: dict[int, float] = {}
@@ -221,7 +224,8 @@ def _variances_warning(fit: Fitted, factors: dict[int, float]) -> str:
         f"The samples have unequal variances in X, as between classes or batches, and that goes "
         f"with response {examples(fit.design.responses[list(factors)])}. It inflates the "
         f"variance of h up to {max(factors.values()):.2f} times, so the p-values are too small, "
-        "even with permutations. Use equal_var=False (--no-equal-var), which weights the samples."
+        "even with permutations. Use equal_var=False (--no-equal-var), which weights the samples"
+        f"{f', on at most {MAX_SAMPLES:,} of them' if fit.study.n > MAX_SAMPLES else ''}."
     )
 
 

@@ -130,7 +130,7 @@ def read_bim(file: Path) -> Variants:
 def _fields(file: Path) -> pa.Table:
     """Those of a .fam or .bim file, as text."""
     try:
-        return _six_tabbed_fields(file)
+        return _six_plain_fields(file)
     except pa.ArrowInvalid:
         pass
     try:
@@ -143,20 +143,21 @@ def _fields(file: Path) -> pa.Table:
     return pa.table(fields)
 
 
-def _six_tabbed_fields(file: Path) -> pa.Table:
-    """A fast way for the form that PLINK itself writes."""
+def _six_plain_fields(file: Path) -> pa.Table:
+    """A fast way for the forms that PLINK itself writes."""
     types = dict.fromkeys("012345", pa.string())
     options = pyarrow.csv.ConvertOptions(
         column_types=types, null_values=[""], strings_can_be_null=True
     )
     text = file.read_bytes()
+    delimiter, other = ("\t", b" ") if b"\t" in text else (" ", b"\t")
     table = pyarrow.csv.read_csv(
         pa.BufferReader(text),
         pyarrow.csv.ReadOptions(column_names=list(types)),
-        pyarrow.csv.ParseOptions(delimiter="\t"),
+        pyarrow.csv.ParseOptions(delimiter=delimiter),
         options,
     )
-    if b" " in text or any(column.null_count for column in table.columns):
+    if other in text or any(column.null_count for column in table.columns):
         raise pa.ArrowInvalid
     return table
 

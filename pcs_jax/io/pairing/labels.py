@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pcs_jax.io import headers
+from pcs_jax.io.pairing.spellings import Spellings
 from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.lazy import pd
 from pcs_jax.settings import BY_POSITION
@@ -33,7 +34,16 @@ class Labels:
 
     @cached_property
     def text(self) -> pd.Index:
+        if (
+            self.ids.dtype == object
+            and pd.api.types.infer_dtype(self.ids.to_numpy(), False) == "string"
+        ):
+            return self.ids
         return pd.Index(self.ids.astype(str), object).where(self.ids.notna(), "")
+
+    @cached_property
+    def spellings(self) -> Spellings:
+        return Spellings(self.text)
 
     @property
     def key(self) -> str:
@@ -72,7 +82,9 @@ class Hints:
 
 
 def joined(parts: list[Labels]) -> Labels:
-    ids = pd.Index(["_".join(row) for row in zip(*(part.text for part in parts), strict=True)])
+    ids = pd.Index(
+        list(map("_".join, zip(*(part.text.tolist() for part in parts), strict=True))), object
+    )
     title = " and ".join(part.title for part in parts)
     return Labels(ids, Rank.CERTAIN, title, tuple(j for part in parts for j in part.columns))
 
@@ -167,6 +179,7 @@ _TOP_ROWS = 3  # these rule out most columns of fractions quickly
 _WIDEST_SHEET = 8  # more columns than this of whole numbers are counts, and not a sample sheet
 _NEARLY_ALL = 0.9
 _PROSE = r"\S+\s+\S+\s|\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:$|[ T])"  # a remark, or a date
+_READ_FOR_PROSE = 2000
 _COUNT_HEADERS = headers.ROW_NUMBER | {"1", "row"}
 
 
@@ -213,7 +226,9 @@ def _judge(
     if has_header and title.lower() in hints.picked:
         return None
     if has_words and mostly_distinct(labels.ids):
-        is_prose = labels.ids.str.match(_PROSE).mean() > 0.5
+        is_prose = (
+            labels.ids[:: 1 + len(labels.ids) // _READ_FOR_PROSE].str.match(_PROSE).mean() > 0.5
+        )
         return labels if is_prose else replace(labels, rank=Rank.POSSIBLE)
     if is_whole and mostly_distinct(labels.ids, _NEARLY_ALL):
         leads = j == 0 and table.rows is None and table.orientation == "unknown"

@@ -6,14 +6,13 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from pcs_jax.errors import MIN_SAMPLES, InputError
 from pcs_jax.io.pairing.labels import Labels, Rank
 from pcs_jax.io.pairing.readings import Reading
-from pcs_jax.lazy import pa, pc, pd
+from pcs_jax.io.pairing.spellings import Match, match
 from pcs_jax.notes import count, examples
 
 CONVINCING = 0.9  # of the other side's ids, for a column that is probably data to be ids
@@ -66,10 +65,10 @@ class Link:
     def match(self) -> Match:
         mine, theirs = self.mine.text, self.theirs.text
         if self.x.visits is None:
-            return match(mine, theirs)
+            return match(self.mine.spellings, self.theirs.spellings)
         if not theirs.is_unique and theirs[theirs.isin(mine)].equals(mine):  # the same visits
             return Match(np.flatnonzero(theirs.isin(mine)), [], [])
-        return match(mine, theirs)._replace(my_repeats=[])
+        return match(self.mine.spellings, self.theirs.spellings)._replace(my_repeats=[])
 
     @cached_property
     def count(self) -> int:
@@ -212,67 +211,6 @@ def _contenders(links: list[Link]) -> list[Link]:
 
     kept = [link for link in serious if not is_outdone(link)]
     return sorted(kept, key=lambda link: (-link.count, link.theirs.may_be_data))
-
-
-class Match(NamedTuple):
-    rows: np.ndarray  # for each of the first list's ids, its place in the second, or -1
-    my_repeats: list[str]  # ids of the first list that match, but are not its only such
-    their_repeats: list[str]
-    renamed: tuple[str, str] | None = None  # a pair that matches only as R would rename it
-
-
-def _shared(ids: pa.Array, others: pa.Array, is_free: np.ndarray) -> pd.Series:
-    """The places of those of the free `ids` that are among the `others`, by their spelling."""
-    is_shared = pc.is_in(ids, others).to_numpy(zero_copy_only=False)
-    spellings = pd.Index(ids.filter(is_shared).to_pylist(), object)
-    return pd.Series(np.flatnonzero(is_free)[is_shared], spellings)
-
-
-def match(mine: pd.Index, theirs: pd.Index) -> Match:
-    """Exact matches come first. Those left over get looser and looser spellings."""
-    rows = np.full(len(mine), -1)
-    mine_free, theirs_free = np.asarray(mine != ""), np.asarray(theirs != "")
-    my_repeats, their_repeats, renamed = [], [], None
-    for spell in _as_written, _loosely, _as_r_would:
-        if not mine_free.any() or not theirs_free.any():
-            break
-        left, right = (  # in Arrow, since a wrong orientation brings a million ids here
-            spell(pa.array(ids.to_numpy(object), pa.string()))
-            for ids in (mine[mine_free], theirs[theirs_free])
-        )
-        if not pc.any(pc.is_in(left, right)).as_py():  # as for most pairs of columns
-            continue
-        here, there = _shared(left, right, mine_free), _shared(right, left, theirs_free)
-        i, j = here.to_numpy(), there.to_numpy()
-        is_repeat = there.index.duplicated()
-        my_repeats += list(mine[i[here.index.duplicated()]])
-        their_repeats += list(theirs[j[is_repeat]])
-        rows[i] = j[~is_repeat][there.index[~is_repeat].get_indexer(here.index)]
-        mine_free[i], theirs_free[j] = False, False
-        if spell is _as_r_would and len(i):
-            renamed = mine[i[0]], theirs[rows[i[0]]]
-    return Match(rows, my_repeats, their_repeats, renamed)
-
-
-def _as_written(ids: pa.Array) -> pa.Array:
-    return ids
-
-
-def _loosely(ids: pa.Array) -> pa.Array:
-    ids = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(ids, "NFD")))
-    if pc.any(pc.ends_with(ids, "am")).as_py():  # featureCounts names samples by alignment file
-        ids = pc.replace_substring_regex(ids, r"^(?:.*[/\\])?(.*)\.[bs]am$", r"\1")
-    if pc.any(pc.ends_with(ids, ".0")).as_py():  # whole numbers that were saved as floats
-        ids = pc.replace_substring_regex(ids, r"^(\d+)\.0$", r"\1")
-    return ids
-
-
-def _as_r_would(ids: pa.Array) -> pa.Array:
-    """R's make.names turns a-b into a.b, and 101 into X101."""
-    is_ascii = pc.all(pc.string_is_ascii(ids)).as_py()  # Unicode's classes are slow to compile
-    letters, accents = ("a-z", "") if is_ascii else (r"\pL", r"\pM")
-    ids = pc.replace_substring_regex(_loosely(ids), rf"^([^{letters}.]|\.\d)", r"x\1")
-    return pc.replace_substring_regex(ids, rf"[^{letters}{accents}\d._]", ".")
 
 
 _MOST_SHOWN = 3  # columns of ids, for each table

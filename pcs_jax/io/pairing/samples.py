@@ -17,12 +17,12 @@ from pcs_jax.io.pairing.links import (
     Side,
     best_link,
     either_orientation,
-    match,
     mismatch,
     padding,
     samples_or_subjects,
 )
 from pcs_jax.io.pairing.readings import Reading
+from pcs_jax.io.pairing.spellings import match
 from pcs_jax.io.table import Table
 from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes, count, examples
@@ -267,7 +267,7 @@ def _recurring(reading: Reading, role: str, groups: str | None) -> list[Labels]:
 
 def _subject_count(link: Link) -> int:
     """How many rows of X the other side lists; or 0, unless that is most, and some recur."""
-    matched = match(link.theirs.text, link.mine.text)
+    matched = match(link.theirs.spellings, link.mine.spellings)
     listed = matched.rows[matched.rows >= 0]
     subjects = len(np.unique(listed))
     is_most = subjects > min(link.x.n, link.theirs.text.nunique()) / 2
@@ -279,7 +279,7 @@ def _subject_count(link: Link) -> int:
 def _by_subject(
     readings: dict[str, list[Reading]], role: str, link: Link, notes: Notes
 ) -> dict[str, Input]:
-    reading, subjects = link.other.reading, match(link.theirs.text, link.mine.text).rows
+    reading, subjects = link.other.reading, match(link.theirs.spellings, link.mine.spellings).rows
     rows = np.flatnonzero(subjects >= 0)
     _note_left_out(link, subjects[rows], rows, notes)
     basis = f"{link.theirs.title or 'subject'}, with a row of {link.x.name} for all of its visits"

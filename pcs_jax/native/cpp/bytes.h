@@ -53,7 +53,8 @@ PCS_INLINE Lanes plus_products(Lanes sums, [[maybe_unused]] Lanes a, [[maybe_unu
     PCS_X86("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(a), "v"(b));
   } else {
     [[maybe_unused]] Lanes pairs;
-    PCS_X86("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0" : "+v"(sums), "=&v"(pairs) : "v"(a), "v"(b));
+    PCS_X86("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0" : "+v"(sums), "=&v"(pairs) : "v"(a),
+            "v"(b));
   }
   return sums;
 }
@@ -199,7 +200,8 @@ class CoarseStrip {
   }
 
   // Sets out[stride * r] to the bounds against row `top` + r, for a panel, and returns the highest.
-  Row<float> bound(const CoarseTargets& targets, int64_t top, Row<float>* out, int64_t stride) const {
+  Row<float> bound(const CoarseTargets& targets, int64_t top, Row<float>* out,
+                   int64_t stride) const {
     constexpr bool kMayHaveVnni = kVectorBytes == 64;
     if (kMayHaveVnni && targets.has_vnni) return at_once<kMayHaveVnni>(targets, top, out, stride);
     Panel totals = {};
@@ -250,13 +252,15 @@ class CoarseStrip {
       for (int r = 0; r < kBytePanelRows; ++r) {
         const Lanes b = bytes[r * depth + k] - Lanes{};
         PCS_UNROLL
-        for (int v = 0; v < kStripVectors; ++v) sums[r][v] = plus_products<vnni>(sums[r][v], a[v], b);
+        for (int v = 0; v < kStripVectors; ++v)
+          sums[r][v] = plus_products<vnni>(sums[r][v], a[v], b);
       }
     }
   }
 
   template <bool vnni>
-  PCS_NOINLINE Floats at_once(const CoarseTargets& targets, int64_t top, Floats* out, int64_t stride) const {
+  PCS_NOINLINE Floats at_once(const CoarseTargets& targets, int64_t top, Floats* out,
+                              int64_t stride) const {
     Panel totals;
     multiply<vnni>(targets, top, 0, totals);
     return write_bounds(targets, top, totals, out, stride);

@@ -99,7 +99,9 @@ class Filter {
     for (int64_t panel = 0; panel < panels; ++panel) {
       const int64_t i = panel * kBytePanelRows;
       tops[panel] = coarse_[s].bound(targets_, first + i, bounds + i, 1);
-      const auto pick = [i](auto x, auto top, auto at) { return x > top ? float(i) - Vector<float>{} : at; };
+      const auto pick = [i](auto x, auto top, auto at) {
+        return x > top ? float(i) - Vector<float>{} : at;
+      };
       where = each(pick, tops[panel], highest, where);
       highest = max(tops[panel], highest);
     }

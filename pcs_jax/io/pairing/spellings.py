@@ -1,0 +1,101 @@
+"""Finding one list's ids in another, however each is spelled."""
+
+from __future__ import annotations
+
+import string
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pcs_jax.lazy import pa, pc, pd
+
+_KEPT_BY_R = f"{string.ascii_lowercase}{string.digits}._".encode()
+
+
+@dataclass(frozen=True, eq=False)
+class Spellings:
+    """Of some ids. They are in Arrow, since a wrong orientation brings a million here."""
+
+    text: pd.Index
+
+    @cached_property
+    def as_written(self) -> pa.Array:
+        return pa.array(self.text.to_numpy(object), pa.string())
+
+    @cached_property
+    def is_given(self) -> np.ndarray:
+        return pc.binary_length(self.as_written).to_numpy() > 0
+
+    @cached_property
+    def loosely(self) -> pa.Array:
+        ids = self.as_written
+        ids = ids if _is_ascii(ids) else pc.utf8_normalize(ids, "NFD")
+        ids = pc.utf8_lower(pc.utf8_trim_whitespace(ids))
+        if pc.any(pc.ends_with(ids, "am")).as_py():  # featureCounts names samples by alignment file
+            ids = pc.replace_substring_regex(ids, r"^(?:.*[/\\])?(.*)\.[bs]am$", r"\1")
+        if pc.any(pc.ends_with(ids, ".0")).as_py():  # whole numbers that were saved as floats
+            ids = pc.replace_substring_regex(ids, r"^(\d+)\.0$", r"\1")
+        return ids
+
+    @cached_property
+    def as_r_would(self) -> pa.Array:
+        """R's make.names turns a-b into a.b, and 101 into X101."""
+        ids = self.loosely
+        # Unicode's classes are slow to compile, and any pattern is slow to apply.
+        letters, accents = ("a-z", "") if _is_ascii(ids) else (r"\pL", r"\pM")
+        if not pc.all(pc.ascii_is_alpha(pc.utf8_slice_codeunits(ids, 0, 1))).as_py():
+            ids = pc.replace_substring_regex(ids, rf"^([^{letters}.]|\.\d)", r"x\1")
+        if bytes(ids.buffers()[-1] or b"").translate(None, _KEPT_BY_R):
+            ids = pc.replace_substring_regex(ids, rf"[^{letters}{accents}\d._]", ".")
+        return ids
+
+
+def _is_ascii(ids: pa.Array) -> bool:
+    return bool(pc.all(pc.string_is_ascii(ids)).as_py())
+
+
+class Match(NamedTuple):
+    rows: np.ndarray  # for each of the first list's ids, its place in the second, or -1
+    my_repeats: list[str]  # ids of the first list that match, but are not its only such
+    their_repeats: list[str]
+    renamed: tuple[str, str] | None = None  # a pair that matches only as R would rename it
+
+
+def match(mine: Spellings, theirs: Spellings) -> Match:
+    """Exact matches come first. Those left over get looser and looser spellings."""
+    rows, mine_free, theirs_free = (
+        np.full(len(mine.text), -1),
+        mine.is_given.copy(),
+        theirs.is_given.copy(),
+    )
+    if mine.as_written.equals(theirs.as_written) and mine.text.is_unique:
+        return Match(np.where(mine_free, np.arange(len(rows)), -1), [], [])
+    my_repeats, their_repeats, renamed, tried = [], [], None, None
+    for spelling in "as_written", "loosely", "as_r_would":
+        if not mine_free.any() or not theirs_free.any():
+            break
+        left, right = getattr(mine, spelling), getattr(theirs, spelling)
+        if (left, right) == tried:
+            continue
+        tried, i, j = (left, right), np.flatnonzero(mine_free), np.flatnonzero(theirs_free)
+        both = pa.concat_arrays([left.take(i), right.take(j)]).dictionary_encode()
+        here, there = np.split(both.indices.to_numpy(), [len(i)])
+        first_here, first_there = (_firsts(codes, len(both.dictionary)) for codes in (here, there))
+        is_found, is_wanted = first_there[here] >= 0, first_here[there] >= 0
+        my_repeats += list(mine.text[i[is_found & (first_here[here] != np.arange(len(i)))]])
+        their_repeats += list(theirs.text[j[is_wanted & (first_there[there] != np.arange(len(j)))]])
+        i = i[is_found]
+        rows[i] = j[first_there[here[is_found]]]
+        mine_free[i], theirs_free[j[is_wanted]] = False, False
+        if spelling == "as_r_would" and len(i):
+            renamed = mine.text[i[0]], theirs.text[rows[i[0]]]
+    return Match(rows, my_repeats, their_repeats, renamed)
+
+
+def _firsts(codes: np.ndarray, count: int) -> np.ndarray:
+    """Where each of so many codes first stands, or -1."""
+    firsts = np.full(count, len(codes))
+    np.minimum.at(firsts, codes, np.arange(len(codes)))
+    return np.where(firsts < len(codes), firsts, -1)
