@@ -1,6 +1,7 @@
 """Whole processes, from start to exit, with their files in the page cache."""
 
 import compileall
+import gzip
 import subprocess
 import sys
 import tempfile
@@ -36,7 +37,7 @@ def command(folder: Path, *arguments: object) -> Call:
 
 def whole_commands(s: SimpleNamespace) -> pd.DataFrame:
     compileall.compile_dir(Path(pcs.__file__).parent, quiet=1)  # as an install does
-    return _raced(s, _array, _plink, _vcf, _example)
+    return _raced(s, _array, _plink, _biobank, _vcf, _example)
 
 
 def reading(s: SimpleNamespace) -> pd.DataFrame:
@@ -74,6 +75,22 @@ def _plink(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
     yield f"{n} × {p:,} `.bed`, shrinkage 1", screen("--shrinkage", 1), "`plink2 --glm`", glm
 
 
+def _biobank(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
+    n, p, width = s.biobank
+    genotypes.write_study(folder, n, p, 0)
+    ids = pd.read_csv(folder / "trait.txt", sep="\t")[["FID", "IID"]]
+    values = pd.DataFrame(np.random.default_rng(1).standard_normal((n, width))).add_prefix("pc")
+    ids.join(values).to_csv(folder / "pcs.txt", sep="\t", index=False, float_format="%.5f")
+    screen = partial(command, folder, "screen", "study.bed", "trait.txt", "--shrinkage", 1)
+    flags = f"--bfile study --pheno trait.txt --pfilter {0.05 / p} --glm hide-covar".split()
+    glm, peer = partial(genotypes.plink2, folder, *flags), "`plink2 --glm`"
+    name = f"{n:,} × {p:,} `.bed`, shrinkage 1"
+    assert b"rs7 " in screen()().stdout
+    yield name, screen(), peer, partial(glm, "allow-no-covars")
+    adjusted = screen("--covariates", "pcs.txt")
+    yield f"the same with {width} covariates", adjusted, peer, partial(glm, "--covar", "pcs.txt")
+
+
 def _vcf(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
     n, p, q = s.vcf
     genotypes.write_study(folder, n, p, 0)
@@ -109,6 +126,11 @@ def _other_vcf(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
         path = genotypes.write_vcf(folder, keys)
         ours = partial(open_table, path, "X", Notes())
         yield f"`.vcf.gz` of {keys}", ours, "iterating in cyvcf2", partial(iterate, path)
+    text, reads = gzip.decompress(genotypes.write_vcf(folder, "GT").read_bytes()), []
+    for name, ending in ("crlf.vcf", b"\r\n"), ("lf.vcf", b"\n"):
+        (folder / name).write_bytes(text.replace(b"\n", ending))
+        reads.append(partial(open_table, folder / name, "X", Notes()))
+    yield "`.vcf` of GT, with CRLF", reads[0], "the same with LF", reads[1]
 
 
 def _wide_text(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:

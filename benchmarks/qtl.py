@@ -112,6 +112,28 @@ def _leads(
     )
 
 
+def leads_growth(s: SimpleNamespace) -> pd.DataFrame:
+    """Warm, with more genes, missing values and contigs."""
+    rng = np.random.default_rng(s.seed)
+    genotypes, calls = qtl_study.in_linkage(s.n, s.p, rng), {}
+    for q in s.q:
+        values, loci, _ = qtl_study.genes(genotypes, q, 0.5, rng)
+        calls[f"{q:,} genes"] = partial(_leads, genotypes, values, loci, s.window, transform="rank")
+        if q == s.incomplete:
+            gaps = np.where(rng.random(values.shape) < 0.05, np.nan, values)
+            name = f"{q:,} genes, each with 5% missing"
+            calls[name] = partial(_leads, genotypes, gaps, loci, s.window, transform="rank")
+    for contigs in s.contigs:
+        names = pd.Series(np.arange(s.p) * contigs // s.p, genotypes.loci.index).map("c{}".format)
+        split = genotypes._replace(loci=genotypes.loci.assign(chr=names))
+        values, loci, _ = qtl_study.genes(split, s.on_contigs, 0.5, rng)
+        name = f"{s.on_contigs:,} genes on {contigs:,} contigs"
+        calls[name] = partial(_leads, split, values, loci, s.window, transform="rank")
+    times = race(calls, s.repeats)
+    table = {"seconds": times, "times the first": times / times.iloc[0]}
+    return pd.DataFrame(table).reset_index(names="case")
+
+
 def leads_under_the_null(s: SimpleNamespace) -> pd.DataFrame:
     """Of genes with no cis variant; and the false discoveries where a third have one."""
     kinds = {
@@ -140,4 +162,4 @@ def leads_under_the_null(s: SimpleNamespace) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    main("qtl.toml", against_fastqtl, against_tensorqtl, leads_under_the_null)
+    main("qtl.toml", against_fastqtl, against_tensorqtl, leads_growth, leads_under_the_null)

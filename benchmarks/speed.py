@@ -4,6 +4,7 @@ import itertools
 import os
 import sys
 import tempfile
+import tracemalloc
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -147,6 +148,54 @@ def growth(s: SimpleNamespace) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
+def filtering(s: SimpleNamespace) -> pd.DataFrame:
+    """The same screens with the 8-bit filter and without, in each form that this processor has."""
+    rng, studies = np.random.default_rng(0), {}
+    for n, p, q in s.sizes:
+        studies[f"{n:,} × {p:,}, q = {q:,}"] = planted_study(n, p, q)[:2]
+    x, y = next(iter(studies.values()))
+    studies["the first, with near-identical responses"] = x, y[:, :1] + 1e-3 * y
+    studies["the first, with a spike in each response"] = (
+        x,
+        y + 30 * rng.permuted(y == y[0], axis=0),
+    )
+    forms = {"AVX2": ("avx2", False), "AVX-512": ("avx512", False), "VNNI": ("avx512", True)}
+    has_vnni = "avx512_vnni" in Path("/proc/cpuinfo").read_text()
+    rows = {name: {} for name in studies}
+    for form, (width, with_vnni) in forms.items():
+        if width not in library.available() or with_vnni > has_vnni:
+            continue
+        for name, study in studies.items():
+            call = with_kernels(width, partial(ours, *study))
+            with mock.patch("pcs_jax.native.filter.WITH_VNNI", with_vnni):
+                on, off = race({"on": call, "off": partial(_unfiltered, call)}, s.repeats)
+            rows[name][f"times as fast, {form}"] = off / on
+    return pd.DataFrame(rows).T.reset_index(names="case")
+
+
+def _unfiltered(call: Callable[[], object]) -> None:
+    with mock.patch("pcs_jax.engine.core.pays", return_value=False):
+        call()
+
+
+def many_samples(s: SimpleNamespace) -> pd.DataFrame:
+    """At shrinkage 1. The memory is what NumPy holds beyond the input."""
+    rows = []
+    for n in s.n:
+        x, y, _ = planted_study(n, s.p, 1)
+        calls = {
+            "ours": partial(ours, x, y, shrinkage=1),
+            "theirs": partial(f_regression, x, y[:, 0]),
+            "leads": partial(pcs.leads, x, y, shrinkage=1, permutations=s.permutations),
+        }
+        screening, theirs, leading = race(calls, s.repeats)
+        tracemalloc.start()
+        calls["ours"]()
+        rows.append((n, screening, tracemalloc.get_traced_memory()[1] / 1e6, theirs, leading))
+        tracemalloc.stop()
+    return pd.DataFrame(rows, columns=["n", "seconds", "MB", "`f_regression`", "`leads`"])
+
+
 _ON_A_PROCESSOR = """
 import os, sys
 os.environ["XLA_FLAGS"] = "--xla_cpu_max_isa={isa}"
@@ -268,6 +317,8 @@ if __name__ == "__main__":
         variations,
         checks,
         growth,
+        filtering,
+        many_samples,
         kernels,
         shapes,
         against_gemma,

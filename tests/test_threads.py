@@ -5,6 +5,7 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -48,6 +49,11 @@ def test_joblibs_workers_divide_the_cores():
         ("0::/a/b", {"a/cpu.max": "250000 100000", "a/b/cpu.max": "max 100000"}, 3),
         ("0::/", {"cpu.max": "max 100000"}, np.inf),
         ("4:cpu:/a", {"cpu/a/cpu.cfs_quota_us": "50000", "cpu/a/cpu.cfs_period_us": "100000"}, 1),
+        (
+            "4:cpuacct,cpu:/",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "200000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
+            2,
+        ),
         ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
     ],
 )
@@ -56,6 +62,19 @@ def test_a_cgroups_quota(tmp_path, membership, files, cores):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert threads.cgroup_quota(tmp_path, tmp_path / "cgroup") == cores
+
+
+@pytest.mark.parametrize(
+    ("layer", "its_threads", "cores"),
+    [("disabled", 1, 96), ("pthreads", 64, 96), ("pthreads", 8, 8)],
+)
+def test_a_limit_that_blas_was_built_with_is_not_ours(monkeypatch, layer, its_threads, cores):
+    blas = SimpleNamespace(internal_api="openblas", threading_layer=layer, num_threads=its_threads)
+    monkeypatch.setattr(threads, "_controller", lambda _: SimpleNamespace(lib_controllers=[blas]))
+    monkeypatch.setattr(threads, "cgroup_quota", lambda _: np.inf)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(96), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert threads.usable_cores() == cores
 
 
 def test_calls_that_end_in_the_order_they_began_restore_blas():

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from pcs_jax.lazy import pd
 from pcs_jax.outcomes.base import HeldOut, Outcome, by_unit, squared_errors
-from pcs_jax.stats.linear import Linear, Scaled, least_squares, ridge
+from pcs_jax.stats.linear import Linear, Scaled, least_squares, nested_least_squares, ridge
 
 
 class Numbers(Outcome):
@@ -40,6 +41,22 @@ class Numbers(Outcome):
     def predictions(self, fitted: Any, x: np.ndarray, responses: list[str] | None) -> pd.DataFrame:
         values = fitted.predict(x).reshape(len(x), -1)
         return pd.DataFrame(values, columns=headings(responses, values.shape[1]))
+
+    def forecasts(
+        self,
+        estimator: Any,
+        x: np.ndarray,
+        covariates: np.ndarray,
+        observed: np.ndarray,
+        test: np.ndarray,
+    ) -> Iterator[np.ndarray]:
+        """One factorisation gives least squares for every size."""
+        columns, mean = np.hstack([covariates, x]), observed[~test].mean(0)
+        z, centres, scales = Scaled.of(columns[~test])
+        nested = nested_least_squares(z, observed[~test] - mean, (columns[test] - centres) / scales)
+        if estimator is not None or nested is None:
+            return super().forecasts(estimator, x, covariates, observed, test)
+        return iter(mean + nested[covariates.shape[1] :])
 
     def losses(self, held: HeldOut) -> np.ndarray:
         errors = squared_errors(held)  # the responses count alike, whatever their units

@@ -7,6 +7,7 @@ import numpy as np
 
 _PENALTIES = np.geomspace(1e-6, 1e2, 33)  # for each sample, on standardised variables
 _NEGLIGIBLE = 1e-10  # of the largest singular value, so that copies of a variable share its weight
+_WELL_POSED = 1e6  # a condition number
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,18 @@ def filled(x: np.ndarray, means: np.ndarray) -> np.ndarray:
 
 def least_squares(z: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(z, y, rcond=_NEGLIGIBLE)[0]
+
+
+def nested_least_squares(z: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray | None:
+    """(1 + columns, rows, q): what none of the columns predict in `new` rows, the first, and so on.
+
+    It is None if any column nearly depends on those before it.
+    """
+    q, r = np.linalg.qr(z)
+    if not 0 < z.shape[1] < len(z) or not np.linalg.cond(r) < _WELL_POSED:
+        return None
+    gains = np.linalg.solve(r.T, new.T)[:, :, None] * (q.T @ y)[:, None]
+    return np.cumulative_sum(gains, axis=0, include_initial=True)
 
 
 def ridge(z: np.ndarray, covariates: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -66,3 +66,14 @@ def test_a_ragged_edge_near_p_equal_to_m_is_left_alone(p):
     for seed in range(10):
         x, y = study(n=60, p=p, seed=seed)
         assert_allclose(pcs.screen(x, y).rho, reference.rho(x, y), atol=1e-6)
+
+
+@pytest.mark.parametrize("p", [700, 1500, 4000])
+def test_many_samples_need_no_decomposition_unless_something_was_emptied(p, monkeypatch):
+    x, y = study(n=600, p=p)
+    batch, sizes, decompose = np.arange(600) % 4, [], np.linalg.eigvalsh
+    monkeypatch.setattr(np.linalg, "eigvalsh", lambda a: sizes.append(len(a)) or decompose(a))
+    assert_allclose(pcs.screen(x, y).rho, reference.rho(x, y), atol=1e-5)
+    assert p < 1000 or 600 not in sizes
+    x -= 0.999 * pd.DataFrame(x).groupby(batch).transform("mean").to_numpy()
+    assert "the means of 4 batches" in str(pcs.screen(x, y))

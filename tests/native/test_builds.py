@@ -1,5 +1,6 @@
 """The kernels as other compilers and processors make them."""
 
+import itertools
 import shutil
 import subprocess
 from pathlib import Path
@@ -8,7 +9,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import pcs_jax.native
+from pcs_jax.native import filter as filtering
 from pcs_jax.native import interface
+from tests.native.test_filter import KINDS, SIZES, check_hard_study
 from tests.native.test_native import Case
 
 HERE = Path(__file__).parent
@@ -56,3 +60,17 @@ def test_the_aarch64_build_agrees_with_jax(tmp_path):
         for got, want in zip(scores, c.scores[:3], strict=True):
             assert_allclose(got, want, **close)
         assert_allclose(products.reshape(q, p), c.products, **close)
+
+
+@needs("clang++")
+@pytest.mark.slow
+def test_the_avx512_and_vnni_filters_on_a_scalar_model(tmp_path, monkeypatch):
+    sources = shutil.copytree(SOURCES, tmp_path / "cpp")
+    shutil.copy(HERE / "model.h", sources / "x86.h")
+    flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-w", "-D__AVX512F__"]
+    command = ["clang++", *flags, sources / "passes.cc", "-o", tmp_path / "_model.so"]
+    subprocess.run(command, check=True)
+    monkeypatch.setattr(pcs_jax.native, "__path__", [*pcs_jax.native.__path__, str(tmp_path)])
+    for with_vnni, kind, size in itertools.product([False, True], KINDS, SIZES):
+        monkeypatch.setattr(filtering, "WITH_VNNI", with_vnni)
+        check_hard_study("model", kind, *size)

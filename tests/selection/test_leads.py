@@ -180,7 +180,8 @@ def test_no_pair_outside_a_window_is_scored(monkeypatch):
         return project(task, matrix)
 
     monkeypatch.setattr(Task, "project", counted)
-    assert pcs.leads(X, Y, permutations=0, **PLACES)["tested"].sum() == sum(pairs)
+    pcs.leads(X, Y, permutations=0, **PLACES)
+    assert sum(pairs) == INSIDE.sum()
 
 
 def test_from_files_to_a_page():

@@ -20,61 +20,17 @@
 // - A half meets a group of 32 samples, over which |a| |b| <= 32767, so that it ends in range.
 #pragma once
 
-#ifdef __AVX2__
-#include <immintrin.h>
-#endif
-
 #include "tile.h"
+#include "x86.h"
 
 namespace pcs {
 
-using Lanes = BitVector<float>;
-
-#ifdef __AVX2__
-constexpr bool kHasFilter = true;
-// These are in assembly, since it serves both widths, and VNNI needs no library of its own.
-#define PCS_X86(...) asm(__VA_ARGS__)
-#else
-constexpr bool kHasFilter = false;
-#define PCS_X86(...) __builtin_trap()
-#endif
-
-inline bool has_vnni() {
-#ifdef __AVX512F__
-  return __builtin_cpu_supports("avx512vnni");
-#else
-  return false;
-#endif
-}
-
-template <bool vnni>
-PCS_INLINE Lanes plus_products(Lanes sums, [[maybe_unused]] Lanes a, [[maybe_unused]] Lanes b) {
-  if constexpr (vnni) {
-    PCS_X86("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(a), "v"(b));
-  } else {
-    [[maybe_unused]] Lanes pairs;
-    PCS_X86("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0" : "+v"(sums), "=&v"(pairs) : "v"(a),
-            "v"(b));
-  }
-  return sums;
-}
-
-PCS_INLINE Lanes sum_of_halves(Lanes sums) {
-  PCS_X86("vpmaddwd %1, %0, %0" : "+v"(sums) : "v"(0x10001 - Lanes{}));
-  return sums;
-}
-
 // A bit for each column in which `a` is above `b`.
-PCS_INLINE uint64_t above([[maybe_unused]] const Row<float>& a,
-                          [[maybe_unused]] const Row<float>& b) {
+PCS_INLINE uint64_t above(const Row<float>& a, const Row<float>& b) {
   uint64_t bits = 0;
   PCS_UNROLL
   for (int v = 0; v < kStripVectors; ++v) {
-#if defined(__AVX512F__)
-    bits |= uint64_t(_mm512_cmp_ps_mask(a.vectors[v], b.vectors[v], _CMP_GT_OQ)) << 16 * v;
-#elif defined(__AVX2__)
-    bits |= uint64_t(_mm256_movemask_ps(Vector<float>(a.vectors[v] > b.vectors[v]))) << 8 * v;
-#endif
+    bits |= lanes_above(a.vectors[v], b.vectors[v]) << kLanes<float> * v;
   }
   return bits;
 }

@@ -99,13 +99,16 @@ class Filter {
     for (int64_t panel = 0; panel < panels; ++panel) {
       const int64_t i = panel * kBytePanelRows;
       tops[panel] = coarse_[s].bound(targets_, first + i, bounds + i, 1);
+      if (i + kBytePanelRows > count) {  // the panel ends in rows that are not among these
+        std::fill(bounds + count, bounds + i + kBytePanelRows, tops[panel] = Row<float>::all(0));
+        for (int64_t r = i; r < count; ++r) tops[panel] = max(bounds[r], tops[panel]);
+      }
       const auto pick = [i](auto x, auto top, auto at) {
         return x > top ? float(i) - Vector<float>{} : at;
       };
       where = each(pick, tops[panel], highest, where);
       highest = max(tops[panel], highest);
     }
-    std::fill(bounds + count, bounds + panels * kBytePanelRows, Row<float>::all(0));
 
     float scores[kWidth];
     best.write(scores);

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcs_jax.inference.first_pass import Fitted
-from pcs_jax.selection.ranking.space import Space
+from pcs_jax.selection.ranking.space import Space, WorkingSet
 from pcs_jax.stats.basis import squared_lengths
 
 _MOST_PICKS = 500  # each costs more than the last, and later ones add nothing
@@ -126,6 +126,9 @@ _PENALTY = 0.8  # of the largest correlation that noise would have with any vari
 _WORKING_SET = 20_000  # variables; until it is reached, each step keeps one in _THINNING
 _WORKING_VALUES = 20_000_000  # which bounds it for large n
 _THINNING = 16
+# Variables that a step sums exactly. After a few steps, nearly all of the weight lies on them.
+_SUMMED, _SUMMED_FOR_A_DIMENSION = 300, 2
+_CANDIDATES = 600  # by each merit of each fit: more than a panel can take
 _ROWS_IN_A_PRODUCT = 32  # with fewer, its time goes to reading the candidates
 _LEAST_RIDGE = 1e-9  # of the mean eigenvalue, for a response that is fitted exactly
 
@@ -143,7 +146,7 @@ class Step(NamedTuple):
 class Reference:
     steps: list[Step]
     weights: np.ndarray  # of the steps in the mean
-    candidates: np.ndarray  # the columns that stayed in either working set
+    candidates: np.ndarray  # the columns that a panel is chosen from
 
     @property
     def fit(self) -> np.ndarray:
@@ -187,8 +190,18 @@ def fit_reference(space: Space, prior: Prior) -> Reference:
     # The dense steps are averaged as they are. The sparse ones shrink, so each is rescaled.
     sizes = np.array([np.linalg.norm(step.fit) or 1.0 for step in sparse])
     weights = [_to_unit_fit(dense, np.ones(len(dense))), _to_unit_fit(sparse, 1 / sizes)]
-    candidates = np.flatnonzero(np.bincount(np.r_[dense[-1].columns, sparse[-1].columns]))
+    candidates = np.union1d(*(_candidates(space, steps[-1]) for steps in (dense, sparse)))
     return Reference(dense + sparse, np.concatenate(weights), candidates[space.usable[candidates]])
+
+
+def _candidates(space: Space, step: Step) -> np.ndarray:
+    """The columns that weigh most in a fit, and those that are most like it."""
+    if len(step.columns) <= 2 * _CANDIDATES:
+        return step.columns
+    working = WorkingSet(step.columns, step.gamma, space.engine.subset(step.columns))
+    likeness = space.lengths(working, step.fit)
+    best = [np.argpartition(merit, -_CANDIDATES)[-_CANDIDATES:] for merit in (step.gamma, likeness)]
+    return step.columns[np.concatenate(best)]
 
 
 def _to_unit_fit(steps: list[Step], weights: np.ndarray) -> np.ndarray:
@@ -204,7 +217,7 @@ def _reweighted(
     """`ridge_for` is given G and the last step's residual."""
     floor = working_size(space)
     working, bias = space.everything(start), np.sqrt(start)
-    steps, residual = [], None
+    steps, residual, usual = [], None, gram / start.sum()
     while True:
         dual = np.linalg.solve(gram + ridge_for(gram, residual) * np.eye(len(gram)), space.v)
         steps.append(Step(working.columns, working.gamma, dual, gram @ dual))
@@ -213,7 +226,7 @@ def _reweighted(
         residual = space.v - steps[-1].fit
         sizes = working.gamma * space.lengths(working, dual)  # of the coefficients
         working = working.reweighted(sizes * bias[working.columns]).thinned(_THINNING, floor)
-        gram = space.weighted_gram(working)
+        gram = space.rough_gram(working, _SUMMED + _SUMMED_FOR_A_DIMENSION * space.m, usual)
 
 
 # The variables' covariance in new samples.

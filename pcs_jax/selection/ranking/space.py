@@ -64,6 +64,20 @@ class Space:
         weighted = self.vectors(working.columns) * np.sqrt(mean * weights)
         return weighted @ weighted.T
 
+    def rough_gram(self, working: WorkingSet, exact: int, usual: np.ndarray) -> np.ndarray:
+        """The same, of the `exact` heaviest. The others add their weight times a `usual` u u'."""
+        gamma = working.gamma
+        if len(gamma) <= exact:
+            return self.weighted_gram(working)
+        mean, heavy = gamma.mean(), np.sort(np.argpartition(gamma, -exact)[-exact:])
+        heavy = heavy[gamma[heavy] > _DEAD * mean]
+        if self.u is None:
+            u = working.engine.subset(heavy).products(self.matrix)
+        else:
+            u = self.vectors(working.columns[heavy])
+        u = u * np.sqrt(gamma[heavy] / mean).astype(u.dtype)
+        return mean * (u @ u.T) + max(gamma.sum() - gamma[heavy].sum(), 0) * usual
+
     def lengths(self, working: WorkingSet, dual: np.ndarray) -> np.ndarray:
         """|u' dual| for each of its variables."""
         size = np.abs(dual).max() or 1.0
