@@ -140,7 +140,7 @@ def growth(s: SimpleNamespace) -> pd.DataFrame:
         x, y, _ = planted_study(n, p, q)
         calls = {"ours": partial(ours, x, y), "NumPy": partial(numpy_baseline, x, y)}
         # Short runs are at the mercy of the scheduler, so they get more turns.
-        times = race(calls, s.repeats if x.size > 5e7 else 7 * s.repeats)
+        times = race(calls, s.repeats if x.size * (n + q) > 2e9 else 7 * s.repeats)
         rate = needed_operations(n, p, q) / times["ours"] / 1e9
         share = rate / matmul_gflops(find_hardware())
         rows.append((n, p, q, *times, times["NumPy"] / times["ours"], rate, f"{share:.0%}"))

@@ -160,9 +160,7 @@ class CoarseStrip {
                    int64_t stride) const {
     constexpr bool kMayHaveVnni = kVectorBytes == 64;
     if (kMayHaveVnni && targets.has_vnni) return at_once<kMayHaveVnni>(targets, top, out, stride);
-    Panel totals = {};
-    in_chunks(targets, top, totals);
-    return write_bounds(targets, top, totals, out, stride);
+    return in_chunks(targets, top, out, stride);
   }
 
  private:
@@ -222,19 +220,30 @@ class CoarseStrip {
     return write_bounds(targets, top, totals, out, stride);
   }
 
-  // The totals stay in memory, and leave the registers to the sums.
-  PCS_NOINLINE void in_chunks(const CoarseTargets& targets, int64_t top, Panel& totals) const {
-    for (int64_t chunk = 0; chunk < targets.chunks; ++chunk) {
-      Panel sums;
-      multiply<false>(targets, top, chunk, sums);
+  PCS_NOINLINE Floats in_chunks(const CoarseTargets& targets, int64_t top, Floats* out,
+                                int64_t stride) const {
+    Panel totals;
+    add_chunk<true>(targets, top, 0, totals);
+    for (int64_t chunk = 1; chunk < targets.chunks; ++chunk) {
+      add_chunk<false>(targets, top, chunk, totals);
+    }
+    return write_bounds(targets, top, totals, out, stride);
+  }
+
+  // The first sets the totals, since clearing them would take a fifth of the time.
+  template <bool is_first>
+  PCS_INLINE void add_chunk(const CoarseTargets& targets, int64_t top, int64_t chunk,
+                            Panel& totals) const {
+    Panel sums;
+    multiply<false>(targets, top, chunk, sums);
+    PCS_UNROLL
+    for (int r = 0; r < kBytePanelRows; ++r) {
       PCS_UNROLL
-      for (int r = 0; r < kBytePanelRows; ++r) {
-        PCS_UNROLL
-        for (int v = 0; v < kStripVectors; ++v) {
-          totals[r][v] += sum_of_halves(sums[r][v]);
-        }
+      for (int v = 0; v < kStripVectors; ++v) {
+        totals[r][v] = sum_of_halves(sums[r][v]) + (is_first ? Lanes{} : totals[r][v]);
       }
     }
+    asm("" : "+m"(totals));  // they stay in memory, and leave the registers to the sums
   }
 
   PCS_INLINE Floats write_bounds(const CoarseTargets& targets, int64_t top, const Panel& totals,

@@ -17,6 +17,15 @@ template <class T>
 struct Row {
   Vector<T> vectors[kStripVectors];
 
+  // GCC's own copies go in small pieces, which stall the loads that follow.
+  Row() = default;
+  PCS_INLINE Row(const Row& other) { *this = other; }
+  PCS_INLINE Row& operator=(const Row& other) {
+    PCS_UNROLL
+    for (int v = 0; v < kStripVectors; ++v) vectors[v] = other.vectors[v];
+    return *this;
+  }
+
   static PCS_INLINE Row all(T value) {
     Row row;
     PCS_UNROLL
