@@ -80,7 +80,7 @@ class Segments:
         coarse = self.engine.coarse(factor, sets)
 
         def of_pieces(task: Task, pieces: list[np.ndarray]) -> np.ndarray:
-            if task.width >= _NARROW * len(pieces):
+            if len(pieces) == 1 or task.width >= _NARROW * len(pieces):
                 return np.array(
                     [task.part(at).score(factor, sets, 1, coarse).peaks for at in pieces]
                 )

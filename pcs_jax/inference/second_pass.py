@@ -15,7 +15,7 @@ from pcs_jax.stats.basis import span
 from pcs_jax.stats.law import kth_largest_equivalent
 from pcs_jax.stats.responses import Responses, pack
 
-_RESPONSES_IN_A_PASS, _VALUES_IN_A_PASS = 1024, 1 << 24
+_FEWEST_IN_A_PASS, _MOST_IN_A_PASS, _VALUES_IN_A_PASS = 50, 1024, 1 << 24
 _INCOMPLETE_COST = 4  # complete responses take as much room as one that is not
 _ROUNDING = 1e-5  # of the mean D: all that is left of a variable with no part in a stratum
 
@@ -52,7 +52,7 @@ def has_a_part(norm: np.ndarray) -> np.ndarray:
 
 def responses_in_a_pass(units: int) -> int:
     """Permuted ones included, which is what bounds their memory."""
-    return min(_RESPONSES_IN_A_PASS, _VALUES_IN_A_PASS // units)
+    return min(_MOST_IN_A_PASS, max(_FEWEST_IN_A_PASS, _VALUES_IN_A_PASS // units))
 
 
 def _batches(responses: Responses, settings: Settings) -> Iterator[list[Responses]]:

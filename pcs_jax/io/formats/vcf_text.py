@@ -74,8 +74,7 @@ class Parser:
 
     def parse(self, text: bytes) -> Records:
         """Whole lines, each of which ends in a newline."""
-        if b"\r" in text:
-            text = text.replace(b"\r\n", b"\n")
+        text = text.replace(b"\r", b"")  # a search for one byte is far quicker than one for two
         found = native.read_lines(text, self.n)
         if found is None:
             none = Records(np.empty((0, self.n), np.int8), _SCHEMA.empty_table(), 0, Counter())
@@ -103,7 +102,7 @@ class Parser:
         for place, text in rest.items():
             try:
                 if text.strip():
-                    lines[place] = self._line(text.decode().rstrip("\r"))
+                    lines[place] = self._line(text.decode())
             except ValueError as error:
                 raise BadLine(place, error) from error
         if lines:
