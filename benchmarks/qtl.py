@@ -87,7 +87,7 @@ def against_tensorqtl(s: SimpleNamespace) -> pd.DataFrame:
     rows = []
     for name, genotypes, window in _studies(s):
         values, loci, _ = qtl_study.genes(genotypes, s.q, 0.5, np.random.default_rng(s.seed))
-        ours = partial(_leads, genotypes, values, loci, window, transform="rank")
+        ours = partial(leads_in_cis, genotypes, values, loci, window, transform="rank")
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "study.npz")
             places = {"x": genotypes.loci.to_numpy(int), "y": loci.to_numpy(int)}
@@ -98,7 +98,7 @@ def against_tensorqtl(s: SimpleNamespace) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _leads(
+def leads_in_cis(
     genotypes: Genotypes, values: np.ndarray, loci: pd.DataFrame, window: int, **options: object
 ) -> pd.DataFrame:
     return pcs.leads(
@@ -118,17 +118,19 @@ def leads_growth(s: SimpleNamespace) -> pd.DataFrame:
     genotypes, calls = qtl_study.in_linkage(s.n, s.p, rng), {}
     for q in s.q:
         values, loci, _ = qtl_study.genes(genotypes, q, 0.5, rng)
-        calls[f"{q:,} genes"] = partial(_leads, genotypes, values, loci, s.window, transform="rank")
+        calls[f"{q:,} genes"] = partial(
+            leads_in_cis, genotypes, values, loci, s.window, transform="rank"
+        )
         if q == s.incomplete:
             gaps = np.where(rng.random(values.shape) < 0.05, np.nan, values)
             name = f"{q:,} genes, each with 5% missing"
-            calls[name] = partial(_leads, genotypes, gaps, loci, s.window, transform="rank")
+            calls[name] = partial(leads_in_cis, genotypes, gaps, loci, s.window, transform="rank")
     for contigs in s.contigs:
         names = pd.Series(np.arange(s.p) * contigs // s.p, genotypes.loci.index).map("c{}".format)
         split = genotypes._replace(loci=genotypes.loci.assign(chr=names))
         values, loci, _ = qtl_study.genes(split, s.on_contigs, 0.5, rng)
         name = f"{s.on_contigs:,} genes on {contigs:,} contigs"
-        calls[name] = partial(_leads, split, values, loci, s.window, transform="rank")
+        calls[name] = partial(leads_in_cis, split, values, loci, s.window, transform="rank")
     times = race(calls, s.repeats)
     table = {"seconds": times, "times the first": times / times.iloc[0]}
     return pd.DataFrame(table).reset_index(names="case")
@@ -150,7 +152,7 @@ def leads_under_the_null(s: SimpleNamespace) -> pd.DataFrame:
             values, loci, is_linked = qtl_study.genes(genotypes, s.q, 1 / 3, rng)
             values[:, 1:] = change(values[:, 1:], rng)  # the first keeps every sample in the study
             transform = "rank" if kind == "ranks" else None
-            table = _leads(genotypes, values, loci, window, transform=transform)
+            table = leads_in_cis(genotypes, values, loci, window, transform=transform)
             null, found = table["pvalue"][~is_linked].dropna(), table["qvalue"] <= 0.05
             uniform = stats.kstest(null, "uniform").statistic
             levels = (f"{(null <= level).mean():.1%}" for level in (0.05, 0.01))

@@ -15,6 +15,7 @@ _SWITCH = 0.004  # the chance that a haplotype copies another founder from the n
 _MUTATION = 0.002
 _SPACING = 240  # bases, so that 150,000 variants span a small chromosome
 _NEAR = 50_000  # the standard deviation of a causal variant's distance from its gene
+_HEADER = '##fileformat=VCFv4.2\n##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">'
 _COLUMNS = "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT"
 
 
@@ -60,20 +61,26 @@ def genes(
     return values, own, is_linked
 
 
-def write_files(folder: Path, genotypes: Genotypes, values: np.ndarray, loci: pd.DataFrame) -> None:
-    """geno.vcf.gz and genes.bed.gz, with their indexes."""
+def write_files(
+    folder: Path,
+    genotypes: Genotypes,
+    values: np.ndarray,
+    loci: pd.DataFrame,
+    *,
+    with_strand: bool = False,
+) -> None:
+    """geno.vcf.gz and genes.bed.gz, with their indexes. QTLtools needs the strand."""
     samples, cells = [f"s{i}" for i in range(len(values))], np.array([b"\t0/0", b"\t0/1", b"\t1/1"])
     with open(folder / "geno.vcf", "wb") as file:
-        file.write(
-            "\t".join([f"##fileformat=VCFv4.2\n{_COLUMNS}".replace(" ", "\t"), *samples]).encode()
-        )
+        file.write("\t".join([f"{_HEADER}\n{_COLUMNS}".replace(" ", "\t"), *samples]).encode())
         rows = zip(genotypes.loci.itertuples(), genotypes.calls.T, strict=True)
         for (name, chromosome, position), calls in rows:
             locus = f"\n{chromosome}\t{position}\t{name}\tA\tG\t.\t.\t.\tGT"
             file.write(locus.encode() + cells[calls].tobytes())
         file.write(b"\n")
     bed = pd.DataFrame({"#chr": loci["chr"], "start": loci["pos"] - 1, "end": loci["pos"]})
-    bed = bed.assign(id=loci.index).join(pd.DataFrame(values.T, loci.index, samples))
+    bed = bed.assign(id=loci.index, **{"gid": loci.index, "strand": "+"} if with_strand else {})
+    bed = bed.join(pd.DataFrame(values.T, loci.index, samples))
     bed = bed.sort_values(["#chr", "start"])
     bed.to_csv(folder / "genes.bed", sep="\t", index=False, float_format="%.7g")
     for name, kind in ("geno.vcf", "vcf"), ("genes.bed", "bed"):

@@ -34,6 +34,7 @@ def screen(
     *,
     alpha: float = Settings.alpha,
     error_rate: str = Settings.error_rate,
+    stepwise: bool = Settings.stepwise,
     top_k: int | None = None,
     rank_by: str = Settings.rank_by,
     use_scales: bool = Settings.use_scales,
@@ -133,6 +134,7 @@ def leads(
     variable_positions: Any = None,
     shrinkage: float = Settings.shrinkage,
     alpha: float = Settings.alpha,
+    stepwise: bool = Settings.stepwise,
     transform: str | None = Settings.transform,
     min_count: int = Settings.min_count,
     equal_var: bool = Settings.equal_var,
@@ -159,7 +161,8 @@ def leads(
 
     It returns a row for each response, in order: `response`, `variable`, `h`, `effect`, `se`, how
     many variables were `tested`, the lead's `distance`, its `nominal_pvalue`, the `pvalue` that
-    allows for those variables, and the `qvalue` that allows for the responses too.
+    allows for those variables, and the `qvalue` that allows for the responses too. With
+    `stepwise`, a response whose lead is significant has a row for each independent `signal`.
     """
     settings, notes = Settings.of(leads, locals()), Notes()
     from pcs_jax.inference.first_pass import fitted

@@ -8,7 +8,7 @@ import inspect
 import numbers
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache, partial
 from pathlib import Path
@@ -33,6 +33,7 @@ Codes = float | str | Sequence[float | str] | None
 BY_POSITION = "none"  # as `sample_id`
 ESTIMATE = "estimate"  # as `kinship`
 RIDGE = "ridge"  # as `estimator`
+NOT_WITH_STEPWISE = "top_k", "rank_by", "error_rate", "search", "faiss_index"
 HEADINGS = INPUT, TEST, SELECTION, MODEL, OUTPUT, HARDWARE = (
     "Input",
     "Test",
@@ -269,6 +270,13 @@ class Settings:
         SELECTION,
         "The family-wise rate, or that of false discovery.",
     )
+    stepwise: bool = option(
+        False,
+        TRUTH,
+        SELECTION,
+        "List independent signals: the variables that each add something to the others. It tests "
+        "plain partial correlations, so it needs no shrinkage.",
+    )
     top_k: int | None = option(None, whole(1), SELECTION, "Keep this many, significant or not.")
     rank_by: str = option(
         "rho",
@@ -344,13 +352,13 @@ class Settings:
         "Called with the name of a pass and the fraction of it that is done.",
     )
 
-    offered: tuple[str, ...] = ()  # by the job, which are those that it records
+    offered: Mapping[str, Any] = field(default_factory=dict)  # by the job, with its defaults
 
     @classmethod
     def of(cls, job: Callable[..., object], arguments: Mapping[str, Any]) -> Self:
         """The hand-over: the options among the `arguments`, and the `job`'s defaults for others."""
         given = {name: value for name, value in arguments.items() if name in OPTIONS}
-        return cls(**offered_by(job) | given, offered=tuple(offered_by(job)))
+        return cls(**offered_by(job) | given, offered=offered_by(job))
 
     def __post_init__(self) -> None:
         for name, (kind, _, _) in OPTIONS.items():
@@ -359,6 +367,8 @@ class Settings:
                 kind.check(name, value)
         if conflict := self._conflict():
             raise InputError(conflict)
+        if self.stepwise:
+            object.__setattr__(self, "shrinkage", 1.0)
 
     @property
     def is_joint(self) -> bool:
@@ -382,6 +392,10 @@ class Settings:
         """`memory`, in bytes."""
         return None if self.memory is None else as_bytes("memory", self.memory)
 
+    def changed(self, names: Iterable[str]) -> list[str]:
+        """Those of these plain options that are not at their defaults."""
+        return [name for name in names if getattr(self, name) != getattr(Settings, name)]
+
     def record(self, inputs: bool = True) -> dict[str, Any]:
         """Enough to repeat the job, with no reference to the data. Absent inputs are left out."""
         record = {}
@@ -402,6 +416,16 @@ class Settings:
             )
         if has_positions and self.window is None:
             return "Positions have no effect without window. Set that too."
+        if self.stepwise and 0 < self.shrinkage < 1:
+            return (
+                "stepwise tests plain partial correlations, as shrinkage=1 does. Leave shrinkage "
+                "out."
+            )
+        if self.stepwise and (others := self.changed(NOT_WITH_STEPWISE)):
+            return (
+                "stepwise chooses the variables itself, by an exact family-wise test at each "
+                f"step, so it cannot be combined with {' or '.join(others)}. Leave that out."
+            )
         if self.is_joint and self.delta > 1:
             return (
                 "statistic='joint' uses all the responses at once, so delta has no meaning for "

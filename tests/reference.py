@@ -96,3 +96,35 @@ def restated(h, m, common_m):
     """The h with the same tail probability in `common_m` dimensions, by Student's t."""
     t = stats.t.isf(stats.t.sf(np.abs(h) * np.sqrt((m - 1) / (1 - h * h)), m - 1), common_m - 1)
     return np.sign(h) * t / np.sqrt(t * t + common_m - 1)
+
+
+def partial_test(x, y, others):
+    """One variable's t test by least squares: p, the slope and its error, where all are present."""
+    columns = np.column_stack([x, np.ones(len(y)), others])
+    seen = ~np.isnan(columns).any(1) & ~np.isnan(y)
+    columns, y = columns[seen], y[seen]
+    coef, _, rank, _ = np.linalg.lstsq(columns, y)
+    if rank < columns.shape[1]:
+        return 1.0, np.nan, np.nan
+    variance = np.square(y - columns @ coef).sum() / (len(y) - rank)
+    se = np.sqrt(variance * np.linalg.inv(columns.T @ columns)[0, 0])
+    return 2 * stats.t.sf(abs(coef[0]) / se, len(y) - rank), coef[0], se
+
+
+def stepwise(x, y, covariates, passes):
+    """Forwards and then backwards, by a regression for every pair. `passes` takes a nominal
+    p-value and the number of other picks."""
+
+    def pvalue(j, others):
+        known = np.column_stack([covariates, x[:, others]])
+        return min(partial_test(x[:, j], each, known)[0] for each in y.reshape(len(y), -1).T)
+
+    picks = []
+    while passes(min(found := [pvalue(j, picks) for j in range(x.shape[1])]), len(picks)):
+        picks.append(int(np.argmin(found)))
+    while picks:
+        found = [pvalue(j, [i for i in picks if i != j]) for j in picks]
+        if passes(max(found), len(picks) - 1):
+            break
+        del picks[np.argmax(found)]
+    return picks

@@ -119,4 +119,5 @@ def test_a_record_has_its_jobs_options_and_no_data():
         **dict.fromkeys(["X", "Y", "covariates"], "ndarray"),
         **{"missing_code": ["-9"], "missing": "impute", "shrinkage": 0, "transform": None},
         **{"min_count": 0, "equal_var": True, "permutations": 0, "seed": 0, "alpha": 0.05},
+        "stepwise": False,
     }

@@ -129,6 +129,11 @@ def leads(
 
 
 def _check_edges(edges: Path | None, threshold: float | None, settings: Settings) -> None:
+    if edges is not None and settings.stepwise:
+        raise InputError(
+            "An edge is a pair on its own, and --stepwise tests each variable given others. Save "
+            "the edges in a run with --shrinkage 1 in place of --stepwise."
+        )
     if threshold is not None:
         check_fraction("--edge-threshold", threshold)
         if edges is None:

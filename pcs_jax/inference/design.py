@@ -75,9 +75,13 @@ class Design:
         return unit(basis.residuals(basis.on_units(np.nan_to_num(self.y))))
 
 
-def make_design(study: Study, outcome: Outcome, transform: str | None) -> Design:
-    n = study.n
-    covariates = encoded(study.covariates).values
+def make_design(
+    study: Study, outcome: Outcome, transform: str | None, picks: np.ndarray | None = None
+) -> Design:
+    """Any (n, k) `picks` are further covariates."""
+    n, covariates = study.n, encoded(study.covariates).values
+    if picks is not None:
+        covariates = np.hstack([covariates, picks])
     if covariates.size:
         covariates = span(centre(covariates).columns)
     known = np.column_stack([np.ones(n), covariates])
@@ -100,11 +104,10 @@ def make_design(study: Study, outcome: Outcome, transform: str | None) -> Design
             f"Response {examples(design.responses[constant])} is constant (one value, or one "
             "class), so nothing can predict it. Leave it out."
         )
-    _check_not_explained(design)
     return design
 
 
-def _check_not_explained(design: Design) -> None:
+def check_not_explained(design: Design) -> None:
     """Before any pass. Missing values can only be judged later, with their own response."""
     explained = np.linalg.norm(design.plain.project(design.y), axis=0) <= NEGLIGIBLE
     if explained.any():
@@ -157,7 +160,9 @@ def check_pooling(study: Study, design: Design, settings: Settings) -> None:
 def joint_rank(responses: Responses) -> int:
     """The dimensions that they span."""
     v, m = responses.residuals, responses.basis.m
-    if (rank := span(v).shape[1]) == m:
+    if not (rank := span(v).shape[1]):
+        raise InputError("The covariates explain every response fully. Drop one that repeats them.")
+    if rank == m:
         raise InputError(
             f"The {v.shape[1]} responses span all {m} dimensions that the samples leave, so "
             "every joint score would be 1. Use fewer responses, or statistic='degree'."

@@ -12,9 +12,16 @@ from pcs_jax.engine import precision
 from pcs_jax.engine.core import Engine
 from pcs_jax.engine.hardware import Hardware, place
 from pcs_jax.errors import InputError, bad_value, check_sample_count
-from pcs_jax.inference.design import Design, check_pooling, complete_cases, joint_rank, make_design
+from pcs_jax.inference.design import (
+    Design,
+    check_not_explained,
+    check_pooling,
+    complete_cases,
+    joint_rank,
+    make_design,
+)
 from pcs_jax.inference.emptied import find_emptied
-from pcs_jax.inference.hypotheses import Hypotheses, make_hypotheses
+from pcs_jax.inference.hypotheses import Hypotheses, check_testable, make_hypotheses
 from pcs_jax.inference.inverse import Inverse
 from pcs_jax.inference.subsample import Subsample
 from pcs_jax.io.study.load import Study, check_size_from_headers, load_study
@@ -23,7 +30,7 @@ from pcs_jax.notes import Notes
 from pcs_jax.outcomes import outcome_of
 from pcs_jax.records import Conversion, Counts, RowScores
 from pcs_jax.settings import Settings
-from pcs_jax.stats.basis import centre, unit
+from pcs_jax.stats.basis import centre, span, unit
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.stats.responses import Responses
 from pcs_jax.threads import quiet_blas
@@ -64,6 +71,25 @@ class Fitted:
             else:
                 yield Test(responses, Inverse.of_gram(basis, self.gram, self.settings.shrinkage))
 
+    def given(self, picks: np.ndarray) -> "Fitted":
+        """At shrinkage 1: the state that these (n, k) further covariates would have given.
+
+        It needs no pass. A response that they explain fully scores 0.
+        """
+        study, settings = self.study, self.settings
+        design = _design(study, settings, picks)
+        if self.design.emptied is not None:
+            design = design.without(span(design.plain.project(self.design.emptied)))
+        hypotheses = make_hypotheses(design, _kinship(study, self.gram), settings, self.subsample)
+        return replace(
+            self,
+            design=design,
+            hypotheses=hypotheses,
+            engine=replace(self.engine, covariates=design.adjustments),
+            plain=Inverse(design.plain),
+            rank=joint_rank(hypotheses.sets[0]) if settings.is_joint else 1,
+        )
+
     def law(self, p: int) -> NullLaw:
         q = 1 if self.settings.is_joint else self.design.q
         return NullLaw(self.hypotheses.m, p, q, self.settings.delta, self.rank)
@@ -100,12 +126,11 @@ def first_pass(
 
 
 def _fit(study: Study, hardware: Hardware, settings: Settings, notes: Notes) -> Fitted:
-    outcome, shrinkage, kinship = outcome_of(study), settings.shrinkage, study.related.kinship
+    shrinkage, kinship = settings.shrinkage, study.related.kinship
     check_sample_count(study.n, settings.needs_square)
-    outcome.check(study, settings)
-    design = make_design(study, outcome, settings.transform)
-    if settings.is_joint and np.isnan(design.y).any():
-        design = replace(design, y=np.nan_to_num(design.y))
+    outcome_of(study).check(study, settings)
+    design = _design(study, settings)
+    check_not_explained(design)
     check_pooling(study, design, settings)
 
     holds_columns = shrinkage < 1 and has_few_variables(study, design, settings)
@@ -125,14 +150,24 @@ def _fit(study: Study, hardware: Hardware, settings: Settings, notes: Notes) -> 
     inverse = Inverse(design.plain, None, solver, is_coarse=engine.dtype == np.float32)
     if holds_columns:
         inverse = Inverse.of_columns(design.plain, unit_columns(engine, design), shrinkage)
-    if isinstance(kinship, str):
-        assert gram is not None
-        if not gram.any():
-            raise _nothing_usable()
-        kinship = mirrored(gram)
-    hypotheses = make_hypotheses(design, kinship, settings, subsample, notes)
+    hypotheses = make_hypotheses(design, _kinship(study, gram), settings, subsample)
+    check_testable(hypotheses.sets, design, notes)
     rank = joint_rank(hypotheses.sets[0]) if settings.is_joint else 1
     return Fitted(study, settings, design, hypotheses, engine, subsample, gram, inverse, rank)
+
+
+def _design(study: Study, settings: Settings, picks: np.ndarray | None = None) -> Design:
+    design = make_design(study, outcome_of(study), settings.transform, picks)
+    return replace(design, y=np.nan_to_num(design.y)) if settings.is_joint else design
+
+
+def _kinship(study: Study, gram: np.ndarray | None) -> np.ndarray | None:
+    if not isinstance(kinship := study.related.kinship, str):
+        return kinship
+    assert gram is not None
+    if not gram.any():
+        raise _nothing_usable()
+    return mirrored(gram)
 
 
 def has_few_variables(study: Study, design: Design, settings: Settings) -> bool:

@@ -41,16 +41,13 @@ class Hypotheses:
 
 
 def make_hypotheses(
-    design: Design, kinship: np.ndarray | None, settings: Settings, x: Subsample, notes: Notes
+    design: Design, kinship: np.ndarray | None, settings: Settings, x: Subsample
 ) -> Hypotheses:
     plain = design.plain if settings.equal_var else equalising(design.plain, x.z)
     if design.groups is None and kinship is None:
         everyone = np.ones(design.q, bool)
-        hypotheses = Hypotheses(list(_sets(design, plain, everyone, settings)), plain)
-    else:
-        hypotheses = _related(design, replace(plain, groups=design.groups), kinship, settings, x)
-    _check(hypotheses.sets, design, notes)
-    return hypotheses
+        return Hypotheses(list(_sets(design, plain, everyone, settings)), plain)
+    return _related(design, replace(plain, groups=design.groups), kinship, settings, x)
 
 
 def _related(
@@ -109,7 +106,7 @@ def _sets(
             yield replace(responses, alpha_fraction=alpha_fraction)
 
 
-def _check(sets: list[Responses], design: Design, notes: Notes) -> None:
+def check_testable(sets: list[Responses], design: Design, notes: Notes) -> None:
     testable, varies = np.zeros((2, design.q), bool)
     for responses in sets:
         testable[responses.columns] |= responses.dimensions >= FEWEST_DIMENSIONS

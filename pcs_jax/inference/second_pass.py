@@ -23,9 +23,14 @@ _ROUNDING = 1e-5  # of the mean D: all that is left of a variable with no part i
 def exact_scores(fit: Fitted, columns: np.ndarray | None = None) -> RowScores:
     """Of all or of some rising `columns`; and in `peaks` the largest under each permutation."""
     engine = fit.engine if columns is None else fit.engine.subset(columns)
-    scores = reduce(_best_of_both, (_score_set(fit, engine, test) for test in fit.each_test()))
+    scores = any_scores(fit, engine)
     check_usable(scores.counts, fit.study.n * engine.p)
     return scores
+
+
+def any_scores(fit: Fitted, engine: Engine) -> RowScores:
+    """The same, even if no variable is usable."""
+    return reduce(_best_of_both, (_score_set(fit, engine, test) for test in fit.each_test()))
 
 
 def _best_of_both(a: RowScores, b: RowScores) -> RowScores:

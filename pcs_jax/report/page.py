@@ -4,7 +4,7 @@ import base64
 import io
 import os
 import platform
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from importlib import metadata, resources
 from string import Template
@@ -20,12 +20,15 @@ from pcs_jax.report import plots
 from pcs_jax.report.plots import plot_distances, plot_histogram, plot_uniformity
 from pcs_jax.selection.leads import LeadsSummary
 from pcs_jax.selection.result import ScreenResult
+from pcs_jax.selection.stepwise.correlates import CLOSE, Correlates
+from pcs_jax.selection.summary import short_name
 from pcs_jax.threads import ignoring
 
 if TYPE_CHECKING:
     from pcs_jax.predictor.evaluation import Evaluation
 
 _ROWS = 25
+_GIVEN_THE_SIGNALS = "Here and in the plots, each variable is scored given the other signals. "
 _HALF, _FULL = 4.7, 9.6  # a plot's width, in inches
 
 
@@ -75,7 +78,12 @@ def _screen_body(result: ScreenResult) -> str:
     # In inches: room for the variables' names, and a row for each response.
     heat_height = 2.2 + 0.18 * min(len(result.responses), plots.MOST_RESPONSES)
     shown = min(len(result.selected), _ROWS)
+    is_stepwise = bool(result._correlates)
+    picks = {"signal": result.variables.take(result.selected[: len(result._correlates)])}
     return _template("screen.html").substitute(
+        given=_GIVEN_THE_SIGNALS if is_stepwise else "",
+        alone="" if is_stepwise else " alone",
+        correlates=_correlates("the signals", picks, result._correlates),
         heading=f"Top {shown} of {len(result.selected):,} selected" if shown else "Best-ranked",
         table=result._preview(_ROWS if shown else plots.BEST_RANKED).to_html(index=False, border=0),
         discoveries=_image(plots.plot_discoveries, result, _HALF, height=3.4),
@@ -90,12 +98,31 @@ def _leads_body(result: LeadsSummary) -> str:
     if "window" in result.options:
         plot = _image(plot_distances, result, _FULL, height=3.2)
         distances = _template("distances.html").substitute(plot=plot)
+    signals = result.table.attrs.get("correlates", ())
+    responses, picks, correlates = ([signal[j] for signal in signals] for j in range(3))
     return _template("leads.html").substitute(
+        correlates=_correlates(
+            "the strongest signals", {"response": responses, "signal": picks}, correlates
+        ),
         table=result._preview(_ROWS).to_html(index=False, border=0),
         qq=_image(plot_uniformity, result, _HALF, height=3.4),
         histogram=_image(plot_histogram, result, _HALF, height=3.4),
         distances=distances,
     )
+
+
+def _correlates(
+    signals: str, names: dict[str, Iterable[object]], correlates: Sequence[Correlates]
+) -> str:
+    if not correlates:
+        return ""
+    table = {title: list(map(short_name, column)) for title, column in names.items()}
+    table["close correlates"] = [
+        ", ".join(f"{short_name(name)} ({r:+.2f})" for name, r in each) or f"none reaches {CLOSE}"
+        for each in correlates
+    ]
+    html = pd.DataFrame(table).to_html(index=False, border=0)
+    return _template("correlates.html").substitute(signals=signals, table=html)
 
 
 def _evaluation_body(result: "Evaluation") -> str:

@@ -164,13 +164,13 @@ _KILOBASES_FROM = 10_000
 
 
 def plot_uniformity(leads: LeadsSummary, ax: Axes) -> None:
-    pvalues = np.sort(leads.table["pvalue"].dropna().clip(_LEAST_PVALUE))
+    pvalues = np.sort(leads.first_signals["pvalue"].dropna().clip(_LEAST_PVALUE))
     if len(pvalues):
         draw_qq(bare_axis(ax), len(pvalues), lambda ranks: np.log10(pvalues[ranks - 1]))
 
 
 def plot_histogram(leads: LeadsSummary, ax: Axes) -> None:
-    ax, pvalues = bare_axis(ax), leads.table["pvalue"].dropna()
+    ax, pvalues = bare_axis(ax), leads.first_signals["pvalue"].dropna()
     ax.hist(pvalues, _BINS, range=(0, 1), color=PALE, ec="white")
     ax.axhline(len(pvalues) / _BINS, color=GREY, ls="--", label="if no response had a predictor")
     ax.set(xlabel="p-value", ylabel="responses", xlim=(0, 1))

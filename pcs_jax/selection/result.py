@@ -12,14 +12,18 @@ from typing import Any
 import numpy as np
 
 from pcs_jax.errors import check_truth
+from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.inference.pairs import Pairs
 from pcs_jax.io import loci
 from pcs_jax.io.output import write_table
 from pcs_jax.lazy import pd
-from pcs_jax.notes import printable
+from pcs_jax.notes import Notes, printable
+from pcs_jax.outcomes import outcome_of
 from pcs_jax.selection import summary
+from pcs_jax.selection.stepwise.correlates import Correlates
 from pcs_jax.stats.rates import PValues, Significance
 
+LEADERS = 25  # variables that a result can show even when none is selected
 _ROWS_AT_A_TIME = 100_000
 
 
@@ -50,23 +54,21 @@ class ScreenResult:
     selected: np.ndarray  # column indices, best first
     rho: np.ndarray
     weight: np.ndarray  # D / mean(D); 0 marks a variable that was set aside
-    refined_weight: np.ndarray | None  # with rank_by="refined"
+    refined_weight: np.ndarray | None = None  # with rank_by="refined"
     variables: _Names = _Names()
     responses: _Names = _Names()
     n: int  # samples used
     variance_share: np.ndarray | None  # with groups or kinship: for each response
     inflation: float  # m mean(h^2), which is 1 by chance
-    recall: float | None  # with search="faiss": the fraction of sampled scores that were exact
-    hit_rate: (
-        float | None
-    )  # likewise: the fraction found of links just strong enough to be selected
+    recall: float | None = None  # with FAISS: the fraction of sampled scores that were exact
+    hit_rate: float | None = None  # likewise: that found of links just strong enough to be selected
     options: dict[str, Any]
     device: str
     kernels: str  # "avx512", "avx2", "portable" or "jax"
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _test: Significance
-    _indexed: bool  # whether an index was searched
+    _indexed: bool = False  # whether an index was searched
     _leaders: np.ndarray  # the best-ranked columns, selected or not
     _leaders_h: np.ndarray  # their rows of H
     _best: Pairs  # the strongest of each variable that is selected or among the leaders
@@ -74,6 +76,8 @@ class ScreenResult:
     _scope: str
     _allowances: tuple[str, ...]  # what the test allowed for, in words
     _preface: tuple[str, ...]  # those of the notes that every summary gives
+    _next: str  # what to try if it found nothing
+    _correlates: tuple[Correlates, ...] = ()  # of each signal, with `stepwise`
 
     @property
     def threshold(self) -> float:
@@ -189,6 +193,7 @@ class ScreenResult:
             *summary.conclusion(self.selected, self._test, self.options),
             *map(printable, self._allowances),
             f"The inflation of h² is {self.inflation:.2f}, where chance gives 1.",
+            *summary.advice(self.selected, self._test, self.options, self.inflation, self._next),
         ]
         if len(vars(self)["responses"]) >= summary.MANY_RESPONSES:
             lines.append(summary.TO_LEADS)
@@ -219,3 +224,29 @@ class ScreenResult:
         text = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
         table = self._preview(summary.ROWS).to_html(index=False, border=0)
         return f'<div class="tex2jax_ignore mathjax_ignore">{text}{table}</div>'
+
+
+def make_result(fit: Fitted, notes: Notes, test: Significance, **found: Any) -> ScreenResult:
+    """With the fields that follow from the study and its test, besides those that were `found`."""
+    study, design, hardware = fit.study, fit.design, fit.engine.hardware
+    allowances = (*summary.the_test(fit), *outcome_of(study).effect)
+    return ScreenResult(
+        rho=test.rho,
+        weight=test.weight,
+        variables=range(len(test.rho)) if study.x.columns is None else study.x.columns,
+        responses=range(design.q) if design.names is None else design.names,
+        n=study.n,
+        variance_share=fit.hypotheses.components,
+        options=fit.settings.record(),
+        device=str(hardware),
+        kernels=hardware.kernels,
+        notes=(*allowances, *notes.facts),
+        warnings=tuple(notes.warnings),
+        _test=test,
+        _loci=study.x.loci,
+        _scope=summary.scope(fit),
+        _allowances=allowances,
+        _preface=(study.pairing,) if study.pairing else (),
+        _next=summary.try_stepwise("screen", fit.settings),
+        **found,
+    )

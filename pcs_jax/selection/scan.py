@@ -1,12 +1,14 @@
 """Scoring the pairs that lie in a window, and no others."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from pcs_jax.engine.core import Engine
 from pcs_jax.engine.segments import Piece, Segments
+from pcs_jax.errors import FEWEST_DIMENSIONS
 from pcs_jax.inference.first_pass import Fitted, Test, check_usable
 from pcs_jax.inference.second_pass import has_a_part
 from pcs_jax.io.study.windows import Windows
@@ -26,6 +28,11 @@ class Scan:
     norm: np.ndarray  # (p,): D; or 0 for a variable that is unusable, or in no window
     scores: RowScores  # of the pass that found those
 
+    def given(self, chosen: np.ndarray, picks: np.ndarray) -> Self:
+        """For the responses at some rising places, each given its own `picks`."""
+        test = self.test._replace(responses=self.test.responses.take(chosen).given(picks))
+        return replace(self, test=test, windows=self.windows.take(chosen))
+
     def segments(self, windows: Windows) -> Segments:
         """Constant variables stay, and score 0, since cutting them out would copy X."""
         has_a_score = (self.norm > 0) | (not self.test.responses.basis.is_stratum)
@@ -41,7 +48,7 @@ class Scan:
         """The table that `use` makes of some responses, some columns in all of their windows, and
         their |h| in each response's own dimensions. It runs on the worker threads."""
         responses, inverse = self.test
-        if responses.is_missing is None:
+        if not responses.parts:
             matrix = np.ascontiguousarray(inverse.targets(responses.residuals), self.engine.dtype)
             square, lengths = None, np.where(self.norm > 0, self.norm, 1).astype(matrix.dtype)
 
@@ -81,7 +88,8 @@ class Scan:
         np.minimum.at(earliest, responses[is_tied], found[is_tied])
         columns = np.full(p + 1, -1)
         columns[self.windows.places] = np.arange(p)
-        return columns[earliest]
+        is_testable = self.test.responses.dimensions >= FEWEST_DIMENSIONS
+        return np.where(is_testable, columns[earliest], -1)
 
 
 def windows_of(fit: Fitted) -> Windows:

@@ -11,17 +11,15 @@ from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.inference.pairs import strongest_pairs
 from pcs_jax.inference.second_pass import exact_scores
 from pcs_jax.notes import Notes, count
-from pcs_jax.outcomes import outcome_of
 from pcs_jax.records import RowScores
 from pcs_jax.selection import summary
 from pcs_jax.selection.ranking.order import Ranking, best_first, top
-from pcs_jax.selection.result import ScreenResult
+from pcs_jax.selection.result import LEADERS, ScreenResult, make_result
+from pcs_jax.selection.stepwise.screen import find_signals
 from pcs_jax.stats.rates import Significance
 
 if TYPE_CHECKING:
     from pcs_jax.selection.search.sweep import Search
-
-_LEADERS = 25  # variables that a result can show even when none is selected
 
 
 class Selection(NamedTuple):
@@ -35,7 +33,9 @@ class Selection(NamedTuple):
 
 
 def find_variables(fit: Fitted, notes: Notes) -> ScreenResult:
-    study, settings, design, search = fit.study, fit.settings, fit.design, None
+    settings, search = fit.settings, None
+    if settings.stepwise:
+        return find_signals(fit, notes)
     if settings.search == "faiss":
         from pcs_jax.selection.search.sweep import deciding_level, index_search
 
@@ -43,7 +43,7 @@ def find_variables(fit: Fitted, notes: Notes) -> ScreenResult:
     scores = search.scores if search else exact_scores(fit)
     usable, weight = scores.counts.usable, scores.norm
     weight *= weight.dtype.type(usable / weight.sum(dtype=np.float64))  # in place: it may be GBs
-    ranking = Ranking.find(fit, weight > 0, settings.top_k or _LEADERS)
+    ranking = Ranking.find(fit, weight > 0, settings.top_k or LEADERS)
     selection = _select(fit, scores, ranking, search)
     test, selected, leaders = selection
 
@@ -61,33 +61,19 @@ def find_variables(fit: Fitted, notes: Notes) -> ScreenResult:
         notes.facts.append(f"Searched with the FAISS index {search.index.description}.")
 
     best, leaders_h = strongest_pairs(fit, selection.shown, leaders)
-    allowances = (*summary.the_test(fit), *outcome_of(study).effect)
-    return ScreenResult(
+    return make_result(
+        fit,
+        notes,
+        test,
         selected=selected,
-        rho=scores.rho,
-        weight=weight,
         refined_weight=ranking.lead if settings.rank_by == "refined" else None,
-        variables=range(len(weight)) if study.x.columns is None else study.x.columns,
-        responses=range(design.q) if design.names is None else design.names,
-        n=study.n,
-        variance_share=fit.hypotheses.components,
         inflation=inflation,
         recall=recall,
         hit_rate=hit_rate,
-        options=settings.record(),
-        device=str(fit.engine.hardware),
-        kernels=fit.engine.hardware.kernels,
-        notes=(*allowances, *notes.facts),
-        warnings=tuple(notes.warnings),
-        _test=test,
         _indexed=search is not None,
         _leaders=leaders,
         _leaders_h=leaders_h,
         _best=best,
-        _loci=study.x.loci,
-        _scope=summary.scope(fit),
-        _allowances=allowances,
-        _preface=(study.pairing,) if study.pairing else (),
     )
 
 
@@ -113,12 +99,12 @@ def _select(fit: Fitted, scores: RowScores, ranking: Ranking, search: "Search | 
     def as_scored() -> Selection:
         test = Significance(rho, weight, law, peaks, settings.alpha, settings.error_rate)
         keys = ranking.keys(rho, weight)
-        best = top(max(settings.top_k or 0, _LEADERS), weight, *keys)
+        best = top(max(settings.top_k or 0, LEADERS), weight, *keys)
         if settings.top_k is not None:
-            return Selection(test, best[: settings.top_k], best[:_LEADERS])
+            return Selection(test, best[: settings.top_k], best[:LEADERS])
         selected = best_first(test.significant, *keys)
-        leaders = list(dict.fromkeys([*selected[:_LEADERS], *best]))
-        return Selection(test, selected, np.array(leaders[:_LEADERS]))
+        leaders = list(dict.fromkeys([*selected[:LEADERS], *best]))
+        return Selection(test, selected, np.array(leaders[:LEADERS]))
 
     selection = as_scored()
     if search is None:

@@ -1,6 +1,7 @@
 """A result in plain words, for the terminal, the notebook and the report."""
 
 import math
+import shlex
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pcs_jax.inference.emptied import describe_emptied
 from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.inference.hypotheses import Hypotheses
 from pcs_jax.notes import count, examples, printable
+from pcs_jax.settings import INPUT, NOT_WITH_STEPWISE, OPTIONS, Settings, as_names
 from pcs_jax.stats.rates import Significance
 
 ROWS = 10
@@ -17,6 +19,18 @@ _NEAR_UNDERFLOW = -300  # a power of ten
 MANY_RESPONSES = 10
 TO_LEADS = "For a result for each response, with its own lead variable, use leads (pcs leads)."
 NO_INDEX = "No FAISS index would help this study, so the exact search ran."
+ABOUT_SIGNALS = (
+    "Each was tested by its plain partial correlation given the other signals, and its effect is "
+    "given them too.",
+    "A pick stands for its close correlates, any of which may be the one that matters. The report "
+    "lists them.",
+)
+WHY_NOTHING = (
+    "This test plays down what many variables have in common, so it seldom finds anything where "
+    "they are strongly correlated, as genes are."
+)
+_FAR_BELOW_ONE = 0.7
+_FEWEST_FOR_INFLATION = 100  # variables, with fewer of which it is mostly chance
 
 
 def scope(fit: Fitted) -> str:
@@ -39,24 +53,73 @@ def conclusion(selected: np.ndarray, test: Significance, options: dict[str, Any]
     if options["top_k"] is not None:
         order = "rho" if rank_by == "rho" else f"the {rank_by} ranking"
         lines = [f"Kept the top {len(selected):,} by {order}; {found:,} significant {level}."]
+    elif found and options["stepwise"]:
+        return [f"Found {count(found, 'independent signal')} {level}.", *ABOUT_SIGNALS]
+    elif options["stepwise"] and test.rho.max() > test.threshold:
+        lines = [f"Found no signal {level}.", "The best-ranked follow, but failed a further check."]
     elif found:
         verb = "is" if found == 1 else "are"
         lines = [f"{count(found, 'variable')} {verb} significant {level}."]
     else:
-        steps = _next_steps(options["shrinkage"])
-        lines = [f"No variable is significant {level}.", f"The best-ranked follow. Next, {steps}."]
+        by = ", by plain partial correlation" if options["stepwise"] else ""
+        lines = [f"No variable is significant {level}.", f"The best-ranked follow{by}."]
     if rank_by in ("refined", "predictive"):
         lines.append(f"P-values belong to the one-pass score rho, not to the {rank_by} ranking.")
     return lines
 
 
-def _next_steps(shrinkage: float) -> str:
-    steps = "choose a panel with top_k and rank_by (--top-k 10 --rank-by predictive)"
-    if shrinkage < 1:
+def advice(
+    selected: np.ndarray, test: Significance, options: dict[str, Any], inflation: float, step: str
+) -> list[str]:
+    """Why a screen found little, and what to do next. The `step` is that of `try_stepwise`."""
+    shrinkage, lines = options["shrinkage"], []
+    is_empty = not len(selected)
+    is_deflated = inflation < _FAR_BELOW_ONE and test.law.p >= _FEWEST_FOR_INFLATION
+    if is_deflated and shrinkage < 1:
+        lines.append(
+            "That is far below 1 because the response follows what many variables have in common. "
+            "This test plays that down, so it has little power here."
+        )
+    elif is_deflated:
+        lines.append(
+            "That is far below 1 because the variables have much in common, and the response does "
+            "not follow it. The p-values still hold."
+        )
+    elif is_empty and shrinkage < 1:
+        lines.append(WHY_NOTHING)
+    if lines and not options["stepwise"]:
+        lines.append(step)
+    if is_empty:
+        instead = " in place of stepwise" if options["stepwise"] else ""
+        lines.append(
+            f"For a panel, significant or not, use top_k and rank_by{instead} "
+            "(--top-k 10 --rank-by predictive)."
+        )
+    if is_empty and shrinkage < 1:
         higher = 0.5 if shrinkage < 0.5 else 1
-        steps += f", or raise shrinkage (--shrinkage {higher}), "
-        steps += "which gains power when variables are correlated"
-    return steps
+        lines.append(f"For more of what correlates, raise shrinkage (--shrinkage {higher}).")
+    return lines
+
+
+def try_stepwise(command: str, settings: Settings) -> str:
+    """With the whole command, if the inputs are files."""
+    dropped = settings.changed(["shrinkage", *NOT_WITH_STEPWISE])
+    instead = f" in place of {' and '.join(dropped)}" if dropped else ""
+    sentence = f"Next, look for independent signals with stepwise=True{instead}"
+    words = ["pcs", command]
+    for name, recorded in settings.record().items():
+        kind, heading, _ = OPTIONS[name]
+        flag, value = "--" + name.replace("_", "-"), getattr(settings, name)
+        if heading == INPUT and recorded == type(value).__name__:  # it was in memory
+            return f"{sentence} (--stepwise)."
+        if name in ("X", "Y"):
+            words.append(recorded)
+        elif name not in dropped and recorded != settings.offered[name]:
+            if kind.flag is bool:
+                words.append(flag if value else flag.replace("--", "--no-"))
+            else:
+                words += [word for item in as_names(recorded) for word in (flag, item)]
+    return f"{sentence}: {shlex.join([*words, '--stepwise'])}"
 
 
 def the_test(fit: Fitted) -> list[str]:

@@ -4,7 +4,8 @@ As in FastQTL (Ongen and others, 2016), the permutations' largest scores become 
 degrees of freedom that suit them best, and a beta law is fitted to those.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,7 @@ _FEWEST = 100  # permutations, for a law to be fitted
 _SECANT_STEPS, _NEWTON_STEPS = 3, 8
 _MISFIT_LEVEL = 1e-5  # for each of the order statistics that are checked
 _CHECKED = np.array([0.001, 0.003, 0.01, 0.03, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
+_ROWS_AT_A_TIME = 2000
 _TINY, _BELOW_ONE = 1e-300, 1 - 1e-12
 
 
@@ -31,25 +33,45 @@ class BetaLaw(NamedTuple):
         return special.betainc(self.a[:, None], self.b[:, None], nominal)
 
 
-def maximum_pvalues(scores: np.ndarray, null: np.ndarray, rows: np.ndarray, m: int) -> np.ndarray:
-    """Each score against its one of the `rows` of `null`, the largest scores of permutations.
+@dataclass(frozen=True, eq=False)
+class Maxima:
+    """The largest scores of permutations, in a row for each set of variables."""
 
-    Where the law plainly does not fit, as when outliers meet rare variants, they are counted.
-    """
-    null, size = np.sort(null, axis=1).astype(np.float64), null.shape[1]
-    beaten = [
-        np.searchsorted(null[row], score - TIE) for score, row in zip(scores, rows, strict=True)
-    ]
-    counted = (1 + size - np.array(beaten)) / (1 + size)
-    if size < _FEWEST:
-        return counted
-    with np.errstate(all="ignore"):
-        law = fit_beta(null, m)
-        both = np.column_stack([scores, null[rows, -1]])
-        fitted, at_the_largest = BetaLaw(*(field[rows] for field in law)).tail(both).T
-        beyond = np.fmin(fitted / np.minimum(at_the_largest * (1 + size), 1), counted)
-        counted = np.where(np.equal(beaten, size), beyond, counted)
-        return np.where(_fits(law, null)[rows], fitted, counted)
+    null: np.ndarray  # each row is rising
+    law: BetaLaw | None = None
+    fits: np.ndarray | None = None  # whether it does, for each row
+
+    @classmethod
+    def of(cls, null: np.ndarray, m: int) -> Self:
+        null = np.sort(null, axis=1)
+        if null.shape[1] < _FEWEST:
+            return cls(null)
+        found = []
+        with np.errstate(all="ignore"):
+            for start in range(0, len(null), _ROWS_AT_A_TIME):
+                some = null[start : start + _ROWS_AT_A_TIME].astype(np.float64)
+                law = fit_beta(some, m)
+                found.append((*law, _fits(law, some)))
+        *fields, fits = map(np.concatenate, zip(*found, strict=True))
+        return cls(null, BetaLaw(*fields), fits)
+
+    def pvalues(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Each score against its one of the `rows`.
+
+        Where the law plainly does not fit, as when outliers meet rare variants, they are counted.
+        """
+        null, size = self.null, self.null.shape[1]
+        beaten = [
+            np.searchsorted(null[row], score - TIE) for score, row in zip(scores, rows, strict=True)
+        ]
+        counted = (1 + size - np.array(beaten)) / (1 + size)
+        if self.law is None or self.fits is None:
+            return counted
+        with np.errstate(all="ignore"):
+            both = np.column_stack([scores, null[rows, -1]])
+            fitted, at_the_largest = BetaLaw(*(field[rows] for field in self.law)).tail(both).T
+            beyond = np.fmin(fitted / np.minimum(at_the_largest * (1 + size), 1), counted)
+        return np.where(self.fits[rows], fitted, np.where(np.equal(beaten, size), beyond, counted))
 
 
 def fit_beta(null: np.ndarray, m: int) -> BetaLaw:

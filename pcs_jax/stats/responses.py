@@ -21,8 +21,9 @@ class Responses:
     residuals: np.ndarray  # (units, k): unit vectors in the span of the basis
     lengths: np.ndarray  # (k,): what those had, in the responses' own units
     is_missing: np.ndarray | None = None  # (units, k), if there are any
-    parts: tuple[Restriction, ...] = ()  # with missing values
+    parts: tuple[Restriction, ...] = ()  # with missing values, or picks
     alpha_fraction: float = 1  # of the error rate, for a response that is tested in two bases
+    picks: np.ndarray | None = None  # (k, units, picks): directions that are each one's covariates
 
     @classmethod
     def of(cls, basis: Basis, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> Self:
@@ -49,7 +50,17 @@ class Responses:
             lengths=self.lengths[chosen],
             is_missing=None if self.is_missing is None else self.is_missing[:, chosen],
             parts=tuple(parts),
+            picks=None if self.picks is None else self.picks[chosen],
         )
+
+    def given(self, picks: np.ndarray) -> Self:
+        """Each with covariates of its own: (k, units, picks) unit directions."""
+        k, units, _ = picks.shape
+        whole = np.arange(k), self.basis.m, np.zeros(k, int), np.ones((1, units))
+        parts: list[Restriction] = []
+        for part in self.parts or [Restriction(*whole, removed=np.empty((1, 0, units)))]:
+            parts += part.given(picks[part.responses])
+        return replace(self, picks=picks)._in_parts(parts)
 
     def correlations(self, directions: np.ndarray) -> np.ndarray:
         """(variables, k): h of some unit `directions`, each in its response's own dimensions."""
@@ -97,19 +108,16 @@ class Responses:
 
     def _restricted(self, is_missing: np.ndarray | None) -> Self:
         is_missing = is_missing if is_missing is not None and is_missing.any() else None
-        residuals = self.residuals.copy()
         parts = [] if is_missing is None else restrictions(self.basis, is_missing)
+        return replace(self, is_missing=is_missing)._in_parts(parts)
+
+    def _in_parts(self, parts: list[Restriction]) -> Self:
+        residuals = self.residuals.copy()
         for part in parts:
             of_part = residuals[:, part.responses]
             residuals[:, part.responses] = part.apply(of_part) if part.m >= FEWEST_DIMENSIONS else 0
         lengths = self.lengths * np.linalg.norm(residuals, axis=0)
-        return replace(
-            self,
-            residuals=unit(residuals),
-            lengths=lengths,
-            is_missing=is_missing,
-            parts=tuple(parts),
-        )
+        return replace(self, residuals=unit(residuals), lengths=lengths, parts=tuple(parts))
 
 
 def slopes(
@@ -126,9 +134,13 @@ def slopes(
         is_missing |= responses.is_missing[:, chosen]
     x, y = basis.residuals(z), responses.residuals[:, chosen]
     dimensions = np.full(len(chosen), basis.m)
-    if len(incomplete := np.flatnonzero(is_missing.any(0))):
-        for part in restrictions(basis, is_missing[:, incomplete]):
-            in_part = incomplete[part.responses]
+    if len(restricted := np.flatnonzero(is_missing.any(0) | (responses.picks is not None))):
+        parts = restrictions(basis, is_missing[:, restricted])
+        if responses.picks is not None:
+            picks = responses.picks[chosen]
+            parts = [each for part in parts for each in part.given(picks[part.responses])]
+        for part in parts:
+            in_part = restricted[part.responses]
             x[:, in_part], y[:, in_part] = part.apply(x[:, in_part]), part.apply(y[:, in_part])
             dimensions[in_part] = part.m
     left = np.linalg.norm(x, axis=0)
@@ -166,7 +178,7 @@ def find_patterns(is_missing: np.ndarray) -> Patterns:
 
 @dataclass(frozen=True, eq=False)
 class Restriction:
-    """For some responses that their missing values leave the same number of dimensions."""
+    """For some responses that their missing values and picks leave equally many dimensions."""
 
     responses: np.ndarray  # their places among the k
     m: int
@@ -184,6 +196,17 @@ class Restriction:
             rows = self.removed[pattern]
             restricted[:, alike] -= rows.T @ (rows @ restricted[:, alike])
         return restricted
+
+    def given(self, picks: np.ndarray) -> Iterator["Restriction"]:
+        """With each response's (units, picks) directions taken out too."""
+        seen, removed = self.seen[self.pattern], self.removed[self.pattern]
+        picks = picks * seen[:, :, None]
+        rows, ranks = _orthonormal_rows(picks - removed.mT @ (removed @ picks))
+        removed = np.concatenate([removed, rows], axis=1)
+        for rank in np.unique(ranks):
+            at = np.flatnonzero(ranks == rank)
+            m = self.m - int(rank)
+            yield Restriction(self.responses[at], m, np.arange(len(at)), seen[at], removed[at])
 
     def among(self, chosen: np.ndarray) -> "Restriction":
         """For those of its responses that are among the rising `chosen`, by their places there."""

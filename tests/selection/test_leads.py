@@ -14,7 +14,7 @@ from scipy import stats
 import pcs_jax as pcs
 from pcs_jax.engine.dispatch import Task
 from pcs_jax.engine.hardware import Hardware
-from pcs_jax.stats.maximum import maximum_pvalues
+from pcs_jax.stats.maximum import Maxima
 from tests.cases import some_slow
 from tests.cli.test_commands import run
 
@@ -154,7 +154,7 @@ def test_the_fitted_law_reaches_beyond_the_permutations():
     null = np.sqrt(rng.beta(0.5, (m - 1) / 2, (1, 20_000, 50))).max(2)
     scores = np.array([0.25, 0.35, 0.5, 0.7])
     want = -np.expm1(50 * np.log1p(-stats.beta.sf(scores**2, 0.5, (m - 1) / 2)))
-    got = maximum_pvalues(scores, null, np.zeros(4, int), m)
+    got = Maxima.of(null, m).pvalues(scores, np.zeros(4, int))
     assert_allclose(np.log10(got), np.log10(want), rtol=0.03)
 
 

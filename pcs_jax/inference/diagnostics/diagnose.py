@@ -1,6 +1,7 @@
 """The one call that runs the checks; and those of the responses, the counts and the inflation."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from pcs_jax.inference.design import Design
 from pcs_jax.inference.diagnostics.clusters import find_clusters
 from pcs_jax.inference.diagnostics.discoveries import (
     USUAL_PERMUTATIONS,
+    Doubts,
     Findings,
-    discovery_warnings,
+    find_doubts,
     permutation_advice,
 )
 from pcs_jax.inference.first_pass import Fitted
@@ -43,11 +45,13 @@ def diagnose(
     notes: Notes,
     *,
     for_folds: bool = False,
+    of_steps: Sequence[Doubts] = (),
 ) -> float:
-    """Note all that casts doubt on a table, and return the _inflation if it was measured.
+    """Note all that casts doubt on a table, and return the inflation if it was measured.
 
     `scores` are those of a pass over the variables that were tested, if any were. Nothing is
     `found` where the table claims no discoveries. A cross-validation has no p-values at all.
+    A stepwise search brings the doubts `of_steps` that had other covariates.
     """
     notes.warnings += _value_warnings(fit)
     if not for_folds:
@@ -63,7 +67,8 @@ def diagnose(
         notes.warnings.append(f"{sign} {_LEAKAGE if for_folds else _TOO_SMALL}")
     if found is None:
         return np.nan
-    notes.warnings += discovery_warnings(fit, found)
+    doubts = Doubts.join([find_doubts(fit, found), *of_steps])
+    notes.warnings += doubts.warnings(fit, for_edges=found.every_pair)
     return _inflation(fit, found, notes)
 
 

@@ -1,7 +1,7 @@
 """Testing the discoveries again under weaker assumptions, and naming the one that they lean on."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -17,6 +17,7 @@ from pcs_jax.inference.diagnostics.shapes import (
 )
 from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.inference.pairs import Rows
+from pcs_jax.lazy import pd
 from pcs_jax.notes import examples
 from pcs_jax.records import RowScores
 from pcs_jax.settings import Settings
@@ -26,6 +27,7 @@ from pcs_jax.stats.responses import Responses
 
 _MOST_VARIABLES, _MOST_PAIRS, _MOST_RESPONSES = 200, 1000, 16  # that are looked at, weakest first
 _MOST_VALUES = 2_000_000  # of those variables
+_JUST_BELOW = 0.999
 _ROUNDING = 1e-4  # of a score
 _MATERIAL = math.log(1.6)  # the factor by which a p-value must be too small for that to count
 _PROBES = 32  # shuffled responses, which show what a factor does by chance
@@ -55,6 +57,11 @@ class Findings(NamedTuple):
         rho = np.full(fit.engine.p, np.finfo(np.float32).tiny)
         np.maximum.at(rho, columns, np.abs(h))
         return cls(rho, np.unique(columns), threshold, NullLaw(fit.hypotheses.m, 1), every_pair)
+
+    @classmethod
+    def of_leads(cls, fit: Fitted, leads: "pd.DataFrame") -> Self:
+        columns, h = leads["column"].to_numpy(int), leads["h"].abs().to_numpy()
+        return cls.in_windows(fit, columns, h, h.min() * _JUST_BELOW, every_pair=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,14 +128,38 @@ class Discoveries:
         return self.law.log_tail(rho / np.sqrt(rho * rho + max(factor, 1) * (1 - rho * rho)))
 
 
-def discovery_warnings(fit: Fitted, findings: Findings) -> list[str]:
+class Doubts(NamedTuple):
+    """The assumptions that some discoveries lean on."""
+
+    lost: dict[int, int]  # to their shapes: a column, and its response
+    unequal: dict[int, float]  # a response, and the factor by which h varies too much
+    dependent: dict[int, float]
+
+    @classmethod
+    def join(cls, parts: Iterable["Doubts"]) -> Self:
+        lost, unequal, dependent = joined = cls({}, {}, {})
+        for part in parts:
+            lost |= part.lost
+            unequal |= part.unequal
+            dependent |= part.dependent
+        return joined
+
+    def warnings(self, fit: Fitted, *, for_edges: bool = False) -> list[str]:
+        return [
+            *([_shapes_warning(fit, self.lost, for_edges)] if self.lost else []),
+            *([_variances_warning(fit, self.unequal)] if self.unequal else []),
+            *([_trends_warning(fit, self.dependent)] if self.dependent else []),
+        ]
+
+
+def find_doubts(fit: Fitted, findings: Findings) -> Doubts:
     rho, significant, threshold, law, every_pair, _ = findings
     if not len(significant) or threshold >= 1:
-        return []
+        return Doubts({}, {}, {})
     most = np.clip(_MOST_VALUES // fit.study.n, _FEWEST_VARIABLES, _MOST_VARIABLES)
     columns = np.sort(significant[np.argsort(rho[significant], kind="stable")[:most]])
     values, settings = fit.engine.subset(columns).values(), fit.settings
-    lost: dict[int, int] = {}  # a column, and its response
+    lost: dict[int, int] = {}
     unequal: dict[int, float] = {}
     dependent: dict[int, float] = {}
     for test in fit.each_test():
@@ -164,11 +195,7 @@ def discovery_warnings(fit: Fitted, findings: Findings) -> list[str]:
     # Unequal variances raise the second factor too, and trends raise the first one a little.
     dependent = {j: factor for j, factor in dependent.items() if factor > 1.2 * unequal.get(j, 0)}
     unequal = {j: factor for j, factor in unequal.items() if j not in dependent}
-    return [
-        *([_shapes_warning(fit, lost, every_pair)] if lost else []),
-        *([_variances_warning(fit, unequal)] if unequal else []),
-        *([_trends_warning(fit, dependent)] if dependent else []),
-    ]
+    return Doubts(lost, unequal, dependent)
 
 
 def permutation_advice(settings: Settings) -> str:

@@ -74,7 +74,7 @@ def idle_options(settings: Settings) -> list[str]:
     idle: tuple[str, ...] = () if settings.rank_by == "predictive" else ("use_scales",)
     if settings.rank_by in ("refined", "predictive"):
         idle += ("shrinkage", "delta", "statistic")
-    if not (named := [name for name in idle if getattr(settings, name) != getattr(Settings, name)]):
+    if not (named := settings.changed(idle)):
         return []
     return [
         f"{' and '.join(named)} {'has' if len(named) == 1 else 'have'} no effect on the panel "

@@ -1,0 +1,1 @@
+"""Independent signals: the variables that each add something to the others."""
