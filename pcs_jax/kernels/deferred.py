@@ -89,8 +89,11 @@ def _lower(platform: str, context: Any, *operands: Any, function: Deferrable) ->
             # A program for several platforms hands an index to each function, as a default int.
             index = mlir.ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jnp.result_type(int)))
             indices = [stablehlo.convert(index, value) for value in context.dim_var_values]
-            # JAX reuses an inner function's code in every branch, so it must suit all of them.
-            context = context.replace(dim_var_values=indices, platforms=None)
+            # JAX would reuse code that it made for another platform, or another width of that int.
+            module = context.module_context.replace(
+                lowering_cache={}, cached_primitive_lowerings={}
+            )
+            context = context.replace(dim_var_values=indices, module_context=module)
         return mlir.lower_fun(partial(function, target))(context, *operands)
 
 
