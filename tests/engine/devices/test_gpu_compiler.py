@@ -157,6 +157,7 @@ def test_a_gram_alone_crosses_between_devices():
 def test_a_program_that_was_exported_for_several_platforms(platforms):
     shapes = [jax.ShapeDtypeStruct((30, size), "float32") for size in (4000, 3)]
     exported = jax.export.export(jax.jit(pcs.scores), platforms=platforms)(*shapes)
-    operands = [array(A100.mesh(), shape.shape) for shape in shapes]
+    mesh = A100.mesh()
+    operands = [array(mesh, shape.shape) for shape in shapes]
     text = jax.jit(exported.call).lower(*operands).compile().as_text()
     assert "cusolver" in text and "lapack" not in text
