@@ -40,6 +40,12 @@ def whole_commands(s: SimpleNamespace) -> pd.DataFrame:
     return _raced(s, _array, _plink, _biobank, _vcf, _example)
 
 
+def summary_statistics(s: SimpleNamespace) -> pd.DataFrame:
+    """A line for every variant, with covariates and missing calls."""
+    compileall.compile_dir(Path(pcs.__file__).parent, quiet=1)
+    return _raced(s, _every_variant)
+
+
 def reading(s: SimpleNamespace) -> pd.DataFrame:
     """Warm, from a file to its values."""
     return _raced(s, _other_vcf, _wide_text)
@@ -78,9 +84,7 @@ def _plink(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
 def _biobank(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
     n, p, width = s.biobank
     genotypes.write_study(folder, n, p, 0)
-    ids = pd.read_csv(folder / "trait.txt", sep="\t")[["FID", "IID"]]
-    values = pd.DataFrame(np.random.default_rng(1).standard_normal((n, width))).add_prefix("pc")
-    ids.join(values).to_csv(folder / "pcs.txt", sep="\t", index=False, float_format="%.5f")
+    genotypes.write_covariates(folder, width)
     screen = partial(command, folder, "screen", "study.bed", "trait.txt", "--shrinkage", 1)
     flags = f"--bfile study --pheno trait.txt --pfilter {0.05 / p} --glm hide-covar".split()
     glm, peer = partial(genotypes.plink2, folder, *flags), "`plink2 --glm`"
@@ -89,6 +93,29 @@ def _biobank(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
     yield name, screen(), peer, partial(glm, "allow-no-covars")
     adjusted = screen("--covariates", "pcs.txt")
     yield f"the same with {width} covariates", adjusted, peer, partial(glm, "--covar", "pcs.txt")
+
+
+def _every_variant(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
+    ours = (
+        "screen study.bed trait.txt --covariates pcs.txt --shrinkage 1 --all-variables -o all.tsv"
+    )
+    theirs = (
+        "--bfile study --pheno trait.txt --covar pcs.txt --glm hide-covar omit-ref cols=+a1freq"
+    )
+    screen, glm = command(folder, *ours.split()), partial(genotypes.plink2, folder, *theirs.split())
+    for n, p, width, missing in s.studies:
+        genotypes.write_study(folder, n, p, missing)
+        genotypes.write_covariates(folder, width)
+        yield (
+            f"{n:,} × {p:,}, {width} covariates, {missing:.0%} missing",
+            screen,
+            "`plink2 --glm`",
+            glm,
+        )
+        got, want = (
+            pd.read_csv(folder / name, sep="\t") for name in ("all.tsv", "plink.trait.glm.linear")
+        )
+        assert np.allclose(got[["effect", "se", "n"]], want[["BETA", "SE", "OBS_CT"]], 1e-4, 1e-6)
 
 
 def _vcf(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
@@ -144,4 +171,4 @@ def _wide_text(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
 
 
 if __name__ == "__main__":
-    main("commands.toml", whole_commands, reading)
+    main("commands.toml", whole_commands, summary_statistics, reading)

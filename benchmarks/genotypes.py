@@ -44,6 +44,14 @@ def write_study(folder: Path, n: int, p: int, missing: float, seed: int = 0) -> 
     )
 
 
+def write_covariates(folder: Path, width: int) -> None:
+    """pcs.txt, for the samples of trait.txt."""
+    ids = pd.read_csv(folder / "trait.txt", sep="\t")[["FID", "IID"]]
+    values = np.random.default_rng(1).standard_normal((len(ids), width))
+    table = ids.join(pd.DataFrame(values).add_prefix("pc"))
+    table.to_csv(folder / "pcs.txt", sep="\t", index=False, float_format="%.5f")
+
+
 def write_vcf(folder: Path, keys: str, seed: int = 0) -> Path:
     """study.bed as a bgzipped VCF. `keys` is its FORMAT, from GT, DS, AD and DP."""
     rng, path = np.random.default_rng(seed), folder / f"{keys.replace(':', '_')}.vcf.gz"

@@ -163,5 +163,34 @@ def leads_under_the_null(s: SimpleNamespace) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
+def leads_in_the_tail(s: SimpleNamespace) -> pd.DataFrame:
+    """Of small null studies with rare variants."""
+    kinds = {
+        "Gaussian": lambda y, rng: (y, None),
+        "log-normal": lambda y, rng: (np.exp(y), None),
+        "90% zeros, ranked": lambda y, rng: (np.exp(y) * (rng.random(y.shape) < 0.1), "rank"),
+    }
+    rows = []
+    for kind, change in kinds.items():
+        tables = []
+        for seed in range(s.studies):
+            rng = np.random.default_rng(seed)
+            x = rng.binomial(2, rng.uniform(*s.frequencies, s.p), (s.n, s.p))
+            y, transform = change(rng.standard_normal((s.n, s.q)), rng)
+            tables.append(pcs.leads(x, y, shrinkage=1, transform=transform, seed=seed))
+        pvalues = np.array([table["pvalue"] for table in tables])
+        with_a_lead = sum(table["qvalue"].min() <= 0.05 for table in tables)
+        levels = (f"{(pvalues <= level).mean():.3%}" for level in (1e-3, 1e-4))
+        rows.append((kind, *levels, f"{with_a_lead} of {s.studies}"))
+    return pd.DataFrame(rows, columns=["responses", "p ≤ 0.1%", "p ≤ 0.01%", "studies with a lead"])
+
+
 if __name__ == "__main__":
-    main("qtl.toml", against_fastqtl, against_tensorqtl, leads_growth, leads_under_the_null)
+    main(
+        "qtl.toml",
+        against_fastqtl,
+        against_tensorqtl,
+        leads_growth,
+        leads_under_the_null,
+        leads_in_the_tail,
+    )

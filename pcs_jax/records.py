@@ -26,7 +26,7 @@ class Conversion:
     fill: bool = False  # a missing value takes its column's mean; otherwise it breaks the column
     missing_code: int | None = None  # marks a missing value in integer data
     min_count: int = 0  # a column with fewer values off its commonest one is unusable
-    alleles: bool = False  # the values are 0 to 2 copies, and `min_count` is of the minor allele
+    ploidy: int = 0  # if the values count up to so many alleles, `min_count` is of the minor one
 
     def widened(self) -> "Conversion":
         return replace(self, dtype=np.float64)

@@ -209,6 +209,12 @@ class Settings:
         INPUT,
         "The column of sample ids, if that is ambiguous; or 'none', to pair by position.",
     )
+    sample_map: Any = option(
+        None,
+        data(Path),
+        INPUT,
+        "A table that links two kinds of id, such as samples and patients, by a column of each.",
+    )
     missing_code: Codes = option(
         None, CODES, INPUT, "Further values that mean a missing value, such as -999."
     )
@@ -224,6 +230,19 @@ class Settings:
         INPUT,
         "Test each response against the variables on its chromosome that are at most this far "
         "from it. By default, against all.",
+    )
+    window_from: str | None = option(
+        None,
+        one_of("start", "tss", "body"),
+        INPUT,
+        "Measure distances from each response's 'start', as FastQTL does and as is the default; "
+        "from its 'tss', which is its end on the minus strand; or from its whole 'body'.",
+    )
+    exclude: float | None = option(
+        None,
+        DISTANCE,
+        INPUT,
+        "Leave out the variables that are at most this far from a response: a trans scan.",
     )
     response_positions: Any = option(
         None,
@@ -253,7 +272,8 @@ class Settings:
         whole(0),
         TEST,
         "Set aside a variant of a genotype file with fewer minor alleles than this, or any other "
-        "variable with fewer samples off its commonest value.",
+        "variable with fewer samples off its commonest value. They are counted among the samples "
+        "that a response has.",
     )
     equal_var: bool = option(
         True, TRUTH, TEST, "If not, weight the samples by the inverse of their variances in X."
@@ -375,6 +395,10 @@ class Settings:
         return self.statistic == "joint"
 
     @property
+    def keeps_to_windows(self) -> bool:
+        return self.window is not None or self.exclude is not None
+
+    @property
     def needs_square(self) -> str:
         """The options that call for an n x n matrix, in words. It is empty if none does."""
         reasons = {
@@ -408,14 +432,13 @@ class Settings:
 
     def _conflict(self) -> str | None:
         faiss = self.search == "faiss"
-        has_positions = self.response_positions is not None or self.variable_positions is not None
         if self.groups is not None and self.kinship is not None:
             return (
                 "groups and kinship cannot be combined: there is one random effect. Give one, or "
                 "add the groups into the kinship matrix, as 1 for two samples of the same group."
             )
-        if has_positions and self.window is None:
-            return "Positions have no effect without window. Set that too."
+        if self.window is not None and self.exclude is not None and self.exclude >= self.window:
+            return "exclude leaves out the whole window. Make it smaller, or leave window out."
         if self.stepwise and 0 < self.shrinkage < 1:
             return (
                 "stepwise tests plain partial correlations, as shrinkage=1 does. Leave shrinkage "
@@ -448,8 +471,8 @@ class Settings:
                 "search='faiss' finds single responses, and statistic='joint' needs them all. "
                 "Use search='exact'."
             )
-        if faiss and self.window is not None:
-            return "An index cannot keep to a window, and is not needed there. Leave it out."
+        if faiss and self.keeps_to_windows:
+            return "An index cannot keep to a window, nor leave one out. Use search='exact'."
         return None
 
 

@@ -24,7 +24,7 @@ OWN_DEFAULTS = {
 }
 NOT_OPTIONS = {"threshold", "k"}
 DATA = {"X", "Y", "covariates", "groups", "kinship", "time", "event"}
-DATA |= {"response_positions", "variable_positions"}
+DATA |= {"response_positions", "variable_positions", "sample_map"}
 X, Y = study(q=2, planted=1)
 
 

@@ -21,7 +21,7 @@ Ridge = Annotated[
 ]
 
 # The options that say how to read a table of samples, and one that has responses too.
-_READING = dict.fromkeys(["samples_in", "sample_id", "missing_code"])
+_READING = dict.fromkeys(["samples_in", "sample_id", "sample_map", "missing_code"])
 _TRAINING = dict.fromkeys(["response", "time", "event", "covariate", "categorical"]) | _READING
 
 

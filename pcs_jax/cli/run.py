@@ -5,7 +5,8 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -97,13 +98,22 @@ class Run:
     def say(self, line: str) -> None:
         self._lines.append(line)
 
-    def save(self, path: Path | None, write: Callable[[Path], object], what: str = "") -> None:
+    def save(self, path: Path | None, write: Callable[[Path], object]) -> None:
         if path is not None and self._writes:
             write(path)
-            self.say(f"Wrote {what}{path}.")
+            self.say(f"Wrote {path}.")
 
-    def save_table(self, path: Path | None, table: Any, what: str = "") -> None:
-        self.save(path, partial(write_table, [table]), what)
+    def save_table(self, path: Path | None, table: Any) -> None:
+        self.save(path, partial(write_table, [table]))
+
+    def save_runs(
+        self, path: Path | None, tables: Iterable[Any], what: Callable[[int], str] = lambda _: ""
+    ) -> None:
+        """One table, from runs that every host takes part in making. `what` gets its length."""
+        if path is not None and self._writes:
+            self.say(f"Wrote {what(write_table(tables, path))}{path}.")
+        else:
+            deque(tables, maxlen=0)
 
     def save_report(self, path: Path | None, result: Any) -> None:
         if path is not None:

@@ -1,8 +1,8 @@
 """`pcs screen` and `pcs leads`. Their edges share the first pass, and are saved last."""
 
-from functools import partial
+import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pcs_jax import api
 from pcs_jax.cli.flags import TABLE, flag, with_flags
@@ -22,15 +22,19 @@ from pcs_jax.errors import InputError, check_fraction
 from pcs_jax.notes import Notes, count
 from pcs_jax.settings import OUTPUT, Settings, offered_by
 
+if TYPE_CHECKING:
+    from pcs_jax.selection.edges import Edges
+
 Output = Annotated[
     Path | None,
     flag(OUTPUT, "Save the table: .csv, .tsv or .parquet.", "--output", "-o", metavar=TABLE),
 ]
-Edges = Annotated[
+EdgeFile = Annotated[
     Path | None, flag(OUTPUT, "Save every strong pair of variable and response.", metavar=TABLE)
 ]
 EdgeThreshold = Annotated[
-    float | None, flag(OUTPUT, "The |h| of an edge. By default, the significant score.")
+    float | None,
+    flag(OUTPUT, "The |h| of an edge: 0 for every pair, and by default the significant score."),
 ]
 
 _FOR_EDGES = {"max_edges": Settings.max_edges}
@@ -46,7 +50,7 @@ def screen(
         bool, flag(OUTPUT, "Save every variable, selected or not.", "--all-variables", "--all")
     ] = False,
     report: Report = None,
-    edges: Edges = None,
+    edges: EdgeFile = None,
     edge_threshold: EdgeThreshold = None,
     distributed: Distributed = False,
     coordinator: Coordinator = None,
@@ -61,7 +65,7 @@ def screen(
       pcs screen counts.tsv samples.csv --response weight --covariate sex -o hits.csv
     """
     from pcs_jax.inference.first_pass import fitted
-    from pcs_jax.selection.screen import find_variables
+    from pcs_jax.selection.screen import every_variable, find_variables
 
     settings, notes = settings_for(api.screen, x, y, more, options), Notes()
     _check_edges(edges, edge_threshold, settings)
@@ -73,15 +77,19 @@ def screen(
         result = find_variables(fit, notes)
         notes.emit()
         run.summarise(result)
+        if all_variables:
+            run.save_runs(output, every_variable(fit, result))
         if edges is None:
             run.end_work()
-        run.save(output, partial(result.save, all_variables=all_variables))
+        if not all_variables:
+            run.save(output, result.save)
         run.save_report(report, result)
         if edges is not None:
-            from pcs_jax.selection.edges import edges_among_all
+            from pcs_jax.selection.edges import Edges
 
             threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
-            _save_edges(run, edges, edges_among_all(fit, threshold, None, result.rho), threshold)
+            most = _most_edges(settings, edge_threshold)
+            _save_edges(run, edges, Edges.of_screen(fit, threshold, most, None, result.rho))
 
 
 @with_flags(offered_by(api.leads) | _FOR_EDGES)
@@ -91,7 +99,7 @@ def leads(
     more: More = None,
     output: Output = None,
     report: Report = None,
-    edges: Edges = None,
+    edges: EdgeFile = None,
     edge_threshold: EdgeThreshold = None,
     distributed: Distributed = False,
     coordinator: Coordinator = None,
@@ -108,7 +116,7 @@ def leads(
       pcs leads geno.vcf.gz genes.bed.gz --window 1e6 --shrinkage 1 --transform rank -o leads.tsv
     """
     from pcs_jax.inference.first_pass import fitted
-    from pcs_jax.selection.edges import edges_in_windows
+    from pcs_jax.selection.edges import Edges
     from pcs_jax.selection.leads import LeadsSummary, find_leads
 
     settings, notes = settings_for(api.leads, x, y, more, options), Notes()
@@ -125,7 +133,8 @@ def leads(
         run.save_report(report, summary.table)
         if edges is not None:
             threshold = summary.threshold if edge_threshold is None else edge_threshold
-            _save_edges(run, edges, edges_in_windows(fit, threshold, None), threshold)
+            most = _most_edges(settings, edge_threshold)
+            _save_edges(run, edges, Edges.among(fit, threshold, most, None))
 
 
 def _check_edges(edges: Path | None, threshold: float | None, settings: Settings) -> None:
@@ -144,8 +153,16 @@ def _check_edges(edges: Path | None, threshold: float | None, settings: Settings
         )
 
 
-def _save_edges(run: Run, path: Path, table: Any, threshold: float) -> None:
-    run.end_work()
-    run.save_table(path, table, f"{count(len(table), 'edge')} above {threshold:.3f} to ")
-    if (hit_rate := table.attrs.get("hit_rate", 1)) < 1:
-        run.say(f"FAISS finds {hit_rate:.1%} of edges right at that threshold.")
+def _most_edges(settings: Settings, threshold: float | None) -> float:
+    """The limit guards against a threshold that is too low by mistake, and 0 is no mistake."""
+    return (
+        math.inf if threshold == 0 and not settings.changed(["max_edges"]) else settings.max_edges
+    )
+
+
+def _save_edges(run: Run, path: Path, edges: "Edges") -> None:
+    which = f"above {edges.threshold:.3f} " if edges.threshold else ""
+    tables = map(edges.table, edges.each_run())
+    run.save_runs(path, tables, lambda rows: f"{count(rows, 'edge')} {which}to ")
+    if edges.hit_rate is not None and edges.hit_rate < 1:
+        run.say(f"FAISS finds {edges.hit_rate:.1%} of edges right at that threshold.")

@@ -8,10 +8,10 @@ import numpy as np
 
 from pcs_jax.algebra import DType, Matrix, namespace
 from pcs_jax.engine import hosts, precision, shortcuts
-from pcs_jax.engine.dispatch import BrokenBlock, Dispatcher, Operands, Task
+from pcs_jax.engine.dispatch import BrokenBlock, Dispatcher, Operands, Task, as_floats
 from pcs_jax.engine.hardware import Hardware, find_cpu
 from pcs_jax.engine.hosts import Columns
-from pcs_jax.engine.plan import fits_on_devices, make_plan, spare_memory
+from pcs_jax.engine.plan import fits_on_devices, make_plan, spare_memory, values_at_a_time
 from pcs_jax.errors import InputError
 from pcs_jax.io.source import Source
 from pcs_jax.native.filter import Coarse, pays
@@ -33,6 +33,7 @@ class Engine:
     covariates: np.ndarray | None  # orthonormal, and orthogonal to the intercept
     refusal: Callable[[str, int, int], InputError]  # of a bad value: its fault, row and column
     progress: Progress | None = None
+    aside: np.ndarray | None = None  # (p,): the columns that every pass takes for constant
 
     @classmethod
     def of(
@@ -81,6 +82,7 @@ class Engine:
             p=len(columns),
             refusal=lambda fault, row, column: self.refusal(fault, row, columns[column]),
             progress=None,
+            aside=None if self.aside is None else self.aside[columns],
         )
 
     def loaded(self) -> Self:
@@ -200,15 +202,36 @@ class Engine:
     def map_values(
         self, use: Callable[[np.ndarray, int], list[Columns]], empty: Columns
     ) -> Columns:
-        """The table that `use` makes, in parts, of each block's `values` and its first column."""
+        """The table that `use` makes, in parts, of each run of `values` and its first column."""
         dispatcher = self._dispatcher
 
         def work(x: Matrix, columns: slice) -> list[Columns]:
             stored = dispatcher.fetch(x, columns.stop - columns.start)
-            return use(_as_floats(stored, self.source.missing_code), self.offset + columns.start)
+            parts, step = [], max(1, values_at_a_time(self.hardware) // len(stored))
+            for start in range(0, stored.shape[1], step):
+                values = as_floats(stored[:, start : start + step], self.source.missing_code)
+                parts += use(values, self.offset + columns.start + start)
+            return parts
 
         blocks = _in_order(dispatcher.each_stored(work))
         return hosts.collect((part for parts in blocks for part in parts), empty)
+
+    @property
+    def has_calls(self) -> bool:
+        """Whether X is PLINK's 2-bit calls, which `map_calls` can take as they are stored."""
+        return shortcuts.has_calls(self.source, self.hardware)
+
+    def map_calls(
+        self, matrix: np.ndarray, use: Callable[[shortcuts.Calls, int], Columns], empty: Columns
+    ) -> Columns:
+        """The table that `use` makes of each block's calls times `matrix`, and its start."""
+        blocks = shortcuts.each_calls(
+            self.source,
+            self.hardware,
+            matrix,
+            lambda calls, columns: use(calls, self.offset + columns.start),
+        )
+        return hosts.collect(_in_order(blocks), empty)
 
     def variances(self) -> np.ndarray:
         """Of every variable, in its own units."""
@@ -229,8 +252,13 @@ class Engine:
         self, label: str, call: Callable[[Task], T], operands: Operands
     ) -> Iterator[tuple[slice, T]]:
         """`call` on each of this host's blocks. It is for the engine's own modules."""
+        aside = self._own_aside
+
+        def run(task: Task) -> T:
+            return call(task if aside is None else task.blanked(aside[task.columns]))
+
         try:
-            yield from self._reported(label, self._dispatcher.each_task(call, operands))
+            yield from self._reported(label, self._dispatcher.each_task(run, operands))
         except BrokenBlock as error:
             self._refuse(*error.args)
 
@@ -241,7 +269,7 @@ class Engine:
         calls = None
         if factor is None:
             known = self.source, self.hardware, self.conversion, self.covariates
-            calls = shortcuts.of_calls(*known, targets, delta)
+            calls = shortcuts.of_calls(*known, self._own_aside, targets, delta)
         if calls is None:
             return self._score_dense(factor, targets, delta)
         rho, norm, peaks, counts = self._joined(self._reported("Scoring", calls), len(targets))
@@ -295,6 +323,10 @@ class Engine:
         return replace(self, source=Source(matrix, missing_code=source.missing_code))
 
     @property
+    def _own_aside(self) -> np.ndarray | None:
+        return None if self.aside is None else self.aside[self.offset :]
+
+    @property
     def _dispatcher(self) -> Dispatcher:
         if self.hardware.native and not self.source.is_resident:
             return Dispatcher(self.source, self.hardware, self.conversion, self.covariates)
@@ -326,17 +358,6 @@ def _in_order(blocks: Iterable[tuple[slice, T]]) -> Iterator[T]:
     """Several devices finish theirs in any order."""
     for _, result in sorted(blocks, key=lambda block: block[0].start):
         yield result
-
-
-def _as_floats(stored: np.ndarray, missing_code: int | None) -> np.ndarray:
-    shifted = stored
-    if stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
-        # These may differ by less than float64 can tell.
-        shifted = (stored - stored.min(0)).astype(np.uint64)
-    values = shifted.astype(np.float64)
-    if missing_code is not None:
-        values[stored == missing_code] = np.nan
-    return values
 
 
 def _variances(x: Matrix, missing_code: int | None) -> Matrix:

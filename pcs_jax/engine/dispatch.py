@@ -55,6 +55,16 @@ class Task:
         x = self.passes.take(self.block.x, columns)
         return replace(self, block=self.block._replace(x=x), width=len(columns))
 
+    def blanked(self, is_blank: np.ndarray) -> "Task":
+        """With some columns made constant, and so unusable."""
+        if not is_blank.any():
+            return self
+        return replace(self, block=self.block._replace(x=self.passes.blank(self.block.x, is_blank)))
+
+    def values(self) -> np.ndarray:
+        stored = self.passes.fetch(self.block.x)[:, : self.width]
+        return as_floats(stored, self.passes.conversion.missing_code)
+
     def gram(self) -> np.ndarray:
         return self._run("gram").lower
 
@@ -112,6 +122,18 @@ class Task:
         if not isinstance(passes, HostPasses) and not has_float64(passes.device):
             passes, x = passes.on_cpu(x, self.width)
         return replace(self, passes=passes, block=self.block._replace(x=x), held={})
+
+
+def as_floats(stored: np.ndarray, missing_code: int | None) -> np.ndarray:
+    """In float64, with NaN for missing values. A column may have been shifted."""
+    shifted = stored
+    if stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
+        # These may differ by less than float64 can tell.
+        shifted = (stored - stored.min(0)).astype(np.uint64)
+    values = shifted.astype(np.float64)
+    if missing_code is not None:
+        values[stored == missing_code] = np.nan
+    return values
 
 
 def _held(passes: "HostPasses | DevicePasses", operand: Any, already: dict[int, Any]) -> Any:

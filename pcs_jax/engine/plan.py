@@ -32,6 +32,7 @@ _READING_ROWS = 100  # whose products stand for the cost of a column that meets 
 _NATIVE_BLOCKS = 32  # wanted in a pass, so that many cores have work
 _GRAM_BYTES = 2 << 30  # for the threads' own n x n sums
 _SCREEN_BYTES = 32  # for each value of X, that a whole screen may hold
+_NUMPY_VALUES, _NUMPY_BYTES = 1 << 19, 80  # and what each of those takes in all
 _GPU_BLOCK_BYTES = 512 << 20
 _GPU_WIDTH_BITS = 6  # that are significant, so that padding wastes at most 1 / 32
 _UNKNOWN_GPU_BYTES = 4 << 30
@@ -149,6 +150,11 @@ def screens_at_once(hardware: Hardware, source: Source) -> int:
 def spare_memory(hardware: Hardware) -> int:
     """The bytes of the host's budget that may hold columns from one pass to the next."""
     return (hardware.memory or DEFAULT_MEMORY) // _BUDGET_PARTS
+
+
+def values_at_a_time(hardware: Hardware) -> int:
+    """For work in NumPy on each thread, whose many float64 temporaries should stay in the cache."""
+    return min(_NUMPY_VALUES, spare_memory(hardware) // _NUMPY_BYTES)
 
 
 def size_class(columns: int) -> int:

@@ -32,7 +32,7 @@ class Segments:
     engine: Engine  # over those columns
     columns: np.ndarray
     of_column: np.ndarray
-    first: np.ndarray  # each window's first segment,
+    first: np.ndarray  # (windows, runs): each run's first segment,
     last: np.ndarray  # and the one after its last
 
     @classmethod
@@ -44,7 +44,7 @@ class Segments:
         starts: np.ndarray,
         stops: np.ndarray,
     ) -> Self:
-        """A window holds those of the rising `columns` whose `places` are between its ends."""
+        """A window holds those of the rising `columns` whose `places` lie in one of its runs."""
         ends = np.union1d(starts, stops)
         engine = replace(engine.subset(columns), progress=engine.progress)
         of_column = np.searchsorted(ends, places, "right") - 1
@@ -118,7 +118,8 @@ class Segments:
         with hosts.together():
             for _, (segments, found) in self.engine.each_task(label, of_block, operands):
                 peaks[segments] = np.fmax(peaks[segments], found)
-        return hosts.stack(_largest_between(peaks, self.first, self.last)).max(0)
+        by_run = _largest_between(peaks, self.first.ravel(), self.last.ravel())
+        return hosts.stack(by_run.reshape(*self.first.shape, -1).max(1)).max(0)
 
     def _pieces(self, task: Task) -> tuple[np.ndarray, list[np.ndarray]]:
         """The segments of a block, and the columns that each has there."""
@@ -130,16 +131,17 @@ class Segments:
     def _divided(self, task: Task) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each segment of a block, its windows and its columns there."""
         segments, pieces = self._pieces(task)
-        near = np.flatnonzero((self.first <= segments[-1]) & (segments[0] < self.last))
+        near = np.flatnonzero(((self.first <= segments[-1]) & (segments[0] < self.last)).any(1))
         first, last = self.first[near], self.last[near]
         for segment, at in zip(segments, pieces, strict=True):
-            yield near[(first <= segment) & (segment < last)], at
+            yield near[((first <= segment) & (segment < last)).any(1)], at
 
     @cached_property
     def _deepest(self) -> int:
         """The most windows that hold one segment."""
         opened, closed = (
-            np.bincount(ends, minlength=self.last.max() + 1) for ends in (self.first, self.last)
+            np.bincount(ends.ravel(), minlength=self.last.max() + 1)
+            for ends in (self.first, self.last)
         )
         return int(np.cumsum(opened - closed).max())
 

@@ -4,7 +4,10 @@ Each is as `Passes.score`, for targets that are orthogonal to the mean and the c
 None if it does not apply, or if the general pass is quicker.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,13 +18,15 @@ from pcs_jax.io.source import Source, is_sparse
 from pcs_jax.native.calls import CallMultiplier
 from pcs_jax.records import Conversion, Counts, RowScores
 
+T = TypeVar("T")
+
 # Nanoseconds for each stored value, and for each dense one: on its own, and for each target.
 _SPARSE_COST, _DENSE_COST = (4, 0.5), (1.5, 0.02)
 _MOST_PRODUCTS = 1 << 24  # that are held at once
 _CANCELLATION = 1e-4  # with less of its sum of squares left, a column must be centred first
 _SAFE_SQUARES = 1e-200, 1e200
 _MOST_ROWS = 48  # that meet packed calls; with more, decoding them costs little
-_LEAST_LEFT = 0.05  # of a line's sum of squares, if float32 is to subtract the covariates' part
+LEAST_LEFT = 0.05  # of a line's sum of squares, if float32 is to subtract the covariates' part
 
 
 def of_sparse(
@@ -60,46 +65,93 @@ def of_sparse(
     return RowScores(rho, usable.astype(float), peaks, Counts(int(usable.sum()), 0, 0, 0, 0))
 
 
+@dataclass(frozen=True, eq=False)
+class Calls:
+    """A block of lines, and what the kernels made of them."""
+
+    products: np.ndarray  # (lines, rows): of each centred line, whose missing calls are 0
+    tallies: np.ndarray  # (lines, 3): how many calls are 2, 1 and missing
+    lines: np.ndarray  # (lines, bytes)
+    samples: np.ndarray  # the one at each place in a line, or -1
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        return np.count_nonzero(self.samples >= 0) - self.tallies[:, 2]
+
+    @cached_property
+    def copies(self) -> np.ndarray:
+        return 2 * self.tallies[:, 0] + self.tallies[:, 1]
+
+    def squares(self) -> np.ndarray:
+        """Their sum over each centred line."""
+        twos, ones, _ = self.tallies.T
+        return (self.seen * (4 * twos + ones) - self.copies**2) / np.maximum(self.seen, 1)
+
+    def missing(self) -> tuple[np.ndarray, np.ndarray]:
+        """The line, rising, and the sample of each missing call. Its low bit alone is set."""
+        some = np.flatnonzero(self.tallies[:, 2])
+        lines = self.lines[some]
+        marks = (lines & ~(lines >> 1) & 0b01010101).ravel()
+        at = np.flatnonzero(marks != 0)
+        bits = np.flatnonzero(np.unpackbits(marks[at], bitorder="little").view(bool))
+        line, place = np.divmod(4 * at[bits >> 3] + (bits >> 1 & 3), len(self.samples))
+        sample = self.samples[place]
+        return some[line[sample >= 0]], sample[sample >= 0]
+
+
+def has_calls(source: Source, hardware: Hardware) -> bool:
+    are_distinct = source.rows is None or np.bincount(source.rows).max() == 1
+    return hardware.native and source.packed is not None and are_distinct
+
+
+def each_calls(
+    source: Source, hardware: Hardware, matrix: np.ndarray, use: Callable[[Calls, slice], T]
+) -> Iterator[tuple[slice, T]]:
+    packed, n = source.packed, source.shape[0]
+    assert packed is not None
+    places, samples = (
+        np.arange(n) if source.rows is None else source.rows,
+        np.full(4 * packed.shape[0], -1),
+    )
+    samples[places] = np.arange(n)
+    multiply = CallMultiplier(hardware.kernels, matrix, places, packed.shape[0])
+    plan = make_plan(hardware, packed, 0, np.float32, square=False)
+    return stream(
+        packed, plan, lambda x, columns: use(Calls(*multiply(x.T), x.T, samples), columns)
+    )
+
+
 def of_calls(
     source: Source,
     hardware: Hardware,
     conversion: Conversion,
     covariates: np.ndarray | None,
+    aside: np.ndarray | None,
     targets: np.ndarray,
     delta: int | None,
 ) -> Iterator[tuple[slice, RowScores]] | None:
     """Block by block. A column that needs the general pass has a NaN norm, and is not counted."""
-    (sets, q, n), packed = targets.shape, source.packed
+    sets, q, n = targets.shape
     rows = targets.reshape(-1, n)
     rows = rows if covariates is None else np.vstack([rows, covariates.T])
-    places = np.arange(n) if source.rows is None else source.rows
-    is_quicker = hardware.native and conversion.dtype == np.float32 and len(rows) <= _MOST_ROWS
-    if packed is None or not is_quicker or np.bincount(places).max() > 1:
+    if conversion.dtype != np.float32 or len(rows) > _MOST_ROWS or not has_calls(source, hardware):
         return None
-    multiply = CallMultiplier(hardware.kernels, rows, places, packed.shape[0])
 
-    def score(lines: np.ndarray, _: slice) -> RowScores:
-        products, tallies = multiply(lines.T)
-        twos, ones, missing = tallies.T
-        seen, copies = n - missing, 2 * twos + ones
-        whole = (seen * (4 * twos + ones) - copies * copies) / np.maximum(seen, 1)
-        if conversion.min_count:
-            commonest = np.maximum.reduce([twos, ones, seen - twos - ones])
-            count = (
-                np.minimum(copies, 2 * seen - copies) if conversion.alleles else seen - commonest
-            )
-            whole[count < conversion.min_count] = 0
+    def score(calls: Calls, columns: slice) -> RowScores:
+        products, whole, missing = calls.products, calls.squares(), calls.tallies[:, 2]
+        whole[np.minimum(calls.copies, 2 * calls.seen - calls.copies) < conversion.min_count] = 0
+        if aside is not None:
+            whole[aside[columns]] = 0
         left = whole - np.square(products[:, sets * q :]).sum(1)
-        is_left_out = (whole > 0) & (left < _LEAST_LEFT * whole) | (missing > 0) & (
-            not conversion.fill
-        )
+        is_left_out = (whole > 0) & (left < LEAST_LEFT * whole)
+        is_left_out |= (missing > 0) & (not conversion.fill)
         usable, missing = (whole > 0) & ~is_left_out, missing * ~is_left_out
         best = _statistic(products[:, : sets * q], sets, delta)
         best /= np.sqrt(np.where(usable, left, np.inf))[:, None]
         counts = Counts(usable.sum(), 0, 0, missing.sum(), np.count_nonzero(missing))
         return RowScores(best[:, 0], np.where(is_left_out, np.nan, usable), best.max(0), counts)
 
-    return stream(packed, make_plan(hardware, packed, 0, np.float32, square=False), score)
+    return each_calls(source, hardware, rows, score)
 
 
 def _statistic(products: np.ndarray, sets: int, delta: int | None) -> np.ndarray:

@@ -51,6 +51,11 @@ class Design:
         return replace(self, plain=self.plain.adjusted_for(emptied), emptied=emptied)
 
     @cached_property
+    def is_observed(self) -> np.ndarray:
+        """(n, q)."""
+        return ~np.isnan(self.y)
+
+    @cached_property
     def by_group(self) -> GroupValues:
         assert self.groups is not None
         return group_values(self.y, self.groups)

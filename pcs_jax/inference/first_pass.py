@@ -23,6 +23,7 @@ from pcs_jax.inference.design import (
 from pcs_jax.inference.emptied import find_emptied
 from pcs_jax.inference.hypotheses import Hypotheses, check_testable, make_hypotheses
 from pcs_jax.inference.inverse import Inverse
+from pcs_jax.inference.rarity import is_rare, rare_by_ploidy
 from pcs_jax.inference.subsample import Subsample
 from pcs_jax.io.study.load import Study, check_size_from_headers, load_study
 from pcs_jax.io.study.relatedness import is_estimate
@@ -89,6 +90,18 @@ class Fitted:
             plain=Inverse(design.plain),
             rank=joint_rank(hypotheses.sets[0]) if settings.is_joint else 1,
         )
+
+    def counts_again(self, responses: Responses) -> bool:
+        """Whether `min_count` may set a variable aside for some of these, and not for all."""
+        return (
+            bool(self.settings.min_count)
+            and not self.design.is_observed[:, responses.columns].all()
+        )
+
+    def is_rare(self, columns: np.ndarray, values: np.ndarray, responses: np.ndarray) -> np.ndarray:
+        """(variables, responses): by `min_count`, among the samples that each response has."""
+        observed = self.design.is_observed[:, responses]
+        return is_rare(self.study.x, columns, values, observed, self.settings.min_count)
 
     def law(self, p: int) -> NullLaw:
         q = 1 if self.settings.is_joint else self.design.q
@@ -210,7 +223,7 @@ def _make_engine(
         fill=settings.missing == "impute",
         missing_code=x.source.missing_code,
         min_count=settings.min_count,
-        alleles=x.is_genotypes,
+        ploidy=int(x.ploidy.max()) if x.is_genotypes else 0,
     )
 
     def refusal(fault: str, row: int, column: int) -> InputError:
@@ -220,9 +233,10 @@ def _make_engine(
         kinship = kinship.sum(0)  # the whole of it would be slow to compare
     traits = study.y.values, study.covariates.values, study.related.groups, kinship
     agreed = settings.record(inputs=False), conversion.fill, *traits
-    return Engine.of(
+    engine = Engine.of(
         x.source, hardware, conversion, design.covariates, refusal, settings.progress, agreed
     )
+    return replace(engine, aside=rare_by_ploidy(x, engine, settings.min_count))
 
 
 def _emptied(lower: np.ndarray, design: Design, shrinkage: float) -> np.ndarray:

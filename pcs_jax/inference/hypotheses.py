@@ -109,7 +109,7 @@ def _sets(
 def check_testable(sets: list[Responses], design: Design, notes: Notes) -> None:
     testable, varies = np.zeros((2, design.q), bool)
     for responses in sets:
-        testable[responses.columns] |= responses.dimensions >= FEWEST_DIMENSIONS
+        testable[responses.columns] |= responses.is_testable
         varies[responses.columns] |= responses.residuals.any(0)
     if (is_explained := testable & ~varies).any():
         explained = design.responses[is_explained]

@@ -3,47 +3,46 @@
 Every table's figures come from `Rows.describe`. The functions below only choose the pairs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from pcs_jax.engine.plan import values_at_a_time
 from pcs_jax.inference.first_pass import Fitted, Test
+from pcs_jax.inference.rarity import alleles
+from pcs_jax.io import loci
+from pcs_jax.lazy import pd
 from pcs_jax.outcomes import outcome_of
 from pcs_jax.stats.basis import centre
+from pcs_jax.stats.law import nominal_pvalues
 
-_VALUES_AT_A_TIME = 2_000_000
-_LISTED_AT_A_TIME = 256  # pairs, whose variables then meet all of their responses
+_LISTED_AT_A_TIME = 256  # variables, which then meet all the responses that any is listed with
+_PAIRS_FOR_A_VARIABLE = 32  # that take as much room as its values do
 
 
 class Pairs(NamedTuple):
     columns: np.ndarray
     responses: np.ndarray  # by their places in the study
     h: np.ndarray  # on the scale of the study's null law
-    figures: np.ndarray  # (pairs, 3) or, where only h was asked for, (pairs, 0)
+    own_h: np.ndarray  # in the response's own dimensions
+    effect: np.ndarray
+    se: np.ndarray
+    nominal_h: np.ndarray  # the correlation that the nominal p-value tests,
+    nominal_m: np.ndarray  # and its dimensions
+    n: np.ndarray  # the samples that have both
+    frequency: np.ndarray  # of a variant's counted allele among those
 
     @classmethod
-    def none(cls, *, effects: bool) -> Self:
-        return cls(np.empty(0, int), np.empty(0, int), np.empty(0), np.empty((0, 3 * effects)))
+    def none(cls) -> Self:
+        counts = "columns", "responses", "nominal_m", "n"
+        return cls(*(np.empty(0, int if name in counts else float) for name in cls._fields))
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-    @property
-    def own_h(self) -> np.ndarray:
-        """In the response's own dimensions."""
-        return self.figures[:, 0]
-
-    @property
-    def effect(self) -> np.ndarray:
-        return self.figures[:, 1]
-
-    @property
-    def se(self) -> np.ndarray:
-        return self.figures[:, 2]
 
     def take(self, chosen: np.ndarray) -> Self:
         return type(self)(*(column[chosen] for column in self))
@@ -52,6 +51,21 @@ class Pairs(NamedTuple):
         """One for each value of the `keys`, in their order. A tie goes to the earlier pair."""
         order = np.lexsort([-np.abs(self.h), *reversed(keys)])
         return self.take(order[np.diff([key[order] for key in keys], prepend=-1).any(0)])
+
+    def statistics(self) -> dict[str, np.ndarray]:
+        """What a meta-analysis needs of each, besides its locus."""
+        pvalues = nominal_pvalues(self.nominal_h, self.nominal_m)
+        return {"effect": self.effect, "se": self.se, "nominal_pvalue": pvalues, "n": self.n}
+
+
+def variant_fields(
+    variants: "pd.DataFrame | None", columns: np.ndarray, frequency: np.ndarray
+) -> dict[str, loci.Column]:
+    """What a table says of its variants besides their site and their counted allele."""
+    has_alleles = variants is not None and "ploidy" in variants
+    return loci.describe(variants, columns, "other") | (
+        {"frequency": frequency} if has_alleles else {}
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,25 +82,45 @@ class Rows:
         return self.test.inverse.directions(centre(self.values).columns)
 
     @cached_property
-    def own_h(self) -> np.ndarray:
+    def is_rare(self) -> np.ndarray:
         """(variables, responses)."""
-        return self.test.responses.correlations(self.directions)
+        return self.fit.is_rare(self.columns, self.values, self.test.responses.columns)
+
+    @cached_property
+    def own_h(self) -> np.ndarray:
+        """Likewise."""
+        h = self.test.responses.correlations(self.directions)
+        return np.where(self.is_rare, 0, h) if self.fit.counts_again(self.test.responses) else h
 
     @cached_property
     def h(self) -> np.ndarray:
         return self.test.responses.restated(self.own_h, self.fit.hypotheses.m)
 
-    def describe(self, at: np.ndarray, chosen: np.ndarray, *, effects: bool) -> Pairs:
+    def describe(self, at: np.ndarray, chosen: np.ndarray) -> Pairs:
         """The variables `at` some places here, each with its `chosen` response of the test."""
         fit, responses, own_h = self.fit, self.test.responses, self.own_h[at, chosen].clip(-1, 1)
-        figures = np.empty((len(at), 0))
-        if effects:
-            effect, se = outcome_of(fit.study).effects(
-                fit.study.y, fit.design.covariates, responses, self.values.take(at, 1), chosen
-            )
-            figures = np.column_stack([own_h, effect, se])
+        x, outcome = fit.study.x, outcome_of(fit.study)
+        effect, se, *nominal = outcome.effects(
+            fit.study.y, fit.design.covariates, responses, self.values, at, chosen
+        )
+        if not has_one_test(fit):
+            nominal = [own_h, responses.dimensions[chosen]]
+        observed, sets = fit.design.is_observed[:, responses.columns], chosen
+        if observed.all():
+            observed, sets = observed[:, :1], np.zeros_like(chosen)
+        n = ((~np.isnan(self.values)).T @ observed.astype(float))[at, sets].astype(int)
+        frequency = np.full(len(at), np.nan)
+        if x.is_genotypes:
+            counted, every = alleles(x, self.columns, self.values, observed)
+            frequency = (counted / np.where(every > 0, every, np.nan))[at, sets]
         h = responses.restated(own_h, fit.hypotheses.m, chosen)
-        return Pairs(self.columns[at], responses.columns[chosen], h, figures)
+        pair = self.columns[at], responses.columns[chosen]
+        return Pairs(*pair, h, own_h, effect, se, nominal[0], nominal[1], n, frequency)
+
+
+def has_one_test(fit: Fitted) -> bool:
+    """Whether the score tests what effect / se does, so that the nominal p-value can be theirs."""
+    return fit.settings.shrinkage == 1 and outcome_of(fit.study).has_slopes
 
 
 def strongest_pairs(
@@ -96,67 +130,59 @@ def strongest_pairs(
     offers, h = [], np.zeros((len(whole), fit.design.q))
 
     def strongest(rows: Rows) -> tuple[np.ndarray, ...]:
-        pairs = rows.describe(np.arange(len(rows.h)), np.abs(rows.h).argmax(1), effects=True)
+        pairs = rows.describe(np.arange(len(rows.h)), np.abs(rows.h).argmax(1))
         return *pairs, rows.h[np.isin(rows.columns, whole)]
 
     for test in fit.each_test():
         at = np.ix_(np.argsort(whole), test.responses.columns)
-        empty = *Pairs.none(effects=True), np.empty((0, len(test.responses.columns)))
-        *pairs, rows_of_h = _map_rows(fit, test, columns, strongest, empty)
+        empty = *Pairs.none(), np.empty((0, len(test.responses.columns)))
+        *pairs, rows_of_h = map_rows(fit, test, columns, strongest, empty)
         offers.append(Pairs(*pairs))
-        h[at] = np.where(
-            np.abs(rows_of_h) > np.abs(h[at]), rows_of_h, h[at]
-        )  # of a response's two tests
+        is_stronger = np.abs(rows_of_h) > np.abs(h[at])  # of a response's two tests
+        h[at] = np.where(is_stronger, rows_of_h, h[at])
     offered = Pairs.join(offers)
     offered = offered.take(np.argsort(offered.responses, kind="stable"))
     return offered.strongest_by(offered.columns), h
 
 
-def pairs_above(
-    fit: Fitted, test: Test, columns: np.ndarray, threshold: float, tally: Callable[[int], None]
-) -> Pairs:
-    """All those of some rising `columns`. `tally` is told of them as they are found."""
-
-    def above(rows: Rows) -> Pairs:
-        at, chosen = np.nonzero(np.abs(rows.h) > threshold)
-        tally(len(at))
-        return rows.describe(at, chosen, effects=False)
-
-    return Pairs(*_map_rows(fit, test, columns, above, Pairs.none(effects=False)))
-
-
-def listed_pairs(
-    fit: Fitted, test: Test, columns: np.ndarray, chosen: np.ndarray, *, effects: bool
-) -> Pairs:
+def listed_pairs(fit: Fitted, test: Test, columns: np.ndarray, chosen: np.ndarray) -> Pairs:
     """Each of the `columns` with its `chosen` response of the test, in the order of the columns."""
     order = np.argsort(columns, kind="stable")
     distinct, places = np.unique(columns[order], return_inverse=True)
     chosen = chosen[order]
-    step = np.clip(_VALUES_AT_A_TIME // test.responses.basis.known.size, 1, _LISTED_AT_A_TIME)
+    most = min(_variables_at_a_time(fit, test, 0), _LISTED_AT_A_TIME)
+
+    def batches(start: int, stop: int) -> Iterator[slice]:
+        """Of the pairs of the variables at these places."""
+        first, last = np.searchsorted(places, [start, stop])
+        while first < last:
+            end = np.searchsorted(places, places[first] + most)
+            end = min(end, first + _PAIRS_FOR_A_VARIABLE * most, last)
+            yield slice(first, end)
+            first = end
 
     def visit(values: np.ndarray, start: int) -> list[tuple[np.ndarray, ...]]:
         parts: list[tuple[np.ndarray, ...]] = []
-        first, last = np.searchsorted(places, [start, start + values.shape[1]])
-        for some in (slice(i, min(i + step, last)) for i in range(first, last, step)):
+        for some in batches(start, start + values.shape[1]):
             variables, at = np.unique(places[some], return_inverse=True)
             responses, places_of_chosen = np.unique(chosen[some], return_inverse=True)
             few = test._replace(responses=test.responses.take(responses))
             rows = Rows(fit, few, distinct[variables], values.take(variables - start, 1))
-            parts.append(rows.describe(at, places_of_chosen, effects=effects))
+            parts.append(rows.describe(at, places_of_chosen))
         return parts
 
-    return Pairs(*fit.engine.subset(distinct).map_values(visit, Pairs.none(effects=effects)))
+    return Pairs(*fit.engine.subset(distinct).map_values(visit, Pairs.none()))
 
 
-def _map_rows(
+def map_rows(
     fit: Fitted,
     test: Test,
     columns: np.ndarray,
     use: Callable[[Rows], tuple[np.ndarray, ...]],
     empty: tuple[np.ndarray, ...],
 ) -> tuple[np.ndarray, ...]:
-    responses = test.responses
-    step = max(1, _VALUES_AT_A_TIME // (len(responses.columns) + responses.basis.known.size))
+    """The table that `use` makes of some rising `columns`, on the worker threads."""
+    step = _variables_at_a_time(fit, test, len(test.responses.columns))
 
     def visit(values: np.ndarray, start: int) -> list[tuple[np.ndarray, ...]]:
         in_block = columns[start : start + values.shape[1]]
@@ -164,3 +190,10 @@ def _map_rows(
         return [use(Rows(fit, test, in_block[some], values[:, some])) for some in parts]
 
     return fit.engine.subset(columns).map_values(visit, empty)
+
+
+def _variables_at_a_time(fit: Fitted, test: Test, responses: int) -> int:
+    """Any regression but least squares holds the covariates again for each variable."""
+    basis = test.responses.basis
+    each = basis.units if outcome_of(fit.study).has_slopes else basis.known.size
+    return max(1, values_at_a_time(fit.engine.hardware) // (each + responses // 4))

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcs_jax.engine.core import Engine
 from pcs_jax.inference.first_pass import Fitted, Test, check_usable
+from pcs_jax.inference.pairs import Rows, map_rows
 from pcs_jax.records import RowScores
 from pcs_jax.settings import Settings
 from pcs_jax.stats.basis import span
@@ -22,15 +23,14 @@ _ROUNDING = 1e-5  # of the mean D: all that is left of a variable with no part i
 
 def exact_scores(fit: Fitted, columns: np.ndarray | None = None) -> RowScores:
     """Of all or of some rising `columns`; and in `peaks` the largest under each permutation."""
-    engine = fit.engine if columns is None else fit.engine.subset(columns)
-    scores = any_scores(fit, engine)
-    check_usable(scores.counts, fit.study.n * engine.p)
+    scores = any_scores(fit, columns)
+    check_usable(scores.counts, fit.study.n * len(scores.rho))
     return scores
 
 
-def any_scores(fit: Fitted, engine: Engine) -> RowScores:
+def any_scores(fit: Fitted, columns: np.ndarray | None = None) -> RowScores:
     """The same, even if no variable is usable."""
-    return reduce(_best_of_both, (_score_set(fit, engine, test) for test in fit.each_test()))
+    return reduce(_best_of_both, (_score_set(fit, columns, test) for test in fit.each_test()))
 
 
 def _best_of_both(a: RowScores, b: RowScores) -> RowScores:
@@ -38,16 +38,35 @@ def _best_of_both(a: RowScores, b: RowScores) -> RowScores:
     return RowScores(rho, a.norm + b.norm, peaks, a.counts)
 
 
-def _score_set(fit: Fitted, engine: Engine, test: Test) -> RowScores:
+def _score_set(fit: Fitted, columns: np.ndarray | None, test: Test) -> RowScores:
+    engine = fit.engine if columns is None else fit.engine.subset(columns)
     responses, hypotheses = test.responses, fit.hypotheses
     score = _score_complete if responses.is_missing is None else _score_incomplete
     scores = score(engine, test, fit.settings, hypotheses.m)
+    if fit.counts_again(responses):
+        _rescore_rare(fit, test, np.arange(engine.p) if columns is None else columns, scores)
     if responses.basis.is_stratum:
         scores.rho[~has_a_part(scores.norm)] = 0
     if len(hypotheses.sets) > 1 and scores.norm.any():
         # Each response then counts alike in the weight.
         scores.norm[:] *= len(responses.columns) / scores.norm.mean()
     return scores
+
+
+def _rescore_rare(fit: Fitted, test: Test, columns: np.ndarray, scores: RowScores) -> None:
+    """Without the responses among whose samples a variable is too rare. The permutations keep such
+    pairs, which is cautious."""
+
+    def rescore(rows: Rows) -> tuple[np.ndarray, ...]:
+        at = np.flatnonzero(rows.is_rare.any(1))
+        if not len(at):
+            return empty
+        h = np.abs(Rows(fit, test, rows.columns[at], rows.values[:, at]).h)
+        return rows.columns[at], np.sort(h)[:, -fit.settings.delta].clip(max=1)
+
+    empty = np.empty(0, int), np.empty(0)
+    found, rho = map_rows(fit, test, columns[scores.norm > 0], rescore, empty)
+    scores.rho[np.searchsorted(columns, found)] = rho
 
 
 def has_a_part(norm: np.ndarray) -> np.ndarray:

@@ -34,11 +34,13 @@ ROW_NUMBER = _keys("index level_0 rownames row_names unnamed:_0 unnamed:_0_1") |
 LABEL = (SAMPLE | VARIABLE | ROW_NUMBER | {"samples"}) - _keys("pid marker symbol")
 AXIS = _keys("wavelength wavelengths wavenumber wavenumbers nm mz m/z ppm frequency lambda")
 CHROMOSOME = _keys("chr chrom chromosome seqname seqnames")
-POSITION = _keys("pos position bp start")
+START, END = _keys("start chromstart"), _keys("end chromend stop")
+POSITION = START | _keys("pos position bp phenotype_pos")
+COORDINATE = CHROMOSOME | POSITION | END | {"strand"}
 # These describe a variable. Where variables are in rows, they are not samples.
-ANNOTATION = (CHROMOSOME | POSITION) | _keys(
-    "end stop strand length gene_length width description symbol gene_symbol gene_name gene_id "
-    "gid group_id entrez entrez_id ref alt unit units"
+ANNOTATION = COORDINATE | _keys(
+    "length gene_length width description symbol gene_symbol gene_name gene_id gid group_id entrez "
+    "entrez_id ref alt unit units"
 )
 
 _ID_ENDING = r"[\s_.\-][iI][dD]$|[a-z]I[dD]$"  # mouse_id and MouseID, but not BID or lipid

@@ -1,8 +1,14 @@
-"""Where variables lie on the genome, as columns of a table."""
+"""Where variables lie on the genome, as columns of a table.
+
+Those that are known of: `chromosome`, `position`, an interval's `start`, `end` and `strand`, and
+whether it `is_bed`; and for variants the counted `allele`, the `other`, the `ploidy`, and the
+samples that are `haploid`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
 from typing import TypeAlias
 
 import numpy as np
@@ -11,52 +17,99 @@ from pcs_jax.lazy import pd
 
 Column: TypeAlias = "np.ndarray | pd.api.extensions.ExtensionArray"
 
-_ALIASES = (("X", "23", "XY", "25", "PAR1", "PAR2"), ("Y", "24"), ("MT", "26"))
+_TITLES = {"other": "other_allele"}
+_SPELLINGS = {"M": "MT", "XY": "X", "PAR1": "X", "PAR2": "X"}
+_HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}  # PLINK's
+_HUMAN_AUTOSOMES = 22
+_SHORTEST_AUTOSOME = 5e6  # that is numbered 26 in any species; a mitochondrion is far shorter
+_STRANDS = {"+": 1, "1": 1, "+1": 1, "-": -1, "\u2212": -1, "-1": -1}
 
 
-def describe(loci: pd.DataFrame | None, columns: np.ndarray) -> dict[str, Column]:
-    """Those that are known of `chromosome`, `position` and the counted `allele`."""
+class Haploid(IntEnum):
+    """Who has one copy of a variant. Their values still run from 0 to 2."""
+
+    NOBODY = 0
+    MALES = 1
+    EVERYONE = 2
+
+    @classmethod
+    def on(cls, chromosome: object) -> Haploid:
+        """For a format that gives no ploidy. A number says nothing, since species differ."""
+        by_name = {"X": cls.MALES, "Y": cls.EVERYONE, "MT": cls.EVERYONE, "M": cls.EVERYONE}
+        return by_name.get(_bare(chromosome), cls.NOBODY)
+
+
+def describe(loci: pd.DataFrame | None, columns: np.ndarray, *names: str) -> dict[str, Column]:
+    """Those of these fields that are known, under their titles in a result. -1 is no column."""
     table: dict[str, Column] = {}
-    for name in "chromosome", "position", "allele":
+    for name in names:
         if loci is None or name not in loci:
             continue
-        values = np.asarray(loci[name].array.take(columns))
-        table[name] = pd.array(values.round(), "Int64") if name == "position" else values
+        values = np.asarray(loci[name].array.take(columns, allow_fill=True))
+        title = _TITLES.get(name, name)
+        table[title] = pd.array(values.round(), "Int64") if name == "position" else values
     return table
 
 
-def counted_from_one(loci: pd.DataFrame) -> np.ndarray:
-    """The positions, with NaN for one that is not known. BED counts from 0."""
-    positions = loci["position"].to_numpy(float) + np.asarray(loci.get("is_bed", False))
+def counted_from_one(loci: pd.DataFrame, name: str = "position") -> np.ndarray:
+    """With NaN for one that is not known. BED counts its starts from 0."""
+    positions = loci[name].to_numpy(float)
+    if name != "end" and "is_bed" in loci:
+        positions = positions + loci["is_bed"].eq(True).to_numpy()
     return np.where((positions > 0) & (positions < np.inf), positions, np.nan)
 
 
-class Chromosomes:
-    """Some names, in which others are looked up, with or without `chr`."""
-
-    def __init__(self, names: Iterable[object]) -> None:
-        self._places: dict[str, list[int]] = {}
-        for place, name in enumerate(names):
-            self._places.setdefault(chromosome_key(name), []).append(place)
-
-    def find(self, wanted: object) -> list[int]:
-        """The rising places of those that are the `wanted` one.
-
-        PLINK's numbers for the human sex chromosomes count only where nothing has the name itself,
-        since in other species those are autosomes.
-        """
-        if (key := chromosome_key(wanted)) in self._places:
-            return self._places[key]
-        aliases = next((aliases for aliases in _ALIASES if key in aliases), ())
-        return sorted(place for alias in aliases for place in self._places.get(alias, ()))
-
-
-def on_chromosome(chromosomes: pd.Series, wanted: object) -> np.ndarray:
-    codes, names = pd.factorize(chromosomes)
-    codes[codes < 0] = len(names)  # an unknown one has no name
-    return np.isin(codes, Chromosomes([*names, ""]).find(wanted))
+def strands(cells: pd.Index) -> np.ndarray:
+    """1, -1, or NaN where it is not known."""
+    return np.asarray(cells.map(_STRANDS), float)
 
 
 def chromosome_key(name: object) -> str:
-    key = str(name).strip().upper().removeprefix("CHR").lstrip("0")
-    return "MT" if key == "M" else key
+    """The same for every spelling of one chromosome, and empty for an unknown one."""
+    return _SPELLINGS.get(_bare(name), _bare(name))
+
+
+def chromosome_ends(loci: pd.DataFrame) -> dict[object, float]:
+    """The last position on each."""
+    return loci["position"].groupby(loci["chromosome"], observed=True).max().to_dict()
+
+
+def human_codes(first: Mapping[object, float], second: Mapping[object, float]) -> dict[str, str]:
+    """The keys that PLINK's numbers stand for, between two sides with these `chromosome_ends`.
+
+    In other species those numbers are autosomes. So they stand for nothing unless one side has them
+    in place of the letters, the other has the letters in place of them, and neither has a
+    chromosome that humans lack.
+    """
+    for numbered, lettered in (first, second), (second, first):
+        ends = {_bare(name): end for name, end in numbered.items()}
+        letters = set(map(_bare, lettered))
+        is_human = (
+            _highest(letters) <= _HUMAN_AUTOSOMES
+            and _highest(ends) <= _highest(_HUMAN_CODES)
+            and not ends.get("26", 0) > _SHORTEST_AUTOSOME
+            and not {"X", "Y", "Z", "W"} & set(ends)
+            and not {"Z", "W"} & letters
+        )
+        wanted = set(map(chromosome_key, letters))
+        codes = {code: key for code, key in _HUMAN_CODES.items() if code in ends and key in wanted}
+        if is_human and codes:
+            return codes
+    return {}
+
+
+def keys_of(chromosomes: Iterable[object], codes: Mapping[str, str]) -> list[str]:
+    return [codes.get(key, key) for key in map(chromosome_key, chromosomes)]
+
+
+def describe_codes(codes: Mapping[str, str]) -> str:
+    taken = " and ".join(f"{code} for {key}" for code, key in codes.items())
+    return f"Took chromosome {taken}, as PLINK numbers the human ones."
+
+
+def _bare(name: object) -> str:
+    return str(name).strip().upper().removeprefix("CHR").lstrip("0")
+
+
+def _highest(keys: Iterable[str]) -> int:
+    return max((int(key) for key in keys if key.isdecimal()), default=0)

@@ -74,20 +74,25 @@ def table_format(path: str | os.PathLike) -> str:
     return suffix
 
 
-def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> None:
-    """Write consecutive pieces of one table as CSV, TSV or Parquet, by the file's ending."""
-    pass
+def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> int:
+    """Write consecutive pieces of one table as CSV, TSV or Parquet, and count its rows."""
+    suffix, lengths = table_format(path), []
 
-    suffix = table_format(path)
+    def counted() -> Iterator[pd.DataFrame]:
+        for frame in frames:
+            lengths.append(len(frame))
+            yield frame
+
     with atomic_write(path) as file:
         if suffix == ".parquet":
-            _write_parquet(frames, file)
-            return
+            _write_parquet(counted(), file)
+            return sum(lengths)
         zipped = str(path).lower().endswith(".gz")
         stream = gzip.GzipFile("", "wb", fileobj=file) if zipped else nullcontext(file)
         with stream as out:
-            for i, frame in enumerate(frames):
+            for i, frame in enumerate(counted()):
                 out.write(to_bytes(frame, _DELIMITERS[suffix], header=i == 0))
+    return sum(lengths)
 
 
 def _write_parquet(frames: Iterable[pd.DataFrame], file: IO[bytes]) -> None:

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from pcs_jax.settings import is_path
 WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _CONTAINERS = "|".join(map(re.escape, (".h5", ".hdf5", ".zarr", ".npz", *WORKBOOKS)))
 _MEMBER = re.compile(rf"(?P<file>.+?(?:{_CONTAINERS})):(?P<member>.+)", re.IGNORECASE)
-_BRACES = re.compile(r"\{(?:(?P<first>\d{1,4})\.\.(?P<last>\d{1,4})|(?P<list>[^{}]*,[^{}]*))\}")
+_RANGE = re.compile(r"(?P<first>\d{1,4})\.\.(?P<last>\d{1,4})")
 
 
 def file_and_member(value: str | os.PathLike) -> tuple[Path, str | None]:
@@ -48,12 +49,12 @@ def as_files(value: object) -> list[str]:
 
 def _matches(pattern: str) -> Iterator[str]:
     path, member = file_and_member(pattern)
-    braces = _BRACES.search(pattern)
-    if os.path.exists(path) or not (braces or re.search(r"[*?[]", str(path))):
+    spelled = _spelled_out(pattern)
+    if os.path.exists(path) or not (spelled or re.search(r"[*?[]", str(path))):
         yield pattern
-    elif braces:
-        for choice in _choices(braces):
-            yield from _matches(pattern[: braces.start()] + choice + pattern[braces.end() :])
+    elif spelled:
+        for choice in spelled:
+            yield from _matches(choice)
     else:
         files = sorted(glob.glob(str(path)), key=_natural_order)
         if not files:
@@ -66,11 +67,25 @@ def _matches(pattern: str) -> Iterator[str]:
         yield from (f"{file}:{member}" if member else file for file in files)
 
 
-def _choices(braces: re.Match[str]) -> list[str]:
-    if braces["list"] is not None:
-        return braces["list"].split(",")
-    first, last = braces["first"], braces["last"]
-    return [str(number).zfill(len(first)) for number in range(int(first), int(last) + 1)]
+def _spelled_out(pattern: str) -> list[str]:
+    """The choices of its first braces, as a shell has them. They may hold braces of their own."""
+    for start in (at for at, mark in enumerate(pattern) if mark == "{"):
+        depth, cuts = 0, [start]
+        for at, mark in enumerate(pattern[start:], start):
+            depth += (mark == "{") - (mark == "}")
+            if not depth or (depth == 1 and mark == ","):
+                cuts.append(at)
+            if not depth:
+                break
+        choices = [pattern[left + 1 : right] for left, right in pairwise(cuts)]
+        if len(choices) == 1 and (ends := _RANGE.fullmatch(choices[0])):
+            numbers = range(int(ends["first"]), int(ends["last"]) + 1)
+            choices = [str(number).zfill(len(ends["first"])) for number in numbers]
+        elif len(choices) == 1:
+            continue
+        if choices and not depth:
+            return [pattern[:start] + choice + pattern[cuts[-1] + 1 :] for choice in choices]
+    return []
 
 
 def _natural_order(name: str) -> list[str | int]:

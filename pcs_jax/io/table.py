@@ -27,8 +27,8 @@ class Table:
     # Columns that could hold ids, as they were written: 007 is not 7.
     texts: dict[int, pd.Index] = field(default_factory=dict)
     sheet: "Table | None" = None  # what the file says about its samples
-    # For each column, those known of: chromosome, position, the counted allele, other, ploidy.
-    loci: pd.DataFrame | None = None
+    loci: pd.DataFrame | None = None  # a row for each column, as `io.loci` describes
+    is_male: np.ndarray | None = None  # for each row of a genotype file
     numbers: pd.Index | None = None  # by which an older saved panel may know the columns
     repeated: frozenset[str] = frozenset()  # names that only a suffix has made distinct
     flipped: bool = False  # rows and columns are the other way round in the file
@@ -53,6 +53,13 @@ class Table:
     def is_genotypes(self) -> bool:
         """Whether its format says that the values count alleles."""
         return self.has_alleles or self.source.missing_code is not None
+
+    @property
+    def ploidy(self) -> np.ndarray:
+        """For each column of genotypes, the most copies that a sample can have."""
+        if self.loci is None or "ploidy" not in self.loci:
+            return np.broadcast_to(np.int8(2), self.shape[1])
+        return self.loci["ploidy"].to_numpy()
 
     @property
     def is_headerless_text(self) -> bool:
@@ -89,6 +96,7 @@ class Table:
             words=_renumber(self.words, "row", rows),
             texts={j: text[rows] for j, text in self.texts.items()},
             sheet=None if self.sheet is None else self.sheet.take(rows),
+            is_male=None if self.is_male is None else self.is_male[rows],
         )
 
     def _take_columns(self, columns: np.ndarray) -> "Table":

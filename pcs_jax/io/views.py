@@ -1,4 +1,4 @@
-"""Tables that are made from others, and still streamed: with missing codes, or side by side."""
+"""Tables that are made from others, and still streamed: with missing values, or side by side."""
 
 from __future__ import annotations
 
@@ -81,6 +81,54 @@ def with_plink_missing(table: Table, *, phenotypes: bool) -> tuple[Table, int]:
 
 
 @dataclass(frozen=True, eq=False)
+class Padded:
+    """A store of a source, and below it so many `more` rows of missing values."""
+
+    source: Source
+    more: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape[0] + self.more, self.source.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        has_code = self.source.missing_code is not None
+        return self.source.dtype if has_code else np.promote_types(self.source.dtype, np.float32)
+
+    def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
+        columns, code = range(self.shape[1])[index[1]], self.source.missing_code
+        values = np.full((self.shape[0], len(columns)), code or np.nan, self.dtype, order="F")
+        values[: -self.more] = self.source.read(columns.start, columns.stop)
+        return values
+
+
+def with_samples_of(table: Table, other: Table) -> Table:
+    """The table, and then the `other`'s samples, of which it knows nothing but their sheet."""
+    n, more = table.shape[0], other.shape[0]
+    source = Source(Padded(table.source, more), missing_code=table.source.missing_code)
+    sheet, theirs = table.sheet, other.sheet
+    if sheet is not None:
+        sheet = with_samples_of(sheet, other)
+        values, words = sheet.source.read_floats(), sheet.words
+        if theirs is not None and theirs.column_names.equals(sheet.column_names):
+            values[n:] = theirs.source.read_floats()
+            if theirs.words is not None:
+                below = theirs.words.assign(row=theirs.words["row"] + n)
+                words = pd.concat([words, below], ignore_index=True)
+        sheet = replace(sheet, source=Source(values), words=words)
+    return replace(
+        table,
+        source=source,
+        rows=table.row_names.append(other.row_names).rename(table.row_names.name),
+        orientation="fixed",
+        texts={j: text.append(pd.Index([""] * more)) for j, text in table.texts.items()},
+        sheet=sheet,
+        is_male=None if table.is_male is None else np.pad(table.is_male, (0, more)),
+    )
+
+
+@dataclass(frozen=True, eq=False)
 class Joined:
     """A store of sources that stand side by side."""
 
@@ -129,6 +177,7 @@ def side_by_side(tables: Sequence[Table]) -> Table:
         for table, start in zip(tables, store.starts, strict=False)
         if table.words is not None
     ]
+    males = [table.is_male for table in tables if table.is_male is not None]
     return Table(
         name=f"{first.name} to {tables[-1].name}",
         source=Source(store, missing_code=code),
@@ -137,6 +186,7 @@ def side_by_side(tables: Sequence[Table]) -> Table:
         orientation="fixed",
         words=pd.concat(words, ignore_index=True) if words else None,
         loci=_loci(tables),
+        is_male=np.any(males, axis=0) if males else None,
     )
 
 

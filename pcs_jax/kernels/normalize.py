@@ -21,13 +21,13 @@ class Standardized(NamedTuple):
 
 
 def is_rare(
-    x: Real[Array, "n t"], seen: Bool[Array, "n t"], min_count: int, *, alleles: bool
+    x: Real[Array, "n t"], seen: Bool[Array, "n t"], min_count: int, ploidy: int
 ) -> Bool[Array, " t"]:
     """Whether a column has fewer minor alleles than that, or values off its commonest one."""
     observed = seen.sum(0, dtype="int32")
-    if alleles:
+    if ploidy:
         copies = jnp.where(seen, x.astype("float32"), 0).sum(0)
-        return jnp.minimum(copies, 2 * observed.astype("float32") - copies) < min_count
+        return jnp.minimum(copies, ploidy * observed.astype("float32") - copies) < min_count
     # If so few differ, then any `min_count` of the values include the commonest.
     place = jnp.where(seen, jnp.cumsum(seen, axis=0, dtype="int32"), 0)
     picked = place == jnp.arange(1, min(min_count, len(x)) + 1, dtype="int32")[:, None, None]

@@ -164,7 +164,7 @@ class Passes:
             x = jnp.where(x == code, jnp.nan, x.astype(dtype))
         if self.conversion.min_count:
             seen = jnp.isfinite(x)
-            rare = is_rare(x, seen, self.conversion.min_count, alleles=self.conversion.alleles)
+            rare = is_rare(x, seen, self.conversion.min_count, self.conversion.ploidy)
             x = jnp.where(rare & seen, 0, x)  # a constant, which is set aside
         may_fill = self.conversion.fill and jnp.issubdtype(x.dtype, jnp.floating)
         is_missing = jnp.isnan(x) if may_fill else None

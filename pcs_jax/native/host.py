@@ -37,6 +37,13 @@ class HostPasses:
         first, last = columns[[0, -1]]
         return x[:, first : last + 1] if last - first == len(columns) - 1 else x[:, columns]
 
+    def blank(self, x: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
+        """A block with zeros in some columns."""
+        return np.where(is_blank, x.dtype.type(0), x)
+
+    def fetch(self, x: np.ndarray) -> np.ndarray:
+        return x
+
     def gram(self, block: Block) -> Gram:
         n = len(block.x)
         gamma = None if block.gamma is None else self.hold(block.gamma)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcs_jax.records import Conversion, rounding
 
-VERSION = 6
+VERSION = 7
 # What the kernels read in place, in the order of `enum Type`.
 TYPES = tuple(np.dtype(name) for name in ("f4", "f8", "i1", "u1", "i2", "u2", "i4", "i8"))
 
@@ -24,7 +24,7 @@ class Block(Structure):
         ("has_missing_code", c_int64),
         ("missing_code", c_int64),
         ("min_count", c_int64),
-        ("alleles", c_int64),
+        ("ploidy", c_int64),
         ("rounding", c_double),
         ("covariates", c_void_p),
         ("covariate_count", c_int64),
@@ -112,7 +112,7 @@ def block(
         has_missing_code=conversion.missing_code is not None,
         missing_code=conversion.missing_code or 0,
         min_count=conversion.min_count,
-        alleles=conversion.alleles,
+        ploidy=conversion.ploidy,
         rounding=rounding(original),
         covariates=address(covariates),
         covariate_count=0 if covariates is None else len(covariates),

@@ -15,6 +15,7 @@ class Lines(NamedTuple):
     bounds: np.ndarray  # (lines, 7): where each of the first six fields starts, and where it ends
     calls: np.ndarray  # (lines, n) in int8: those of the kind CALLS
     dosages: np.ndarray  # (lines, n) in float32: those of the kinds with dosages
+    is_haploid: np.ndarray  # (lines, n)
 
 
 def read_lines(text: bytes, n: int) -> Lines | None:
@@ -32,6 +33,7 @@ def read_lines(text: bytes, n: int) -> Lines | None:
         bounds=np.empty((count, 7), np.int64),
         calls=np.empty((count, n), np.int8),
         dosages=np.empty((count, n), np.float32),
+        is_haploid=np.zeros((count, n), bool),
     )
     addresses = [c_void_p(array.ctypes.data) for array in lines]
     native.pcs_read_vcf(text, size, c_int64(count), c_int64(n), *addresses)

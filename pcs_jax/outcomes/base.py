@@ -15,7 +15,8 @@ from pcs_jax.lazy import pd
 from pcs_jax.notes import examples
 from pcs_jax.settings import RIDGE, Settings
 from pcs_jax.stats.linear import Linear
-from pcs_jax.stats.responses import Responses, slopes
+from pcs_jax.stats.responses import Responses
+from pcs_jax.stats.slopes import Slopes, slopes
 
 
 class Screened(NamedTuple):
@@ -40,6 +41,7 @@ class Outcome(ABC):
     name: ClassVar[str]  # in the model file, and in its estimator's name
     ranking: ClassVar[str] = Settings.rank_by  # its estimator's default
     effect: ClassVar[tuple[str, ...]] = ()  # what a summary says of the effects
+    has_slopes: ClassVar[bool] = True  # they are those of least squares
     samples_in_a_loss: ClassVar[int] = 1
 
     # The screen.
@@ -66,10 +68,11 @@ class Outcome(ABC):
         covariates: np.ndarray | None,
         responses: Responses,
         values: np.ndarray,
+        at: np.ndarray,
         chosen: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Of each column of `values` alone on its `chosen` response, and their standard errors."""
-        return slopes(responses, values, chosen)
+    ) -> Slopes:
+        """Of the variables `at` some columns of `values`, each alone on its `chosen` response."""
+        return slopes(responses, values, at, chosen)
 
     # The second stage, on the panel's columns and then the covariates', which have no penalty.
 

@@ -16,6 +16,7 @@ from pcs_jax.stats.basis import centre
 from pcs_jax.stats.cox import UNPENALISED, baseline_hazard, discordance, fit_cox
 from pcs_jax.stats.linear import Linear, Scaled
 from pcs_jax.stats.responses import Responses
+from pcs_jax.stats.slopes import Slopes
 
 _NO_RESIDUAL = 1e-3  # of an event
 _PENALTIES = np.geomspace(10, 1000, 5)  # none is slight, since being chosen flatters a panel
@@ -27,6 +28,7 @@ class Survival(Outcome):
     name = "cox"
     ranking = "predictive"
     effect = ("The effect is the log of the hazard ratio for one unit.",)
+    has_slopes = False
     samples_in_a_loss = 2
 
     def check(self, study: Study, settings: Settings) -> None:
@@ -53,8 +55,9 @@ class Survival(Outcome):
         covariates: np.ndarray | None,
         responses: Responses,
         values: np.ndarray,
+        at: np.ndarray,
         chosen: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Slopes:
         """Cox's model on each variable and the covariates, in the samples that have both."""
         (n, k), (z, lengths) = values.shape, centre(values)
         x = np.where(np.isnan(values), np.nan, z).T[:, :, None]
@@ -62,8 +65,9 @@ class Survival(Outcome):
             x = np.concatenate([x, np.broadcast_to(covariates, (k, *covariates.shape))], axis=2)
         fit = fit_cox(np.sqrt(n) * x, y.values)
         scale = np.sqrt(n) / np.where(lengths > 0, lengths, np.nan)
-        variances = np.abs(np.linalg.inv(fit.information)[:, 0, 0])
-        return scale * fit.coef[:, 0], scale * np.sqrt(variances)
+        se = scale * np.sqrt(np.abs(np.linalg.inv(fit.information)[:, 0, 0]))
+        untested = np.full(len(at), np.nan), np.zeros(len(at), int)
+        return Slopes((scale * fit.coef[:, 0])[at], se[at], *untested)
 
     def as_given(self, targets: np.ndarray) -> tuple[Any, dict[str, str]]:
         return {"event": targets[:, 0], "time": targets[:, 1]}, {"event": "event", "time": "time"}

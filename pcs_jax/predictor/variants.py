@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pcs_jax.errors import InputError
-from pcs_jax.io.loci import chromosome_key, on_chromosome
+from pcs_jax.io.loci import chromosome_ends, chromosome_key, describe_codes, human_codes, keys_of
 from pcs_jax.io.table import Table
 from pcs_jax.notes import Notes, count, examples
 
@@ -97,7 +97,15 @@ def variants_of(table: Table, columns: np.ndarray) -> list[Variant]:
 def find_variants(table: Table, wanted: Sequence[Variant], notes: Notes) -> np.ndarray:
     """Their columns, or -1: by site and alleles where both sides know those, or else by id."""
     ids = pa.array(table.column_names.astype(str), pa.string())
-    at = np.array([_find(table, ids, variant) for variant in wanted])
+    wanted = [_placed(table, ids, variant) for variant in wanted]
+    codes = {}
+    if table.loci is not None and "position" in table.loci:
+        sites: dict[object, float] = dict(
+            sorted(variant.site for variant in wanted if variant.site)
+        )
+        if codes := human_codes(chromosome_ends(table.loci), sites):
+            notes.facts.append(describe_codes(codes))
+    at = np.array([_find(table, ids, variant, codes) for variant in wanted])
     renamed = [
         f"{variant.name} as {table.column_names[j]}"
         for variant, j in zip(wanted, at, strict=True)
@@ -111,15 +119,20 @@ def find_variants(table: Table, wanted: Sequence[Variant], notes: Notes) -> np.n
     return at
 
 
-def _find(table: Table, ids: pa.Array, variant: Variant) -> int:
-    namesakes = _with_its_id(table, ids, variant)
-    if not namesakes and not variant.site and (made := _MADE_NAME.fullmatch(variant.name)):
-        site = Site.of(made[1], int(made[2]))
-        variant = variant._replace(site=site, alleles=Alleles.of(made[4], made[3]))
-    candidates = namesakes
+def _placed(table: Table, ids: pa.Array, variant: Variant) -> Variant:
+    """By its name, if that was made from its site and the table has no such id."""
+    made = None if variant.site else _MADE_NAME.fullmatch(variant.name)
+    if not made or _with_its_id(table, ids, variant):
+        return variant
+    site = Site.of(made[1], int(made[2]))
+    return variant._replace(site=site, alleles=Alleles.of(made[4], made[3]))
+
+
+def _find(table: Table, ids: pa.Array, variant: Variant, codes: dict[str, str]) -> int:
+    candidates = namesakes = _with_its_id(table, ids, variant)
     if variant.site:
         unplaced = {j: other for j, other in namesakes.items() if other.site is None}
-        candidates = _at_its_site(table, variant) or unplaced
+        candidates = _at_its_site(table, variant, codes) or unplaced
     if namesakes and not candidates:
         raise InputError(
             f"{variant.name!r} is at {variant.site} in the panel, but at "
@@ -162,13 +175,14 @@ def _with_its_id(table: Table, ids: pa.Array, variant: Variant) -> dict[int, Var
     return {j: other for j, other in found if other.name == variant.name or bare(other) == stem}
 
 
-def _at_its_site(table: Table, variant: Variant) -> dict[int, Variant]:
+def _at_its_site(table: Table, variant: Variant, codes: dict[str, str]) -> dict[int, Variant]:
     assert table.loci is not None and variant.site is not None
     if "position" not in table.loci:
         return {}
     chromosome, position = variant.site
     is_near = np.abs(table.loci["position"].to_numpy() - position) <= _LONGEST_PADDING
-    near = np.flatnonzero(is_near & on_chromosome(table.loci["chromosome"], chromosome))
+    wanted, *keys = keys_of([chromosome, *table.loci["chromosome"][is_near]], codes)
+    near = np.flatnonzero(is_near)[np.array([key == wanted for key in keys], bool)]
     found = zip(near.tolist(), variants_of(table, near), strict=True)
     return {j: other for j, other in found if _is_at_the_same_base(other, variant)}
 

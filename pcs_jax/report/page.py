@@ -17,8 +17,9 @@ from matplotlib.figure import Figure
 from pcs_jax._version import __version__
 from pcs_jax.io.output import atomic_write
 from pcs_jax.report import plots
-from pcs_jax.report.plots import plot_distances, plot_histogram, plot_uniformity
+from pcs_jax.report.leads_plots import plot_distances, plot_histogram, plot_locus, plot_uniformity
 from pcs_jax.selection.leads import LeadsSummary
+from pcs_jax.selection.locus import read_loci
 from pcs_jax.selection.result import ScreenResult
 from pcs_jax.selection.stepwise.correlates import CLOSE, Correlates
 from pcs_jax.selection.summary import short_name
@@ -88,7 +89,7 @@ def _screen_body(result: ScreenResult) -> str:
         table=result._preview(_ROWS if shown else plots.BEST_RANKED).to_html(index=False, border=0),
         discoveries=_image(plots.plot_discoveries, result, _HALF, height=3.4),
         qq=_image(plots.plot_qq, result, _HALF, height=3.4),
-        scores=_image(plots.plot_scores, result, _FULL, height=2.9),
+        scores=_image(plots.plot_scores, result, _FULL, height=3.2),
         responses=_image(plots.plot_responses, result, _FULL, height=heat_height),
     )
 
@@ -108,7 +109,17 @@ def _leads_body(result: LeadsSummary) -> str:
         qq=_image(plot_uniformity, result, _HALF, height=3.4),
         histogram=_image(plot_histogram, result, _HALF, height=3.4),
         distances=distances,
+        loci=_loci(result),
     )
+
+
+def _loci(result: LeadsSummary) -> str:
+    figures = "".join(
+        f'<figure><img src="{_image(plot_locus, locus, _HALF, height=3.2)}" '
+        f'alt="The locus of {escape(locus.response)}"></figure>'
+        for locus in read_loci(result.table.attrs.get("loci", "[]"))
+    )
+    return figures and _template("loci.html").substitute(figures=figures)
 
 
 def _correlates(

@@ -1,4 +1,4 @@
-"""The plots of a screen and of a table of leads. Each draws on a matplotlib axis.
+"""The plots of a screen. Each draws on a matplotlib axis.
 
 None draws more than a few thousand marks, whatever p is.
 """
@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.transforms import Bbox
 from scipy import special
 
-from pcs_jax.selection.leads import LeadsSummary
 from pcs_jax.selection.result import ScreenResult
 from pcs_jax.selection.summary import short_name
 
@@ -24,6 +24,7 @@ _MARKS = 600, 200  # that fit side by side, and one above another
 _BARS = 1500  # about one for each pixel
 _CURVE_POINTS = 600
 _EVERY_RANK_UP_TO = 300
+_MOST_LABELS, _PEAK_WIDTH = 12, 0.015  # of the plot: within that, only the highest is named
 
 
 def plot_discoveries(result: ScreenResult, ax: Axes | None = None) -> Axes:
@@ -36,7 +37,9 @@ def plot_discoveries(result: ScreenResult, ax: Axes | None = None) -> Axes:
     ax.step(grid, observed, color=BLUE, where="post", label="observed")
     ax.plot(grid, law.expected(grid), color=GREY, ls="--", label="expected by chance")
     ax.axvline(critical, color="black", ls=":", label=f"critical threshold {critical:.3f}")
-    _mark_threshold(result, ax.axvline)
+    if np.isfinite(result.threshold):
+        label = f"significant from {result.threshold:.3f}"
+        ax.axvline(result.threshold, color=ORANGE, lw=1, label=label)
     ax.set(xlabel="threshold on rho", ylabel="variables above it", xlim=(0, end))
     ax.set(yscale="log", ylim=(0.02, 2 * len(rho)))
     ax.legend(edgecolor="none", framealpha=0.9, loc="lower left", fontsize="small")
@@ -47,37 +50,41 @@ def plot_qq(result: ScreenResult, ax: Axes | None = None) -> Axes:
     """Single-variable p-values of the analytic law against a uniform sample."""
     ax, rho = bare_axis(ax), _sorted_scores(result)
 
-    def log10_at(ranks: np.ndarray) -> np.ndarray:
-        below_one = np.minimum(rho[-ranks].astype(np.float64), np.nextafter(1, 0))
-        return result._test.law.log_tail(below_one) / np.log(10)
-
-    draw_qq(ax, len(rho), log10_at)
+    draw_qq(ax, len(rho), lambda ranks: _log10_alone(result, rho[-ranks]))
     return ax
 
 
 def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
-    """Each variable's score, by column, or by genomic position where X gives that."""
+    """A Manhattan plot: each variable's own p-value, by column or by genomic position."""
     ax, rho = bare_axis(ax), result.rho
     x, odd = np.arange(len(rho), dtype=np.float64), np.zeros(len(rho), bool)
-    ax.set(xlabel="variable (column of X)", ylabel="rho")
+    ax.set(xlabel="variable (column of X)", ylabel="-log10 p")
     if result._loci is not None and np.any(result._loci.get("position", 0) > 0):
         x, odd = _along_genome(result._loci, ax)
+
+    def height(scores: np.ndarray) -> np.ndarray:
+        return -_log10_alone(result, scores)
+
     for shade, among in (BLUE, ~odd), (PALE, odd):
         if len(rho) <= _MOST_POINTS:
-            ax.plot(x[among], rho[among], ".", color=shade, ms=3, rasterized=True)
+            ax.plot(x[among], height(rho[among]), ".", color=shade, ms=3, rasterized=True)
             continue
         # Too many to draw: a bar reaches the best score in each narrow stretch.
         width, best = x.max() / _BARS, np.zeros(_BARS + 1, rho.dtype)
         np.maximum.at(best, (x[among] / width).astype(int), rho[among])
-        ax.vlines(np.arange(len(best)) * width, 0, best, color=shade, lw=0.6, rasterized=True)
-    if len(shown := _distinguishable(result.selected, x, rho)):
-        ax.plot(x[shown], rho[shown], ".", color=ORANGE, ms=6, label="selected", rasterized=True)
-    _mark_threshold(result, ax.axhline)
-    ax.set_ylim(bottom=0)
+        places = np.arange(len(best)) * width
+        ax.vlines(places, 0, height(best), color=shade, lw=0.6, rasterized=True)
+    if len(result.selected):
+        marks = _distinguishable(x[result.selected], height(rho[result.selected]), x.max())
+        ax.plot(*marks, ".", color=ORANGE, ms=6, label="selected", rasterized=True)
+    if result.threshold < 1:
+        level = height(np.array(result.threshold)).item()
+        ax.axhline(level, color=ORANGE, lw=1, label=f"significant from {level:.1f}")
+    ax.set_ylim(0, 1.12 * ax.get_ylim()[1])
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(
-            frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
-        )
+        legend_above(ax)
+    best = result.selected[np.argsort(-rho[result.selected], kind="stable")[:_MOST_MARKED]]
+    _name_peaks(ax, x[best], height(rho[best]), result.variables.take(best))
     return ax
 
 
@@ -113,15 +120,44 @@ def name_ticks(axis: Axis, places: np.ndarray, names: Iterable[object], longest:
     axis.set_ticks(places, labels, parse_math=False, usetex=False, fontsize="small")
 
 
-def _distinguishable(columns: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """One of the `columns` for each spot on which any of their marks would fall."""
-    if len(columns) <= _MOST_MARKED:
-        return columns
-    across, up = (
-        np.rint(values[columns] / (values.max() or 1) * size)
-        for values, size in zip((x, y), _MARKS, strict=True)
-    )
-    return columns[np.unique(across * (_MARKS[1] + 1) + up, return_index=True)[1]]
+def legend_above(ax: Axes) -> None:
+    ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 1))
+
+
+def _name_peaks(ax: Axes, x: np.ndarray, y: np.ndarray, names: Iterable[object]) -> None:
+    """From the highest down, wherever a label would cover neither another nor a higher point."""
+    ax.figure.figure.draw_without_rendering()  # which settles where everything lies
+    points, frame = ax.transData.transform(np.column_stack([x, y])), ax.get_window_extent()
+    taken: list[Bbox] = []
+    for j, name in enumerate(names):
+        near = np.abs(points[:j, 0] - points[j, 0]) < _PEAK_WIDTH * frame.width
+        if near.any() or len(taken) == _MOST_LABELS:
+            continue
+        along = (points[j, 0] - frame.x0) / frame.width
+        label = ax.annotate(
+            short_name(name, 24),
+            (x[j], y[j]),
+            xytext=(0, 4),
+            textcoords="offset points",
+            ha="left" if along < 0.08 else "right" if along > 0.92 else "center",
+            fontsize="small",
+            parse_math=False,
+            in_layout=False,
+        )
+        box = label.get_window_extent().expanded(1.15, 1.1)  # a browser's font may be wider
+        if box.count_overlaps(taken) or box.count_contains(points[:j]):
+            label.remove()
+        else:
+            taken.append(box)
+
+
+def _distinguishable(x: np.ndarray, y: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """One of these points for each spot on which any of their marks would fall."""
+    if len(x) <= _MOST_MARKED:
+        return x, y
+    across, up = np.rint(x / width * _MARKS[0]), np.rint(y / (y.max() or 1) * _MARKS[1])
+    kept = np.unique(across * (_MARKS[1] + 1) + up, return_index=True)[1]
+    return x[kept], y[kept]
 
 
 def draw_qq(ax: Axes, count: int, log10_at: Callable[[np.ndarray], np.ndarray]) -> None:
@@ -141,9 +177,10 @@ def _sorted_scores(result: ScreenResult) -> np.ndarray:
     return np.sort(result.rho[result.weight > 0])
 
 
-def _mark_threshold(result: ScreenResult, line: Callable[..., object]) -> None:
-    if np.isfinite(result.threshold):
-        line(result.threshold, color=ORANGE, lw=1, label=f"significant from {result.threshold:.3f}")
+def _log10_alone(result: ScreenResult, rho: np.ndarray) -> np.ndarray:
+    """Of the p-value of one variable."""
+    below_one = np.minimum(rho.astype(np.float64), np.nextafter(1, 0))
+    return result._test.law.log_tail(below_one) / np.log(10)
 
 
 def _along_genome(loci: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
@@ -156,36 +193,3 @@ def _along_genome(loci: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, np.ndarray]
     name_ticks(ax.xaxis, (starts + lengths / 2)[wide], names[wide], longest=8)
     ax.set_xlabel("position by chromosome")
     return starts[codes] + position, codes % 2 == 1
-
-
-_LEAST_PVALUE = 1e-300
-_BINS = 20
-_KILOBASES_FROM = 10_000
-
-
-def plot_uniformity(leads: LeadsSummary, ax: Axes) -> None:
-    pvalues = np.sort(leads.first_signals["pvalue"].dropna().clip(_LEAST_PVALUE))
-    if len(pvalues):
-        draw_qq(bare_axis(ax), len(pvalues), lambda ranks: np.log10(pvalues[ranks - 1]))
-
-
-def plot_histogram(leads: LeadsSummary, ax: Axes) -> None:
-    ax, pvalues = bare_axis(ax), leads.first_signals["pvalue"].dropna()
-    ax.hist(pvalues, _BINS, range=(0, 1), color=PALE, ec="white")
-    ax.axhline(len(pvalues) / _BINS, color=GREY, ls="--", label="if no response had a predictor")
-    ax.set(xlabel="p-value", ylabel="responses", xlim=(0, 1))
-    ax.legend(frameon=False, fontsize="small")
-
-
-def plot_distances(leads: LeadsSummary, ax: Axes) -> None:
-    ax, table = bare_axis(ax), leads.table
-    scale, unit = (1000, ", kb") if leads.options["window"] >= _KILOBASES_FROM else (1, "")
-    x, y = table["distance"] / scale, -np.log10(table["pvalue"].clip(_LEAST_PVALUE))
-    ax.axvline(0, color=GREY, lw=0.6)
-    for among, colour, label in (
-        (~leads.is_significant, BLUE, "not significant"),
-        (leads.is_significant, ORANGE, "significant"),
-    ):
-        ax.plot(x[among], y[among], ".", color=colour, ms=5, label=label, rasterized=True)
-    ax.set(xlabel=f"distance of the lead from its response{unit}", ylabel="-log10 p")
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1))

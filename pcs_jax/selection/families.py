@@ -13,19 +13,17 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pcs_jax.inference.diagnostics.shapes import moments
-from pcs_jax.inference.first_pass import Fitted
-from pcs_jax.inference.pairs import Pairs, listed_pairs
+from pcs_jax.inference.pairs import Pairs, listed_pairs, map_rows
 from pcs_jax.inference.second_pass import responses_in_a_pass
 from pcs_jax.selection.scan import Scan
+from pcs_jax.selection.tails import Tails, are_heavy, tail_weights
 from pcs_jax.stats.basis import shuffled_in_groups, unit
-from pcs_jax.stats.law import NullLaw, equivalent
+from pcs_jax.stats.law import equivalent, nominal_pvalues
 from pcs_jax.stats.maximum import Maxima
 from pcs_jax.stats.responses import Responses, find_patterns, pack
 
-FOUND = ["column", "h", "effect", "se", "tested", "nominal_pvalue", "pvalue"]
+FOUND = ["column", "h", "effect", "se", "tested", "nominal_pvalue", "pvalue", "n", "frequency"]
 _FEW_MISSING = 0.1  # of the units: up to this, a response has the null of complete ones
-_SKEW_WEIGHT = 6  # of its square, beside the kurtosis, in the tail of a rare variant's score
 _ALIKE = math.log(1.25)  # the most by which a member's tail weight differs from the middle one
 
 
@@ -42,31 +40,42 @@ class LeadTest:
 
     tested: np.ndarray  # (k,): how many variables each one meets
     nulls: list[FamilyNull]  # without any, the variables are taken for independent
-    alpha_fraction: float
+    tails: Tails
 
     @classmethod
     def of(cls, scan: Scan, among: np.ndarray, permutations: int, rng: np.random.Generator) -> Self:
         """For those at some rising places."""
-        responses = scan.test.responses
-        families = _families(responses, among) if permutations and len(among) else ()
+        families = _families(scan.test.responses, among) if permutations and len(among) else ()
         nulls = [_null(scan, family, permutations, rng) for family in families]
-        return cls(scan.windows.sizes(scan.norm > 0), nulls, responses.alpha_fraction)
+        return cls(scan.sizes(), nulls, Tails.none(len(scan.norm)))
 
-    def pvalues(
-        self, places: np.ndarray, h: np.ndarray, dimensions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Of pairs whose `h` are in their own `dimensions`: alone, and allowing for the window."""
-        h, nominal = np.abs(h), np.empty(len(h))
-        for m in np.unique(dimensions):
-            nominal[dimensions == m] = np.exp(NullLaw(m, 1).log_p0(h[dimensions == m]))
-        pvalue = -np.expm1(-self.tested[places] * nominal)
+    def pvalues(self, scan: Scan, at: np.ndarray, places: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """Allowing for the window, for the responses `at` some rising places in a scan.
+
+        `places` are theirs here, and each `h` is in its response's own dimensions.
+        """
+        responses, h = scan.test.responses, np.abs(h)
+        dimensions = responses.dimensions[at]
+        alone = nominal_pvalues(h, dimensions)
+        pvalue = -np.expm1(-self.tested[places] * alone)
+        at_edge, scores = np.zeros(len(h)), np.zeros((2, len(h)))
         for members, rows, maxima, common_m in self.nulls:
-            if len(at := np.flatnonzero(np.isin(places, members))):
-                for m in np.unique(dimensions[at]):
-                    alike = at[dimensions[at] == m]
+            if len(mine := np.flatnonzero(np.isin(places, members))):
+                for m in np.unique(dimensions[mine]):
+                    alike = mine[dimensions[mine] == m]
                     h[alike] = equivalent(h[alike], m, common_m)
-                pvalue[at] = maxima.pvalues(h[at], rows[np.searchsorted(members, places[at])])
-        return nominal, np.minimum(np.maximum(pvalue, nominal) / self.alpha_fraction, 1)
+                rows = rows[np.searchsorted(members, places[mine])]
+                edge = maxima.edge(rows)
+                pvalue[mine] = maxima.pvalues(h[mine], rows)
+                at_edge[mine] = maxima.counted(edge, rows)
+                scores[:, mine] = np.sqrt(common_m) * np.stack([h[mine], edge])
+
+        residuals = responses.residuals[:, at]
+        if len(far := np.flatnonzero(are_heavy(residuals) & (scores[0] > scores[1]))):
+            plain = scores[:, far] / np.sqrt(np.count_nonzero(residuals[:, far], axis=0) - 1)
+            tail = at_edge[far] * np.exp(self.tails.log_ratios(scan, at[far], *plain))
+            pvalue[far] = np.fmax(pvalue[far], tail)
+        return np.minimum(np.maximum(pvalue, alone) / responses.alpha_fraction, 1)
 
 
 class Family(NamedTuple):
@@ -76,8 +85,7 @@ class Family(NamedTuple):
 
 def _families(responses: Responses, among: np.ndarray) -> Iterator[Family]:
     """Of the responses at some rising places."""
-    _, skewness, kurtosis = moments(responses.residuals)
-    weight = np.log(np.maximum(kurtosis + _SKEW_WEIGHT * skewness**2, 1))
+    weight = np.log(np.maximum(tail_weights(responses.residuals), 1))
     is_missing = np.zeros(responses.residuals.shape, bool)
     if responses.is_missing is not None:
         is_missing = responses.is_missing & (responses.is_missing.mean(0) > _FEW_MISSING)
@@ -93,6 +101,13 @@ def _families(responses: Responses, among: np.ndarray) -> Iterator[Family]:
 def _null(scan: Scan, family: Family, permutations: int, rng: np.random.Generator) -> FamilyNull:
     responses, inverse = scan.test.responses.take(family.members), scan.test.inverse
     windows = scan.windows.take(family.members)
+    if family.has_own_units and scan.fit.counts_again(responses):
+        first = scan.test._replace(responses=responses.take(np.zeros(1, int)))
+        columns = np.flatnonzero(windows.covered() & scan.is_scanned)
+        [is_rare] = map_rows(
+            scan.fit, first, columns, lambda rows: (rows.is_rare[:, 0],), (np.empty(0, bool),)
+        )
+        scan = scan.without(columns[is_rare])
     ends = np.column_stack([windows.starts, windows.stops])
     _, distinct, rows = np.unique(ends, axis=0, return_index=True, return_inverse=True)
     segments = scan.segments(windows.take(distinct))
@@ -134,18 +149,15 @@ def _shuffled(
         yield shuffled if family.has_own_units else basis.project(shuffled)
 
 
-def described(
-    fit: Fitted, scan: Scan, test: LeadTest, places: np.ndarray, columns: np.ndarray
-) -> pd.DataFrame:
+def described(scan: Scan, test: LeadTest, places: np.ndarray, columns: np.ndarray) -> pd.DataFrame:
     """A row for each response of a scan, with its one of the `columns` if that is not -1.
 
     `places` are theirs in the `test`. The rows are indexed by their places in the study.
     """
-    responses, at = scan.test.responses, np.flatnonzero(columns >= 0)
-    pairs = Pairs.none(effects=True)
-    if len(at):
-        pairs = listed_pairs(fit, scan.test, columns[at], at, effects=True)
+    at = np.flatnonzero(columns >= 0)
+    pairs = listed_pairs(scan.fit, scan.test, columns[at], at) if len(at) else Pairs.none()
     pairs = pairs.take(np.argsort(pairs.responses))
-    nominal, pvalue = test.pvalues(places[at], pairs.own_h, responses.dimensions[at])
-    values = pairs.columns, pairs.h, pairs.effect, pairs.se, test.tested[places[at]]
-    return pd.DataFrame(dict(zip(FOUND, [*values, nominal, pvalue], strict=True)), pairs.responses)
+    table = {"column": pairs.columns, "h": pairs.h, "frequency": pairs.frequency}
+    table["tested"] = test.tested[places[at]]
+    table["pvalue"] = test.pvalues(scan, at, places[at], pairs.own_h)
+    return pd.DataFrame(table | pairs.statistics(), pairs.responses)[FOUND]

@@ -10,9 +10,12 @@ from pcs_jax.errors import InputError
 from pcs_jax.inference.diagnostics.diagnose import diagnose
 from pcs_jax.inference.diagnostics.discoveries import Doubts, Findings
 from pcs_jax.inference.first_pass import Fitted
+from pcs_jax.inference.pairs import variant_fields
+from pcs_jax.io import loci
 from pcs_jax.notes import Notes, count, printable
 from pcs_jax.selection import summary
 from pcs_jax.selection.families import FOUND, LeadTest, described
+from pcs_jax.selection.locus import strongest_loci
 from pcs_jax.selection.scan import each_scan, windows_of
 from pcs_jax.selection.stepwise.leads import correlates_of_strongest, with_further_signals
 from pcs_jax.selection.summary import ROWS, short_name
@@ -32,7 +35,7 @@ def find_leads(fit: Fitted, notes: Notes) -> pd.DataFrame:
     for scan in each_scan(fit):
         columns = scan.leads()
         test = LeadTest.of(scan, np.flatnonzero(columns >= 0), settings.permutations, rng)
-        leads = described(fit, scan, test, np.arange(len(columns)), columns)
+        leads = described(scan, test, np.arange(len(columns)), columns)
         parts.append(leads.assign(scan=len(tests), signal=1))
         tests.append(test)
         scores = scores or scan.scores
@@ -54,12 +57,14 @@ def find_leads(fit: Fitted, notes: Notes) -> pd.DataFrame:
 
     table = _table(fit, found)
     table.attrs = {
-        "scope": [*filter(None, [study.pairing]), summary.scope(fit), *summary.the_test(fit)],
-        "notes": (*summary.the_test(fit), *notes.facts),
+        "scope": [*filter(None, [study.pairing]), summary.scope(fit), *summary.the_table(fit)],
+        "notes": (*summary.the_table(fit), *notes.facts),
         "warnings": tuple(notes.warnings),
         "options": settings.record(),
         "next": summary.try_stepwise("leads", settings),
     }
+    if fit.study.x.loci is not None and "position" in fit.study.x.loci:
+        table.attrs["loci"] = strongest_loci(fit, found)
     if settings.stepwise:
         table.attrs["correlates"] = correlates_of_strongest(fit, found)
     return table
@@ -79,16 +84,25 @@ def _table(fit: Fitted, found: pd.DataFrame) -> pd.DataFrame:
     table = table.astype({"tested": int, "signal": int}).reset_index(drop=True)
     if names.dtype.kind in "iu":
         table["variable"] = table["variable"].astype("Int64")
-    return table[[*_COLUMNS, "signal"] if fit.settings.stepwise else list(_COLUMNS)]
+    columns, variants = table["column"].fillna(-1).to_numpy(int), fit.study.x.loci
+    return table[[*_COLUMNS, "signal"] if fit.settings.stepwise else list(_COLUMNS)].assign(
+        n=table["n"].astype("Int64"),
+        **loci.describe(variants, columns, "chromosome", "position", "allele"),
+        **variant_fields(variants, columns, table["frequency"].to_numpy()),
+    )
 
 
 _ROUNDING = 1e-9
-_FORMATS = {
-    "h": "+.4f",
+_CIS = 5e6  # the distance within which a lead is not usually called trans
+_FORMATS = {  # the p-values come first, so that a narrow page shows them
+    "signal": "d",
+    "pvalue": ".2g",
+    "qvalue": ".2g",
+    "nominal_pvalue": ".2g",
+    "allele": ".8",
     "effect": "+.4g",
     "se": ".3g",
     "tested": ",",
-    "signal": "d",
     "distance": "+,.0f",
 }
 
@@ -149,6 +163,14 @@ class LeadsSummary:
                 f"Each was tested within {options['window']:,.0f} of its position, against a "
                 f"median of {count(round(tested[tested > 0].median()), 'variable')}."
             )
+        near = int((first["distance"][qvalue <= options["alpha"]].abs() <= _CIS).sum())
+        if "exclude" in options:
+            lines.append(f"The variables within {options['exclude']:,.0f} of each were left out.")
+        elif near and "window" not in options:
+            lines.append(
+                f"That includes {count(near, 'cis lead')}, within {_CIS:,.0f} of the response. For "
+                "a trans scan, leave such variables out with exclude (--exclude 5e6)."
+            )
         if "signal" in self.table and found:
             several = int((self.table["signal"] == 2).sum())
             lines.append(
@@ -172,9 +194,9 @@ class LeadsSummary:
         )  # keeps signals together
         table = table.iloc[np.argsort(least, kind="stable")[:rows]]
         text = {name: table[name].astype(object).map(short_name) for name in table.columns[:2]}
-        for name in table.columns[2:]:
-            if table[name].notna().any():
-                text[name] = table[name].map(f"{{:{_FORMATS.get(name, '.2g')}}}".format)
+        for name, form in _FORMATS.items():
+            if name in table and table[name].notna().any():
+                text[name] = table[name].map(f"{{:{form}}}".format, na_action="ignore").fillna("")
         return pd.DataFrame(text)
 
     def __repr__(self) -> str:

@@ -13,12 +13,11 @@ import numpy as np
 
 from pcs_jax.errors import check_truth
 from pcs_jax.inference.first_pass import Fitted
-from pcs_jax.inference.pairs import Pairs
+from pcs_jax.inference.pairs import Pairs, variant_fields
 from pcs_jax.io import loci
 from pcs_jax.io.output import write_table
 from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes, printable
-from pcs_jax.outcomes import outcome_of
 from pcs_jax.selection import summary
 from pcs_jax.selection.stepwise.correlates import Correlates
 from pcs_jax.stats.rates import PValues, Significance
@@ -100,32 +99,37 @@ class ScreenResult:
         return self._test.qvalue
 
     def to_frame(self, all_variables: bool = False) -> pd.DataFrame:
-        """The selected variables, best first; or all of them, in the order of X."""
+        """The selected variables, best first; or all of them, in the order of X.
+
+        Only the selected and the best-ranked have an effect and its test. `edges` gives them all.
+        """
         check_truth("all_variables", all_variables)
-        return self._all_rows(0, len(self.rho)) if all_variables else self._rows(self.selected)
+        if all_variables:
+            return self._all_rows(np.arange(len(self.rho)), self._best)
+        return self._rows(self.selected, self._best)
 
     def save(self, path: str | os.PathLike, all_variables: bool = False) -> None:
         """Write `to_frame` as .csv, .tsv or .parquet. The file appears whole or not at all."""
-
-        def pieces() -> Iterator[pd.DataFrame]:
-            p = len(self.rho)
-            for start in range(0, p, _ROWS_AT_A_TIME):
-                yield self._all_rows(start, min(start + _ROWS_AT_A_TIME, p))
-
         check_truth("all_variables", all_variables)
-        write_table(pieces() if all_variables else [self.to_frame()], path)
+        pieces = (self._all_rows(columns, self._best) for columns in self._runs())
+        write_table(pieces if all_variables else [self.to_frame()], path)
 
     @cached_property
     def _pvalues(self) -> PValues:
         return self._test.pvalues(slice(None))
 
-    def _all_rows(self, start: int, stop: int) -> pd.DataFrame:
-        columns = np.arange(start, stop)
-        return self._rows(columns, selected=np.isin(columns, self.selected))
+    def _runs(self, size: int = _ROWS_AT_A_TIME) -> Iterator[np.ndarray]:
+        p = len(self.rho)
+        return (np.arange(start, min(start + size, p)) for start in range(0, p, size))
 
-    def _rows(self, columns: np.ndarray, selected: np.ndarray | None = None) -> pd.DataFrame:
+    def _all_rows(self, columns: np.ndarray, best: Pairs) -> pd.DataFrame:
+        return self._rows(columns, best, selected=np.isin(columns, self.selected))
+
+    def _rows(
+        self, columns: np.ndarray, best: Pairs, selected: np.ndarray | None = None
+    ) -> pd.DataFrame:
         """The order of the columns is part of the saved table's format."""
-        pvalues, strongest = self._test.pvalues(columns), self._strongest(columns)
+        pvalues, strongest = self._test.pvalues(columns), self._strongest(columns, best)
         table: dict[str, object] = {
             "variable": self.variables.take(columns),
             "rho": self.rho[columns],
@@ -141,24 +145,24 @@ class ScreenResult:
         if selected is not None:
             table["selected"] = selected
         table |= {name: strongest[name] for name in ("effect", "se")}
-        table |= loci.describe(self._loci, columns)
+        table |= loci.describe(self._loci, columns, "chromosome", "position", "allele")
+        table |= {name: strongest[name] for name in ("nominal_pvalue", "n")}
+        table |= variant_fields(self._loci, columns, strongest["frequency"])
         return pd.DataFrame(table, copy=False)
 
-    def _strongest(self, columns: np.ndarray) -> dict[str, Any]:
+    def _strongest(self, columns: np.ndarray, best: Pairs) -> dict[str, Any]:
         """With the responses by name, and NaN for the variables that were not described."""
-        best = self._best
         at = np.searchsorted(best.columns, columns).clip(max=len(best.columns) - 1)
         known = best.columns[at] == columns
         if self.responses.dtype.kind in "iu":
             numbers = self.responses.to_numpy(np.int64)[best.responses]
             response = pd.arrays.IntegerArray(numbers[at], ~known)
         else:
-            names = self.responses[best.responses].map(str).array
-            response = names.take(np.where(known, at, -1), allow_fill=True)
-        figures = {"h": best.h, "effect": best.effect, "se": best.se}
-        return {"response": response} | {
-            name: np.where(known, values[at], np.nan) for name, values in figures.items()
-        }
+            names = self.responses.map(str).array
+            response = names.take(np.where(known, best.responses[at], -1), allow_fill=True)
+        figures = {"h": best.h, "frequency": best.frequency} | best.statistics()
+        table = {name: np.where(known, values[at], np.nan) for name, values in figures.items()}
+        return table | {"response": response, "n": pd.arrays.IntegerArray(best.n[at], ~known)}
 
     def _preview(self, rows: int) -> pd.DataFrame:
         return pd.DataFrame(self._preview_cells(rows))
@@ -192,7 +196,7 @@ class ScreenResult:
             self._scope,
             *summary.conclusion(self.selected, self._test, self.options),
             *map(printable, self._allowances),
-            f"The inflation of h² is {self.inflation:.2f}, where chance gives 1.",
+            f"The inflation of the test statistics is {self.inflation:.2f}, where chance gives 1.",
             *summary.advice(self.selected, self._test, self.options, self.inflation, self._next),
         ]
         if len(vars(self)["responses"]) >= summary.MANY_RESPONSES:
@@ -229,7 +233,7 @@ class ScreenResult:
 def make_result(fit: Fitted, notes: Notes, test: Significance, **found: Any) -> ScreenResult:
     """With the fields that follow from the study and its test, besides those that were `found`."""
     study, design, hardware = fit.study, fit.design, fit.engine.hardware
-    allowances = (*summary.the_test(fit), *outcome_of(study).effect)
+    allowances = tuple(summary.the_table(fit))
     return ScreenResult(
         rho=test.rho,
         weight=test.weight,

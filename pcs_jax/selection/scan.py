@@ -6,9 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from pcs_jax.engine.core import Engine
 from pcs_jax.engine.segments import Piece, Segments
-from pcs_jax.errors import FEWEST_DIMENSIONS
 from pcs_jax.inference.first_pass import Fitted, Test, check_usable
 from pcs_jax.inference.second_pass import has_a_part
 from pcs_jax.io.study.windows import Windows
@@ -22,10 +20,11 @@ _TIE = 1e-6  # scores so close are those of copies, of which the first in genome
 class Scan:
     """One test, with the variables in its windows weighed."""
 
-    engine: Engine
+    fit: Fitted
     test: Test
     windows: Windows  # of its responses
     norm: np.ndarray  # (p,): D; or 0 for a variable that is unusable, or in no window
+    is_scanned: np.ndarray  # (p,). Constants are, and score 0, since cutting them out would copy X.
     scores: RowScores  # of the pass that found those
 
     def given(self, chosen: np.ndarray, picks: np.ndarray) -> Self:
@@ -33,12 +32,26 @@ class Scan:
         test = self.test._replace(responses=self.test.responses.take(chosen).given(picks))
         return replace(self, test=test, windows=self.windows.take(chosen))
 
+    def without(self, columns: np.ndarray) -> Self:
+        norm, is_scanned = self.norm.copy(), self.is_scanned.copy()
+        norm[columns], is_scanned[columns] = 0, False
+        return replace(self, norm=norm, is_scanned=is_scanned)
+
     def segments(self, windows: Windows) -> Segments:
-        """Constant variables stay, and score 0, since cutting them out would copy X."""
-        has_a_score = (self.norm > 0) | (not self.test.responses.basis.is_stratum)
-        columns = np.flatnonzero(windows.covered() & has_a_score)
+        columns = np.flatnonzero(windows.covered() & self.is_scanned)
         places = windows.places[columns]
-        return Segments.of(self.engine, columns, places, windows.starts, windows.stops)
+        return Segments.of(self.fit.engine, columns, places, windows.starts, windows.stops)
+
+    def sizes(self) -> np.ndarray:
+        """How many variables each response is tested against."""
+        sizes, none = self.windows.sizes(self.norm > 0), np.empty(0, int)
+        if self.fit.counts_again(self.test.responses):
+            responses, rare = self.map_scores(
+                lambda some, columns, h: (some, (h[:, self.norm[columns] > 0] < 0).sum(1)),
+                (none, none),
+            )
+            np.subtract.at(sizes, responses, rare)
+        return sizes
 
     def map_scores(
         self,
@@ -46,10 +59,12 @@ class Scan:
         empty: tuple[np.ndarray, ...],
     ) -> tuple[np.ndarray, ...]:
         """The table that `use` makes of some responses, some columns in all of their windows, and
-        their |h| in each response's own dimensions. It runs on the worker threads."""
-        responses, inverse = self.test
+        their |h| in each response's own dimensions: or -1, if the variable is too rare among its
+        samples. It runs on the worker threads."""
+        fit, (responses, inverse) = self.fit, self.test
+        counts_again = fit.counts_again(responses)
         if not responses.parts:
-            matrix = np.ascontiguousarray(inverse.targets(responses.residuals), self.engine.dtype)
+            matrix = np.ascontiguousarray(inverse.targets(responses.residuals), fit.engine.dtype)
             square, lengths = None, np.where(self.norm > 0, self.norm, 1).astype(matrix.dtype)
 
             def correlations(piece: Piece, some: np.ndarray) -> np.ndarray:
@@ -64,7 +79,15 @@ class Scan:
                 return piece.task.correlations(packed.take(places[some]))
 
         def score(piece: Piece) -> list[tuple[np.ndarray, ...]]:
-            return [use(some, piece.columns, correlations(piece, some)) for some in piece.windows]
+            parts, values = [], piece.task.values() if counts_again else None
+            for some in filter(len, piece.windows):
+                h = correlations(piece, some)
+                if values is not None:
+                    h = np.where(
+                        fit.is_rare(piece.columns, values, responses.columns[some]).T, -1, h
+                    )
+                parts.append(use(some, piece.columns, h))
+            return parts
 
         return self.segments(self.windows).map_pieces(score, empty, square)
 
@@ -77,7 +100,7 @@ class Scan:
             some: np.ndarray, columns: np.ndarray, h: np.ndarray
         ) -> tuple[np.ndarray, ...]:
             peaks = h.max(1)
-            candidates = np.where(h >= peaks[:, None] - _TIE, places[columns], p)
+            candidates = np.where(h >= (peaks - _TIE).clip(0)[:, None], places[columns], p)
             return some, candidates.min(1), peaks.astype(float)
 
         none = np.empty(0, int)
@@ -88,8 +111,7 @@ class Scan:
         np.minimum.at(earliest, responses[is_tied], found[is_tied])
         columns = np.full(p + 1, -1)
         columns[self.windows.places] = np.arange(p)
-        is_testable = self.test.responses.dimensions >= FEWEST_DIMENSIONS
-        return np.where(is_testable, columns[earliest], -1)
+        return np.where(self.test.responses.is_testable, columns[earliest], -1)
 
 
 def windows_of(fit: Fitted) -> Windows:
@@ -99,13 +121,15 @@ def windows_of(fit: Fitted) -> Windows:
     return fit.study.windows.take(fit.design.traits)
 
 
-def each_scan(fit: Fitted) -> Iterator[Scan]:
-    """There is none if the windows are all empty."""
+def each_scan(fit: Fitted, columns: np.ndarray | None = None) -> Iterator[Scan]:
+    """Over some rising `columns`, or all that are in a window. If there are none, nor is it."""
     windows, n = windows_of(fit), fit.study.n
-    columns = np.flatnonzero(windows.covered())
+    columns = np.flatnonzero(windows.covered()) if columns is None else columns
     for test in fit.each_test() if len(columns) else ():
         scores = fit.engine.subset(columns).score(test.inverse.factor, np.zeros((1, 1, n)), delta=1)
         check_usable(scores.counts, n * len(columns))
         norm, is_stratum = np.zeros(fit.engine.p), test.responses.basis.is_stratum
         norm[columns] = scores.norm * (has_a_part(scores.norm) | (not is_stratum))
-        yield Scan(fit.engine, test, windows.take(test.responses.columns), norm, scores)
+        is_scanned = np.zeros(fit.engine.p, bool)
+        is_scanned[columns] = (norm[columns] > 0) | (not is_stratum)
+        yield Scan(fit, test, windows.take(test.responses.columns), norm, is_scanned, scores)

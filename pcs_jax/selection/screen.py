@@ -1,25 +1,31 @@
 """From a fitted state to the variables that are selected."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pcs_jax.engine.plan import spare_memory
+from pcs_jax.inference.calls import every_strongest_pair
 from pcs_jax.inference.diagnostics.diagnose import diagnose
 from pcs_jax.inference.diagnostics.discoveries import Findings
 from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.inference.pairs import strongest_pairs
 from pcs_jax.inference.second_pass import exact_scores
+from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes, count
 from pcs_jax.records import RowScores
 from pcs_jax.selection import summary
 from pcs_jax.selection.ranking.order import Ranking, best_first, top
 from pcs_jax.selection.result import LEADERS, ScreenResult, make_result
-from pcs_jax.selection.stepwise.screen import find_signals
+from pcs_jax.selection.stepwise.screen import find_signals, given_signals
 from pcs_jax.stats.rates import Significance
 
 if TYPE_CHECKING:
     from pcs_jax.selection.search.sweep import Search
+
+_ROW_BYTES = 1000  # for each variable, on its way to a file
 
 
 class Selection(NamedTuple):
@@ -75,6 +81,21 @@ def find_variables(fit: Fitted, notes: Notes) -> ScreenResult:
         _leaders_h=leaders_h,
         _best=best,
     )
+
+
+def every_variable(fit: Fitted, result: ScreenResult) -> Iterator["pd.DataFrame"]:
+    """The table of them all, in runs, with the figures that a result has only for a few."""
+    if fit.settings.stepwise:
+        fit = given_signals(fit, result.selected)
+    for columns in result._runs(spare_memory(fit.engine.hardware) // _ROW_BYTES + 1):
+        pairs = every_strongest_pair(fit, columns)
+        shown = result._best.take(np.isin(result._best.columns, columns))
+        is_untested = result.rho[columns] == 0
+        for name, field in pairs._asdict().items():
+            if name in ("h", "effect", "se", "nominal_h"):
+                field[is_untested] = np.nan
+            field[shown.columns - columns[0]] = getattr(shown, name)
+        yield result._all_rows(columns, pairs)
 
 
 def choose_panel(fit: Fitted, k: int, notes: Notes | None) -> np.ndarray:

@@ -11,6 +11,7 @@ from pcs_jax.inference.emptied import describe_emptied
 from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.inference.hypotheses import Hypotheses
 from pcs_jax.notes import count, examples, printable
+from pcs_jax.outcomes import outcome_of
 from pcs_jax.settings import INPUT, NOT_WITH_STEPWISE, OPTIONS, Settings, as_names
 from pcs_jax.stats.rates import Significance
 
@@ -132,6 +133,17 @@ def the_test(fit: Fitted) -> list[str]:
     if design.emptied is not None:
         lines.append(describe_emptied(design.emptied, fit.study.x))
     return lines + _related_samples(design, fit.hypotheses)
+
+
+def the_table(fit: Fitted) -> list[str]:
+    """What the test allowed for, and how to read the effects beside it."""
+    lines = [*the_test(fit), *outcome_of(fit.study).effect]
+    if fit.settings.shrinkage < 1:
+        lines.append(
+            "Below shrinkage 1 the p-value and effect / se come from different tests: the p-value "
+            "allows for the other variables, and the effect does not."
+        )
+    return lines
 
 
 def _related_samples(design: Design, hypotheses: Hypotheses) -> list[str]:

@@ -90,6 +90,15 @@ class NullLaw:
         return float(low)
 
 
+def nominal_pvalues(h: np.ndarray, dimensions: np.ndarray) -> np.ndarray:
+    """P0 of correlations that each have their own `dimensions`; or NaN, with too few."""
+    from scipy import special
+
+    with np.errstate(all="ignore"):
+        freedom = np.where(dimensions > 1, dimensions - 1, np.nan)
+        return 2 * special.stdtr(freedom, -np.abs(h) * np.sqrt(freedom / ((1 - h) * (1 + h))))
+
+
 def _law(n: int, p: int, q: int, delta: int) -> NullLaw:
     n, p, q = as_count("n", n, MIN_SAMPLES), as_count("p", p), as_count("q", q)
     check_delta(delta, q)

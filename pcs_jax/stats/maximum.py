@@ -13,6 +13,7 @@ from scipy import special
 from pcs_jax.stats.rates import TIE
 
 _FEWEST = 100  # permutations, for a law to be fitted
+_SEEN_ENOUGH = 40  # larger scores
 _SECANT_STEPS, _NEWTON_STEPS = 3, 8
 _MISFIT_LEVEL = 1e-5  # for each of the order statistics that are checked
 _CHECKED = np.array([0.001, 0.003, 0.01, 0.03, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9])
@@ -55,23 +56,35 @@ class Maxima:
         *fields, fits = map(np.concatenate, zip(*found, strict=True))
         return cls(null, BetaLaw(*fields), fits)
 
+    def edge(self, rows: np.ndarray) -> np.ndarray:
+        """The score up to which these rows have seen enough to be trusted; or 1, if no law takes
+        their p-values beyond what was counted."""
+        return (
+            np.ones(len(rows)) if self.law is None else self.null[rows, -_SEEN_ENOUGH].astype(float)
+        )
+
+    def counted(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        null, size = self.null, self.null.shape[1]
+        beaten = [
+            np.searchsorted(null[row], score - TIE) for score, row in zip(scores, rows, strict=True)
+        ]
+        return (1 + size - np.array(beaten)) / (1 + size)
+
     def pvalues(self, scores: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Each score against its one of the `rows`.
 
         Where the law plainly does not fit, as when outliers meet rare variants, they are counted.
         """
-        null, size = self.null, self.null.shape[1]
-        beaten = [
-            np.searchsorted(null[row], score - TIE) for score, row in zip(scores, rows, strict=True)
-        ]
-        counted = (1 + size - np.array(beaten)) / (1 + size)
+        null, size, counted = self.null, self.null.shape[1], self.counted(scores, rows)
         if self.law is None or self.fits is None:
             return counted
         with np.errstate(all="ignore"):
             both = np.column_stack([scores, null[rows, -1]])
             fitted, at_the_largest = BetaLaw(*(field[rows] for field in self.law)).tail(both).T
             beyond = np.fmin(fitted / np.minimum(at_the_largest * (1 + size), 1), counted)
-        return np.where(self.fits[rows], fitted, np.where(np.equal(beaten, size), beyond, counted))
+        return np.where(
+            self.fits[rows], fitted, np.where(counted == 1 / (1 + size), beyond, counted)
+        )
 
 
 def fit_beta(null: np.ndarray, m: int) -> BetaLaw:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcs_jax.errors import FEWEST_DIMENSIONS
 from pcs_jax.records import NOTHING_LEFT, Incomplete
-from pcs_jax.stats.basis import NEGLIGIBLE, Basis, centre, shuffled_in_groups, unit
+from pcs_jax.stats.basis import NEGLIGIBLE, Basis, shuffled_in_groups, unit
 from pcs_jax.stats.law import equivalent
 
 
@@ -39,6 +39,10 @@ class Responses:
         for part in self.parts:
             dimensions[part.responses] = part.m
         return dimensions
+
+    @property
+    def is_testable(self) -> np.ndarray:
+        return self.dimensions >= FEWEST_DIMENSIONS
 
     def take(self, chosen: np.ndarray) -> Self:
         """Those at some rising places."""
@@ -118,39 +122,6 @@ class Responses:
             residuals[:, part.responses] = part.apply(of_part) if part.m >= FEWEST_DIMENSIONS else 0
         lengths = self.lengths * np.linalg.norm(residuals, axis=0)
         return replace(self, residuals=unit(residuals), lengths=lengths, parts=tuple(parts))
-
-
-def slopes(
-    responses: Responses, values: np.ndarray, chosen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares of each variable's chosen response on it alone, in the samples that have both:
-    the slope, and its error."""
-    basis, is_missing = responses.basis, np.isnan(values)
-    z, lengths = centre(values)
-    if basis.averaging is not None:  # a group's mean is that of its samples that have the variable
-        observed = basis.on_units(~is_missing)
-        z, is_missing = basis.on_units(z) / np.where(observed > 0, observed, 1), observed == 0
-    if responses.is_missing is not None:
-        is_missing |= responses.is_missing[:, chosen]
-    x, y = basis.residuals(z), responses.residuals[:, chosen]
-    dimensions = np.full(len(chosen), basis.m)
-    if len(restricted := np.flatnonzero(is_missing.any(0) | (responses.picks is not None))):
-        parts = restrictions(basis, is_missing[:, restricted])
-        if responses.picks is not None:
-            picks = responses.picks[chosen]
-            parts = [each for part in parts for each in part.given(picks[part.responses])]
-        for part in parts:
-            in_part = restricted[part.responses]
-            x[:, in_part], y[:, in_part] = part.apply(x[:, in_part]), part.apply(y[:, in_part])
-            dimensions[in_part] = part.m
-    left = np.linalg.norm(x, axis=0)
-    with np.errstate(all="ignore"):
-        x /= np.where(left > NEGLIGIBLE**2, left, np.nan)
-        correlation = np.einsum("ij,ij->j", x, y)
-        unexplained = np.linalg.norm(y - correlation * x, axis=0)
-        ratio = responses.lengths[chosen] / lengths / left
-        freedom = np.where(dimensions > 1, dimensions - 1, np.nan)
-        return ratio * correlation, ratio * unexplained / np.sqrt(freedom)
 
 
 # Scoring a response on the samples that it really has.

@@ -69,7 +69,8 @@ def test_edges_reuse_the_screens_inputs_and_passes(monkeypatch):
         spies.append(mock.create_autospec(getattr(owner, name), side_effect=getattr(owner, name)))
         monkeypatch.setattr(owner, name, spies[-1])
     assert "1 edge above" in run("screen x.tsv y.csv --response y --edges e.csv")
-    assert [spy.call_count for spy in spies] == [1, 1, 1]
+    assert [spy.call_count for spy in spies[:2]] == [1, 1]
+    assert [call.args[0].p for call in spies[2].call_args_list if call.args[0].p > 1] == [400]
 
 
 def test_a_config_gives_defaults_that_flags_override():
@@ -256,4 +257,6 @@ def test_a_terminal_without_unicode():
         [sys.executable, "-m", "pcs_jax", "screen", *files],
         {"PYTHONIOENCODING": "ascii"},
     )
-    assert b"inflation of h" in subprocess.check_output(command, env=os.environ | env)
+    assert b"inflation of the test statistics" in subprocess.check_output(
+        command, env=os.environ | env
+    )

@@ -150,7 +150,7 @@ def test_edges():
     x, y = study(q=3)
     h, graph = reference.h_matrix(x, y), pcs.edges(x, y, threshold=0.25)
     i, j = np.nonzero(np.abs(h) > 0.25)
-    assert_allclose(graph, np.c_[i, j, h[i, j], np.bincount(i)[i]])
+    assert_allclose(graph.iloc[:, :4], np.c_[i, j, h[i, j], np.bincount(i)[i]])
     assert list(pcs.edges(x, y, threshold=0.99).columns) == list(graph.columns)
     with pytest.raises(pcs.InputError, match="more than 100 edges"):
         pcs.edges(x, y, threshold=0.25, max_edges=100)

@@ -13,6 +13,7 @@ from tests.cli.test_commands import run
 GROUPS = np.repeat(np.arange(14), [1, 1, 2, 3, 4, 5, 6, 1, 2, 3, 4, 5, 6, 5])
 N, IDS = len(GROUPS), [f"s{i}" for i in range(len(GROUPS))]
 TOGETHER = np.equal.outer(GROUPS, GROUPS).astype(float)
+AT_THE_BOUND = pytest.mark.filterwarnings("ignore:The variance component .* is at its bound")
 
 
 def clustered(seed=0, p=300, spreads=(0.8, 1.5, 3)):
@@ -84,6 +85,7 @@ def test_groups_of_one_are_independent_samples():
 @pytest.mark.parametrize(
     "options", [{"groups": GROUPS}, {"kinship": "estimate"}, {"groups": GROUPS, "permutations": 19}]
 )
+@AT_THE_BOUND
 def test_type_i_errors(options):
     studies = [clustered(seed, spreads=[1.5]) for seed in range(40)]
     assert sum(len(pcs.screen(*study, 1, 1, **options).selected) > 0 for study in studies) <= 6
@@ -92,6 +94,7 @@ def test_type_i_errors(options):
 
 
 @pytest.mark.parametrize("shrinkage", [0, 1])
+@AT_THE_BOUND
 def test_an_estimated_kinship_is_g_and_takes_no_further_pass(shrinkage):
     x, y = clustered()
     passes, u = [], linalg.helmert(N).T @ reference.u_scores(x)
@@ -194,3 +197,13 @@ def test_near_duplicates_are_pointed_out_and_factors_are_not(shrinkage):
     x[7] = x[31] + 0.1 * reference.study(n=1, seed=3)[0]
     with pytest.warns(pcs.PCSWarning, match="Samples '7', '31' are near-duplicates"):
         pcs.screen(x, y, 1, shrinkage)
+
+
+def test_near_duplicates_push_the_component_to_its_bound_with_a_warning():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((150, 300))
+    y = x @ rng.standard_normal(300) * np.sqrt(0.6 / 300) + np.sqrt(0.4) * rng.standard_normal(150)
+    assert pcs.screen(x, y, kinship="estimate").variance_share[0] < 0.98
+    x, y = (np.concatenate([v, v[:30] + 1e-3 * rng.standard_normal(v[:30].shape)]) for v in (x, y))
+    with pytest.warns(pcs.PCSWarning, match="at its bound, 98%.*duplicates"):
+        pcs.screen(x, y, kinship="estimate")

@@ -46,7 +46,8 @@ def test_the_plots_draw_the_numbers(result):
     assert critical.get_xdata()[0] == pcs.critical_threshold(n=30, p=400, q=4)
     best = -np.log10(pcs.expected_discoveries(rho.max(), n=30, p=400, q=4) / 400)
     assert pcs.plot_qq(result, axes[1]).lines[1].get_ydata()[0] == pytest.approx(best)
-    assert_allclose(pcs.plot_scores(result, axes[2]).lines[0].get_ydata(), rho)
+    alone = pcs.expected_discoveries(rho, n=30, p=1, q=4)
+    assert_allclose(pcs.plot_scores(result, axes[2]).lines[0].get_ydata(), -np.log10(alone))
     cells = pcs.plot_responses(result, axes[3]).collections[0].get_array()
     assert_allclose(cells, reference.h_matrix(x, y)[result.selected].T)
 
@@ -60,6 +61,17 @@ def test_a_large_empty_result_makes_a_small_page(tmp_path):
 def test_every_selected_variable_is_under_a_mark():
     result = pcs.screen(*study(p=30_000), top_k=9000)
     marks = pcs.plot_scores(result, Figure().subplots()).lines[0].get_xydata()
-    scale = [30_000, result.rho.max()]
-    points = np.column_stack([result.selected, result.rho[result.selected]])
+    heights = -np.log10(pcs.expected_discoveries(result.rho[result.selected], n=30, p=1))
+    scale, points = [30_000, heights.max()], np.column_stack([result.selected, heights])
     assert KDTree(marks / scale).query(points / scale)[0].max() < 0.006
+
+
+def test_the_labels_of_a_manhattan_plot_do_not_collide():
+    x, y = study(n=200, p=2000)
+    x[:, ::40] += y * np.linspace(1, 0.9, 50)
+    frame = pd.DataFrame(x).add_prefix("a_rather_long_name_")
+    result = pcs.screen(frame, y, shrinkage=1)
+    ax = pcs.plot_scores(result, Figure((9.6, 3.2)).subplots())
+    boxes = [label.get_window_extent() for label in ax.texts]
+    assert len(boxes) > 1 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert ax.texts[0].get_text() == frame.columns[result.selected[0]]

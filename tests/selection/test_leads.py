@@ -98,9 +98,9 @@ def test_leads_and_edges_are_those_of_all_the_pairs_in_the_windows(case):
 
 def test_every_column_against_scipy():
     table = pcs.leads(X, INCOMPLETE, **PLACES, shrinkage=1)
-    assert (
-        " ".join(table)
-        == "response variable h effect se tested distance nominal_pvalue pvalue qvalue"
+    assert " ".join(table) == (
+        "response variable h effect se tested distance nominal_pvalue pvalue qvalue "
+        "n chromosome position"
     )
     assert_array_equal(table["tested"], INSIDE[X.std() > 0].sum(0))
     assert table["variable"][0] == "rs20"  # and not its copy
@@ -110,6 +110,7 @@ def test_every_column_against_scipy():
         assert_allclose(
             list(row[["effect", "se", "nominal_pvalue"]]), [fit.slope, fit.stderr, fit.pvalue]
         )
+        assert [row["n"], row["position"]] == [len(y), SNPS["pos"][row["variable"]]]
         assert row["distance"] == DISTANCES[X.columns.get_loc(row["variable"]), j]
     assert_allclose(table["qvalue"][:6], stats.false_discovery_control(table["pvalue"][:6]))
 
@@ -169,7 +170,7 @@ def test_the_same_however_x_arrives(kernels):
     options["variable_positions"] = SNPS.reset_index(drop=True).rename_axis("id")
     for x in "x.npy", jax.device_put(X.to_numpy("int8")):
         got = pcs.leads(x, INCOMPLETE.reset_index(drop=True), memory="600KB", **options)
-        assert_allclose(got.iloc[:, 2:], want.iloc[:, 2:], rtol=1e-3)
+        assert_allclose(got.iloc[:, 2:10], want.iloc[:, 2:10], rtol=1e-3)
 
 
 def test_no_pair_outside_a_window_is_scored(monkeypatch):
@@ -205,10 +206,11 @@ def test_from_files_to_a_page():
         "g.bed genes.bed --report page.html --edges pairs.csv",
     ):
         shown = run(f"leads {files} --window {WINDOW} --shrinkage 1 -o out.csv")
-        assert_allclose(pd.read_csv("out.csv").iloc[:, 2:], want.iloc[:, 2:], rtol=1e-5)
+        assert_allclose(pd.read_csv("out.csv").iloc[:, 2:10], want.iloc[:, 2:10], rtol=1e-5)
     assert "1 of 6 responses has a lead" in shown and "nothing to test for 2" in shown
     assert list(pd.read_csv("pairs.csv")["variable"]) == ["rs20", "rs21"]
-    assert len(re.findall("<img", Path("page.html").read_text())) == 3
+    assert len(re.findall("<img", Path("page.html").read_text())) == 4
+    assert "Took chromosome 23 for X" in shown
     assert "1 of 1 response" in run("leads g.bed genes.bed --response g0 --window 400")
 
 
@@ -223,7 +225,8 @@ def test_from_files_to_a_page():
         ({"variable_positions": SNPS[["pos"]]}, "must have a name, a chromosome and a position"),
         ({"response_positions": GENES.assign(pos=np.inf)}, "'g0'.* has no position"),
         ({"window": -1}, "at least 0"),
-        ({"window": None}, "no effect without window"),
+        ({"exclude": WINDOW}, "leaves out the whole window"),
+        ({"window_from": "body"}, "start and end"),
     ],
 )
 def test_positions_that_cannot_be_used(change, message):

@@ -271,7 +271,7 @@ def test_leads_against_brute_force(missing):
         pcs.leads(x, y, shrinkage=1, **options),
         pcs.leads(x, y, stepwise=True, **options),
     )
-    assert list(table) == [*first, "signal"] and table["signal"].max() == 3
+    assert list(table.drop(columns="signal")) == list(first) and table["signal"].max() == 3
     assert table["response"].is_monotonic_increasing
     level = 0.05 * np.mean(first["qvalue"] <= 0.05)
     for j, rows in table.groupby("response"):

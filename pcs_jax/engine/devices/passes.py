@@ -82,9 +82,19 @@ class DevicePasses:
         with full_width(self.device):
             return gather(array, send(at, self.device), rows, axis)
 
+    def blank(self, x: Array | Window, is_blank: np.ndarray) -> Array:
+        """A block with zeros in some columns."""
+        with full_width(self.device):
+            values = x.values() if isinstance(x, Window) else x
+            is_blank = np.pad(is_blank, (0, values.shape[1] - len(is_blank)))
+            return jnp.where(send(is_blank, self.device), 0, values)
+
+    def fetch(self, x: Array | Window) -> np.ndarray:
+        return jax.device_get(x.values() if isinstance(x, Window) else x)
+
     def on_cpu(self, x: Array | Window, width: int) -> tuple[HostPasses | DevicePasses, Any]:
         """The same passes there, and the block."""
-        cpu, values = find_cpu(), jax.device_get(x.values() if isinstance(x, Window) else x)
+        cpu, values = find_cpu(), self.fetch(x)
         if cpu.native:
             return HostPasses(cpu.kernels, self.conversion), values[:, :width]
         passes = DevicePasses(self.conversion, Tiling.default("cpu"), cpu.devices[0])

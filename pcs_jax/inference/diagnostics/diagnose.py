@@ -16,6 +16,8 @@ from pcs_jax.inference.diagnostics.discoveries import (
     permutation_advice,
 )
 from pcs_jax.inference.first_pass import Fitted
+from pcs_jax.inference.hypotheses import component_grid
+from pcs_jax.inference.rarity import minor_alleles
 from pcs_jax.io.study.checks import variable_warnings
 from pcs_jax.notes import Notes, count, examples
 from pcs_jax.records import RowScores
@@ -27,6 +29,7 @@ from pcs_jax.stats.responses import Responses
 _CHECK_LEVEL = 1e-3  # how often the check may fire on independent Gaussian responses
 _MOST_FOR_PAIRS = 2000
 _EXCESS_DEVIATIONS = 5  # by which the sum of squared correlations must pass its mean
+_FEWEST_ALLELES = 3
 _MOSTLY = 0.9  # of a response's variance
 _TOO_SMALL = (
     "If they are repeats or relatives, the p-values are too small: give groups (--groups), or "
@@ -58,6 +61,7 @@ def diagnose(
         notes.warnings += _response_warnings(fit)
     if scores is not None:
         _note_counts(fit, scores, notes)
+        notes.warnings += _rare_variants(fit, found)
     if fit.study.n > MAX_SAMPLES:
         notes.facts.append(
             f"With more than {MAX_SAMPLES:,} samples, X is not checked for relatives or duplicates."
@@ -103,9 +107,29 @@ def _note_counts(fit: Fitted, scores: RowScores, notes: Notes) -> None:
         notes.facts.append(f"Set aside {set_aside} as {' or '.join(reasons)}.")
 
 
+def _rare_variants(fit: Fitted, found: Findings | None) -> list[str]:
+    """Among the subsample, and as many of the discoveries."""
+    x, subsample = fit.study.x, fit.subsample.columns
+    if not x.is_genotypes or fit.settings.min_count >= _FEWEST_ALLELES:
+        return []
+    columns = subsample if found is None else np.union1d(subsample, found.columns[: len(subsample)])
+    values = fit.engine.subset(columns).values()
+    minor = minor_alleles(x, columns, values, np.ones((fit.study.n, 1)))[:, 0]
+    is_tested = (np.fmax.reduce(values) > np.fmin.reduce(values)) & (
+        minor >= fit.settings.min_count
+    )
+    if not len(rare := columns[is_tested & (minor < _FEWEST_ALLELES)]):
+        return []
+    return [
+        f"Variants such as {examples(x.column_names.take(rare))} have fewer than {_FEWEST_ALLELES} "
+        "minor alleles, so their effects and p-values rest on a sample or two. Set them aside with "
+        "min_count (--min-count 10)."
+    ]
+
+
 def _response_warnings(fit: Fitted) -> list[str]:
     design, settings = fit.design, fit.settings
-    warnings = _mostly_emptied(design)
+    warnings = _mostly_emptied(design) + _components_at_their_bound(fit)
     if settings.permutations:
         return warnings + _too_few_permutations(settings)
     common = fit.hypotheses.common
@@ -115,6 +139,20 @@ def _response_warnings(fit: Fitted) -> list[str]:
             f"Use {permutation_advice(settings)}, or statistic='joint'."
         )
     return warnings
+
+
+def _components_at_their_bound(fit: Fitted) -> list[str]:
+    components, strata = fit.hypotheses.components, fit.hypotheses.strata
+    if components is None or strata is None:
+        return []
+    bound = component_grid(1, groups=fit.design.groups is not None)[-1]
+    if not len(names := fit.design.responses[strata.random & (components >= bound)]):
+        return []
+    return [
+        f"The variance component of response {examples(names)} is at its bound, {100 * bound:g}%, "
+        "so it is no estimate, and the p-values may be wrong. With few samples that can be chance. "
+        "Otherwise look for samples that are duplicates, or nearly so, and keep one of each."
+    ]
 
 
 def _mostly_emptied(design: Design) -> list[str]:

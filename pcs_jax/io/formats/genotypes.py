@@ -8,7 +8,7 @@ import tempfile
 import threading
 import weakref
 from dataclasses import dataclass, field, replace
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from pcs_jax.errors import InputError
 from pcs_jax.io.cells import Cells, Words, as_arrow, parse_cells, word_list
+from pcs_jax.io.loci import Haploid
 from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table
 from pcs_jax.io.views import with_plink_missing
@@ -31,6 +32,7 @@ class Samples:
     families: Cells | None = None
     sexes: Cells | None = None
     phenotypes: dict[str, Cells] = field(default_factory=dict)
+    is_male: np.ndarray | None = None  # where the calls say so, and not the `sexes`
 
 
 @dataclass(frozen=True)
@@ -42,15 +44,22 @@ class Variants:
     other: Cells | None = None
     ploidy: np.ndarray | int = 2  # the most copies that a sample can have
     is_split: np.ndarray | None = None  # its record has other ALT alleles, which share the id
+    haploid: np.ndarray | None = None  # `Haploid`, where the calls say so, and not the chromosome
 
 
 def genotype_table(name: str, source: Source, samples: Samples, variants: Variants) -> Table:
     ids = pd.Index(samples.members, object, name="IID")
-    sheet, loci = _sheet(samples, ids), _loci(variants)
-    return Table(name, source, ids, _names(variants), "fixed", sheet=sheet, loci=loci)
+    table = Table(name, source, ids, variant_names(variants), "fixed", loci=variant_loci(variants))
+    is_male = samples.is_male if samples.sexes is None else _sexes(samples.sexes) == "1"
+    return replace(table, sheet=_sheet(samples, ids), is_male=is_male)
 
 
-def _names(variants: Variants) -> pd.Index | None:
+def _sexes(cells: Cells) -> np.ndarray:
+    codes, spellings = pd.factorize(np.asarray(cells, object))
+    return np.array([_SEXES.get(str(sex).lower()) for sex in spellings], object)[codes]
+
+
+def variant_names(variants: Variants) -> pd.Index | None:
     """The id, with the allele if its record is split; or else chromosome:position:REF:ALT."""
     if variants.names is None:
         return None
@@ -71,8 +80,8 @@ def _joined(parts: list[Cells], separator: str) -> pa.Array:
     return pc.binary_join_element_wise(*texts, separator)
 
 
-def _loci(variants: Variants) -> pd.DataFrame | None:
-    loci = {}
+def variant_loci(variants: Variants) -> pd.DataFrame | None:
+    loci: dict[str, Any] = {}
     for name in "chromosome", "position", "allele", "other":
         if (text := getattr(variants, name)) is None:
             continue
@@ -80,9 +89,14 @@ def _loci(variants: Variants) -> pd.DataFrame | None:
             loci[name] = parse_cells(text).values
         else:
             loci[name] = as_arrow(text).dictionary_encode().to_pandas()
-    return (
-        pd.DataFrame(loci | {"ploidy": np.int8(1) * variants.ploidy}, copy=False) if loci else None
-    )
+    if not loci:
+        return None
+    haploid = np.int8(Haploid.NOBODY) if variants.haploid is None else variants.haploid
+    if variants.haploid is None and "chromosome" in loci:
+        chromosomes = loci["chromosome"].cat
+        haploid = np.array([*map(Haploid.on, chromosomes.categories)], np.int8)[chromosomes.codes]
+    copies = {"ploidy": np.int8(1) * variants.ploidy, "haploid": haploid}
+    return pd.DataFrame(loci | copies, copy=False)
 
 
 def _sheet(samples: Samples, ids: pd.Index) -> Table | None:
@@ -91,7 +105,7 @@ def _sheet(samples: Samples, ids: pd.Index) -> Table | None:
     if samples.families is not None:
         classes = {"FID": samples.families, "family": samples.families}
     if samples.sexes is not None:
-        classes["sex"] = [_SEXES.get(str(sex).lower()) for sex in samples.sexes]
+        classes["sex"] = _sexes(samples.sexes)
     names = [*classes, *samples.phenotypes]
     if not names:
         return None

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from pcs_jax.errors import InputError, import_extra
+from pcs_jax.io.cells import parse_cells
 from pcs_jax.io.formats.genotypes import NO_CALL, Samples, Variants, genotype_table
 from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table
@@ -115,19 +116,29 @@ def companion(path: Path, *suffixes: str) -> Path:
 
 def read_fam(file: Path) -> Samples:
     family, member, _, _, sex, *phenotypes = (
-        field.to_numpy(zero_copy_only=False) for field in _fields(file).columns
+        field.to_numpy(zero_copy_only=False) for field in _fields(file, fewest=6).columns
     )
     names = ["phenotype", *(f"phenotype{i}" for i in range(2, len(phenotypes) + 1))]
     return Samples(file.name, member, family, sex, dict(zip(names, phenotypes, strict=True)))
 
 
 def read_bim(file: Path) -> Variants:
-    chromosome, name, _, position, first, second = _fields(file).columns[:6]
+    """The centimorgans, which are the third field of six, may be left out."""
+    chromosome, name, *_, position, first, second = _fields(file, fewest=5).columns[:6]
     chromosome, first, second = (cells.dictionary_encode() for cells in (chromosome, first, second))
+    # Alleles may be coded from 0 to 4. A larger number is a position, with a field missing after it.
+    if (
+        len(parse_cells(position[:1]).words)
+        or (parse_cells(first.chunk(0).dictionary).values > 4).any()
+    ):
+        raise InputError(
+            f"{file} must have a chromosome, an id, any centimorgans, a position and two alleles "
+            "on every line. One of those is missing."
+        )
     return Variants(name, chromosome, position, allele=first, other=second)
 
 
-def _fields(file: Path) -> pa.Table:
+def _fields(file: Path, fewest: int) -> pa.Table:
     """Those of a .fam or .bim file, as text."""
     try:
         return _six_plain_fields(file)
@@ -137,8 +148,9 @@ def _fields(file: Path) -> pa.Table:
         frame = pd.read_csv(file, sep=r"\s+", header=None, dtype=str, keep_default_na=False)
     except ValueError as error:
         raise InputError(f"{file} is not a PLINK {file.suffix} file: {error}") from error
-    if frame.shape[1] < 6 or (frame[5] == "").any():
-        raise InputError(f"{file} must have at least 6 fields on every line.")
+    needed = max(fewest, min(frame.shape[1], 6))
+    if frame.shape[1] < needed or (frame[needed - 1] == "").any():
+        raise InputError(f"{file} must have at least {needed} fields on every line.")
     fields = {str(j): pa.array(column.to_numpy(object), pa.string()) for j, column in frame.items()}
     return pa.table(fields)
 

@@ -44,7 +44,7 @@ def read_file(path: Path, member: str | None, notes: Notes, limits: ReadLimits) 
     if suffix == ".h5ad":
         return read_h5ad(path)
     if suffix in (".parquet", ".pq"):
-        return spreadsheets.read_parquet(path)
+        return spreadsheets.read_parquet(path, notes)
     if suffix in WORKBOOKS:
         return spreadsheets.read_workbook(path, member, notes)
     if suffix == ".bed" and plink.is_plink(path):

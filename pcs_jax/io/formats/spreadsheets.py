@@ -16,17 +16,17 @@ from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes, examples
 
 
-def read_parquet(path: Path) -> Table:
+def read_parquet(path: Path, notes: Notes) -> Table:
     import pyarrow.parquet as pq
 
     frame = pq.ParquetFile(path).read().to_pandas().rename(columns=str)
     if is_default_index(frame.index) and _starts_with_labels(frame):
         frame = frame.iloc[:, 1:].set_axis(pd.Index(frame.iloc[:, 0]).astype(str))
-    return replace(from_frame(frame, path.name), orientation="unknown")
+    return without_totals(replace(from_frame(frame, path.name), orientation="unknown"), notes)
 
 
 def _starts_with_labels(frame: pd.DataFrame) -> bool:
-    if frame.shape[1] < 2 or headers.key(frame.columns[0]) in headers.CHROMOSOME:
+    if frame.shape[1] < 2 or headers.key(frame.columns[0]) in headers.COORDINATE:
         return False
     first = frame.iloc[:, 0]
     distinct_words = first.dtype.kind == "O" and first.nunique() > len(first) / 2

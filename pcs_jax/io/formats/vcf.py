@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import itertools
+import re
 import struct
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator
@@ -30,6 +31,17 @@ from pcs_jax.threads import in_order, usable_cores
 
 _PIECE_BYTES, _LEAST_PIECE_BYTES = 4 << 20, 1 << 16
 _COPIES_OF_A_PIECE = 16  # that a thread holds, with the values that it makes of them
+_DOSAGE_FOR_EACH = re.compile(rb"##FORMAT=<ID=DS,Number=A\b")
+_PHRED_VERSION = re.compile(rb"##fileformat=VCFv4\.[012]\b")
+
+
+class Header(NamedTuple):
+    samples: list[str]
+    declarations: list[bytes]  # the lines above theirs
+    rest: bytes  # the records that were read with it
+
+    def has(self, pattern: re.Pattern[bytes]) -> bool:
+        return any(map(pattern.match, self.declarations))
 
 
 def read(path: Path, notes: Notes, limits: ReadLimits) -> Table:
@@ -45,7 +57,7 @@ def read(path: Path, notes: Notes, limits: ReadLimits) -> Table:
 def read_samples(path: Path) -> list[str]:
     """From the header alone."""
     with closing(_whole_lines(path, _LEAST_PIECE_BYTES, 1, ReadLimits())) as texts:
-        return _header(texts, path)[0]
+        return _header(texts, path).samples
 
 
 def without_records(path: Path, samples: list[str]) -> Table:
@@ -61,8 +73,11 @@ def _read(path: Path, notes: Notes, limits: ReadLimits, haploid_scale: int) -> T
     size = max(min(size, _PIECE_BYTES), _LEAST_PIECE_BYTES)
     rows, loci, seen = CountRows(limits.budget // 2), [], Counter[Sign]()
     with closing(_whole_lines(path, size, threads, limits)) as texts:
-        samples, line, rest = _header(texts, path)
-        parser = Parser(len(samples), haploid_scale)
+        samples, declarations, rest = header = _header(texts, path)
+        line, is_male = len(declarations) + 1, np.zeros(len(samples), bool)
+        parser = Parser(
+            len(samples), haploid_scale, header.has(_DOSAGE_FOR_EACH), header.has(_PHRED_VERSION)
+        )
         tasks = (partial(parser.parse, text) for text in itertools.chain([rest], texts))
         try:
             for records in in_order(tasks, threads, ahead=threads + 1):
@@ -70,6 +85,7 @@ def _read(path: Path, notes: Notes, limits: ReadLimits, haploid_scale: int) -> T
                 loci.append(records.loci)
                 line += records.lines
                 seen += records.signs
+                is_male |= records.is_male
         except BadLine as error:
             place, fault = error.args
             raise InputError(
@@ -80,11 +96,11 @@ def _read(path: Path, notes: Notes, limits: ReadLimits, haploid_scale: int) -> T
     if not len(variants):
         raise InputError(f"{path.name} holds no variants.")
 
-    chromosome, position, name, reference, allele, is_split, ploidy = variants.columns
-    described = Variants(
-        name, chromosome, position, allele, reference, ploidy.to_numpy(), is_split.to_numpy()
-    )
-    table = genotype_table(path.name, rows.source().T, Samples(path.name, samples), described)
+    chromosome, position, name, reference, allele, *numbers = variants.columns
+    is_split, ploidy, haploid = (column.to_numpy() for column in numbers)
+    described = Variants(name, chromosome, position, allele, reference, ploidy, is_split, haploid)
+    people = Samples(path.name, samples, is_male=is_male)
+    table = genotype_table(path.name, rows.source().T, people, described)
     _note(seen, path.name, notes)
     return replace(table, rows=pd.Index(samples), numbers=pd.RangeIndex(len(variants)))
 
@@ -99,6 +115,13 @@ def _note(seen: Counter[Sign], name: str, notes: Notes) -> None:
     notes.facts.append(f"Counted the ALT alleles of {name}, from {kind}.")
     if seen[Sign.SPLIT]:
         notes.facts.append(f"Split {records(Sign.SPLIT)} into a variable for each ALT.")
+    if seen[Sign.ONE_DOSAGE]:
+        notes.facts.append(
+            f"Used the calls in {records(Sign.ONE_DOSAGE)} where one dosage stands for several ALT "
+            "alleles."
+        )
+    if seen[Sign.PHRED]:
+        notes.facts.append(f"Read GP as phred-scaled in {records(Sign.PHRED)}, as in VCF 4.2.")
     if seen[Sign.DOUBLED]:
         notes.facts.append(
             f"Doubled the dosages beside a haploid call or a lone '.' in {records(Sign.DOUBLED)}, "
@@ -134,21 +157,21 @@ def _whole_lines(
         yield b"".join([*begun, b"\n"])
 
 
-def _header(texts: Iterator[bytes], path: Path) -> tuple[list[str], int, bytes]:
-    """The samples, how many lines lead up to the records, and the records that came with those."""
-    lines = 0
+def _header(texts: Iterator[bytes], path: Path) -> Header:
+    declarations: list[bytes] = []
     for text in texts:
         start = len(codecs.BOM_UTF8) if text.startswith(codecs.BOM_UTF8) else 0
         while start < len(text):
             end = text.index(b"\n", start) + 1
-            line, start, lines = text[start:end], end, lines + 1
+            line, start = text[start:end], end
             if line.startswith(b"#CHROM\t"):
                 samples = line.decode(errors="replace").rstrip("\r\n").split("\t")[FIXED_FIELDS:]
                 if not samples:
                     raise InputError(
                         f"{path.name} lists variants but no samples. Give one with genotypes."
                     )
-                return samples, lines, text[end:]
+                return Header(samples, declarations, text[end:])
+            declarations.append(line)
             if line.strip() and not line.startswith(b"##"):
                 break
         else:

@@ -17,16 +17,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pcs_jax.io.formats.genotypes import NO_CALL, narrowed, widened
+from pcs_jax.io.loci import Haploid
 from pcs_jax.native import vcf as native
 
 FIXED_FIELDS = 9  # before the samples
 _LOCUS_FIELDS = ("chromosome", "position", "id", "reference", "alternative")
 _SCHEMA = pa.schema(
-    dict.fromkeys(_LOCUS_FIELDS, pa.string()) | {"is_split": pa.bool_(), "ploidy": pa.int8()}
+    dict.fromkeys(_LOCUS_FIELDS, pa.string())
+    | {"is_split": pa.bool_(), "ploidy": pa.int8(), "haploid": pa.int8()}
 )
 _X = ("X", "chrX")
 _ROUNDING = 0.01  # by which a dosage may pass its bounds
 _DIPLOID, _MOST_COPIES = 2, 127
+_PHRED_SUMS = 0.8, 1.6  # of probabilities whose phred scores were rounded, or made to start at 0
 
 
 class BadLine(Exception):
@@ -44,6 +47,8 @@ class Sign(Enum):
     DOUBLED = auto()  # a haploid one
     SPLIT = auto()
     UNKNOWN_PLOIDY = auto()
+    ONE_DOSAGE = auto()  # for several ALT alleles
+    PHRED = auto()
 
 
 class Records(NamedTuple):
@@ -53,12 +58,14 @@ class Records(NamedTuple):
     loci: pa.Table  # of _SCHEMA
     lines: int
     signs: Counter[Sign]  # how many lines show each
+    is_male: np.ndarray  # (n,): a sample is haploid where some other is not
 
 
 class Line(NamedTuple):
     values: np.ndarray  # (alternatives, n)
     loci: list[tuple]
     signs: set[Sign]
+    is_male: np.ndarray
 
 
 class Cell(NamedTuple):
@@ -71,15 +78,21 @@ class Cell(NamedTuple):
 class Parser:
     n: int  # samples
     haploid_scale: int  # the dosage of a haploid sample that has the allele
+    has_dosage_for_each: bool = True  # the header promises one for each ALT allele
+    may_have_phred: bool = False  # in GP, as VCF has it before version 4.3
 
     def parse(self, text: bytes) -> Records:
         """Whole lines, each of which ends in a newline."""
         text = text.replace(b"\r", b"")  # a search for one byte is far quicker than one for two
         found = native.read_lines(text, self.n)
         if found is None:
-            none = Records(np.empty((0, self.n), np.int8), _SCHEMA.empty_table(), 0, Counter())
+            values, is_male = np.empty((0, self.n), np.int8), np.zeros(self.n, bool)
+            none = Records(values, _SCHEMA.empty_table(), 0, Counter(), is_male)
             return self._merged(none, np.empty(0, int), dict(enumerate(text.split(b"\n")[:-1])))
-        kinds, bounds, values, dosages = found
+        kinds, bounds, values, dosages, is_haploid = found
+        haploid, is_male = np.zeros(len(kinds), np.int8), np.zeros(self.n, bool)
+        if len(some := np.flatnonzero(is_haploid.any(1) & (kinds != native.DECLINED))):
+            haploid[some], is_male = _who_is_haploid(is_haploid[some], np.isnan(dosages[some]))
         if (has_dosages := kinds >= native.DOSAGES).any():
             calls = values[kinds == native.CALLS]
             dosages[kinds == native.CALLS] = np.where(calls == NO_CALL, np.float32("nan"), calls)
@@ -89,11 +102,11 @@ class Parser:
             int(i): text[bounds[i, 0] : bounds[i, -1] - 1]
             for i in np.flatnonzero(kinds == native.DECLINED)
         }
-        loci = _native_loci(text, bounds[accepted])
+        loci = _native_loci(text, bounds[accepted], haploid[accepted])
         uncalled = loci["chromosome"].filter(kinds[accepted] == native.DOSAGES_ALONE)
         on_x = pc.sum(pc.is_in(uncalled, pa.array(_X))).as_py() or 0
         signs = Counter({Sign.DOSAGE: int(has_dosages.sum()), Sign.UNKNOWN_PLOIDY: on_x})
-        done = Records(values[accepted] if rest else values, loci, len(accepted), signs)
+        done = Records(values[accepted] if rest else values, loci, len(accepted), signs, is_male)
         return self._merged(done, accepted, rest)
 
     def _merged(self, done: Records, places: np.ndarray, rest: dict[int, bytes]) -> Records:
@@ -118,7 +131,8 @@ class Parser:
                 pa.concat_tables([loci, more]).take(order),
             )
         signs = Counter(sign for line in lines.values() for sign in line.signs)
-        return Records(values, loci, done.lines + len(rest), done.signs + signs)
+        is_male = np.any([done.is_male, *(line.is_male for line in lines.values())], axis=0)
+        return Records(values, loci, done.lines + len(rest), done.signs + signs, is_male)
 
     def _line(self, line: str) -> Line:
         fields = line.split("\t")
@@ -135,13 +149,15 @@ class Parser:
         if used < len(keys):
             cells = [":".join(cell.split(":", used)[:used]) for cell in cells]  # so that few differ
         alleles = 1 if alternatives == ["."] else 1 + len(alternatives)
-        read = {}
+        read, single = {}, set()
         for cell in set(cells):
             parts = cell.split(":")
             call, dosage, chances = (
                 parts[at] if at < min(len(parts), len(keys)) else "" for at in places
             )
             read[cell] = self._cell(call, dosage, chances, alleles)
+            if call.isdigit():
+                single.add(cell)
         values = np.array([read[cell].copies for cell in cells], np.float32).T
         ploidy, is_split = max(cell.ploidy for cell in read.values()), len(alternatives) > 1
         signs = {sign for cell in read.values() for sign in cell.signs}
@@ -149,14 +165,17 @@ class Parser:
             signs.add(Sign.SPLIT)
         if "GT" not in keys and "DS" in keys and fields[0] in _X:
             signs.add(Sign.UNKNOWN_PLOIDY)
-        return Line(
-            values, [(*fields[:4], allele, is_split, ploidy) for allele in alternatives], signs
-        )
+        is_haploid = np.array([cell in single for cell in cells] if single else [False] * self.n)
+        [haploid], is_male = _who_is_haploid(is_haploid[None], np.isnan(values[:1]))
+        loci = [(*fields[:4], allele, is_split, ploidy, haploid) for allele in alternatives]
+        return Line(values, loci, signs, is_male)
 
     def _cell(self, call: str, dosage: str, probabilities: str, alleles: int) -> Cell:
         alternatives, copies = range(1, max(alleles, 2)), _copies(call, alleles)
         is_haploid, ploidy = len(copies) == 1, max(len(copies), _DIPLOID)
         if dosages := _numbers(dosage, "DS"):
+            if len(dosages) == 1 < len(alternatives) and copies and not self.has_dosage_for_each:
+                return self._cell(call, "", "", alleles)._replace(signs=(Sign.ONE_DOSAGE,))
             if len(dosages) != len(alternatives):
                 raise ValueError(f"{dosage!r} is not one dosage for each ALT allele")
             if not all(-_ROUNDING <= value <= ploidy + _ROUNDING for value in dosages):
@@ -173,11 +192,23 @@ class Parser:
                 [copies.count(allele) * ploidy // len(copies) for allele in alternatives], ploidy
             )
         if chances := _numbers(probabilities, "GP"):
-            return Cell(_expected(chances, alleles, alternatives), ploidy, (Sign.DOSAGE,))
+            signs: tuple[Sign, ...] = (Sign.DOSAGE,)
+            if self.may_have_phred and (unscaled := _from_phred(chances)):
+                chances, signs = unscaled, (Sign.DOSAGE, Sign.PHRED)
+            return Cell(_expected(chances, alleles, alternatives), ploidy, signs)
         return Cell([math.nan] * len(alternatives), ploidy)
 
 
-def _native_loci(text: bytes, bounds: np.ndarray) -> pa.Table:
+def _who_is_haploid(
+    is_haploid: np.ndarray, is_missing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For (lines, n) cells: each line's `Haploid`, and the samples that they show to be male."""
+    haploid = np.where((is_haploid | is_missing).all(1), Haploid.EVERYONE, Haploid.MALES)
+    haploid[~is_haploid.any(1)] = Haploid.NOBODY
+    return haploid, is_haploid[haploid == Haploid.MALES].any(0)
+
+
+def _native_loci(text: bytes, bounds: np.ndarray, haploid: np.ndarray) -> pa.Table:
     """The text is viewed as the fields and what lies between them, and the fields are taken."""
     width = 2 * len(_LOCUS_FIELDS)
     offsets = np.append(np.stack([bounds[:, :5], bounds[:, 1:6] - 1], 2), len(text))
@@ -188,7 +219,7 @@ def _native_loci(text: bytes, bounds: np.ndarray) -> pa.Table:
         for first in range(0, width, 2)
     ]
     usual = np.zeros(len(bounds), bool), np.full(len(bounds), _DIPLOID, np.int8)
-    return pa.table([*fields, *usual], schema=_SCHEMA)
+    return pa.table([*fields, *usual, haploid], schema=_SCHEMA)
 
 
 def _copies(call: str, alleles: int) -> list[int | None]:
@@ -212,6 +243,17 @@ def _numbers(text: str, key: str) -> list[float]:
     except ValueError:
         raise ValueError(f"{text!r} is not a number, in {key}") from None
     return [] if any(map(math.isnan, numbers)) else numbers
+
+
+def _from_phred(scores: list[float]) -> list[float]:
+    """Their probabilities, or none unless they are phred scores.
+
+    Most programs write probabilities in any version. None of those passes 1, as some score must.
+    """
+    if max(scores) <= 1 + _ROUNDING or min(scores) < 0:
+        return []
+    chances = [10 ** (-score / 10) for score in scores]
+    return chances if _PHRED_SUMS[0] <= sum(chances) <= _PHRED_SUMS[1] else []
 
 
 def _expected(chances: list[float], alleles: int, alternatives: range) -> list[float]:

@@ -13,6 +13,7 @@ from pcs_jax.errors import MIN_SAMPLES, InputError
 from pcs_jax.io.pairing.labels import Labels, Rank
 from pcs_jax.io.pairing.readings import Reading
 from pcs_jax.io.pairing.spellings import Match, match
+from pcs_jax.lazy import pd
 from pcs_jax.notes import count, examples
 
 CONVINCING = 0.9  # of the other side's ids, for a column that is probably data to be ids
@@ -166,6 +167,8 @@ def best_link(xs: Sequence[Side], others: Sequence[Side]) -> Link | None:
 
 
 def _only_link(links: list[Link]) -> Link:
+    # One value for everyone, like PLINK's family 0, matches every row and says nothing.
+    links = [link for link in links if link.is_one_to_one or link.mine.text.nunique() > 1] or links
     most = max(links, key=lambda link: link.count)
     sound = [link for link in links if link.is_one_to_one and link.count > most.count / 2]
     if not sound:
@@ -214,6 +217,8 @@ def _contenders(links: list[Link]) -> list[Link]:
 
 
 _MOST_SHOWN = 3  # columns of ids, for each table
+_MOST_LENGTHS = 5  # of ids, that are tried as the beginnings of others
+_SPELL_ALIKE = "Spell the ids the same way in both, or link them by a sample_map (--sample-map)."
 _NAME_THEM = "Name the column of ids in sample_id (--sample-id)"
 _OR_POSITION = "if the rows are in the same order, give sample_id='none'"
 
@@ -286,17 +291,40 @@ def mismatch(xs: Sequence[Side], others: Sequence[Side]) -> InputError:
             f"{x.name} has {count(x.n, 'sample')} and {other.name} has {other.n:,}. "
             + (hint or f"Give both the same samples, or give both sample ids. {_NAME_THEM}.")
         )
+    for side in xs:
+        for mine, theirs in itertools.product(side.labels, other.labels):
+            if found := _beginnings(mine, theirs) or _beginnings(theirs, mine):
+                return InputError(
+                    f"The ids of {x.name} and {other.name} are of two kinds: one side's are the "
+                    f"beginnings of the other's, as {found[0]!r} is of {found[1]!r}. Give a table "
+                    "that has a column of each kind in sample_map (--sample-map), such as "
+                    "cBioPortal's data_clinical_sample.txt."
+                )
     seen = []
-    for side in *xs, other:
+    for side in *xs, *others:
         ids = [labels for labels in side.labels if labels.rules_out_position][:_MOST_SHOWN]
         seen += [
             f"{side.name} has {examples(labels.text)} in {_place(side, labels)}" for labels in ids
         ]
     return InputError(
         f"{x.name} and {other.name} have no sample id in common, or too few to go by: "
-        f"{'; '.join(seen)}. "
-        + (hint or f"Spell the ids the same way in both. {_NAME_THEM}; {_OR_POSITION}.")
+        f"{'; '.join(seen)}. " + (hint or f"{_SPELL_ALIKE} {_NAME_THEM}; {_OR_POSITION}.")
     )
+
+
+def _beginnings(short: Labels, long: Labels) -> tuple[str, str] | None:
+    """An example, if most ids of either are such a pair. S1 is not the beginning of S12."""
+    if min(short.rank, long.rank) < Rank.POSSIBLE:
+        return None
+    stems, whole = (pd.Series(each.spellings.as_r_would.to_pylist()) for each in (short, long))
+    at = np.full(len(whole), -1)
+    for length in stems[stems != ""].str.len().value_counts().index[:_MOST_LENGTHS]:
+        ends_there = ~whole.str[length - 1 : length + 1].str.fullmatch(r"\d\d|.?").to_numpy(bool)
+        found = pd.Series(stems.index, stems).groupby(level=0).first().reindex(whole.str[:length])
+        at = np.where(ends_there & found.notna(), found.fillna(-1), at).astype(int)
+    if (at >= 0).sum() <= min(len(stems), len(whole)) / 2:
+        return None
+    return short.text[at[at >= 0][0]], long.text[at >= 0][0]
 
 
 def _transpose_hint(x: Side, other: Side) -> str:

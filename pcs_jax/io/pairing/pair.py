@@ -9,7 +9,9 @@ from pcs_jax.errors import InputError
 from pcs_jax.io.formats.opening import ReadLimits, open_table
 from pcs_jax.io.pairing.labels import Hints, find_labels, named_labels
 from pcs_jax.io.pairing.long_tables import refuse_long
+from pcs_jax.io.pairing.parts import with_every_sample
 from pcs_jax.io.pairing.readings import Reading, find_readings, has_any
+from pcs_jax.io.pairing.sample_map import SampleMap
 from pcs_jax.io.pairing.samples import Input, match_samples
 from pcs_jax.io.paths import as_files
 from pcs_jax.io.study.relatedness import as_group_table, as_square
@@ -28,7 +30,13 @@ def pair(
 
     The names of `picked` columns, and of some `variables` in X, can settle an orientation.
     """
-    inputs = match_samples(_open(given, settings, picked, variables, notes), settings.groups, notes)
+    readings = _open(given, settings, picked, variables, notes)
+    parts = list(filter(is_part_of_x, readings))
+    readings |= zip(
+        parts, with_every_sample([readings[role] for role in parts], notes), strict=True
+    )
+    sample_map = None if settings.sample_map is None else SampleMap.of(settings, notes)
+    inputs = match_samples(readings, settings.groups, sample_map, notes)
     notes.facts += [_account(paired) for role, paired in inputs.items() if role != "kinship"]
     notes.facts += filter(None, [how_paired(inputs)])
     return inputs
@@ -132,4 +140,6 @@ def _account(paired: Input) -> str:
         text += f", samples in {'columns' if table.flipped else 'rows'}"
     if paired.reading.named_by is not None:
         text += f", variables named by {paired.reading.named_by!r}"
+    if table.flipped and table.has_alleles:
+        text += ", taken to count ALT alleles"
     return text + "."

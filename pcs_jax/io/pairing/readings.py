@@ -9,12 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from pcs_jax.io import headers
+from pcs_jax.io.pairing.coordinates import coordinate_headers, starts_like_bed, with_loci
 from pcs_jax.io.pairing.labels import Hints, Labels, allowed, find_labels, is_row_numbers
 from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.lazy import pd
 
 _FRONT, _BACK = 32, 8  # columns at each end that may describe the variables
-_LEADING = 8  # columns among which coordinates stand
+_BED_NAMES = 3  # their column
 _FEWEST_IN_ORDER = 9  # values, to be no accident
 _NAMES_TRIED = 20  # of a long panel, to tell the orientation
 
@@ -60,8 +61,8 @@ def find_readings(
         return [as_saved]
     if table.orientation == "usual":
         return [Reading(table.T, hints) if samples_in == "columns" else as_saved]
-    if _has_coordinates(table):
-        return [_transposed(table, hints, others, orientation_known=True)]
+    if located := coordinate_headers(table):
+        return [_transposed(table, hints, others, located)]
     if samples_in == "rows":
         return [as_saved]
     transposed = _transposed(table, hints, others)
@@ -86,19 +87,16 @@ def _keys(table: Table) -> dict[int, str]:
     return {j: headers.key(table.columns[j]) for j in ends}
 
 
-def _has_coordinates(table: Table) -> bool:
-    """Phenotype BED and featureCounts output do, and so have their variables in rows."""
-    first = [key for j, key in _keys(table).items() if j < min(_LEADING, table.shape[1] - 1)]
-    return {"start", "end"} <= set(first) and not headers.CHROMOSOME.isdisjoint(first)
-
-
 def _transposed(
-    table: Table, hints: Hints, others: Sequence[Table], orientation_known: bool = False
+    table: Table, hints: Hints, others: Sequence[Table], located: dict[int, str] | None = None
 ) -> Reading:
-    """With variables in rows, less the columns that describe them and so are not samples."""
-    keys = _keys(table)
+    """With variables in rows, less the columns that describe them and so are not samples.
+
+    A table that is `located` on the genome, by these headers, can be read in no other way.
+    """
+    keys = located or _keys(table)
     worded = table.worded_columns()
-    if len(worded) > table.shape[1] / 2 and not orientation_known:
+    if len(worded) > table.shape[1] / 2 and not located:
         worded = worded[:0]  # a sheet of classes
     described = {j for j, key in keys.items() if key in headers.ANNOTATION}.union(worded)
     numbered = table.rows is None or is_row_numbers(table.rows)
@@ -108,28 +106,32 @@ def _transposed(
         samples = replace(samples, rows=table.text(naming))
     elif table.rows is not None and is_default_index(table.rows):
         samples = replace(samples, rows=None)
-    transposed = replace(samples.T, loci=_loci(table, keys))
+    transposed = with_loci(samples.T, table, keys)
     if table.columns is None:
         transposed = replace(transposed, rows=None)
-    if orientation_known:
+    if located:
         transposed = replace(transposed, orientation="fixed")
-    if naming is None:
-        return Reading(transposed, hints)
-    return Reading(
-        replace(transposed, numbers=table.row_names), hints, str(table.column_names[naming])
-    )
+    if (
+        numbered
+        and transposed.columns is not None
+        and (naming is not None or transposed.has_alleles)
+    ):
+        transposed = replace(transposed, numbers=table.row_names)
+    return Reading(transposed, hints, None if naming is None else str(table.column_names[naming]))
 
 
 def _naming_column(
     table: Table, keys: dict[int, str], worded: np.ndarray, others: Sequence[Table]
 ) -> int | None:
-    """One that is headed as names; or else one of distinct words; or else a leading axis."""
+    """A BED's fourth; or one that is headed as names; or one of distinct words; or an axis."""
     keys = keys | {j: headers.key(table.column_names[j]) for j in worded[:_FRONT]}
+    if starts_like_bed(keys) and _can_name(table, _BED_NAMES, keys, others):
+        return _BED_NAMES
     for j, key in sorted(keys.items()):
         if headers.names_variables(key) and not _is_sample(table.column_names[j], others):
             return j
     for j in worded[:_FRONT]:
-        is_coordinate = keys[j] in headers.CHROMOSOME | headers.POSITION | {"end", "strand"}
+        is_coordinate = keys[j] in headers.COORDINATE | {"ref", "alt"}
         if not is_coordinate and table.text(j).nunique() > table.shape[0] / 2:
             return int(j)
     if table.columns is not None and _is_axis(table) and not _is_sample(table.columns[0], others):
@@ -137,34 +139,36 @@ def _naming_column(
     return None
 
 
+def _can_name(table: Table, j: int, keys: dict[int, str], others: Sequence[Table]) -> bool:
+    """Whether it holds words, or whole numbers that all differ and are not a sample's counts."""
+    if j not in keys or keys[j] in headers.COORDINATE | {"ref", "alt"}:
+        return False
+    if table.word_counts()[j]:
+        return not _is_sample(table.column_names[j], others)
+    values, is_like_the_next = table.values(j), _are_headed_alike(table, j)
+    are_ids = (values % 1 == 0).all() and pd.Index(values).is_unique
+    return are_ids and not is_like_the_next and not _is_sample(table.column_names[j], others)
+
+
+def _are_headed_alike(table: Table, j: int) -> bool:
+    """Whether a column is headed like the next, as `s1` is like `s2`, or has no next."""
+    shapes = table.column_names[j : j + 2].astype(str).str.replace(r"\d+", "0", regex=True)
+    return len(shapes) < 2 or shapes[0] == shapes[1]
+
+
 def _is_sample(name: str, others: Sequence[Table]) -> bool:
     return any(table.rows is not None and name in table.rows for table in others)
 
 
 def _is_axis(table: Table) -> bool:
-    """Whether the first column holds wavelengths, say, or numbered genes. It is a sample if it is
-    headed like the next, as `s1` is like `s2`."""
-    shapes = table.column_names[:2].astype(str).str.replace(r"\d+", "0", regex=True)
+    """Whether the first column holds wavelengths, say, or numbered genes, and not a sample."""
     first = headers.key(table.column_names[0])
-    if len(shapes) < 2 or shapes[0] == shapes[1] or first in headers.CHROMOSOME:
+    if _are_headed_alike(table, 0) or first in headers.COORDINATE:
         return False
-    values, is_numbered = table.values(0), "0" in shapes[0]
+    values, is_numbered = table.values(0), any(map(str.isdigit, first))
     if not np.isfinite(values).all():
         return False
     steps = np.diff(values)
     if (steps > 0).all() or (steps < 0).all():
         return len(values) >= _FEWEST_IN_ORDER or not is_numbered
     return not is_numbered and (values % 1 == 0).all() and pd.Index(values).is_unique
-
-
-def _loci(table: Table, keys: dict[int, str]) -> pd.DataFrame | None:
-    chromosome = [j for j, key in keys.items() if key in headers.CHROMOSOME]
-    position = [j for j, key in keys.items() if key in headers.POSITION]
-    if not chromosome or not position:
-        return None
-    places = table.values(position[0])
-    if np.isnan(places).any():
-        return None
-    names = pd.Categorical(table.text(chromosome[0]))
-    is_bed = table.rows is None and chromosome[0] == 0 and keys.get(1) == "start"
-    return pd.DataFrame({"chromosome": names, "position": places, "is_bed": is_bed})

@@ -22,6 +22,7 @@ from pcs_jax.io.pairing.links import (
     samples_or_subjects,
 )
 from pcs_jax.io.pairing.readings import Reading
+from pcs_jax.io.pairing.sample_map import Route, SampleMap
 from pcs_jax.io.pairing.spellings import match
 from pcs_jax.io.table import Table
 from pcs_jax.lazy import pd
@@ -93,7 +94,7 @@ class Input:
 
 
 def match_samples(
-    readings: dict[str, list[Reading]], groups: object, notes: Notes
+    readings: dict[str, list[Reading]], groups: object, sample_map: SampleMap | None, notes: Notes
 ) -> dict[str, Input]:
     """By role, with X first, for the samples that all have. A kinship has no say in which.
 
@@ -102,15 +103,15 @@ def match_samples(
     xs = [Side(reading) for reading in readings["X"]]
     subjects = None if groups is None else _find_subjects(readings, groups)
     if subjects is None:
-        return _in_turn(readings, xs, None, {}, notes)
+        return _in_turn(readings, xs, None, {}, notes, sample_map)
     role, link = subjects
     try:
         plain = _in_turn({role: readings[role]}, xs, None, {}, Notes())
     except InputError:
-        return _by_subject(readings, role, link, notes)
+        return _by_subject(readings, role, link, sample_map, notes)
     if len(plain["X"].rows) <= _subject_count(link):
         raise samples_or_subjects(link)
-    return _in_turn(readings, xs, None, {}, notes)
+    return _in_turn(readings, xs, None, {}, notes, sample_map)
 
 
 def _in_turn(
@@ -119,16 +120,22 @@ def _in_turn(
     x_labels: Labels | None,
     inputs: dict[str, Input],
     notes: Notes,
+    sample_map: SampleMap | None = None,
     visits: pd.Index | None = None,
 ) -> dict[str, Input]:
     """Each input not yet in `inputs` is paired with X, which gains its ids for the next."""
     for role in [role for role in readings if role != "X" and role not in inputs]:
         others = [Side(reading) for reading in readings[role]]
         own_notes = Notes(notes.facts) if role == "kinship" else notes  # it may hold others too
-        if link := best_link(xs, others):
-            x, inputs[role] = link.x, _by_ids(link, own_notes)
-            if x_labels is None and link.mine in x.reading.labels:
-                x_labels = link.mine
+        if way := _link_or_route(xs, others, sample_map):
+            x = way.x
+            inputs[role] = (
+                _by_ids(way, own_notes) if isinstance(way, Link) else _by_map(way, own_notes)
+            )
+            if x_labels is None and way.mine in x.reading.labels:
+                x_labels = way.mine
+        elif sample_map and any(side.has_ids for side in others):
+            raise sample_map.unused()
         else:
             x, inputs[role] = _by_position(xs, others, list(inputs.values()), own_notes)
         lent = [labels.in_order(inputs[role].rows) for labels in _lendable(inputs[role])]
@@ -139,6 +146,24 @@ def _in_turn(
     names = None if visits is None else visits[common]
     inputs = {"X": Input(x.reading, x_labels or x.reading.best_labels, x.rows, "", names), **inputs}
     return {role: replace(paired, rows=paired.rows[common]) for role, paired in inputs.items()}
+
+
+def _link_or_route(
+    xs: Sequence[Side], others: Sequence[Side], sample_map: SampleMap | None
+) -> Link | Route | None:
+    """A map comes first, unless the ids pair more samples without it."""
+    try:
+        link = best_link(xs, others)
+    except InputError:
+        if sample_map and (route := sample_map.route(xs, others, direct=0)):
+            return route
+        raise
+    return (sample_map and sample_map.route(xs, others, link.count if link else 0)) or link
+
+
+def _by_map(route: Route, notes: Notes) -> Input:
+    _note_left_out(route, route.pairs[:, 0], route.pairs[:, 1], notes)
+    return Input(route.other.reading, route.theirs, route.rows, route.basis)
 
 
 def _lendable(paired: Input) -> list[Labels]:
@@ -159,7 +184,7 @@ def _by_ids(link: Link, notes: Notes) -> Input:
     return Input(link.other.reading, link.theirs, rows, _basis(link))
 
 
-def _note_left_out(link: Link, mine: np.ndarray, theirs: np.ndarray, notes: Notes) -> None:
+def _note_left_out(link: Link | Route, mine: np.ndarray, theirs: np.ndarray, notes: Notes) -> None:
     """The link pairs these rows of its two sides."""
     only_in_x = link.mine.text.delete(mine)
     only = (link.x, only_in_x[only_in_x != ""]), (link.other, link.theirs.text.delete(theirs))
@@ -277,7 +302,11 @@ def _subject_count(link: Link) -> int:
 
 
 def _by_subject(
-    readings: dict[str, list[Reading]], role: str, link: Link, notes: Notes
+    readings: dict[str, list[Reading]],
+    role: str,
+    link: Link,
+    sample_map: SampleMap | None,
+    notes: Notes,
 ) -> dict[str, Input]:
     reading, subjects = link.other.reading, match(link.theirs.spellings, link.mine.spellings).rows
     rows = np.flatnonzero(subjects >= 0)
@@ -289,4 +318,4 @@ def _by_subject(
     )
     x = replace(link.x, lent=tuple(lent), visits=subjects[rows])
     visits = Input(reading, link.theirs, rows, basis)
-    return _in_turn(readings, [x], link.mine, {role: visits}, notes, names)
+    return _in_turn(readings, [x], link.mine, {role: visits}, notes, sample_map, names)

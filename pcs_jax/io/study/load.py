@@ -12,6 +12,7 @@ from pcs_jax.io import headers
 from pcs_jax.io.pairing.pair import how_paired, open_alone, parts_of_x
 from pcs_jax.io.paths import as_files, ending, file_and_member
 from pcs_jax.io.study.checks import trait_warnings
+from pcs_jax.io.study.positions import find_windows
 from pcs_jax.io.study.relatedness import Relatedness
 from pcs_jax.io.study.roles import Roles
 from pcs_jax.io.study.survival import as_columns, as_outcome
@@ -29,7 +30,7 @@ class Study:
     y: Traits  # may still have scattered missing values
     covariates: Traits  # has no missing values, and perhaps no columns
     related: Relatedness
-    windows: Windows | None  # of y's columns, if each is tested only against variables near it
+    windows: Windows | None  # of y's columns, if they and the variables have positions
     rows: dict[str, np.ndarray]  # by role: each sample's row in that input
     pairing: str  # how the samples were paired, in words; empty for a single table
     events: str = ""  # for a survival outcome, whose y is the event and the time: how it was read
@@ -95,7 +96,9 @@ def check_size_from_headers(settings: Settings) -> None:
         if len(samples) <= MAX_SAMPLES or any(vcf.read_samples(path) != samples for path in paths):
             return
         x = vcf.without_records(paths[0], samples)
-        unplaced = {"window": None, "response_positions": None, "variable_positions": None}
+        unplaced = dict.fromkeys(
+            ["window", "window_from", "exclude", "response_positions", "variable_positions"]
+        )
         study = load_study(replace(settings, X=x, **unplaced), Notes())  # type: ignore[arg-type]
     except (InputError, *readers.DAMAGE):
         return  # the real reading will say what is wrong
@@ -124,9 +127,7 @@ def _load_study(settings: Settings, notes: Notes, variables: Sequence[str]) -> S
     x = as_variables(x, notes, is_file=bool(as_files(settings.X)))
     for traits in kinds.values():
         notes.warnings += trait_warnings(traits.take(kept))
-    windows = None
-    if settings.window is not None:
-        windows = Windows.of(x, y.names, roles.response_loci(), settings, notes)
+    x, windows = find_windows(x, y, roles.response_loci(), settings, notes)
     return Study(
         x=x,
         y=y.take(kept),

@@ -12,6 +12,7 @@ from pcs_jax.errors import InputError
 from pcs_jax.io import headers
 from pcs_jax.io.cells import Words, parse_cells, word_list
 from pcs_jax.io.pairing.pair import is_part_of_x, pair, parts_of_x
+from pcs_jax.io.pairing.parts import without_repeated_records
 from pcs_jax.io.pairing.samples import Input
 from pcs_jax.io.paths import is_same
 from pcs_jax.io.source import Source
@@ -78,7 +79,7 @@ class Roles:
     def variables(self) -> Table:
         """What is left of X, from all of its files."""
         parts = [self._remainder(role, self.picks) for role in self.inputs if is_part_of_x(role)]
-        return side_by_side(parts)
+        return side_by_side(without_repeated_records(parts, self.notes))
 
     def traits(self, role: str) -> Traits:
         """The columns that were picked for the role, or else what is left of its own table."""

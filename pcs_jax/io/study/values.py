@@ -17,6 +17,8 @@ from pcs_jax.io.table import Table, distinct_names, or_numbers, repeated_names
 from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes, count, examples
 
+_TWO_ALLELES = r"[A-Z][/|:_ ]?[A-Z]|[a-z][/|:_][a-z]|[\d.][/|][\d.]|--"
+_MOST_LOOKED_AT, _MOSTLY = 100, 0.8  # columns, and the fraction of their cells
 _MIXED = (
     "is a word in a column that also holds numbers. Correct it, or give it in missing_code "
     "(--missing-code); or, if the column holds class labels, name it in categorical "
@@ -210,6 +212,8 @@ def numeric_only(table: Table, notes: Notes, *, drop_text: bool) -> Table:
     text = columns[words > numbers]
     stray = table.words[table.words["column"].isin(columns[words <= numbers])]
     refuse_words(table, stray, "is not a number. Correct it, or write NA.")
+    if len(text) > table.shape[1] / 2:
+        _refuse_letter_genotypes(table, text)
     found = f"{table.name} has {count(len(text), 'variable')} of text"
     found += f" ({examples(table.column_names[text])})"
     if not drop_text or len(text) == table.shape[1]:
@@ -219,6 +223,20 @@ def numeric_only(table: Table, notes: Notes, *, drop_text: bool) -> Table:
         )
     notes.warnings.append(f"{found}, left out. To use one, pick it as a response or covariate.")
     return table.without(text)
+
+
+def _refuse_letter_genotypes(table: Table, text: np.ndarray) -> None:
+    """A cell is two alleles; or, where every column is text, it may be one letter for both."""
+    assert table.words is not None
+    cells = table.words["text"][table.words["column"].isin(text[:_MOST_LOOKED_AT])]
+    pattern = _TWO_ALLELES + ("|[A-Za-z]" if len(text) == table.shape[1] else "")
+    if cells.str.fullmatch(pattern).mean() > _MOSTLY:
+        raise InputError(
+            f"{table.name} has genotypes as letters ({examples(cells.unique())}), and only numbers "
+            "can be screened. Recode each as the count of one allele, so that AA, AB and BB become "
+            "0, 1 and 2, with NA for a missing call. Or give the VCF or PLINK files that they came "
+            "from; plink --file NAME --make-bed converts a .ped file."
+        )
 
 
 def refuse_words(table: Table, words: pd.DataFrame, remedy: str) -> None:

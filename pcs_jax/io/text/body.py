@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from pcs_jax.errors import InputError
+from pcs_jax.io import headers
 from pcs_jax.io.cells import GROUPED, NULLS, Words, parse_cells, to_floats, word_list
 from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table, distinct_names
@@ -201,12 +202,20 @@ def note_layout(layout: Layout, name: str, notes: Notes) -> None:
 
 def without_totals(table: Table, notes: Notes) -> Table:
     """A spreadsheet's last row often sums the others, and would be a huge outlier."""
-    if table.rows is None or not len(table.rows) or table.rows[-1].lower() not in _TOTALS:
+    last = table.shape[0] - 1
+    labels = [] if table.rows is None or last < 0 else [str(table.rows[-1])]
+    if table.words is not None and table.columns is not None:  # a BED's rows have no one label
+        words = table.words["text"][table.words["row"] == last]
+        if any(word.lower() in _TOTALS for word in words) and _has_chromosomes(table):
+            labels += list(words)
+    if not (label := next((label for label in labels if label.lower() in _TOTALS), None)):
         return table
-    notes.warnings.append(
-        f"Left out the last row of {table.name}, {table.rows[-1]!r}, as a summary."
-    )
-    return table.take(np.arange(table.shape[0] - 1))
+    notes.warnings.append(f"Left out the last row of {table.name}, {label!r}, as a summary.")
+    return table.take(np.arange(last))
+
+
+def _has_chromosomes(table: Table) -> bool:
+    return not headers.CHROMOSOME.isdisjoint(map(headers.key, table.column_names))
 
 
 def from_columns(columns: pa.Table, layout: Layout, name: str) -> Table:

@@ -104,6 +104,9 @@ def _detect(rows: list[Row], name: str, marks: Marks) -> Layout:
     top = find_top(rows, lines, width)
     row, body = rows[top], [previewed(rows[i], width) for i in lines if i > top]
 
+    if top and _is_bed_header(rows[top - 1]) and not _is_bed_header(row):
+        raise _misfit(rows[top - 1], width, name)
+
     # R leaves out the header of the row names.
     is_one_short = filled_length(row) == width - 1 and bool(row[0].strip())
     if (is_one_short and len(row) < usual) or is_header(previewed(row, width), body):
@@ -133,6 +136,11 @@ def _detect(rows: list[Row], name: str, marks: Marks) -> Layout:
         verbatim=frozenset(verbatim),
         text_fields=frozenset(text_fields(body)),
     )
+
+
+def _is_bed_header(row: Row) -> bool:
+    keys = [headers.key(cell) for cell in row[:2]]
+    return len(keys) == 2 and keys[0] in headers.CHROMOSOME and keys[1] in headers.POSITION
 
 
 def _misfit(header: Row, width: int, name: str) -> InputError:
@@ -326,7 +334,7 @@ def starts_with_labels(header: Row | None, body: list[Row]) -> bool:
     cells = [row[0] for row in body]
     if header is not None and headers.key(header[0]) in headers.LABEL:
         return True
-    if header is not None and headers.key(header[0]) in headers.CHROMOSOME:
+    if header is not None and headers.key(header[0]) in headers.COORDINATE:
         return False
     distinct = len(set(cells))
     if sum(map(is_word, cells)) > len(cells) / 2:

@@ -12,7 +12,7 @@
 namespace pcs {
 
 // Raise this with any change here, so that a stale build is refused.
-constexpr int kInterfaceVersion = 6;
+constexpr int kInterfaceVersion = 7;
 
 constexpr int8_t kNoCall = -127;  // NO_CALL in formats/genotypes.py
 
@@ -31,7 +31,7 @@ struct Block {
   int64_t has_missing_code;
   int64_t missing_code;  // marks a missing value in integer data
   int64_t min_count;     // `Conversion` in records.py describes these two
-  int64_t alleles;
+  int64_t ploidy;
   double rounding;         // relative, of the values as they were stored
   const void* covariates;  // covariate_count x n, orthonormal
   int64_t covariate_count;

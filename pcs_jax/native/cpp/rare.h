@@ -5,15 +5,15 @@
 
 namespace pcs {
 
-// For a strip as it was read. The values count copies of an allele, from 0 to 2.
+// For a strip as it was read. The values count copies of an allele, from 0 to `ploidy`.
 template <class T>
-Row<T> minor_alleles(const Strip<T>& strip, const Reader<T>& reader) {
+Row<T> minor_alleles(const Strip<T>& strip, const Reader<T>& reader, int64_t ploidy) {
   Row<T> copies = Row<T>::all(0), seen = copies;
   for (int64_t i = 0; i < strip.n; ++i) copies = copies + observed(strip.row(i), seen);
   T shifts[kStrip<T>] = {};
   for (int j = 0; j < strip.width; ++j) shifts[j] = T(reader.shift(strip.first + j));
   copies = copies + seen * Row<T>::from(shifts);
-  return min(copies, seen + seen - copies);
+  return min(copies, seen * Row<T>::all(T(ploidy)) - copies);
 }
 
 // The values that differ from the commonest one. It is exact if most are equal, and otherwise over

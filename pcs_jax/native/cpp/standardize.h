@@ -31,7 +31,7 @@ class Standardizer {
     std::fill(divisors_, divisors_ + kStrip<T>, 1.0);
     Row<T> count = Row<T>::all(0);
     if (block_.min_count)
-      count = block_.alleles ? minor_alleles(strip, *reader_) : off_majority(strip);
+      count = block_.ploidy ? minor_alleles(strip, *reader_, block_.ploidy) : off_majority(strip);
     const Row<T> missing = centre(strip);
     if (any_extreme(strip) && rescale_extremes(strip)) centre(strip);
     if (block_.root) weigh(strip);
@@ -144,7 +144,7 @@ class Standardizer {
   void set_rare_aside(const Strip<T>& strip, const Row<T>& count, const Row<T>& missing) {
     for (int j = 0; j < strip.width; ++j) {
       const bool is_unsettled = strip.n - missing[j] < 2 * block_.min_count || divisors_[j] != 1;
-      const T own = is_unsettled && !block_.alleles ? reader_->off_mode(strip.first + j) : count[j];
+      const T own = is_unsettled && !block_.ploidy ? reader_->off_mode(strip.first + j) : count[j];
       if (own < block_.min_count) squares_[j] = 0;
     }
   }

@@ -86,7 +86,14 @@ bool read_even_calls(const char* cells, int64_t n, int8_t* calls) {
   return !faults;
 }
 
-Kind read_cells(const char* at, const Format& format, int64_t n, int8_t* calls, float* dosages) {
+// Where a line's values go.
+struct Row {
+  int8_t* calls;
+  float* dosages;
+  bool* is_haploid;  // all false at first
+};
+
+Kind read_cells(const char* at, const Format& format, int64_t n, const Row& row) {
   const int last = std::max(format.call, format.dosage);
   bool any_dosage = false;
   for (int64_t i = 0; i < n; ++i) {
@@ -106,8 +113,9 @@ Kind read_cells(const char* at, const Format& format, int64_t n, int8_t* calls, 
     const bool has_dosage = !std::isnan(cell.dosage), has_call = !std::isnan(cell.call);
     if (!has_dosage && !has_call && format.has_probabilities) return kDeclined;
     if (has_dosage && (cell.is_haploid || (!has_call && format.call >= 0))) return kDeclined;
-    dosages[i] = has_dosage ? cell.dosage : cell.call;
-    calls[i] = has_call ? int8_t(cell.call) : pcs::kNoCall;
+    row.dosages[i] = has_dosage ? cell.dosage : cell.call;
+    row.calls[i] = has_call ? int8_t(cell.call) : pcs::kNoCall;
+    if (cell.is_haploid) row.is_haploid[i] = true;
     any_dosage |= has_dosage;
   }
   if (format.call < 0) return kDosagesAlone;
@@ -115,7 +123,7 @@ Kind read_cells(const char* at, const Format& format, int64_t n, int8_t* calls, 
 }
 
 // `bounds` gets the start of each kept field, and then of the one after them.
-Kind read_line(std::string_view line, int64_t n, int64_t* bounds, int8_t* calls, float* dosages) {
+Kind read_line(std::string_view line, int64_t n, int64_t* bounds, const Row& row) {
   size_t starts[kFixedFields + 1] = {};
   for (int field = 0; field < kFixedFields; ++field) {
     const size_t tab = line.find('\t', starts[field]);
@@ -129,10 +137,10 @@ Kind read_line(std::string_view line, int64_t n, int64_t* bounds, int8_t* calls,
   if (text(kAlt).find(',') != line.npos || text(kAlt) == ".") return kDeclined;
   const std::string_view cells = line.substr(starts[kFixedFields]);
   const bool is_even = text(kFormat) == "GT" && int64_t(cells.size()) == 4 * n;
-  if (is_even && read_even_calls(cells.data(), n, calls)) return kCalls;
+  if (is_even && read_even_calls(cells.data(), n, row.calls)) return kCalls;
   const Format format(text(kFormat));
   if (format.call < 0 && format.dosage < 0) return kDeclined;
-  return read_cells(cells.data(), format, n, calls, dosages);
+  return read_cells(cells.data(), format, n, row);
 }
 
 }  // namespace
@@ -148,12 +156,14 @@ PCS_EXPORT int64_t pcs_count_lines(const char* text, int64_t size) {
 // For `lines` lines of `n` samples. `bounds` has 7 offsets into the text for each: where its first
 // six fields start, and where it ends.
 PCS_EXPORT void pcs_read_vcf(const char* text, int64_t size, int64_t lines, int64_t n,
-                             int8_t* kinds, int64_t* bounds, int8_t* calls, float* dosages) {
+                             int8_t* kinds, int64_t* bounds, int8_t* calls, float* dosages,
+                             bool* is_haploid) {
   const std::string_view all(text, size);
   for (int64_t i = 0, start = 0; i < lines; ++i, bounds += kKeptFields + 2) {
     const int64_t end = all.find('\n', start) + 1;
     std::fill_n(bounds, kKeptFields + 1, 0);
-    kinds[i] = read_line(all.substr(start, end - start), n, bounds, calls + i * n, dosages + i * n);
+    const Row row{calls + i * n, dosages + i * n, is_haploid + i * n};
+    kinds[i] = read_line(all.substr(start, end - start), n, bounds, row);
     for (int field = 0; field <= kKeptFields; ++field) bounds[field] += start;
     bounds[kKeptFields + 1] = start = end;
   }

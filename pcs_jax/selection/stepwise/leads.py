@@ -97,7 +97,7 @@ class _Search:
         """Each response's next pick, or -1."""
         scan = self.scan.given(places, self._directions(picks))
         columns, responses = scan.leads(), scan.test.responses
-        rows = described(self.fit, scan, self.test, places, columns)
+        rows = described(scan, self.test, places, columns)
         rows = rows[rows["pvalue"] <= self.level]
         passes = np.isin(responses.columns, rows.index)
         has_room = 2 * (picks.shape[1] + 1) < self.scan.test.responses.dimensions[places]
@@ -115,7 +115,7 @@ class _Search:
         directions, k, rows = self._directions(picks), picks.shape[1], []
         for j in range(k):
             scan = self.scan.given(places, np.delete(directions, j, axis=2))
-            rows.append(described(self.fit, scan, self.test, places, picks[:, j]))
+            rows.append(described(scan, self.test, places, picks[:, j]))
         holds = np.max([each["pvalue"] for each in rows], axis=0) <= self.level
         weakest = np.argmin([each["h"].abs() for each in rows], axis=0)
         left = picks[np.arange(k) != weakest[:, None]].reshape(-1, k - 1)

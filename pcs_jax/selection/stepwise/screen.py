@@ -106,6 +106,11 @@ def find_signals(fit: Fitted, notes: Notes) -> ScreenResult:
     )
 
 
+def given_signals(fit: Fitted, signals: np.ndarray) -> Fitted:
+    """The state in which every other variable was tested."""
+    return (len(signals) and _given(fit, fit.engine.subset(np.sort(signals)).values())) or fit
+
+
 def _forward(
     fit: Fitted, test: Significance, notes: Notes
 ) -> tuple[list[Pick], Fitted, Significance]:
@@ -138,7 +143,7 @@ def _backward(fit: Fitted, picks: list[Pick]) -> tuple[list[Pick], list[Signal]]
     while kept:
         step, signals = picks[len(kept) - 1], []
         for j, pick in enumerate(kept):
-            if (given := _given(fit, kept[:j] + kept[j + 1 :])) is None:
+            if (given := _given(fit, np.delete(_values(kept), j, axis=1))) is None:
                 weakest = j
                 break
             signals.append(_signal(given, pick, step))
@@ -166,20 +171,20 @@ def _signal(given: Fitted, pick: Pick, step: Pick) -> Signal:
 def _screen_given(
     fit: Fitted, picks: list[Pick], weight: np.ndarray, notes: Notes
 ) -> tuple[Fitted, Significance]:
-    if (given := _given(fit, picks)) is None:
+    if (given := _given(fit, _values(picks)) if picks else fit) is None:
         notes.facts.append(
             f"Stopped at {count(len(picks), 'signal')}, which leave nothing to test."
         )
         nothing = np.zeros_like(weight)
         return fit, _test(fit, nothing, nothing, len(weight), np.empty(0))
-    scores = any_scores(given, given.engine)
+    scores = any_scores(given)
     return given, _test(given, scores.rho, scores.norm, max(scores.counts.usable, 1), scores.peaks)
 
 
-def _given(fit: Fitted, picks: list[Pick]) -> Fitted | None:
+def _given(fit: Fitted, picks: np.ndarray) -> Fitted | None:
     """It is None if they leave nothing to test, as when they put survival times in their order."""
     try:
-        return fit.given(_values(picks)) if picks else fit
+        return fit.given(picks) if picks.size else fit
     except InputError:
         return None
 

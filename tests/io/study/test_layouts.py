@@ -73,12 +73,14 @@ def test_several_files_on_the_command_line():
     assert "twice" in run("screen chr1.bed ./chr1.bed y.csv", 2)
 
 
-def test_a_sample_that_one_file_lacks_is_left_out():
+def test_a_sample_that_one_file_lacks_is_missing_in_that_file_alone():
     X.iloc[:, :10].assign(y=Y).to_csv("a.csv")
     X.iloc[2:, 10:].assign(y=Y).to_csv("b.csv")
     result = pcs.screen("[ab].csv", response="y")
-    assert_allclose(result.rho, pcs.screen(X[2:], Y[2:]).rho, atol=1e-9)
-    assert "2 only in a.csv" in result.warnings[0]
+    holed = X.copy()
+    holed.iloc[:2, 10:] = np.nan
+    assert_allclose(result.rho, pcs.screen(holed, Y).rho, atol=1e-9)
+    assert "b.csv lacks 2 samples" in result.warnings[0]
     with pytest.raises(pcs.InputError, match="among X's files too"):
         pcs.screen("*.csv", "y.csv")
 

@@ -1,0 +1,148 @@
+"""Least squares of a response on one variable, in the samples that have both.
+
+Each pair starts from the inner products of its two residuals over all the units. Its missing units
+are then taken out of those, at a cost that follows their number and not that of the samples.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcs_jax.stats.basis import NEGLIGIBLE, Basis, centre, squared_lengths
+from pcs_jax.stats.responses import Responses
+
+_JITTER = 1e-13  # above rounding, so that a singular matrix has a Cholesky factor too
+_EMPTY_PIVOT = 1e-9  # a direction with no more left than this is explained by those before it
+_VALUES_AT_A_TIME = 1 << 19
+
+
+class Slopes(NamedTuple):
+    effect: np.ndarray
+    se: np.ndarray
+    h: np.ndarray  # the correlation whose test is that of effect / se; NaN if there is none
+    m: np.ndarray  # its dimensions
+
+    @classmethod
+    def of(cls, products: np.ndarray, m: np.ndarray, ratio: np.ndarray) -> "Slopes":
+        """From (pairs, 2, 2) inner products of x and y, whose own scales have this `ratio`."""
+        xx, xy, yy = products[:, 0, 0], products[:, 0, 1], products[:, 1, 1]
+        with np.errstate(all="ignore"):
+            xx = np.where(xx > _EMPTY_PIVOT, xx, np.nan)
+            freedom = np.where(m > 1, m - 1, np.nan)
+            se = np.sqrt((yy - xy * xy / xx).clip(0) / xx / freedom)
+            return cls(ratio * xy / xx, ratio * se, (xy / np.sqrt(xx * yy)).clip(-1, 1), m)
+
+
+class Holes(NamedTuple):
+    """The units that some pairs lack."""
+
+    pair: np.ndarray  # rising
+    unit: np.ndarray
+    values: np.ndarray  # (holes, vectors): each of the pair's vectors, times the unit's dummy
+
+
+def slopes(responses: Responses, values: np.ndarray, at: np.ndarray, chosen: np.ndarray) -> Slopes:
+    """Of the variables `at` some columns of the `values`, each with its `chosen` response."""
+    basis, is_missing = responses.basis, np.isnan(values)
+    z, lengths = centre(values)
+    if basis.averaging is not None:  # a group's mean is that of its samples that have the variable
+        observed = basis.on_units(~is_missing)
+        z, is_missing = basis.on_units(z) / np.where(observed > 0, observed, 1), observed == 0
+    x, y = basis.residuals(z), responses.residuals
+    left = np.sqrt(squared_lengths(x))
+    left[left <= NEGLIGIBLE**2] = np.inf
+    x /= left
+
+    vectors = [(x, at), (y, chosen)]
+    if responses.picks is None:
+        xx, yy = squared_lengths(x)[at], squared_lengths(y)[chosen]
+        products = symmetric(xx, (x.T @ y)[at, chosen], yy)
+    else:
+        vectors = [*((pick, chosen) for pick in responses.picks.T), *vectors]
+        stacked = np.stack([vector[:, columns].T for vector, columns in vectors], axis=1)
+        products = stacked @ stacked.mT
+
+    lacking = np.flatnonzero(is_missing.any(0)[at] | (responses.is_missing is not None))
+    is_hole = is_missing.T[at[lacking]]
+    if responses.is_missing is not None:
+        is_hole |= responses.is_missing.T[chosen[lacking]]
+    pair, unit = np.nonzero(is_hole)
+    pair, place, overlaps = lacking[pair], unit, None
+    if basis.whitening is not None and len(unit):
+        units, place = np.unique(unit, return_inverse=True)
+        dummies = basis.axes.T @ basis.of_units[:, units]
+        dummies /= basis.whitening.scale.max() * (
+            1 if basis.weights is None else basis.weights[units]
+        )
+        vectors, overlaps = (
+            [(dummies.T @ v, columns) for v, columns in vectors],
+            dummies.T @ dummies,
+        )
+    at_holes = np.column_stack([vector[place, columns[pair]] for vector, columns in vectors])
+    products, m = without_holes(basis, products, Holes(pair, place, at_holes), overlaps)
+    with np.errstate(all="ignore"):
+        return Slopes.of(products, m, responses.lengths[chosen] / (lengths * left)[at])
+
+
+def symmetric(xx: np.ndarray, xy: np.ndarray, yy: np.ndarray) -> np.ndarray:
+    return np.column_stack([xx, xy, xy, yy]).reshape(-1, 2, 2)
+
+
+def without_holes(
+    basis: Basis, products: np.ndarray, holes: Holes, overlaps: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inner products of each pair's last two vectors, given its others, on the units that it
+    has; and the dimensions that are left.
+
+    `products` are (pairs, vectors, vectors). Under whitening, the holes' units are places in
+    `overlaps`, which are the inner products of their dummies.
+    """
+    counts, r = np.bincount(holes.pair, minlength=len(products)), basis.known.shape[1]
+    starts, width = np.cumsum(counts) - counts, products.shape[1]
+    found, m = products[:, -2:, -2:].copy(), np.full(len(products), basis.m)
+    for count in np.unique(counts[(counts > 0) | (width > 2)]):
+        alike = np.flatnonzero(counts == count)
+        size = (count + width) * (width + (r if overlaps is None else count))
+        for pairs in np.array_split(
+            alike, min(len(alike), 1 + len(alike) * size // _VALUES_AT_A_TIME)
+        ):
+            places = starts[pairs, None] + np.arange(count)
+            units, v = holes.unit[places], holes.values[places]
+            if overlaps is None and count > r:
+                # It is then cheaper to mask the units, and take what is known out again.
+                lost = np.concatenate([basis.known[units], v], axis=2)
+                matrix = (
+                    _bordered(np.eye(r), np.zeros((r, width)), products[pairs]) - lost.mT @ lost
+                )
+                dimensions = basis.units - count
+            else:
+                if overlaps is None:
+                    known = basis.known[units]
+                    dummies = np.eye(count) - known @ known.mT
+                else:
+                    dummies = overlaps[units[:, :, None], units[:, None]]
+                matrix, dimensions = _bordered(dummies, v, products[pairs]), basis.m
+            found[pairs], rank = _given_the_rest(matrix)
+            m[pairs] = dimensions - rank
+    return found, m
+
+
+def _bordered(first: np.ndarray, between: np.ndarray, last: np.ndarray) -> np.ndarray:
+    size = first.shape[-1]
+    matrix = np.empty((len(last), size + last.shape[1], size + last.shape[1]))
+    matrix[:, :size, :size], matrix[:, size:, size:] = first, last
+    matrix[:, :size, size:], matrix[:, size:, :size] = between, between.mT
+    return matrix
+
+
+def _given_the_rest(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the last two vectors once the others are taken out, and the rank of the others.
+
+    The last two get a diagonal that always lets the factor through, and only its border is used.
+    """
+    corner, size = products[:, -2:, -2:].copy(), products.shape[1]
+    products += np.diag(np.r_[np.full(size - 2, _JITTER), size, size])
+    factor = np.linalg.cholesky(products)
+    is_real = np.square(np.diagonal(factor, axis1=1, axis2=2)[:, :-2]) > _EMPTY_PIVOT
+    border = factor[:, -2:, :-2] * is_real[:, None]
+    return corner - border @ border.mT, is_real.sum(1)
