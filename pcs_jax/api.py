@@ -110,11 +110,13 @@ def edges(
     faiss_index: str | None = None,
     seed: int = Settings.seed,
 ) -> "pd.DataFrame":
-    """Every pair with |h| above `threshold`: variable, response, h and the variable's degree.
+    """Every pair with |h| above `threshold`; or, at 0, every pair that is tested.
 
-    H is never held whole. A `window` adds each pair's `distance`. With `search="faiss"` a variable
-    may be missed, but one that is listed has all its edges, and `attrs["hit_rate"]` is the
-    fraction found of links right at the threshold.
+    A row has the `variable`, the `response`, `h`, the variable's `degree`, `effect`, `se`,
+    `nominal_pvalue` and `n`. Variants add their site, their alleles and their `frequency`, and
+    positions add the `distance`. H is never held whole. With `search="faiss"` a variable may be
+    missed, but one that is listed has all its edges, and `attrs["hit_rate"]` is the fraction found
+    of links right at the threshold.
     """
     settings, notes = Settings.of(edges, locals()), Notes()
     from pcs_jax.inference.first_pass import fitted
@@ -168,8 +170,9 @@ def leads(
 
     It returns a row for each response, in order: `response`, `variable`, `h`, `effect`, `se`, how
     many variables were `tested`, the lead's `distance`, its `nominal_pvalue`, the `pvalue` that
-    allows for those variables, and the `qvalue` that allows for the responses too. With
-    `stepwise`, a response whose lead is significant has a row for each independent `signal`.
+    allows for those variables, and the `qvalue` that allows for the responses too. Then come
+    `n`, and a variant's site, alleles and `frequency`. With `stepwise`, a response whose lead is
+    significant has a row for each independent `signal`.
     """
     settings, notes = Settings.of(leads, locals()), Notes()
     from pcs_jax.inference.first_pass import fitted

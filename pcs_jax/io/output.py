@@ -5,7 +5,7 @@ from __future__ import annotations
 import gzip
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -90,9 +90,25 @@ def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> int:
         zipped = str(path).lower().endswith(".gz")
         stream = gzip.GzipFile("", "wb", fileobj=file) if zipped else nullcontext(file)
         with stream as out:
-            for i, frame in enumerate(counted()):
-                out.write(to_bytes(frame, _DELIMITERS[suffix], header=i == 0))
+            delimiter = _DELIMITERS[suffix]
+            _meanwhile(
+                lambda i, frame: out.write(to_bytes(frame, delimiter, header=not i)), counted()
+            )
     return sum(lengths)
+
+
+def _meanwhile(
+    write: Callable[[int, pd.DataFrame], object], frames: Iterable[pd.DataFrame]
+) -> None:
+    """Write each on another thread, while this one makes the next."""
+    with ThreadPoolExecutor(1) as pool:
+        writing = None
+        for i, frame in enumerate(frames):
+            if writing:
+                writing.result()
+            writing = pool.submit(write, i, frame)
+        if writing:
+            writing.result()
 
 
 def _write_parquet(frames: Iterable[pd.DataFrame], file: IO[bytes]) -> None:
@@ -116,6 +132,7 @@ def _write_parquet(frames: Iterable[pd.DataFrame], file: IO[bytes]) -> None:
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 # Few cells match this, and Arrow finds them quickly; only they get a closer look.
 _SUSPECT = r"""^[^0-9A-Za-z]|[",\t\r\n]"""
+_SAMPLED = 4000  # cells of a column, to see whether its values recur
 
 
 def to_bytes(frame: pd.DataFrame, delimiter: str, *, header: bool = True) -> bytes:
@@ -141,21 +158,26 @@ def unescape(cell: str) -> str:
 def _cells(column: pd.Series, delimiter: str) -> pa.Array:
     if column.dtype.kind == "b":
         return pc.if_else(pa.array(column), "True", "False")
-    if column.dtype.kind in "iu":
-        return pa.array(column).cast(pa.string())
-    if column.dtype.kind == "f":
-        return _floats(pa.array(column))
-    text = _strings(column)
+    values = pa.array(column) if column.dtype.kind in "iuf" else _strings(column)
+    if len(values[:_SAMPLED].unique()) > _SAMPLED / 2:
+        return _spelled(values, delimiter)
+    encoded = values.dictionary_encode()  # so that each of few values is spelled once
+    return _spelled(encoded.dictionary, delimiter).take(encoded.indices)
+
+
+def _spelled(values: pa.Array, delimiter: str) -> pa.Array:
+    """A float is the shortest text that reads back exactly, and as a float: it has a point."""
+    text = values.cast(pa.string())
+    if pa.types.is_integer(values.type):
+        return text
+    if pa.types.is_floating(values.type):
+        if not pc.any(pc.equal(values, pc.trunc(values))).as_py():
+            return text
+        whole = pc.ascii_is_decimal(pc.ascii_ltrim(text, "-"))
+        return pc.if_else(whole, pc.binary_join_element_wise(text, ".0", ""), text)
     suspect = pc.match_substring_regex(text, _SUSPECT).fill_null(False)
     mended = [_cell(cell, delimiter) for cell in text.filter(suspect).to_pylist()]
     return pc.replace_with_mask(text, suspect, pa.array(mended, pa.string()))
-
-
-def _floats(numbers: pa.Array) -> pa.Array:
-    """The shortest text that reads back exactly, with a point, so that it reads back as a float."""
-    text = numbers.cast(pa.string())
-    whole = pc.ascii_is_decimal(pc.ascii_ltrim(text, "-"))
-    return pc.if_else(whole, pc.binary_join_element_wise(text, ".0", ""), text)
 
 
 def _strings(column: pd.Series) -> pa.Array:

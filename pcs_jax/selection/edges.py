@@ -23,7 +23,7 @@ from pcs_jax.selection.scan import Scan, each_scan, windows_of
 from pcs_jax.stats.law import NullLaw
 
 _ROUNDING = 1e-4  # the most by which a score can fall short of its strongest edge
-_EDGE_BYTES = 1000  # for each, on its way to a file
+_EDGE_BYTES = 1500  # for each, on its way to a file
 
 
 @dataclass(eq=False)

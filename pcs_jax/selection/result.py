@@ -180,9 +180,11 @@ class ScreenResult:
         for name, values in ("qvalue", self.qvalue), ("refined_weight", self.refined_weight):
             if values is not None:
                 cells[name] = [f"{value:.3g}" for value in values[columns]]
+        cells["response"] = [summary.short_name(responses[j]) for j in best.responses[at]]
+        cells["h"] = [f"{h:+.4f}" for h in best.h[at]]
+        for title, alleles in loci.describe(self._loci, columns, "allele").items():
+            cells[title] = [summary.short_name(allele, 8) for allele in alleles]
         return cells | {
-            "response": [summary.short_name(responses[j]) for j in best.responses[at]],
-            "h": [f"{h:+.4f}" for h in best.h[at]],
             "effect": [f"{effect:+.4g}" for effect in best.effect[at]],
             "se": [f"{se:.3g}" for se in best.se[at]],
         }

@@ -25,7 +25,7 @@ from pcs_jax.stats.rates import Significance
 if TYPE_CHECKING:
     from pcs_jax.selection.search.sweep import Search
 
-_ROW_BYTES = 1000  # for each variable, on its way to a file
+_ROW_BYTES = 2500  # for each variable, on its way to a file
 
 
 class Selection(NamedTuple):

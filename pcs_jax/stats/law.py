@@ -92,11 +92,13 @@ class NullLaw:
 
 def nominal_pvalues(h: np.ndarray, dimensions: np.ndarray) -> np.ndarray:
     """P0 of correlations that each have their own `dimensions`; or NaN, with too few."""
-    from scipy import special
-
-    with np.errstate(all="ignore"):
-        freedom = np.where(dimensions > 1, dimensions - 1, np.nan)
-        return 2 * special.stdtr(freedom, -np.abs(h) * np.sqrt(freedom / ((1 - h) * (1 + h))))
+    pvalues, order = np.full(len(h), np.nan), np.argsort(dimensions, kind="stable")
+    order = order[(dimensions[order] > 1) & ~np.isnan(h[order])]
+    for alike in (
+        np.split(order, np.flatnonzero(np.diff(dimensions[order])) + 1) if len(order) else ()
+    ):
+        pvalues[alike] = np.exp(NullLaw(int(dimensions[alike[0]]), 1).log_p0(np.abs(h[alike])))
+    return pvalues
 
 
 def _law(n: int, p: int, q: int, delta: int) -> NullLaw:

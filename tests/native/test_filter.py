@@ -87,6 +87,7 @@ def test_on_real_variables(real_set):
 @pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
 @pytest.mark.parametrize("shrinkage", [0, 1])
 def test_screens_permutations_and_leads_use_it(shrinkage, monkeypatch):
+    monkeypatch.setenv("PCS_KERNELS", WIDE[0])  # the portable kernels have no filter
     x, y = reference.study(60, 2500, 200, planted=3)
     jobs = [
         lambda: pcs.screen(x, y, shrinkage=shrinkage).rho,

@@ -126,7 +126,7 @@ def read_bim(file: Path) -> Variants:
     """The centimorgans, which are the third field of six, may be left out."""
     chromosome, name, *_, position, first, second = _fields(file, fewest=5).columns[:6]
     chromosome, first, second = (cells.dictionary_encode() for cells in (chromosome, first, second))
-    # Alleles may be coded from 0 to 4. A larger number is a position, with a field missing after it.
+    # Alleles may be coded from 0 to 4. A larger number is the position of a short line.
     if (
         len(parse_cells(position[:1]).words)
         or (parse_cells(first.chunk(0).dictionary).values > 4).any()
