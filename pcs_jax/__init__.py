@@ -8,7 +8,7 @@ from pcs_jax.errors import InputError, PCSWarning
 
 if TYPE_CHECKING:
     from pcs_jax import stages
-    from pcs_jax.api import edges, evaluate, leads, screen
+    from pcs_jax.api import edges, evaluate, leads, screen, validate
     from pcs_jax.estimators.selector import PCSSelector
     from pcs_jax.estimators.two_stage import (
         TwoStageClassifier,
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pcs_jax.kernels.states import Scores
     from pcs_jax.predictor.budget import Allocation, allocate
     from pcs_jax.predictor.evaluation import Evaluation
+    from pcs_jax.predictor.validation import Validation
     from pcs_jax.report.page import write_report
     from pcs_jax.report.plots import plot_discoveries, plot_qq, plot_responses, plot_scores
     from pcs_jax.selection.result import ScreenResult
@@ -29,12 +30,13 @@ if TYPE_CHECKING:
 
 # Each name loads on first use, so that embedding a kernel never pays for pandas or matplotlib.
 _MODULES = {
-    "api": ["edges", "evaluate", "leads", "screen"],
+    "api": ["edges", "evaluate", "leads", "screen", "validate"],
     "kernels.api": ["h_matrix", "scores", "u_scores"],
     "kernels.states": ["Scores"],
     "kernels.pvalue": ["log_pvalue"],
     "predictor.budget": ["Allocation", "allocate"],
     "predictor.evaluation": ["Evaluation"],
+    "predictor.validation": ["Validation"],
     "estimators.selector": ["PCSSelector"],
     "estimators.two_stage": [
         "TwoStageClassifier",
@@ -60,6 +62,7 @@ __all__ = [
     "TwoStageClassifier",
     "TwoStageCox",
     "TwoStageRegressor",
+    "Validation",
     "__version__",
     "allocate",
     "critical_threshold",
@@ -80,6 +83,7 @@ __all__ = [
     "stages",
     "threshold",
     "u_scores",
+    "validate",
     "write_report",
     "xi",
 ]

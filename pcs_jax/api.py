@@ -1,4 +1,4 @@
-"""The four jobs, as Python calls them. `settings` declares their options.
+"""The five jobs, as Python calls them. `settings` declares their options.
 
 Each imports its work when it is called, so that a command loads only its own.
 """
@@ -237,3 +237,39 @@ def evaluate(
     evaluation = cross_validate(*load(settings, notes), settings, notes)
     notes.emit()
     return evaluation
+
+
+@_with_its_options
+def validate(
+    model: Any,
+    X: Any,
+    Y: Any = None,
+    covariates: Any = None,
+    threshold: float = 0.5,
+    seed: int = Settings.seed,
+    *,
+    groups: Any = None,
+    missing: str = Settings.missing,
+    response: Names = None,
+    time: Any = None,
+    event: Any = None,
+    samples_in: str | None = None,
+    sample_id: Names = None,
+    sample_map: Any = None,
+    missing_code: Codes = None,
+) -> "pcs.Validation":
+    """How well does a frozen model predict a second cohort?
+
+    `model` is a fitted two-stage estimator, or the path of a model file. X has the panel's
+    variables or all of them, and the model's responses and covariates are found by their names.
+    Of two classes, the positive one is called from a probability of `threshold`. The intervals
+    take the samples for independent, unless there are `groups`.
+    """
+    settings, notes = Settings.of(validate, locals()), Notes()
+    from pcs_jax.predictor.model_file import as_model
+    from pcs_jax.predictor.validate import validate_model
+
+    check_fraction("threshold", threshold)
+    validation = validate_model(as_model(model), settings, threshold, notes)
+    notes.emit()
+    return validation

@@ -74,6 +74,16 @@ def _path_or_type(data: object) -> str:
     return str(data) if is_path(data) else type(data).__name__
 
 
+def is_list_of_names(value: object) -> bool:
+    return isinstance(value, list | tuple) and {type(item) for item in value} == {str}
+
+
+def _names_or_type(data: Any) -> object:
+    if not is_list_of_names(data):
+        return _path_or_type(data)
+    return data[0] if len(data) == 1 else list(data)
+
+
 def _files_or_type(x: object) -> str:
     return as_pattern(x) if isinstance(x, list | tuple) and is_path(x[0]) else _path_or_type(x)
 
@@ -184,9 +194,19 @@ class Settings:
         "The covariance of a random effect, as from PLINK 2 or GEMMA; or 'estimate', to take it "
         "from X.",
     )
-    response: Names = option(None, NAMES, INPUT, "Columns of Y, or of X, to use as responses.")
+    response: Names = option(
+        None,
+        NAMES,
+        INPUT,
+        "Columns of Y, or of X, to use as responses. 'status=case' says which class is the "
+        "positive one.",
+    )
     time: Any = option(
-        None, data(str, "NAME"), INPUT, "The survival times: a column's name, or the values."
+        None,
+        Kind(None, list[str], "NAME", _names_or_type),
+        INPUT,
+        "The survival times: a column's name, or the values. Of several columns, each sample "
+        "takes the first that it has.",
     )
     event: Any = option(
         None,
@@ -373,6 +393,7 @@ class Settings:
     )
 
     offered: Mapping[str, Any] = field(default_factory=dict)  # by the job, with its defaults
+    withheld: frozenset[str] = frozenset()  # those of them that an estimator has no way to set
 
     @classmethod
     def of(cls, job: Callable[..., object], arguments: Mapping[str, Any]) -> Self:

@@ -36,11 +36,11 @@ def required(job):
     return {"threshold": 0.9} if job is pcs.edges else {}
 
 
-@pytest.mark.parametrize("door", JOBS + ESTIMATORS)
+@pytest.mark.parametrize("door", [*JOBS, pcs.validate, *ESTIMATORS])
 def test_a_signature_repeats_the_declarations(door):
     declared = {field.name: field for field in fields(Settings)}
     for name, own in parameters(door).items():
-        if name not in {*NOT_OPTIONS, "X"}:
+        if name not in {*NOT_OPTIONS, "X", "model"}:
             assert own.default == OWN_DEFAULTS.get((door.__name__, name), declared[name].default)
             assert own.annotation == declared[name].type, name
 

@@ -66,6 +66,7 @@ for _command in (
     modelling.evaluate,
     modelling.fit,
     modelling.predict,
+    modelling.validate,
     modelling.plan,
     bench.bench,
 ):

@@ -1,4 +1,4 @@
-"""`pcs evaluate`, `pcs fit`, `pcs predict` and `pcs plan`."""
+"""`pcs evaluate`, `pcs fit`, `pcs predict`, `pcs validate` and `pcs plan`."""
 
 import shlex
 import sys
@@ -11,7 +11,7 @@ import typer
 from pcs_jax import api
 from pcs_jax.cli.flags import TABLE, count_flag, flag, with_flags
 from pcs_jax.cli.run import More, Report, Run, X, Y, say, settings_for
-from pcs_jax.errors import InputError
+from pcs_jax.errors import InputError, check_fraction
 from pcs_jax.io.output import to_bytes, write_table
 from pcs_jax.notes import Notes, count, printable
 from pcs_jax.settings import INPUT, MODEL, OUTPUT, RIDGE, Settings, as_names, offered_by
@@ -20,6 +20,10 @@ Ridge = Annotated[
     bool, flag(MODEL, "A ridge second stage, for a panel that is large for n.", "--ridge")
 ]
 
+_PENALISED = (
+    "The panel's coefficients are penalised, and so are shrunk towards 0. pcs validate gives "
+    "unpenalised ones, with intervals, from new samples."
+)
 # The options that say how to read a table of samples, and one that has responses too.
 _READING = dict.fromkeys(["samples_in", "sample_id", "sample_map", "missing_code"])
 _TRAINING = dict.fromkeys(["response", "time", "event", "covariate", "categorical"]) | _READING
@@ -63,21 +67,21 @@ def evaluate(
         run.save_table(predictions, evaluation.predictions())
         run.save_table(stability, evaluation.stability())
         if evaluation.has_skill:
-            run.say(_fit_command(evaluation.options, panel))
+            run.say(_fit_command(evaluation.options, panel, ridge or evaluation._ridge is not None))
         run.save_report(report, evaluation)
 
 
-def _fit_command(used: dict[str, Any], panel: Path | None) -> str:
-    """The line that fits the model that was evaluated."""
+def _fit_command(used: dict[str, Any], panel: Path | None, ridge: bool) -> str:
+    """The line that fits the model that is suggested."""
     words = ["pcs", "fit", str(panel or "panel.csv"), used["X"], used.get("Y", used["X"])]
     for name in ("covariates", "groups", *_TRAINING):
         words += [f"--{name.replace('_', '-')}={value}" for value in as_names(used.get(name))]
-    words += ["--ridge"] if used["estimator"] else []
+    words += ["--ridge"] if ridge else []
     lead = "From the command line" if panel else "Or add --panel panel.csv, and then"
     return printable(f"{lead}: {shlex.join([*words, '-o', 'model.json'])}")
 
 
-@with_flags(_TRAINING)
+@with_flags(_TRAINING | {"missing": Settings.missing})
 def fit(
     panel: Annotated[
         Path, typer.Argument(help="From pcs evaluate --panel, or pcs screen --top-k.")
@@ -119,14 +123,16 @@ def fit(
     print(
         *map(printable, notes.facts),
         f"Fitted {model.outcome.method(has_ridge=ridge)} on {count(k, 'variable')} and "
-        f"{count(len(model.training.x), 'sample')} from {count(len(stages), 'stage')}.\n",
+        f"{count(len(model.training.x), 'sample')} from {count(len(stages), 'stage')}.",
+        *([_PENALISED] if model.outcome.is_penalised(has_ridge=ridge) else []),
+        "",
         table.to_string(float_format="{:.5g}".format, max_cols=8),
         f"Wrote {output}.",
         sep="\n",
     )
 
 
-@with_flags(_READING)
+@with_flags(_READING | {"missing": None})
 def predict(
     model: Annotated[Path, typer.Argument(help="The file that pcs fit wrote.")],
     x: Annotated[
@@ -157,10 +163,8 @@ def predict(
     from pcs_jax.predictor.model_file import read_model
 
     (fitted, stored), notes = read_model(model), Notes()
-    missing = stored.get("missing", Settings.missing)
-    settings = Settings(
-        [x, *more] if more else x, covariates=covariates, missing=missing, **options
-    )
+    options["missing"] = options["missing"] or stored.get("missing", Settings.missing)
+    settings = Settings([x, *more] if more else x, covariates=covariates, **options)
     table = predict_file(fitted, settings, at or [], notes)
     for fact in notes.facts:
         say("Note", fact)  # apart from the table, which may be piped
@@ -169,7 +173,41 @@ def predict(
         print(*(map(printable, lines) if sys.stdout.isatty() else lines), sep="\n")
     else:
         write_table([table], output)
-        print(f"Wrote {count(len(table), 'prediction')} to {output}.")
+        predicted = int((table.iloc[:, -1] < len(fitted.panel.columns)).sum())
+        print(f"Wrote {count(predicted, 'prediction')} to {output}.")
+
+
+@with_flags(offered_by(api.validate))
+def validate(
+    model: Annotated[Path, typer.Argument(help="The file that pcs fit wrote.")],
+    x: X,
+    y: Y = None,
+    more: More = None,
+    output: Annotated[
+        Path | None, flag(OUTPUT, "Save the metrics.", "--output", "-o", metavar=TABLE)
+    ] = None,
+    coefficients: Annotated[
+        Path | None, flag(OUTPUT, "Save the refitted coefficients.", metavar=TABLE)
+    ] = None,
+    report: Report = None,
+    threshold: Annotated[
+        float, flag(MODEL, "The probability from which the positive one of two classes is called.")
+    ] = 0.5,
+    **options: Any,
+) -> None:
+    """Measure how well a model predicts a second cohort, and refit its panel there."""
+    from pcs_jax.predictor.model_file import as_model
+    from pcs_jax.predictor.validate import validate_model
+
+    settings, notes = settings_for(api.validate, x, y, more, options), Notes()
+    check_fraction("--threshold", threshold)
+    with Run() as run:
+        validation = validate_model(as_model(model), settings, threshold, notes)
+        notes.emit()
+        run.summarise(validation)
+        run.save_table(output, validation.to_frame())
+        run.save_table(coefficients, validation.coefficients)
+        run.save_report(report, validation)
 
 
 @with_flags({"alpha": Settings.alpha})

@@ -89,6 +89,7 @@ class ScreeningEstimator(BaseEstimator):
         covariates: Any,
         groups: Any,
         kinship: Any,
+        sample_map: Any,
     ) -> Training:
         """X and y come as they were given, and then as they were validated."""
         covariates, groups = frames.with_ids_in_index(covariates), frames.as_pandas(groups)
@@ -102,7 +103,10 @@ class ScreeningEstimator(BaseEstimator):
         if groups is not None:
             given["groups"] = frames.groups_beside(x, X, groups, notes)
         given["kinship"] = frames.kinship_beside(X, x, kinship)
+        given["sample_map"] = sample_map
         settings = Settings.of(api.screen, self._options() | given)
+        own = {*self._options(), "covariates", "groups", "kinship"}
+        settings = replace(settings, withheld=frozenset(settings.offered.keys() - own))
         outcome.check_estimator(settings.estimator)
         study, hardware = load(settings, notes)
         numbered = replace(study.x, rows=pd.Index(study.rows["X"]))  # as scikit-learn counts them

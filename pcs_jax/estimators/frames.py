@@ -79,9 +79,13 @@ def kinship_beside(X: Any, x: Table, kinship: Any) -> Any:
     return kinship if has_ids else as_square(from_object(kinship, "kinship")).source.read()
 
 
-def rows_in_common(x: Table, others: dict[str, Table], notes: Notes) -> dict[str, np.ndarray]:
+def rows_in_common(
+    x: Table, others: dict[str, Table], sample_map: Any, notes: Notes
+) -> dict[str, np.ndarray]:
     """By role, the row of each sample that they all have."""
-    inputs = pair({"X": replace(x, orientation="fixed"), **others}, Settings(), notes)
+    inputs = pair(
+        {"X": replace(x, orientation="fixed"), **others}, Settings(sample_map=sample_map), notes
+    )
     return {role: paired.rows for role, paired in inputs.items()}
 
 

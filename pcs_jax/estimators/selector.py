@@ -63,13 +63,22 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
     target: str = Settings.target
 
     def fit(
-        self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        *,
+        groups: Any = None,
+        kinship: Any = None,
+        sample_map: Any = None,
     ) -> Self:
-        """`covariates`, `groups` and `kinship` are those of `screen`."""
+        """`covariates`, `groups`, `kinship` and `sample_map` are those of `screen`."""
         X, y = as_pandas(X), with_ids_in_index(y)
         values, targets = self._validated(X, outcome_array(y) if is_structured(y) else y, groups)
         outcome = self._outcome(y, targets)
-        return self._screen(self._load(X, values, y, targets, outcome, covariates, groups, kinship))
+        return self._screen(
+            self._load(X, values, y, targets, outcome, covariates, groups, kinship, sample_map)
+        )
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
         """`fit`, and then `transform`."""

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -18,8 +19,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 from pcs_jax.errors import InputError
 from pcs_jax.estimators import frames
 from pcs_jax.estimators.base import ScreeningEstimator
+from pcs_jax.estimators.callers import are_being_ranked, is_scikit_survival_scoring
 from pcs_jax.estimators.frames import as_pandas, sample_names
-from pcs_jax.estimators.importances import are_being_ranked
 from pcs_jax.estimators.selector import DEFAULT_K, PCSSelector
 from pcs_jax.io.study.load import check_none_lost
 from pcs_jax.io.study.survival import is_structured, outcome_array
@@ -28,7 +29,7 @@ from pcs_jax.notes import Notes, examples
 from pcs_jax.outcomes import CLASSES, NUMBERS, SURVIVAL, Outcome
 from pcs_jax.predictor.model import Cohort, Model, categorical_names, indicator_names
 from pcs_jax.predictor.model_file import read_model, write_model
-from pcs_jax.predictor.panel import Panel
+from pcs_jax.predictor.panel import FILLED_WHOLE, Panel
 from pcs_jax.settings import Settings
 from pcs_jax.stats.cox import discordance
 
@@ -53,17 +54,27 @@ class TwoStage(ScreeningEstimator):
     _outcome: ClassVar[Outcome]
 
     def fit(
-        self, X: Any, y: Any, covariates: Any = None, *, groups: Any = None, kinship: Any = None
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        *,
+        groups: Any = None,
+        kinship: Any = None,
+        sample_map: Any = None,
     ) -> Self:
         """Choose the panel, on `n_screen` rows if that is set, and fit on every row.
 
         `covariates`, numeric or categorical, are in the model, and the panel is chosen for what it
         adds to them. `groups` and `kinship` are those of `screen`, and bear on the choice alone.
+        `sample_map` links the index of X to that of y, if they hold two kinds of id.
         """
         X, y = as_pandas(X), frames.with_ids_in_index(y)
         values, targets = self._validated(X, self._unstructured(y), groups)
         targets = self._targets(targets)
-        training = self._load(X, values, y, targets, self._outcome, covariates, groups, kinship)
+        training = self._load(
+            X, values, y, targets, self._outcome, covariates, groups, kinship, sample_map
+        )
         self.selector_ = self._selector()._screen(training)
         chosen = self.selector_.get_support(indices=True)
         panel = Panel.of(chosen, values.shape[1], getattr(X, "columns", None))
@@ -73,10 +84,10 @@ class TwoStage(ScreeningEstimator):
         cohort = Cohort(x[rows["X"]], targets[rows["Y"]], training.study.covariates)
         return self._refit(panel, self._response_names(y), cohort)
 
-    def extend(self, X: Any, y: Any, covariates: Any = None) -> Self:
+    def extend(self, X: Any, y: Any, covariates: Any = None, *, sample_map: Any = None) -> Self:
         """Add samples that have the panel's variables, or all of them, and refit on both stages."""
         Settings(estimator=self.estimator, missing=self.missing)  # which checks them
-        new, model = self._new_samples(X, covariates, y), self._model
+        new, model = self._new_samples(X, covariates, y, None, sample_map), self._model
         y, earlier = (
             check_array(new.y, dtype=None, ensure_2d=False, input_name="y"),
             model.training.y,
@@ -93,7 +104,8 @@ class TwoStage(ScreeningEstimator):
         both = model.training.followed_by(
             later, new.names, model.panel, model.responses, "the new samples"
         )
-        return self._refit(model.panel, model.responses, both)
+        positive = self.estimator_.classes_[-1] if is_classifier(self) else None
+        return self._refit(model.panel, model.responses, both, positive)
 
     def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
         """From the panel's variables or all of them, matched by name when there are names."""
@@ -101,10 +113,16 @@ class TwoStage(ScreeningEstimator):
         return self.estimator_.predict(columns)
 
     def score(
-        self, X: Any, y: Any, sample_weight: ArrayLike | None = None, *, covariates: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        covariates: Any = None,
+        sample_map: Any = None,
     ) -> float:
         """R squared, or accuracy for classes. Rows are paired as in `fit`."""
-        new = self._new_samples(X, covariates, y, sample_weight)
+        new = self._new_samples(X, covariates, y, sample_weight, sample_map)
         measure = accuracy_score if is_classifier(self) else r2_score
         return measure(
             new.y, self.estimator_.predict(self._columns(new)), sample_weight=new.weights
@@ -174,11 +192,11 @@ class TwoStage(ScreeningEstimator):
 
     def _panel_values(self, panel: Panel, X: object) -> np.ndarray:
         x = frames.panel_columns(panel, X, type(self).__name__)
-        panel.check(x, sample_names(X, len(x)), self.missing)
+        Notes(warnings=panel.check(x, sample_names(X, len(x)), self.missing, FILLED_WHOLE)).emit()
         return x
 
     def _new_samples(
-        self, X: Any, covariates: Any, y: Any = None, weights: Any = None
+        self, X: Any, covariates: Any, y: Any = None, weights: Any = None, sample_map: Any = None
     ) -> NewSamples:
         """Those that X has in common with whichever of the others are given."""
         check_is_fitted(self)
@@ -199,7 +217,7 @@ class TwoStage(ScreeningEstimator):
         }
         if covariates is not None:
             others["covariates"] = frames.covariates_beside(samples, covariates, notes)
-        rows = frames.rows_in_common(samples, others, notes)
+        rows = frames.rows_in_common(samples, others, sample_map, notes)
         if y is None:
             check_none_lost(len(x) - len(rows["X"]), notes)
         notes.emit()
@@ -216,7 +234,9 @@ class TwoStage(ScreeningEstimator):
         )
 
     def _columns(self, new: NewSamples) -> np.ndarray:
-        return self._model.columns(new.x, new.covariates, new.names)
+        columns = self._model.columns(new.x, new.covariates, new.names, notes := Notes())
+        notes.emit()
+        return columns
 
     def _as_trained(self, y: Any) -> np.ndarray:
         """With its columns and its labels as they were in training."""
@@ -235,8 +255,12 @@ class TwoStage(ScreeningEstimator):
             raise InputError("y is structured, as a time to an event is. Fit it with TwoStageCox.")
         return y
 
-    def _refit(self, panel: Panel, responses: list[str] | None, cohort: Cohort) -> Self:
-        return self._keep(Model.fit(self._outcome, self.estimator, panel, responses, cohort))
+    def _refit(
+        self, panel: Panel, responses: list[str] | None, cohort: Cohort, positive: object = None
+    ) -> Self:
+        return self._keep(
+            Model.fit(self._outcome, self.estimator, panel, responses, cohort, positive)
+        )
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimator_")
@@ -310,17 +334,22 @@ class TwoStageCox(TwoStage):
     ) -> pd.DataFrame:
         """Each sample's chance of no event up to `times`: by default, the training events'."""
         risk = self.predict(X, covariates)
+        if is_scikit_survival_scoring():
+            return [partial(self._curve, one) for one in risk[:, None]]
         return self._model.survival(risk, times).set_axis(sample_names(X, len(risk)))
 
     def score(  # type: ignore[override]
-        self, X: Any, y: Any, *, covariates: Any = None
+        self, X: Any, y: Any, *, covariates: Any = None, sample_map: Any = None
     ) -> float:
         """Harrell's concordance: the fraction of pairs whose order the risks have right."""
-        new = self._new_samples(X, covariates, y)
+        new = self._new_samples(X, covariates, y, None, sample_map)
         pairs, wrong = discordance(new.y, self.estimator_.predict(self._columns(new)))
         if not pairs.any():
             raise InputError("No event comes before another sample's time, so none can be ranked.")
         return float(1 - wrong.sum() / pairs.sum())
+
+    def _curve(self, risk: np.ndarray, times: ArrayLike) -> np.ndarray:
+        return self._model.survival(risk, times).to_numpy()[0]
 
     def _as_trained(self, y: Any) -> np.ndarray:
         return outcome_array(y)

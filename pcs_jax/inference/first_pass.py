@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,11 +26,11 @@ from pcs_jax.inference.inverse import Inverse
 from pcs_jax.inference.rarity import is_rare, rare_by_ploidy
 from pcs_jax.inference.subsample import Subsample
 from pcs_jax.io.study.load import Study, check_size_from_headers, load_study
-from pcs_jax.io.study.relatedness import is_estimate
+from pcs_jax.io.study.relatedness import Relatedness, is_estimate
 from pcs_jax.notes import Notes
 from pcs_jax.outcomes import outcome_of
 from pcs_jax.records import Conversion, Counts, RowScores
-from pcs_jax.settings import Settings
+from pcs_jax.settings import ESTIMATE, Settings
 from pcs_jax.stats.basis import centre, span, unit
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.stats.responses import Responses
@@ -90,6 +90,22 @@ class Fitted:
             plain=Inverse(design.plain),
             rank=joint_rank(hypotheses.sets[0]) if settings.is_joint else 1,
         )
+
+    def allows(self, **changes: Any) -> bool:
+        """Whether the caller could run this job again with these options, so that a warning may
+        advise them."""
+        if not changes.keys() <= self.settings.offered.keys() - self.settings.withheld:
+            return False
+        try:
+            settings, study = replace(self.settings, **changes), self.study
+            if settings.groups is not None or settings.kinship is not None:
+                study = replace(study, related=Relatedness(study.related.groups, ESTIMATE))
+            check_sample_count(study.n, settings.needs_square)
+            outcome_of(study).check(study, settings)
+            check_pooling(study, self.design, settings)
+        except InputError:
+            return False
+        return True
 
     def counts_again(self, responses: Responses) -> bool:
         """Whether `min_count` may set a variable aside for some of these, and not for all."""

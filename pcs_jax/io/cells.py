@@ -9,12 +9,19 @@ import numpy as np
 
 from pcs_jax.lazy import pa, pc, pd
 
-MISSING = ("", "na", "n/a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "\\n", ".")
-NULLS = sorted({*MISSING, *map(str.upper, MISSING), "NaN"})  # the usual spellings, for Arrow
+_CLINICAL = (  # GDC's, and those of cBioPortal and TCGA
+    "'--",
+    *("[Not Available]", "[Not Applicable]", "[Not Evaluated]", "[Not Reported]"),
+    *("[Unknown]", "[Pending]", "[Discrepancy]", "[Completed]"),
+)
+_USUAL = ("", "na", "n/a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "\\n", ".")
+MISSING = (*_USUAL, *map(str.lower, _CLINICAL))
+NULLS = sorted({*_USUAL, *map(str.upper, _USUAL), "NaN", *_CLINICAL})  # as Arrow may meet them
 # Missing among numbers, but possible labels among words: a treatment can be "none", a status "-".
 MISSING_AMONG_NUMBERS = (
     "none",
     "missing",
+    "not reported",
     "-",
     "--",
     "?",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,8 +15,12 @@ from pcs_jax.lazy import pd
 from pcs_jax.notes import examples
 from pcs_jax.settings import RIDGE, Settings
 from pcs_jax.stats.linear import Linear
+from pcs_jax.stats.metrics import Metric
+from pcs_jax.stats.refit import Refit
 from pcs_jax.stats.responses import Responses
 from pcs_jax.stats.slopes import Slopes, slopes
+
+_SAMPLES_FOR_A_COEFFICIENT = 3  # with fewer, the fit's own error is over half of the noise
 
 
 class Screened(NamedTuple):
@@ -37,11 +41,20 @@ class HeldOut(NamedTuple):
     units: np.ndarray  # (n,): the independent unit of each sample, its group or itself
 
 
+class Judged(NamedTuple):
+    """What a model's predictions are judged by."""
+
+    observed: np.ndarray  # (n, q), as in `HeldOut`
+    classes: pd.Index | None = None  # of those columns. Of two, the positive one is last.
+
+
 class Outcome(ABC):
     name: ClassVar[str]  # in the model file, and in its estimator's name
     ranking: ClassVar[str] = Settings.rank_by  # its estimator's default
     effect: ClassVar[tuple[str, ...]] = ()  # what a summary says of the effects
     has_slopes: ClassVar[bool] = True  # they are those of least squares
+    takes_ridge: ClassVar[bool] = True
+    estimate: ClassVar[str]  # what a coefficient is, in words
     samples_in_a_loss: ClassVar[int] = 1
 
     # The screen.
@@ -106,12 +119,28 @@ class Outcome(ABC):
     def method(self, *, has_ridge: bool) -> str:
         """That, in words."""
 
+    def is_penalised(self, *, has_ridge: bool) -> bool:
+        """Whether the panel's coefficients are."""
+        return has_ridge
+
+    @abstractmethod
+    def refit(self, z: np.ndarray, observed: np.ndarray) -> Refit:
+        """Without a penalty."""
+
+    def lacks(self, y: np.ndarray, among: np.ndarray) -> str:
+        """What some samples lack that a finite estimate for them would need, if anything."""
+        return ""
+
     def for_scikit_learn(self, y: np.ndarray) -> np.ndarray:
         return y
 
     def information(self, y: np.ndarray) -> tuple[int, str]:
         """How much there is to fit coefficients to, and what it is counted in."""
         return len(y), "sample"
+
+    def largest_panel(self, y: np.ndarray) -> int:
+        """That the plain fit can take."""
+        return max(1, self.information(y)[0] // _SAMPLES_FOR_A_COEFFICIENT)
 
     def against_overfitting(self, size: int, k: int) -> str:
         """A remedy besides a smaller panel."""
@@ -132,6 +161,23 @@ class Outcome(ABC):
     ) -> pd.DataFrame:
         """For each `risk`, the chance of no event up to `times`, given those of training."""
         raise InputError("Only the built-in Cox models give survival curves.")
+
+    # Validation.
+
+    def judged(self, y: Traits, fitted: Any) -> Judged:
+        """A new cohort's outcome, in the terms of a `fitted` second stage."""
+        if y.labels:
+            raise InputError(
+                f"The model predicts numbers, and {examples(y.names[list(y.labels)])} holds "
+                "classes. Pick the response with response (--response)."
+            )
+        return Judged(y.values)
+
+    @abstractmethod
+    def measures(
+        self, judged: Judged, predicted: np.ndarray, threshold: float
+    ) -> list[list[Metric]]:
+        """For each response, with the main one first."""
 
     # Cross-validation.
 
@@ -158,14 +204,14 @@ class Outcome(ABC):
         """The `test` rows from the others, by none of the columns of `x`, its first, and so on."""
         y = self.to_fit(observed[~test])
         for k, fitted in enumerate(self.nested_fits(estimator, x[~test], covariates[~test], y)):
-            yield self.forecast(
-                fitted, np.hstack([x[test, :k], covariates[test]]), observed.shape[1]
-            )
+            columns = np.hstack([x[test, :k], covariates[test]])
+            yield self.forecast(fitted, columns, range(observed.shape[1]))
 
     def to_fit(self, observed: np.ndarray) -> np.ndarray:
         return observed[:, 0] if observed.shape[1] == 1 else observed
 
-    def forecast(self, fitted: Any, x: np.ndarray, q: int) -> np.ndarray:
+    def forecast(self, fitted: Any, x: np.ndarray, classes: Sequence[object]) -> np.ndarray:
+        """(n, outputs). Any `classes` are those of the columns, as `fitted` knows them."""
         return fitted.predict(x).reshape(len(x), -1)
 
     def nested_fits(

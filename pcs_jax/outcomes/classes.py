@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +10,15 @@ import numpy as np
 
 from pcs_jax.errors import InputError
 from pcs_jax.io.study.load import Study
-from pcs_jax.io.study.values import Traits, spelled_alike
+from pcs_jax.io.study.values import Traits, rest_of, spelled_alike
 from pcs_jax.lazy import pd
 from pcs_jax.notes import examples
-from pcs_jax.outcomes.base import HeldOut, Outcome, by_unit, squared_errors
+from pcs_jax.outcomes.base import HeldOut, Judged, Outcome, by_unit, squared_errors
 from pcs_jax.outcomes.numbers import headings
 from pcs_jax.stats.cox import UNPENALISED
 from pcs_jax.stats.linear import Linear, Scaled, fit_logistic
+from pcs_jax.stats.metrics import Metric, auc, averaged, mean_of
+from pcs_jax.stats.refit import Refit, refit_logistic
 
 _MOST_INTEGER_CLASSES = 10
 
@@ -25,6 +27,8 @@ class Classes(Outcome):
     """In a cross-validation they are indicators, and their predictions are probabilities."""
 
     name = "classifier"
+    estimate = "the log of the odds ratio"
+    takes_ridge = False
 
     def check_estimator(self, estimator: object) -> None:
         if isinstance(estimator, str):
@@ -46,6 +50,52 @@ class Classes(Outcome):
 
     def method(self, *, has_ridge: bool) -> str:
         return "logistic regression"
+
+    def is_penalised(self, *, has_ridge: bool) -> bool:
+        return True
+
+    def refit(self, z: np.ndarray, observed: np.ndarray) -> Refit:
+        if observed.ndim == 1:  # the labels themselves
+            observed = observed[:, None] == np.unique(observed)
+        return refit_logistic(z, observed.astype(float))
+
+    def lacks(self, y: np.ndarray, among: np.ndarray) -> str:
+        absent = np.setdiff1d(y, y[among])
+        return f"no sample of {examples(absent)}" if len(absent) else ""
+
+    def judged(self, y: Traits, fitted: Any) -> Judged:
+        classes = pd.Index(fitted.classes_)
+        known = np.array([_spelled(label) for label in classes], object)
+        labels = _only_labels(y)[y.values[:, 0].astype(int)] if y.labels else y.values[:, 0]
+        labels = in_classes(
+            spelled_alike(np.array(list(map(_spelled, labels)), object), known), known
+        )
+        if len(unknown := pd.unique(labels[~np.isin(labels, known)])):
+            raise InputError(
+                f"The model knows the classes {examples(classes, 8)}, and not {examples(unknown)}. "
+                "Spell them as in training, or leave those samples out."
+            )
+        if y.has_positive and len(known) == 2 and _spelled(y.labels[0][-1]) == known[0]:
+            classes, known = classes[::-1], known[::-1]
+        return Judged((labels[:, None] == known).astype(float), classes)
+
+    def measures(
+        self, judged: Judged, predicted: np.ndarray, threshold: float
+    ) -> list[list[Metric]]:
+        """With more than two classes, each is taken against the rest, and those are averaged."""
+        observed, called = judged.observed > 0, called_classes(predicted, threshold)
+        is_binary = observed.shape[1] == 2
+        each = [1] if is_binary else np.flatnonzero(observed.any(0))
+        squares = np.square(predicted - observed).sum(1) / (2 if is_binary else 1)
+        return [
+            [
+                averaged([auc(observed[:, j], predicted[:, j]) for j in each]),
+                mean_of("accuracy", called == observed.argmax(1)),
+                replace(mean_of("brier", squares), bounds=(0, 1 if is_binary else 2)),
+                averaged([mean_of("sensitivity", called == j, observed[:, j]) for j in each]),
+                averaged([mean_of("specificity", called != j, ~observed[:, j]) for j in each]),
+            ]
+        ]
 
     def against_overfitting(self, size: int, k: int) -> str:
         return ""
@@ -75,10 +125,11 @@ class Classes(Outcome):
     def to_fit(self, observed: np.ndarray) -> np.ndarray:
         return observed.argmax(1)
 
-    def forecast(self, fitted: Any, x: np.ndarray, q: int) -> np.ndarray:
+    def forecast(self, fitted: Any, x: np.ndarray, classes: Sequence[object]) -> np.ndarray:
+        columns = np.array(list(classes), object)
         if hasattr(fitted, "predict_proba"):
-            return fitted.predict_proba(x) @ np.eye(q)[fitted.classes_]
-        return np.eye(q)[fitted.predict(x)]
+            return fitted.predict_proba(x) @ (fitted.classes_[:, None] == columns)
+        return (fitted.predict(x)[:, None] == columns).astype(float)
 
     def nested_fits(
         self, estimator: Any, x: np.ndarray, covariates: np.ndarray, y: np.ndarray
@@ -118,6 +169,33 @@ class Classes(Outcome):
         return [pd.DataFrame(table).join(_chances(predicted, labels))]
 
 
+def called_classes(chances: np.ndarray, threshold: float) -> np.ndarray:
+    """Of two, the second from that chance on; and of more, the likeliest."""
+    return (chances[:, 1] >= threshold).astype(int) if chances.shape[1] == 2 else chances.argmax(1)
+
+
+def in_classes(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """If the `classes` are some against the rest, every other label is that of the rest."""
+    for positive in classes:
+        if (rest := rest_of(positive)) in classes:
+            return np.where(np.isin(labels, [positive, *positive.split(",")]), positive, rest)
+    return labels
+
+
+def with_last(fitted: Any, positive: object) -> Any:
+    """The same model of two classes, with the log odds of the `positive` one."""
+    classes = fitted.classes_ if isinstance(fitted, Linear) else None
+    if classes is None or len(classes) != 2 or classes[0] != positive:
+        return fitted
+    return Linear(-fitted.coef_, -fitted.intercept_, classes[::-1])
+
+
+def _spelled(label: object) -> str:
+    """A file has 1 where an array had 1.0 or True."""
+    text = {"True": "1", "False": "0", "TRUE": "1", "FALSE": "0"}.get(str(label), str(label))
+    return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdigit() else text
+
+
 def _only_labels(y: Traits) -> np.ndarray:
     if y.width > 1:
         raise InputError(
@@ -154,14 +232,14 @@ def _is_predictable(held: HeldOut) -> np.ndarray:
 
 
 def _auc(held: HeldOut) -> np.ndarray:
-    """Each class against the rest, by the ranks of its samples (Mann and Whitney)."""
-    inside = held.observed.sum(0)
-    outside = len(held.observed) - inside
-    by_sample = np.moveaxis(held.predicted, 2, 0)
-    ranks = pd.DataFrame(by_sample.reshape(len(by_sample), -1)).rank().to_numpy()
-    sums = np.einsum("nrkq,nq->rkq", ranks.reshape(by_sample.shape), held.observed)
-    areas = (sums - inside * (inside + 1) / 2) / (inside * outside)
-    return areas[:, :, _is_predictable(held)].mean((0, 2))
+    """For each k, of each class against the rest."""
+    everyone, observed = np.ones((1, len(held.observed))), held.observed > 0
+    areas = [
+        [auc(observed[:, j], chances[:, j]).of(everyone) for chances in each_k]
+        for each_k in held.predicted
+        for j in np.flatnonzero(_is_predictable(held))
+    ]
+    return np.mean(areas, axis=(0, 2))
 
 
 def are_class_numbers(y: object) -> bool:

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from pcs_jax.lazy import pd
-from pcs_jax.outcomes.base import HeldOut, Outcome, by_unit, squared_errors
+from pcs_jax.outcomes.base import HeldOut, Judged, Outcome, by_unit, squared_errors
 from pcs_jax.stats.linear import Linear, Scaled, least_squares, nested_least_squares, ridge
+from pcs_jax.stats.metrics import Metric, r2, rmse
+from pcs_jax.stats.refit import Refit, refit_least_squares
 
 
 class Numbers(Outcome):
     name = "regressor"
+    estimate = "the change in the response"
 
     def regress(
         self, x: np.ndarray, covariates: np.ndarray, y: np.ndarray, *, has_ridge: bool
@@ -28,6 +31,16 @@ class Numbers(Outcome):
 
     def method(self, *, has_ridge: bool) -> str:
         return "a ridge" if has_ridge else "least squares"
+
+    def refit(self, z: np.ndarray, observed: np.ndarray) -> Refit:
+        return refit_least_squares(z, observed)
+
+    def measures(
+        self, judged: Judged, predicted: np.ndarray, threshold: float
+    ) -> list[list[Metric]]:
+        return [
+            [r2(*pair), rmse(*pair)] for pair in zip(judged.observed.T, predicted.T, strict=True)
+        ]
 
     def against_overfitting(self, size: int, k: int) -> str:
         return "The fit is the minimum-norm one: add --ridge. " if size <= k else "Add --ridge. "

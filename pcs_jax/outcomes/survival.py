@@ -10,11 +10,13 @@ from pcs_jax.errors import InputError
 from pcs_jax.io.study.load import Study
 from pcs_jax.io.study.values import Traits
 from pcs_jax.lazy import pd
-from pcs_jax.outcomes.base import HeldOut, Outcome, Screened
+from pcs_jax.outcomes.base import HeldOut, Judged, Outcome, Screened
 from pcs_jax.settings import Settings
 from pcs_jax.stats.basis import centre
 from pcs_jax.stats.cox import UNPENALISED, baseline_hazard, discordance, fit_cox
 from pcs_jax.stats.linear import Linear, Scaled
+from pcs_jax.stats.metrics import Metric, concordance
+from pcs_jax.stats.refit import Refit, refit_cox
 from pcs_jax.stats.responses import Responses
 from pcs_jax.stats.slopes import Slopes
 
@@ -28,6 +30,7 @@ class Survival(Outcome):
     name = "cox"
     ranking = "predictive"
     effect = ("The effect is the log of the hazard ratio for one unit.",)
+    estimate = "the log of the hazard ratio"
     has_slopes = False
     samples_in_a_loss = 2
 
@@ -86,6 +89,17 @@ class Survival(Outcome):
 
     def method(self, *, has_ridge: bool) -> str:
         return "Cox's model with a ridge" if has_ridge else "Cox's model"
+
+    def refit(self, z: np.ndarray, observed: np.ndarray) -> Refit:
+        return refit_cox(z, observed)
+
+    def lacks(self, y: np.ndarray, among: np.ndarray) -> str:
+        return "" if y[among, 0].any() else "no event"
+
+    def measures(
+        self, judged: Judged, predicted: np.ndarray, threshold: float
+    ) -> list[list[Metric]]:
+        return [[concordance(judged.observed, predicted[:, 0])]]
 
     def for_scikit_learn(self, y: np.ndarray) -> np.ndarray:
         """As scikit-survival has it."""

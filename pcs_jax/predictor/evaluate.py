@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,19 +18,13 @@ from pcs_jax.outcomes import outcome_of
 from pcs_jax.outcomes.base import HeldOut
 from pcs_jax.outcomes.classes import are_class_numbers, as_classes, zero_one_note
 from pcs_jax.predictor.evaluation import Evaluation
-from pcs_jax.predictor.model import indicator_columns, with_seen_levels
+from pcs_jax.predictor.folds import Fold, SecondStages
 from pcs_jax.selection.ranking.order import idle_options
 from pcs_jax.selection.screen import choose_panel
 from pcs_jax.settings import Settings
-from pcs_jax.stats.linear import column_means, filled
 from pcs_jax.threads import in_order, quiet_blas
 
 _OF_THE_EVALUATION = ("max_k", "folds", "repeats", "target")  # options that no model has
-
-
-class Fold(NamedTuple):
-    repeat: int
-    test: np.ndarray  # a mask over the samples
 
 
 def cross_validate(
@@ -56,7 +49,8 @@ def cross_validate(
         for fold in np.unique(assigned)
     ]
     order, *panels = _choose_panels(study, hardware, settings, folds, notes)
-    held_out = HeldOut(observed, _predict(study, settings, observed, folds, panels), dealt, units)
+    second_stages = SecondStages.of(study, observed, folds, panels)
+    held_out = HeldOut(observed, second_stages.predict(settings.estimator), dealt, units)
     _report(settings, 1.0)
     notes.warnings += outcome.held_out_warnings(study, held_out)
     return Evaluation(
@@ -74,6 +68,7 @@ def cross_validate(
         _order=order,
         _covariates=tuple(map(str, study.covariates.names)),
         _call=_fitting_call(study, settings),
+        _second_stages=second_stages if settings.estimator is None else None,
     )
 
 
@@ -124,31 +119,6 @@ def _choose_panels(
     return [panel[: min(map(len, panels))] for panel in panels]
 
 
-def _predict(
-    study: Study,
-    settings: Settings,
-    observed: np.ndarray,
-    folds: list[Fold],
-    panels: list[np.ndarray],
-) -> np.ndarray:
-    """As `HeldOut.predicted`."""
-    outcome, columns = outcome_of(study), np.unique(panels)
-    values = study.x.source.take(columns=columns).read_floats()
-    covariates, parts = indicator_columns(with_seen_levels(study.covariates)), []
-    with quiet_blas(len(panels[0])):  # threads only slow so many small fits
-        for (_, test), panel in zip(folds, panels, strict=True):
-            x = values[:, np.searchsorted(columns, panel)]
-            x = filled(x, column_means(x[~test]))
-            parts.append(
-                np.array(list(outcome.forecasts(settings.estimator, x, covariates, observed, test)))
-            )
-    sizes, _, outputs = parts[0].shape
-    predicted = np.empty((settings.repeats, sizes, study.n, outputs))
-    for (repeat, test), part in zip(folds, parts, strict=True):
-        predicted[repeat][:, test] = part
-    return predicted
-
-
 def _report(settings: Settings, done: float) -> None:
     if settings.progress is not None:
         settings.progress("Cross-validating", done)
@@ -172,7 +142,7 @@ def _fitting_call(study: Study, settings: Settings) -> str:
     if is_estimate(study.related.kinship):
         data.append("kinship='estimate'")
     text = " ".join(chosen.split()).replace("{", "{{").replace("}", "}}")
-    return f"pcs.TwoStage{outcome.name.capitalize()}(k={{k}}{text}).fit({', '.join(data)})"
+    return f"pcs.TwoStage{outcome.name.capitalize()}(k={{k}}{text}{{ridge}}).fit({', '.join(data)})"
 
 
 def _deal(

@@ -12,12 +12,16 @@ import pandas as pd
 from pcs_jax.errors import InputError, check_integer
 from pcs_jax.notes import count, examples, printable
 from pcs_jax.outcomes.base import HeldOut, Outcome
+from pcs_jax.predictor.folds import SecondStages
+from pcs_jax.settings import RIDGE
 
 _SPACED_ROWS = 10  # of the curve, in the summary
 # Every held-out loss shares its training samples with the others, and the model that is fitted in
 # the end is none of the folds'. So the error in new samples is about this many times as uncertain
 # as independent losses would make it. With 2, the intervals of 40 samples are too short.
 DEPENDENCE = 2.5
+_RIDGE_SIZES = 4  # at which it is tried, besides the suggested one
+_CLEARLY = 0.95  # the fraction of another error that is clearly better
 
 
 class Ratio(NamedTuple):
@@ -44,11 +48,15 @@ class Evaluation:
     _panels: np.ndarray  # (fits, max_k): each fold's columns, in the order chosen
     _order: np.ndarray  # the columns that all the samples choose
     _covariates: tuple[str, ...]  # their names
-    _call: str  # that fits the model, with {k} for its size
+    _call: str  # that fits the model, with {k} for its size and {ridge} for that option
+    _second_stages: SecondStages | None  # if they were the plain ones
 
     @property
     def k(self) -> int:
-        """The suggested size: the smallest whose error is within 0.4 `se` of the least."""
+        """The suggested size: the smallest whose error is within 0.4 `se` of the least.
+
+        The plain second stage needs three samples, or events, for each variable.
+        """
         errors, best = self._curve["error"], self._best
         return int(self._curve["k"][errors <= best["error"] + best["se"] / DEPENDENCE].iloc[0])
 
@@ -108,7 +116,35 @@ class Evaluation:
 
     @property
     def _best(self) -> pd.Series:
-        return self._curve.loc[self._curve["error"].idxmin()]
+        curve, outcome = self._curve, self._outcome
+        if self._second_stages is not None:
+            curve = curve[
+                curve["k"] <= outcome.largest_panel(outcome.to_fit(self._held_out.observed))
+            ]
+        return curve.loc[curve["error"].idxmin()]
+
+    @cached_property
+    def _ridge(self) -> pd.Series | None:
+        """The ridge's error at a few sizes, if it clearly does better than the plain fit."""
+        if self._second_stages is None or not self._outcome.takes_ridge:
+            return None
+        spaced = np.linspace(0, len(self._curve), _RIDGE_SIZES + 1)[1:].round().clip(1)
+        sizes = sorted({self.k, *map(int, spaced)})
+        held = self._held_out._replace(predicted=self._second_stages.predict(RIDGE, sizes))
+        guessing, *losses = self._outcome.losses(held).sum(1)
+        errors, plain = pd.Series(losses / guessing, sizes), self._curve["error"][self.k - 1]
+        is_better = (
+            errors[self.k] < _CLEARLY * plain or errors.min() < _CLEARLY * self._best["error"]
+        )
+        return errors if is_better and errors.min() < _CLEARLY * self.baseline else None
+
+    def _about_the_ridge(self) -> list[str]:
+        if (errors := self._ridge) is None:
+            return []
+        line = f"A ridge (--ridge) does better: its error is {errors[self.k]:.3g} with this panel"
+        if errors.min() < _CLEARLY * errors[self.k]:
+            line += f", and {errors.min():.3g} with one of {errors.idxmin()}"
+        return [f"{line}."]
 
     @cached_property
     def _curve(self) -> pd.DataFrame:
@@ -159,15 +195,17 @@ class Evaluation:
                 f"The least error is {self._best['error']:.2f} ± {self._best['se']:.2f}, at "
                 f"k = {self._best['k']:.0f}, {scale}.{self._outcome.quality(self._best)}",
                 "Do not rely on a panel from these data.",
-                f"The model that was evaluated: {self._call.format(k=self.k)}",
+                f"The model that was evaluated: {self._call.format(k=self.k, ridge='')}",
             ]
+        ridge = "" if self._ridge is None else f", estimator={RIDGE!r}"
         return [
             scope,
             f"Suggested: a panel of {self.k}.",
             f"Its held-out error is {at['error']:.3g} ± {at['se']:.2g}, {scale}."
             + self._outcome.quality(at),
             f"The panel: {examples(self.panel()['variable'].to_numpy(), 10)}.",
-            f"To fit this model: {self._call.format(k=self.k)}",
+            *self._about_the_ridge(),
+            f"To fit this model: {self._call.format(k=self.k, ridge=ridge)}",
         ]
 
     def _preview(self) -> pd.DataFrame:

@@ -13,12 +13,10 @@ from pcs_jax.io.study.load import Study, load_new_samples, load_study
 from pcs_jax.io.study.values import Traits, spelled_alike
 from pcs_jax.notes import Notes, count, examples
 from pcs_jax.outcomes import Outcome, outcome_of
-from pcs_jax.outcomes.classes import zero_one_note
-from pcs_jax.predictor.model import Cohort, Model, categorical_names, indicator_names
-from pcs_jax.predictor.panel import find_panel, panel_values
+from pcs_jax.outcomes.classes import in_classes, zero_one_note
+from pcs_jax.predictor.model import Cohort, Model, categorical_names
+from pcs_jax.predictor.panel import FILLED_WHOLE, find_panel, panel_values
 from pcs_jax.settings import Settings
-
-_SAMPLES_FOR_A_COEFFICIENT = 3  # with fewer, the fit's own error is over half of the noise
 
 
 def fit_files(panel_file: Path, stages: Sequence[Settings], notes: Notes) -> Model:
@@ -48,44 +46,63 @@ def fit_files(panel_file: Path, stages: Sequence[Settings], notes: Notes) -> Mod
         stage = f"stage {number} ({study.x.name})"
         cohort = cohort.followed_by(later, study.x.row_names, panel, responses, stage)
     (size, unit), k, estimator = outcome.information(cohort.y), len(labels), stages[0].estimator
-    if size < _SAMPLES_FOR_A_COEFFICIENT * k and estimator is None:
+    if k > outcome.largest_panel(cohort.y) and estimator is None:
         notes.warnings.append(
             f"A panel of {k} is too large for {count(size, unit)}, and will overfit. "
             f"{outcome.against_overfitting(size, k)}pcs evaluate suggests a size."
         )
-    notes.emit()
-
     samples = pd.Index([sample for study in studies for sample in study.x.row_names])
-    panel.check(cohort.x, samples, stages[0].missing)
-    return Model.fit(outcome, estimator, panel, responses, cohort)
+    notes.warnings += panel.check(cohort.x, samples, stages[0].missing, FILLED_WHOLE)
+    notes.emit()
+    positive = first.labels[0][-1] if first.has_positive else None
+    return Model.fit(outcome, estimator, panel, responses, cohort, positive)
 
 
 def predict_file(
     model: Model, settings: Settings, times: list[float], notes: Notes
 ) -> pd.DataFrame:
-    """A row for each sample: its id, the predictions, and any chances of classes or of survival."""
-    panel, fitted, trained = model.panel, model.second_stage, model.training.covariates
-    names = trained.names.astype(str)
-    if settings.covariates is None or not names.str.isdigit().all():
-        settings = replace(settings, covariate=list(names))
-    settings = replace(settings, categorical=categorical_names(trained))
+    """A row for each sample: its id, the predictions, any chances of classes or of survival, and
+    how many of the panel's values it lacks."""
+    panel, fitted = model.panel, model.second_stage
     with notes.explaining_errors():
+        settings = with_its_covariates(model, settings)
         table, covariates = load_new_samples(settings, panel.labels, panel.p, notes)
         x = panel_values(table, panel, notes)
+    notes.warnings += panel.check(x, table.row_names, settings.missing, "They get no prediction.")
+    columns = model.columns(x, covariates, table.row_names, notes)
     notes.emit()
-    panel.check(x, table.row_names, settings.missing)
-    columns = model.columns(x, covariates, table.row_names)
-    parts = [pd.DataFrame({"sample": table.row_names})]
-    parts.append(model.outcome.predictions(fitted, columns, model.responses))
+    parts = [model.outcome.predictions(fitted, columns, model.responses)]
     if times:
         curves = model.survival(fitted.predict(columns), times)
         parts.append(curves.rename(columns="S({:g})".format))
-    return pd.concat(parts, axis=1)
+    predictions = pd.concat(parts, axis=1)
+    if (is_empty := np.isnan(x).all(1)).any():
+        labels = predictions.select_dtypes(exclude=float).columns  # which must not become floats
+        predictions = predictions.astype(dict.fromkeys(labels, object))[~is_empty].reindex(
+            predictions.index
+        )
+    lacking = pd.DataFrame({"missing": np.isnan(x).sum(1)})
+    return pd.concat([pd.DataFrame({"sample": table.row_names}), predictions, lacking], axis=1)
+
+
+def with_its_covariates(model: Model, settings: Settings) -> Settings:
+    """They are found by name, unless they had none."""
+    trained = model.training.covariates
+    names = trained.names.astype(str)
+    if settings.covariates is None or not names.str.isdigit().all():
+        settings = replace(settings, covariate=list(names))
+    return replace(settings, categorical=categorical_names(trained))
 
 
 def coefficients(model: Model) -> pd.DataFrame:
-    terms = [*model.panel.labels, *indicator_names(model.training.covariates)]
-    return model.outcome.coefficients(model.second_stage, terms, model.responses)
+    table = model.outcome.coefficients(model.second_stage, model.terms, model.responses)
+    is_infinite = table.index.isin(model.infinite)
+    for j, levels in model.training.covariates.labels.items():
+        is_first = model.training.covariates.values[:, j] == 0
+        if len(levels) > 1 and model.outcome.lacks(model.training.y, is_first):
+            is_infinite |= table.index == "(intercept)"
+    table[is_infinite] = np.copysign(np.inf, table[is_infinite])
+    return table
 
 
 def _note_shared_samples(studies: list[Study], notes: Notes) -> None:
@@ -119,6 +136,8 @@ def _like(first: Traits, y: Traits) -> Traits:
 def _targets(outcome: Outcome, studies: list[Study]) -> np.ndarray:
     """Those of every stage, end to end."""
     targets = spelled_alike(np.concatenate([outcome.targets(study.y) for study in studies]))
+    if studies[0].y.has_positive:  # a later stage may have only one of the other classes
+        targets = in_classes(targets, np.unique(targets))
     if studies[0].y.labels and len(set(targets)) < 2:
         raise InputError("Every sample has the same class, so there is nothing to predict.")
     return targets

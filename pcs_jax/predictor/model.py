@@ -1,6 +1,7 @@
 """A fitted second stage with its panel and its training samples. It needs no scikit-learn."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -13,8 +14,9 @@ from pcs_jax.io.cells import parse_cells
 from pcs_jax.io.study.values import Traits, spelled_alike
 from pcs_jax.notes import Notes, examples
 from pcs_jax.outcomes import Outcome
+from pcs_jax.outcomes.classes import with_last
 from pcs_jax.predictor.panel import Panel
-from pcs_jax.stats.linear import Linear, column_means, filled
+from pcs_jax.stats.linear import Linear, Scaled, column_means, filled
 
 
 class Cohort(NamedTuple):
@@ -55,8 +57,9 @@ class Model:
     panel: Panel
     responses: list[str] | None
     training: Cohort
-    fill: np.ndarray  # for missing values in the panel
+    fill: np.ndarray  # the panel's means, which the model file keeps
     second_stage: Any  # on the panel's columns, and then the covariates'
+    infinite: tuple[str, ...] = ()  # the terms that its fit found to have no finite estimate
 
     @classmethod
     def fit(
@@ -66,28 +69,71 @@ class Model:
         panel: Panel,
         responses: list[str] | None,
         on: Cohort,
+        positive: object = None,
     ) -> Self:
-        on, fill = on._replace(covariates=with_seen_levels(on.covariates)), column_means(on.x)
+        """Of two classes, the coefficients are those of any `positive` one."""
+        on = on._replace(covariates=with_seen_levels(on.covariates))
         covariates = indicator_columns(on.covariates)
-        fitted = outcome.fit(estimator, filled(on.x, fill), covariates, on.y)
-        return cls(outcome, panel, responses, on, fill, fitted)
+        x = filled(on.x, covariates, on.x, covariates)
+        fitted = with_last(outcome.fit(estimator, x, covariates, on.y), positive)
+        model = cls(outcome, panel, responses, on, column_means(on.x), fitted)
+        if not isinstance(fitted, Linear):
+            return model
+        is_penalised = outcome.is_penalised(has_ridge=estimator is not None)
+        z = Scaled.of(covariates if is_penalised else np.hstack([x, covariates])).z
+        if not z.size or not (is_infinite := outcome.refit(z, on.y).is_infinite(z).any(1)).any():
+            return model
+        infinite = tuple(np.array(model.terms[-z.shape[1] :])[is_infinite])
+        Notes(warnings=[infinite_estimates(outcome, infinite, on.y, on.covariates)]).emit()
+        return replace(model, infinite=infinite)
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the second stage's columns."""
+        return [*self.panel.labels, *indicator_names(self.training.covariates)]
 
     def survival(self, risk: np.ndarray, times: ArrayLike | None) -> pd.DataFrame:
         """For each `risk`, the chance of no event up to `times`: by default, training's events'."""
         x, y, covariates = self.training
         if not isinstance(self.second_stage, Linear):
             raise InputError("Only the built-in Cox models give survival curves.")
-        columns = np.hstack([filled(x, self.fill), indicator_columns(covariates)])
-        return self.outcome.survival(y, self.second_stage.predict(columns), risk, times)
+        trained = self.second_stage.predict(self._columns(x, covariates))
+        return self.outcome.survival(y, trained, risk, times)
 
-    def columns(self, x: np.ndarray, covariates: Traits, samples: pd.Index) -> np.ndarray:
+    def columns(
+        self, x: np.ndarray, covariates: Traits, samples: pd.Index, notes: Notes
+    ) -> np.ndarray:
         """What the second stage takes for new `samples`."""
         covariates = as_trained(covariates, self.training.covariates, samples, add_levels=False)
         new = Cohort(x, np.empty(0), covariates)
-        Notes(
-            warnings=self.training.scale_warnings(new, self.panel.labels, "the new samples")
-        ).emit()
-        return np.hstack([filled(x, self.fill), indicator_columns(covariates)])
+        notes.warnings += self.training.scale_warnings(new, self.panel.labels, "the new samples")
+        return self._columns(x, covariates)
+
+    def _columns(self, x: np.ndarray, covariates: Traits) -> np.ndarray:
+        new, trained = map(indicator_columns, (covariates, self.training.covariates))
+        return np.hstack([filled(x, new, self.training.x, trained), new])
+
+
+def infinite_estimates(
+    outcome: Outcome, terms: Sequence[str], y: np.ndarray, covariates: Traits
+) -> str:
+    """A warning, which names any level of a covariate that is to blame."""
+    causes = [
+        f"{str(covariates.names[j])!r} has {lack} at the level {str(level)!r}"
+        for j, levels in covariates.labels.items()
+        for code, level in enumerate(levels)
+        if (among := covariates.values[:, j] == code).any() and (lack := outcome.lacks(y, among))
+    ]
+    named = f"estimates of {examples(terms)} are infinite"
+    if causes:
+        return (
+            f"The covariate {', and '.join(causes)}, so the {named}. Merge that level with a "
+            "neighbour, or leave its samples out."
+        )
+    return (
+        f"The {named}, since these terms separate the outcomes of some samples perfectly. Use "
+        "fewer terms, or more samples."
+    )
 
 
 _FEWEST = 10  # training values, for their range to say anything

@@ -82,6 +82,18 @@ def read_model(path: str | os.PathLike) -> tuple[Model, dict[str, Any]]:
         ) from error
 
 
+def as_model(given: object) -> Model:
+    """From a file, or from the estimator that holds it."""
+    if isinstance(given, str | os.PathLike):
+        return read_model(given)[0]
+    if not isinstance(model := getattr(given, "_model", None), Model):
+        raise InputError(
+            "model must be a fitted TwoStageRegressor, TwoStageClassifier or TwoStageCox, or the "
+            f"path of a model file. This {type(given).__name__} is not; fit one first."
+        )
+    return model
+
+
 def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 

@@ -14,6 +14,9 @@ from pcs_jax.io.table import Table, distinct_names, repeated_names
 from pcs_jax.notes import Notes, count, examples
 from pcs_jax.predictor.variants import Alleles, Site, Variant, aligned, find_variants, variants_of
 
+FILLED_WHOLE = "They were filled from the training samples, and so say nothing of their own."
+_MOST_NAMED = 10  # samples
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -53,8 +56,11 @@ class Panel:
             )
         return np.array(self.columns) if width == self.p else np.arange(width)
 
-    def check(self, x: np.ndarray, samples: pd.Index, missing: str) -> None:
-        """Refuse an infinity among its values, and refuse or warn of missing values."""
+    def check(self, x: np.ndarray, samples: pd.Index, missing: str, if_empty: str) -> list[str]:
+        """Refuse an infinity among its values, and refuse or warn of missing values.
+
+        `if_empty` says what becomes of a sample that has none of them.
+        """
         is_missing, bad = np.isnan(x), np.isinf(x)
         if missing == "error":
             bad |= is_missing
@@ -62,9 +68,19 @@ class Panel:
             row, column = np.argwhere(bad)[0]
             fault = "missing" if is_missing[row, column] else "infinite"
             raise bad_value(fault, "variable", self.labels[column], samples[row])
-        if is_missing.any():
-            filled = count(int(is_missing.sum()), "missing value")
-            Notes(warnings=[f"Filled {filled} in the panel with the training mean."]).emit()
+        is_empty, warnings = is_missing.all(1), []
+        if len(partial := np.flatnonzero(is_missing.any(1) & ~is_empty)):
+            warnings.append(
+                f"Filled {count(int(is_missing[partial].sum()), 'missing value')} in the panel "
+                f"from the training samples, for {count(len(partial), 'sample')}: "
+                f"{examples(samples[partial], _MOST_NAMED)}."
+            )
+        if is_empty.any():
+            warnings.append(
+                f"Every value of the panel is missing for {count(int(is_empty.sum()), 'sample')}: "
+                f"{examples(samples[is_empty], _MOST_NAMED)}. {if_empty}"
+            )
+        return warnings
 
 
 def named_columns(
@@ -85,7 +101,11 @@ def named_columns(
 
 def found(at: np.ndarray, labels: list[str]) -> np.ndarray:
     if absent := [label for label, position in zip(labels, at, strict=True) if position < 0]:
-        raise InputError(f"The data lack the panel variable {examples(absent, 10)}. Add it.")
+        raise InputError(
+            f"The data lack the panel variable {examples(absent, 10)}. Add it. To go on without "
+            "it, take it out of the panel and fit again; or add it as an empty column, which is "
+            "then filled from the training samples."
+        )
     return at
 
 

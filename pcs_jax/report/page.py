@@ -8,16 +8,19 @@ from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from importlib import metadata, resources
 from string import Template
-from typing import TYPE_CHECKING
 
 import matplotlib
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from pcs_jax._version import __version__
 from pcs_jax.io.output import atomic_write
-from pcs_jax.report import plots
+from pcs_jax.predictor.evaluation import Evaluation
+from pcs_jax.predictor.validation import Validation
+from pcs_jax.report import evaluation_plots, plots
 from pcs_jax.report.leads_plots import plot_distances, plot_histogram, plot_locus, plot_uniformity
+from pcs_jax.report.prediction_plots import PLOTS, Predictions
 from pcs_jax.selection.leads import LeadsSummary
 from pcs_jax.selection.locus import read_loci
 from pcs_jax.selection.result import ScreenResult
@@ -25,25 +28,24 @@ from pcs_jax.selection.stepwise.correlates import CLOSE, Correlates
 from pcs_jax.selection.summary import short_name
 from pcs_jax.threads import ignoring
 
-if TYPE_CHECKING:
-    from pcs_jax.predictor.evaluation import Evaluation
-
 _ROWS = 25
 _GIVEN_THE_SIGNALS = "Here and in the plots, each variable is scored given the other signals. "
 _HALF, _FULL = 4.7, 9.6  # a plot's width, in inches
 
 
 def write_report(
-    result: "ScreenResult | Evaluation | pd.DataFrame", path: str | os.PathLike
+    result: ScreenResult | Evaluation | Validation | pd.DataFrame, path: str | os.PathLike
 ) -> None:
-    """Write the page of a screen, an evaluation or a table of leads.
+    """Write the page of a screen, an evaluation, a validation or a table of leads.
 
     It has no scripts and loads nothing, so it can be mailed or archived.
     """
     _write(LeadsSummary(result) if isinstance(result, pd.DataFrame) else result, path)
 
 
-def _write(result: "ScreenResult | Evaluation | LeadsSummary", path: str | os.PathLike) -> None:
+def _write(
+    result: ScreenResult | Evaluation | Validation | LeadsSummary, path: str | os.PathLike
+) -> None:
     scope, conclusion, *remarks = result._conclusion()
     settings, notes = dict(result.options), result._other_notes()
     if not result.warnings:
@@ -53,6 +55,8 @@ def _write(result: "ScreenResult | Evaluation | LeadsSummary", path: str | os.Pa
         settings["device"] = result.device
     elif isinstance(result, LeadsSummary):
         title, body = "Leads report", _leads_body(result)
+    elif isinstance(result, Validation):
+        title, body = "Validation report", _validation_body(result)
     else:
         title, body = "Evaluation report", _evaluation_body(result)
     settings |= {"pcs_jax": __version__, "Python": platform.python_version()}
@@ -136,16 +140,35 @@ def _correlates(
     return _template("correlates.html").substitute(signals=signals, table=html)
 
 
-def _evaluation_body(result: "Evaluation") -> str:
-    from pcs_jax.report import evaluation_plots
-
+def _evaluation_body(result: Evaluation) -> str:
+    predictions = evaluation_plots.held_out_predictions(result)
     return _template("evaluation.html").substitute(
-        predicted=evaluation_plots.PREDICTIONS[result._outcome.name][1],
         k=result.k,
         error=_image(evaluation_plots.plot_error, result, _FULL, height=3.2),
-        predictions=_image(evaluation_plots.plot_predictions, result, _HALF, height=4.4),
-        stability=_image(evaluation_plots.plot_stability, result, _HALF, height=4.4),
+        predictions=_prediction_figures(result._outcome.name, predictions),
+        stability=_image(evaluation_plots.plot_stability, result, _HALF, height=4.2),
         table=result._preview().to_html(index=False, border=0),
+    )
+
+
+def _validation_body(result: Validation) -> str:
+    metrics, coefficients = result._tables()
+    one_model, threshold = np.zeros(result.n, int), result.options["threshold"]
+    predictions = Predictions(result._judged, result._predicted, one_model, threshold)
+    none = "<p>None is defined on these samples. The warning above says why.</p>"
+    return _template("validation.html").substitute(
+        metrics=metrics.to_html(index=False, border=0),
+        predictions=_prediction_figures(result._outcome.name, predictions),
+        coefficients=coefficients.to_html(index=False, border=0) if len(coefficients) else none,
+        about=escape(result._about_coefficients()),
+    )
+
+
+def _prediction_figures(outcome: str, predictions: Predictions) -> str:
+    return "\n".join(
+        f'<figure><img src="{_image(plot, predictions, _HALF, height=4.2)}" '
+        f'alt="{caption.partition(".")[0]}">\n<figcaption>{caption}</figcaption></figure>'
+        for plot, caption in PLOTS[outcome]
     )
 
 

@@ -128,13 +128,39 @@ def baseline_hazard(outcome: np.ndarray, risk: np.ndarray) -> Steps:
     return Steps(times, np.cumsum([0, *hazards]))
 
 
-def discordance(outcome: np.ndarray, risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each sample, the pairs that it is in and whose order is known; and how many of those
-    `risk` has wrong, where a tie is half."""
+def ordered_pairs(
+    outcome: np.ndarray, risk: np.ndarray, some: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(some, n), for `some` samples with the event: whether another is known to outlast each;
+    and whether `risk` has that wrong, where a tie is half."""
     events, times = outcome[:, 0] > 0, outcome[:, 1]
-    later, level = times[events, None] < times, times[events, None] == times
-    is_known = later | (level & ~events)
-    wrong = is_known * ((risk[events, None] < risk) + (risk[events, None] == risk) / np.float32(2))
+    is_known = (times[some, None] < times) | ((times[some, None] == times) & ~events)
+    wrong = (risk[some, None] < risk) + (risk[some, None] == risk) / np.float32(2)
+    return is_known, is_known * wrong
+
+
+def discordance(outcome: np.ndarray, risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each sample, the `ordered_pairs` that it is in, and how many of those are wrong."""
+    events = outcome[:, 0] > 0
+    is_known, wrong = ordered_pairs(outcome, risk, events)
     counts = np.array([is_known.sum(0), wrong.sum(0, float)])
     counts[:, events] += [is_known.sum(1), wrong.sum(1, float)]
     return counts[0], counts[1]
+
+
+def log_rank(outcome: np.ndarray, groups: np.ndarray) -> float:
+    """The p-value of no difference between groups that are numbered from 0; NaN with no test."""
+    from scipy import special
+
+    times, place = np.unique(outcome[:, 1], return_inverse=True)
+    events, leaving = np.zeros((2, len(times), groups.max() + 1))
+    np.add.at(events, (place, groups), outcome[:, 0])
+    np.add.at(leaving, (place, groups), 1)
+    at_risk = leaving[::-1].cumsum(0)[::-1]
+    total, died = at_risk.sum(1), events.sum(1)
+    shares, spread = at_risk / total[:, None], died * (total - died) / np.maximum(total - 1, 1)
+    excess = events.sum(0) - died @ shares
+    covariance = np.diag(spread @ shares) - shares.T @ (spread[:, None] * shares)
+    if not (freedom := np.linalg.matrix_rank(covariance, tol=1e-9)):
+        return np.nan
+    return float(special.chdtrc(freedom, excess @ np.linalg.pinv(covariance, 1e-9) @ excess))

@@ -8,6 +8,7 @@ import numpy as np
 _PENALTIES = np.geomspace(1e-6, 1e2, 33)  # for each sample, on standardised variables
 _NEGLIGIBLE = 1e-10  # of the largest singular value, so that copies of a variable share its weight
 _WELL_POSED = 1e6  # a condition number
+_FEWEST_TO_FILL = 5  # degrees of freedom, for the covariates to be trusted with that
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,24 @@ def column_means(x: np.ndarray) -> np.ndarray:
     return np.where(seen, x, 0).sum(0) / np.maximum(seen.sum(0), 1)
 
 
-def filled(x: np.ndarray, means: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(x), means, x)
+def filled(
+    x: np.ndarray, covariates: np.ndarray, trained: np.ndarray, trained_covariates: np.ndarray
+) -> np.ndarray:
+    """A missing value takes its column's `trained` mean; or what the covariates predict, where they
+    explain most of that column, as a batch may."""
+    is_missing, means = np.isnan(x), column_means(trained)
+    x = np.where(is_missing, means, x)
+    for j in np.flatnonzero(is_missing.any(0)) if covariates.size else ():
+        is_seen = ~np.isnan(trained[:, j])
+        if (freedom := is_seen.sum() - 1 - covariates.shape[1]) < _FEWEST_TO_FILL:
+            continue
+        scaled, centred = Scaled.of(trained_covariates[is_seen]), trained[is_seen, j] - means[j]
+        coef = least_squares(scaled.z, centred)
+        if np.square(centred - scaled.z @ coef).sum() / freedom < centred.var(ddof=1) / 2:
+            x[is_missing[:, j], j] = scaled.linear(coef, means[j]).predict(
+                covariates[is_missing[:, j]]
+            )
+    return x
 
 
 def least_squares(z: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -145,11 +162,21 @@ def _by_factorising(
 ) -> np.ndarray:
     """Newton's step, where the classes have the chances `p`."""
     d, width = gradient.shape
+    return (
+        np.linalg.solve(logistic_information(x, p, penalties), gradient.T.ravel())
+        .reshape(width, d)
+        .T
+    )
+
+
+def logistic_information(x: np.ndarray, p: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """Of the coefficients of the classes that have the chances `p`, one class after another."""
+    d, width = x.shape[1], p.shape[1]
     weighted = (p[:, :, None] * x[:, None, :]).reshape(len(x), -1)
     hessian = np.diag(np.tile(penalties, width)) - weighted.T @ weighted
     for block in (slice(c * d, (c + 1) * d) for c in range(width)):
         hessian[block, block] += weighted[:, block].T @ x
-    return np.linalg.solve(hessian, gradient.T.ravel()).reshape(width, d).T
+    return hessian
 
 
 def _by_iterating(

@@ -11,6 +11,7 @@ from pcs_jax.notes import examples
 from pcs_jax.stats.basis import squared_lengths
 
 _FEWEST_SAMPLES, _FEWEST_VARIABLES = 12, 50
+_FEWEST_MARKS = 6  # values off their variables' medians, for a sample to be recognised
 _ROWS_FOR_THE_SPREAD = 64
 _MOST_TO_COMPARE = 500  # samples, each with each, where that takes an inverse or G is not at hand
 # A sample has a partner if their correlation is this many robust deviations above the usual.
@@ -65,7 +66,8 @@ def find_clusters(fit: Fitted) -> str:
     if correlations.max(where=apart, initial=0) < (_PARTNER - 1) * least_spread:
         return ""
     partners = _partners(correlations, apart, least_spread)
-    if len(twins := _near_duplicates(products, apart, partners)):
+    twins = _near_duplicates(products, apart, partners)
+    if len(twins) and len(twins := twins[_stand_out(fit.subsample.z, twins)]):
         return f"Samples {examples(x.row_names[twins])} are near-duplicates in X."
     clustered = np.quantile(partners.standing, _CLUSTERED_QUANTILE) > _PARTNER
     if not clustered and n <= _MOST_TO_COMPARE:
@@ -75,7 +77,15 @@ def find_clusters(fit: Fitted) -> str:
         )
         partners = _partners(flattened.correlations(), apart, _FLATTENED_SPREAD * least_spread)
         clustered = np.median(partners.standing) > _PARTNER
+    clustered = (
+        clustered and _stand_out(fit.subsample.z, products.some).mean() > _CLUSTERED_QUANTILE
+    )
     return "The samples of X fall into tight clusters." if clustered else ""
+
+
+def _stand_out(z: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """In sparse data, such as mutations, samples with next to nothing are alike by chance."""
+    return (z[samples] != np.median(z, axis=0)).sum(1) >= _FEWEST_MARKS
 
 
 def _products(fit: Fitted) -> Products:

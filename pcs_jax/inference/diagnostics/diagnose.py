@@ -21,8 +21,8 @@ from pcs_jax.inference.rarity import minor_alleles
 from pcs_jax.io.study.checks import variable_warnings
 from pcs_jax.notes import Notes, count, examples
 from pcs_jax.records import RowScores
-from pcs_jax.settings import Settings
-from pcs_jax.stats.basis import unit
+from pcs_jax.settings import ESTIMATE, Settings
+from pcs_jax.stats.basis import centre, squared_lengths, unit
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.stats.responses import Responses
 
@@ -31,14 +31,8 @@ _MOST_FOR_PAIRS = 2000
 _EXCESS_DEVIATIONS = 5  # by which the sum of squared correlations must pass its mean
 _FEWEST_ALLELES = 3
 _MOSTLY = 0.9  # of a response's variance
-_TOO_SMALL = (
-    "If they are repeats or relatives, the p-values are too small: give groups (--groups), or "
-    "kinship='estimate' (--kinship estimate)."
-)
-_LEAKAGE = (
-    "They fall into different folds, so if they are repeats or relatives, the held-out errors are "
-    "too small. Give groups (--groups) that keep them together; kinship does not."
-)
+_HARMFUL_FILL = 0.1  # of what the covariates leave of a variable's variance
+_MOST_LOOKED_AT = 200  # of the best variables, besides the subsample
 
 
 def diagnose(
@@ -61,19 +55,58 @@ def diagnose(
         notes.warnings += _response_warnings(fit)
     if scores is not None:
         _note_counts(fit, scores, notes)
-        notes.warnings += _rare_variants(fit, found)
+        notes.warnings += _rare_variants(fit, found) + _badly_filled(fit, scores)
     if fit.study.n > MAX_SAMPLES:
         notes.facts.append(
             f"With more than {MAX_SAMPLES:,} samples, X is not checked for relatives or duplicates."
         )
     # A random effect allows for clusters, but folds keep only the groups together.
     elif (for_folds or not fit.study.related.is_given) and (sign := find_clusters(fit)):
-        notes.warnings.append(f"{sign} {_LEAKAGE if for_folds else _TOO_SMALL}")
+        notes.warnings.append(f"{sign} {_about_relatives(fit, for_folds=for_folds)}")
     if found is None:
         return np.nan
     doubts = Doubts.join([find_doubts(fit, found), *of_steps])
-    notes.warnings += doubts.warnings(fit, for_edges=found.every_pair)
+    notes.warnings += doubts.warnings(fit)
     return _inflation(fit, found, notes)
+
+
+def _about_relatives(fit: Fitted, *, for_folds: bool) -> str:
+    remedies = []
+    if fit.allows(groups="subject", kinship=None):
+        has_kinship = fit.settings.kinship is not None
+        remedies.append("groups (--groups)" + " in place of kinship" * has_kinship)
+    if not for_folds and fit.allows(kinship=ESTIMATE):
+        remedies.append("kinship='estimate' (--kinship estimate)")
+    advice = f"give {', or '.join(remedies)}" if remedies else "keep only one sample of each set"
+    if for_folds:
+        return (
+            "They fall into different folds, so if they are repeats or relatives, the held-out "
+            f"errors are too small: {advice}."
+        )
+    return f"If they are repeats or relatives, the p-values are too small: {advice}."
+
+
+def _badly_filled(fit: Fitted, scores: RowScores) -> list[str]:
+    """A variable's mean is far from the values that it stands for, if those follow a batch."""
+    covariates, n = fit.design.covariates, fit.study.n
+    if covariates is None or not scores.counts.missing:
+        return []
+    columns = fit.subsample.columns
+    if len(scores.rho) == fit.engine.p:
+        most = min(_MOST_LOOKED_AT, len(columns), len(scores.rho) - 1)
+        columns = np.union1d(columns, np.argpartition(-scores.rho, most)[:most])
+    values = fit.engine.subset(columns).values()
+    fitted = covariates @ (covariates.T @ centre(values).columns)
+    left = 1 - squared_lengths(fitted)
+    is_explained = left * (n - 1) / (n - 1 - covariates.shape[1]) < 0.5
+    is_harmed = squared_lengths(fitted * np.isnan(values)) > _HARMFUL_FILL * left
+    if not len(harmed := columns[is_explained & is_harmed & np.isnan(values).any(0)]):
+        return []
+    return [
+        f"The covariates explain most of {examples(fit.study.x.column_names.take(harmed))}, so the "
+        "mean is a bad fill for their missing values, and their scores are too low. Fill those in "
+        "from the covariates first, such as by the mean of each batch."
+    ]
 
 
 def _value_warnings(fit: Fitted) -> list[str]:
@@ -134,9 +167,11 @@ def _response_warnings(fit: Fitted) -> list[str]:
         return warnings + _too_few_permutations(settings)
     common = fit.hypotheses.common
     if settings.delta > 1 and _correlated(design.filled_scores(common), common.m):
+        is_allowed = fit.allows(statistic="joint", delta=1) and design.q < common.m
+        pooled = "statistic='joint' with delta=1" if is_allowed else "delta=1"
         warnings.append(
             "The responses are correlated, so with delta > 1 the p-values are too small. "
-            f"Use {permutation_advice(settings)}, or statistic='joint'."
+            f"Use {permutation_advice(fit)}, or {pooled}."
         )
     return warnings
 

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pcs_jax.errors import MAX_SAMPLES
 from pcs_jax.inference.diagnostics.shapes import (
     are_gaussian,
     has_spike,
@@ -20,7 +19,6 @@ from pcs_jax.inference.pairs import Rows
 from pcs_jax.lazy import pd
 from pcs_jax.notes import examples
 from pcs_jax.records import RowScores
-from pcs_jax.settings import Settings
 from pcs_jax.stats.basis import NEGLIGIBLE, Basis, group_sums, span, squared_lengths, unit
 from pcs_jax.stats.law import NullLaw
 from pcs_jax.stats.responses import Responses
@@ -144,9 +142,9 @@ class Doubts(NamedTuple):
             dependent |= part.dependent
         return joined
 
-    def warnings(self, fit: Fitted, *, for_edges: bool = False) -> list[str]:
+    def warnings(self, fit: Fitted) -> list[str]:
         return [
-            *([_shapes_warning(fit, self.lost, for_edges)] if self.lost else []),
+            *([_shapes_warning(fit, self.lost)] if self.lost else []),
             *([_variances_warning(fit, self.unequal)] if self.unequal else []),
             *([_trends_warning(fit, self.dependent)] if self.dependent else []),
         ]
@@ -198,9 +196,14 @@ def find_doubts(fit: Fitted, findings: Findings) -> Doubts:
     return Doubts(lost, unequal, dependent)
 
 
-def permutation_advice(settings: Settings) -> str:
-    advice = f"permutations={USUAL_PERMUTATIONS}"
-    return advice + " with error_rate='fwer'" if settings.error_rate == "fdr" else advice
+def permutation_advice(fit: Fitted) -> str:
+    settings, advice = fit.settings, f"permutations={USUAL_PERMUTATIONS}"
+    needed = {"error_rate": "fwer", "search": "exact", "faiss_index": None}
+    if changed := settings.changed(needed):
+        advice += " with " + " and ".join(f"{name}={needed[name]!r}" for name in changed)
+    if "permutations" not in settings.offered:
+        return f"the threshold that screen gives with {advice}"
+    return f"pcs.screen with {advice}" if "permutations" in settings.withheld else advice
 
 
 def _pairs(
@@ -219,12 +222,10 @@ def _pairs(
     return places[weakest], chosen[weakest], np.minimum(scores[weakest], 1).astype(float)
 
 
-def _shapes_warning(fit: Fitted, lost: dict[int, int], for_edges: bool) -> str:
+def _shapes_warning(fit: Fitted, lost: dict[int, int]) -> str:
     design, responses = fit.design, np.unique(list(lost.values()))
     variables = fit.study.x.column_names.take(list(lost))  # indexing would spell a range out
-    advice = permutation_advice(fit.settings)
-    if for_edges:
-        advice = f"the threshold that screen gives with {advice}"
+    advice = permutation_advice(fit)
     if all(_can_be_made_gaussian(fit, j) for j in responses):
         advice = f"transform='rank', or {advice}"
     return (
@@ -247,12 +248,14 @@ def _can_be_made_gaussian(fit: Fitted, response: int) -> bool:
 
 
 def _variances_warning(fit: Fitted, factors: dict[int, float]) -> str:
+    advice = "Use equal_var=False (--no-equal-var), which weights the samples."
+    if not fit.allows(equal_var=False):
+        advice = "Scale X within each class or batch to the same variance first."
     return (
         f"The samples have unequal variances in X, as between classes or batches, and that goes "
         f"with response {examples(fit.design.responses[list(factors)])}. It inflates the "
         f"variance of h up to {max(factors.values()):.2f} times, so the p-values are too small, "
-        "even with permutations. Use equal_var=False (--no-equal-var), which weights the samples"
-        f"{f', on at most {MAX_SAMPLES:,} of them' if fit.study.n > MAX_SAMPLES else ''}."
+        f"even with permutations. {advice}"
     )
 
 

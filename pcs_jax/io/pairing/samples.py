@@ -228,7 +228,7 @@ def _by_position(
     if suspects:
         notes.warnings.append(
             f"{x.name} and {other.name} were paired by position, although {examples(suspects)} "
-            "could hold ids. If so, name it in sample_id (--sample-id)."
+            "could hold ids. If so, head it 'id', or name it in sample_id (--sample-id)."
         )
     for paired in earlier:
         was_reordered = (np.diff(paired.rows[paired.rows >= 0]) < 0).any()

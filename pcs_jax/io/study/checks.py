@@ -19,6 +19,10 @@ _FAR = 3  # standard deviations of the other values
 _SAMPLED_CELLS = 50_000  # of an X that is not text, so that looking costs a small study nothing
 _MOST_COMPARED_LABELS = 200
 _NEAR_COPY = 0.8  # difflib's ratio
+_GRADE = re.compile(
+    r"(?<![^\W_])(?i:[IVX]+[A-C]?\d?|[A-Z])$"  # as a word of its own,
+    r"|(?<=[a-z])(?:[IVX]+[A-Ca-c]?|[A-Z])$|(?<=\d)[A-Za-z]$"  # or joined to one
+)
 _FEWEST_GENES = 50
 _LARGEST_GENOTYPE = 4
 _UNEVEN = 1.5  # the ratio of depths at the 90th and 10th percentiles
@@ -71,7 +75,7 @@ def lone_codes(values: np.ndarray, columns: pd.Index | None) -> list[str]:
     code, names = next(iter(found.values())), or_numbers(columns, values.shape[1])
     return [
         f"{code} stands far from the other values of {examples(names[list(found)])}. If it means "
-        f"a missing value, say so with missing_code={code} (--missing-code={code})."
+        f"a missing value, make it NA, or say so with missing_code={code} (--missing-code={code})."
     ]
 
 
@@ -92,9 +96,16 @@ def _lookalikes(labels: list[str], sizes: np.ndarray) -> list[str]:
     if len(labels) <= _MOST_COMPARED_LABELS:
         for lone in np.flatnonzero(sizes == 1):
             for usual in np.flatnonzero(sizes > 1):
-                if _is_near_copy(plain[lone], plain[usual]):
+                is_another_grade = _grade(labels[lone]) != _grade(labels[usual])
+                if not is_another_grade and _is_near_copy(plain[lone], plain[usual]):
                     alike |= {lone, usual}
     return [labels[i] for i in sorted(alike)]
+
+
+def _grade(label: str) -> str:
+    """A Roman numeral or a letter that it ends in, as in Stage IIb, T1a or Luminal A."""
+    found = _GRADE.search(label.strip())
+    return found[0].lower() if found else ""
 
 
 def _is_near_copy(a: str, b: str) -> bool:

@@ -15,7 +15,7 @@ from pcs_jax.io.study.checks import trait_warnings
 from pcs_jax.io.study.positions import find_windows
 from pcs_jax.io.study.relatedness import Relatedness
 from pcs_jax.io.study.roles import Roles
-from pcs_jax.io.study.survival import as_columns, as_outcome
+from pcs_jax.io.study.survival import as_columns, as_outcome, check_times, with_one_time
 from pcs_jax.io.study.values import Traits, as_variables
 from pcs_jax.io.study.windows import Windows
 from pcs_jax.io.table import Table
@@ -78,6 +78,8 @@ def load_study(settings: Settings, notes: Notes, variables: Sequence[str] = ()) 
         study = _load_study(settings, notes, variables)
     if settings.event is None:
         return study
+    study = replace(study, y=with_one_time(study.y, notes))
+    check_times(study.y, settings.event)
     study = study.with_every_response("a survival outcome", notes)
     y, events = as_outcome(study.y, settings.event, study.x.row_names)
     return replace(study, y=y, events=events)

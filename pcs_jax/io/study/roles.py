@@ -23,7 +23,7 @@ from pcs_jax.io.study.relatedness import (
     is_estimate,
     kinship_among,
 )
-from pcs_jax.io.study.values import Traits, as_traits
+from pcs_jax.io.study.values import Traits, as_traits, with_positive
 from pcs_jax.io.table import Table, distinct_names
 from pcs_jax.io.views import side_by_side, with_missing, with_plink_missing
 from pcs_jax.lazy import pd
@@ -46,6 +46,7 @@ class Pick(NamedTuple):
     origin: str  # the role of the input that has it
     column: int | None  # its place there, unless it is a label or in the sample sheet
     table: Table  # of that one column
+    positive: str | None = None  # the class that was named with it
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,9 @@ class Roles:
         wanted = [(name, "Y") for name in as_names(settings.response)]
         wanted += [(name, "covariates") for name in as_names(settings.covariate)]
         wanted += [(settings.groups, "groups")] if is_column_name(settings.groups) else []
-        inputs = pair(_given(settings), settings, notes, [name for name, _ in wanted], variables)
+        names = [name for name, _ in wanted]
+        names += [name.partition("=")[0] for name, use in wanted if use == "Y" and "=" in name]
+        inputs = pair(_given(settings), settings, notes, names, variables)
         picks = [_pick(name, use, inputs) for name, use in wanted]
         covariates = {(pick.name, pick.origin) for pick in picks if pick.use == "covariates"}
         for pick in picks:
@@ -83,7 +86,10 @@ class Roles:
 
     def traits(self, role: str) -> Traits:
         """The columns that were picked for the role, or else what is left of its own table."""
-        parts = [self._as_traits(pick.table, pick.origin, role) for pick in self._picked(role)]
+        parts = []
+        for pick in self._picked(role):
+            trait = self._as_traits(pick.table, pick.origin, role, pick.positive is not None)
+            parts.append(trait if pick.positive is None else with_positive(trait, pick.positive))
         if not parts and role in self.inputs:
             parts = [self._as_traits(self._remainder(role, self.picks), role, role)]
         return Traits.join(parts, self.x.shape[0])
@@ -137,7 +143,7 @@ class Roles:
             self.notes.facts.append(f"Left out {examples(spare)} of {table.name}, as ids.")
         return table.without(paired.id_columns | gone)
 
-    def _as_traits(self, table: Table, origin: str, role: str) -> Traits:
+    def _as_traits(self, table: Table, origin: str, role: str, are_classes: bool = False) -> Traits:
         if self.inputs[origin].is_plink:
             is_status = role == "Y" and self.settings.event is None  # an event's 0 is censoring
             table, coded = with_plink_missing(table, phenotypes=is_status)
@@ -147,7 +153,8 @@ class Roles:
                     "NONE, and a status of 0 beside 1 and 2."
                 )
         table = with_missing(table, as_names(self.settings.missing_code))
-        return as_traits(table, as_names(self.settings.categorical))
+        declared = table.column_names.astype(str) if are_classes else self.settings.categorical
+        return as_traits(table, as_names(declared))
 
 
 def _given(settings: Settings) -> dict[str, object]:
@@ -180,6 +187,9 @@ def _pick(name: str, use: str, inputs: dict[str, Input]) -> Pick:
             return Pick(name, use, role, *found)
         if role == _ORDER[use][0] and inputs[role].table.is_headerless_text and name.isdigit():
             break  # the number means a column of this file, and not of the next
+    column, is_with_class, positive = name.partition("=")
+    if use == "Y" and is_with_class:  # and no column has that whole name
+        return _pick(column, use, inputs)._replace(positive=positive)
     searched = [inputs[role].table for role in roles]
     tables = [part for table in searched for part in (table.sheet, table) if part is not None]
     have = "; ".join(f"{table.name} has {examples(table.column_names, 12)}" for table in tables)

@@ -14,9 +14,10 @@ from pcs_jax.io import headers
 from pcs_jax.io.memory import from_object
 from pcs_jax.io.study.values import Traits, as_traits
 from pcs_jax.lazy import pd
-from pcs_jax.notes import count, examples
-from pcs_jax.settings import Settings, as_names
+from pcs_jax.notes import Notes, count, examples
+from pcs_jax.settings import Settings, as_names, is_list_of_names
 
+EITHER = " or "  # between the names of several columns of times, which a model then keeps
 _HAPPENED = (
     "(dead|died)( of disease)?|deceased|death|expired|event|relapsed?|recurred|recurrence|"
     "progressed|progression|recurred/progressed|metastasis|failure|failed"
@@ -36,7 +37,7 @@ def is_structured(y: object) -> bool:
 
 
 def as_columns(settings: Settings) -> Settings:
-    """With any survival outcome as two responses of Y: the event, and then the time."""
+    """With any survival outcome as responses of Y: the event, and then each column of times."""
     y, time, event = settings.Y, settings.time, settings.event
     if is_structured(y) and time is None and event is None:
         y = dict(zip(("event", "time"), _fields(y), strict=True))
@@ -47,15 +48,51 @@ def as_columns(settings: Settings) -> Settings:
         return settings
     if time is None or event is None or as_names(settings.response):
         raise InputError("A survival outcome needs both time and event, and no response besides.")
-    if not (isinstance(time, str) and isinstance(event, str)):
-        if y is not None or isinstance(time, str) or isinstance(event, str):
+    are_named = isinstance(time, str) or is_list_of_names(time), isinstance(event, str)
+    if not all(are_named):
+        if y is not None or any(are_named):
             raise InputError("Give time and event as two columns' names, or as arrays without Y.")
         if np.ndim(time) != 1 or np.shape(time) != np.shape(event):
             raise InputError("time and event must each have one value for each sample.")
         y, time, event = {"event": event, "time": time}, "time", "event"
-    if (column := event.partition("=")[0]) == time:
-        raise InputError(f"{time!r} cannot be both the time and the event.")
-    return replace(settings, Y=y, time=time, event=event, response=[column, time])
+    if (column := event.partition("=")[0]) in as_names(time):
+        raise InputError(f"{column!r} cannot be both the time and the event.")
+    return replace(settings, Y=y, time=time, event=event, response=[column, *as_names(time)])
+
+
+def with_one_time(y: Traits, notes: Notes) -> Traits:
+    """The responses of `as_columns` as two: the event, and the first time that each sample has."""
+    names = list(map(str, y.names))
+    for j in y.labels.keys() - {0}:
+        raise InputError(
+            f"The time {names[j]!r} must be numbers, not {examples(y.labels[j])}. Give the length "
+            "of each sample's follow-up, such as the days between two dates."
+        )
+    if y.width == 2:
+        return y
+    first = 1 + np.isnan(y.values[:, 1:]).argmin(1)
+    time = y.values[np.arange(len(first)), first]
+    uses = np.bincount(first[~np.isnan(time)], minlength=y.width)
+    taken = (f"{names[j]!r} for {count(int(uses[j]), 'sample')}" for j in range(1, y.width))
+    notes.facts.append(f"Took the time from {', and '.join(taken)}.")
+    columns = pd.Index([names[0], EITHER.join(names[1:])])
+    return Traits(np.column_stack([y.values[:, 0], time]), columns, y.labels)
+
+
+def check_times(y: Traits, event: str) -> None:
+    """Before any sample is dropped for the want of one."""
+    has_event = ~np.isnan(y.values[:, 0])
+    is_missing = np.isnan(y.values[has_event, 1])
+    if not is_missing.any():
+        return
+    _, is_event = _events(y.take(np.flatnonzero(has_event)), event)
+    for kind, among in ("censored sample", ~is_event), ("sample with the event", is_event):
+        if among.any() and is_missing[among].all():
+            raise InputError(
+                f"The time {str(y.names[1])!r} is missing for every {kind}, {among.sum():,} in "
+                "all, and the rest alone would give a wrong model. If another column has their "
+                "times, give both, as in --time days_to_death --time days_to_last_follow_up."
+            )
 
 
 def _fields(y: np.ndarray) -> list[np.ndarray]:
@@ -69,28 +106,30 @@ def _fields(y: np.ndarray) -> list[np.ndarray]:
 
 
 def as_outcome(y: Traits, event: str, samples: pd.Index) -> tuple[Traits, str]:
-    """The two columns of `as_columns` with the event as 0 or 1, and how that was read."""
-    name, _, named = event.partition("=")
-    if 1 in y.labels:
-        raise InputError(
-            f"The time {str(y.names[1])!r} must be numbers, not {examples(y.labels[1])}. Give the "
-            "length of each sample's follow-up, such as the days between two dates."
-        )
+    """The event as 0 or 1 and the time, and how the event was read."""
+    y = with_one_time(y, Notes())
     if (is_negative := y.values[:, 1] < 0).any():
         raise InputError(
             f"The time {str(y.names[1])!r} is negative in sample {examples(samples[is_negative])}. "
             "Correct it; or if that is a code for a missing value, give it in missing_code."
         )
+    words, events = _events(y, event)
+    happened, did_not = (pd.unique(words[among]) for among in (events, ~events))
+    name = event.partition("=")[0]
+    note = f"Took {examples(sorted(happened)) or 'nothing'} in {name!r} for the event"
+    if len(did_not):
+        note += f", and {examples(sorted(did_not))} for censoring"
+    note += f": {count(int(events.sum()), 'event')} in {count(len(events), 'sample')}."
+    return Traits(np.column_stack([events, y.values[:, 1]]), y.names, {}), note
+
+
+def _events(y: Traits, event: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's status as text, and whether that is the event."""
+    name, _, named = event.partition("=")
     codes, at = np.unique(y.values[:, 0], return_inverse=True)
     words = y.labels[0][codes.astype(int)] if y.labels else [f"{code:g}" for code in codes]
     values = np.array(words, str)
-    is_event = _named(values, named, name) if named else _understood(values, name)
-    events = is_event[at]
-    note = f"Took {examples(values[is_event]) or 'nothing'} in {name!r} for the event"
-    if not is_event.all():
-        note += f", and {examples(values[~is_event])} for censoring"
-    note += f": {count(int(events.sum()), 'event')} in {count(len(events), 'sample')}."
-    return Traits(np.column_stack([events, y.values[:, 1]]), y.names, {}), note
+    return values[at], (_named(values, named, name) if named else _understood(values, name))[at]
 
 
 def _named(values: np.ndarray, named: str, name: str) -> np.ndarray:

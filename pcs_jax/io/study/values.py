@@ -32,7 +32,8 @@ class Traits:
 
     values: np.ndarray  # (n, k) in float64; NaN is missing, and a class is its place in `labels`
     columns: pd.Index | None
-    labels: dict[int, np.ndarray]  # for each column of classes, in sorted order
+    labels: dict[int, np.ndarray]  # for each column of classes: sorted, or with the positive last
+    has_positive: bool = False  # the user named one
 
     @property
     def width(self) -> int:
@@ -66,7 +67,7 @@ class Traits:
 
     def select(self, columns: np.ndarray) -> "Traits":
         labels = {new: self.labels[old] for new, old in enumerate(columns) if old in self.labels}
-        return Traits(self.values[:, columns], self.names[columns], labels)
+        return Traits(self.values[:, columns], self.names[columns], labels, self.has_positive)
 
     def class_sizes(self, column: int) -> np.ndarray:
         """How many samples have each of the column's `labels`."""
@@ -96,6 +97,27 @@ def as_traits(table: Table, categorical: Collection[str] = ()) -> Traits:
         codes, labels[j] = pd.factorize(spelled_alike(text), sort=True)
         values[:, j] = np.where(codes < 0, np.nan, codes)
     return Traits(values, table.columns, labels)
+
+
+def with_positive(trait: Traits, wanted: str) -> Traits:
+    """One column of classes as two: the rest, and then those that are `wanted`, between commas."""
+    labels = pd.Index(trait.labels[0][trait.classes(0)])
+    choices = [wanted] if len(find(labels, wanted)) else wanted.split(",")
+    if not all(len(find(labels, choice)) for choice in choices):
+        raise InputError(
+            f"{str(trait.names[0])!r} is never {wanted!r}. Its values are {examples(labels, 8)}."
+        )
+    chosen = labels[np.unique(np.concatenate([find(labels, choice) for choice in choices]))]
+    positive, others = ",".join(chosen), labels.difference(chosen)
+    both = [others[0] if len(others) == 1 else rest_of(positive), positive]
+    is_positive = np.isin(trait.values, np.flatnonzero(np.isin(trait.labels[0], chosen)))
+    values = np.where(np.isnan(trait.values), np.nan, is_positive)
+    return Traits(values, trait.columns, {0: np.array(both, object)}, has_positive=True)
+
+
+def rest_of(positive: object) -> str:
+    """The label of all the other classes together."""
+    return f"not {positive}"
 
 
 class Encoded(NamedTuple):

@@ -1,0 +1,65 @@
+"""The second stage of each fold of a cross-validation, on the panel that the fold chose."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from pcs_jax.io.study.load import Study
+from pcs_jax.outcomes import Outcome, outcome_of
+from pcs_jax.predictor.model import indicator_columns, with_seen_levels
+from pcs_jax.stats.linear import filled
+from pcs_jax.threads import quiet_blas
+
+
+class Fold(NamedTuple):
+    repeat: int
+    test: np.ndarray  # a mask over the samples
+
+
+@dataclass(frozen=True, eq=False)
+class SecondStages:
+    """It keeps only the variables that some fold chose."""
+
+    outcome: Outcome
+    observed: np.ndarray
+    covariates: np.ndarray
+    values: np.ndarray
+    folds: list[Fold]
+    panels: np.ndarray  # (folds, max_k): places among the values
+
+    @classmethod
+    def of(
+        cls, study: Study, observed: np.ndarray, folds: list[Fold], panels: list[np.ndarray]
+    ) -> Self:
+        columns = np.unique(panels)
+        values = study.x.source.take(columns=columns).read_floats()
+        covariates = indicator_columns(with_seen_levels(study.covariates))
+        places = np.searchsorted(columns, panels)
+        return cls(outcome_of(study), observed, covariates, values, folds, places)
+
+    def predict(self, estimator: object, sizes: Sequence[int] | None = None) -> np.ndarray:
+        """As `HeldOut.predicted`: for every size of panel from 0, or only for some."""
+        outcome, observed, covariates = self.outcome, self.observed, self.covariates
+
+        def forecasts(x: np.ndarray, test: np.ndarray) -> Iterator[np.ndarray]:
+            if sizes is None:
+                yield from outcome.forecasts(estimator, x, covariates, observed, test)
+            for k in sizes or ():
+                y = outcome.to_fit(observed[~test])
+                fitted = outcome.fit(estimator, x[~test, :k], covariates[~test], y)
+                columns = np.hstack([x[test, :k], covariates[test]])
+                yield outcome.forecast(fitted, columns, range(observed.shape[1]))
+
+        parts = []
+        with quiet_blas(self.panels.shape[1]):  # threads only slow so many small fits
+            for (_, test), panel in zip(self.folds, self.panels, strict=True):
+                x = self.values[:, panel]
+                x = filled(x, covariates, x[~test], covariates[~test])
+                parts.append(np.array(list(forecasts(x, test))))
+        count, _, outputs = parts[0].shape
+        predicted = np.empty((self.folds[-1].repeat + 1, count, len(observed), outputs))
+        for (repeat, test), part in zip(self.folds, parts, strict=True):
+            predicted[repeat][:, test] = part
+        return predicted

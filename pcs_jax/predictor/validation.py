@@ -1,0 +1,112 @@
+"""What a validation found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcs_jax.notes import count, printable
+from pcs_jax.outcomes.base import Judged, Outcome
+from pcs_jax.selection.summary import short_name
+
+_MOST_ROWS = 12  # of the coefficients, in the summary
+_TITLES = {"r2": "R²", "auc": "AUC"}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Validation:
+    """The outcome of `validate`. `print` gives a summary, and `to_frame` the metrics.
+
+    `coefficients` has each `variable` of the panel and then each covariate, refitted on these
+    samples without a penalty: its `estimate`, the 95% interval from `low` to `high`, and its
+    `pvalue`. They are NaN where that fit is not defined, and a warning says why.
+    """
+
+    coefficients: pd.DataFrame
+    n: int  # samples used
+    options: dict[str, Any]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _metrics: pd.DataFrame
+    _preface: tuple[str, ...]  # those of the notes that every summary gives
+    _outcome: Outcome
+    _judged: Judged
+    _predicted: np.ndarray
+    _size: int  # of the panel
+    _groups: int
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each `metric`, with its `estimate` and the 95% interval from `low` to `high`."""
+        return self._metrics.copy()
+
+    def _other_notes(self) -> list[str]:
+        """Those that the summary does not give."""
+        return [note for note in self.notes if note not in self._preface]
+
+    def _conclusion(self) -> list[str]:
+        of_groups = f" from {count(self._groups, 'group')}" if self._groups < self.n else ""
+        main, classes = self._metrics.iloc[0], self._judged.classes
+        title = _TITLES.get(main["metric"], main["metric"])
+        of = f" of {main['response']!r}" if "response" in main else ""
+        lines = [
+            f"Validated a panel of {self._size:,} on {count(self.n, 'sample')}{of_groups}.",
+            f"The {title}{of} is {_with_interval(main)}.",
+        ]
+        by_name = self._metrics.drop_duplicates("metric").set_index("metric")
+        if (added := f"{main['metric']}_added") in by_name.index:
+            alone = by_name["estimate"][f"{main['metric']}_of_covariates"]
+            lines.append(
+                f"The covariates alone give {alone:.3f}, and the panel adds "
+                f"{_with_interval(by_name.loc[added])}."
+            )
+        if classes is not None and len(classes) == 2:
+            lines.append(
+                f"The positive class is {str(classes[1])!r}, which is called from a probability of "
+                f"{self.options['threshold']:g}."
+            )
+        elif classes is not None:
+            lines.append(
+                "The AUC, the sensitivity and the specificity are means over the classes, each "
+                "against the rest."
+            )
+        return lines
+
+    def _about_coefficients(self) -> str:
+        return (
+            f"Each estimate is {self._outcome.estimate} for one unit, refitted on these samples "
+            "without a penalty."
+        )
+
+    def _tables(self, rows: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """As text: the metrics, and the first of those coefficients that are defined."""
+        return _as_text(self._metrics, "{:.3f}"), _as_text(
+            self.coefficients.dropna()[:rows], "{:.3g}"
+        )
+
+    def __repr__(self) -> str:
+        metrics, coefficients = self._tables(_MOST_ROWS)
+        lines = [*map(printable, [*self._preface, *self._conclusion()]), ""]
+        lines.append(metrics.to_string(index=False))
+        if len(coefficients):
+            lines += "", self._about_coefficients(), coefficients.to_string(index=False)
+        if (more := len(self.coefficients.dropna()) - len(coefficients)) > 0:
+            lines.append(f"... and {more:,} more")
+        return "\n".join(lines)
+
+
+def _with_interval(row: pd.Series) -> str:
+    if np.isnan(row["estimate"]):
+        return "not defined"
+    return f"{row['estimate']:.3f} (95% interval {row['low']:.3f} to {row['high']:.3f})"
+
+
+def _as_text(table: pd.DataFrame, form: str) -> pd.DataFrame:
+    def cell(value: object) -> str:
+        if not isinstance(value, float):
+            return short_name(value)
+        return form.format(value) if 1e-2 <= abs(value) < 1e4 or not value else f"{value:.3g}"
+
+    return table.map(cell)
