@@ -1,7 +1,8 @@
 """What a run has to tell its user besides the numbers."""
 
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
@@ -37,9 +38,7 @@ class Notes:
 
 def examples(items: Collection[object], most: int = 4) -> str:
     shown = [repr(str(item)[:_LONGEST_EXAMPLE]) for item in islice(items, most)]
-    if len(items) > most:
-        shown.append("...")
-    return ", ".join(shown)
+    return ", ".join(shown) + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
 def count(number: int, noun: str) -> str:
@@ -49,3 +48,38 @@ def count(number: int, noun: str) -> str:
 def printable(text: object) -> str:
     """A user's text with control characters spelled out, so that it cannot drive a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+class Summarised(ABC):
+    """A result that prints its answer first, then its table, and last how it was reached."""
+
+    @abstractmethod
+    def _answer(self) -> list[str]:
+        """One sentence, and then any that explain it or say what to do next."""
+
+    @abstractmethod
+    def _body(self) -> list[str]:
+        """The lines of its table."""
+
+    @abstractmethod
+    def _account(self) -> list[str]:
+        """What was paired, tested and allowed for. Every summary gives these."""
+
+    @abstractmethod
+    def _every_note(self) -> Iterable[str]:
+        """With what was read, which only a command and a page give."""
+
+    def _other_notes(self) -> list[str]:
+        return [note for note in self._every_note() if note not in self._account()]
+
+    def _summary(self, *, with_what_was_read: bool) -> str:
+        notes = [*self._other_notes() * with_what_was_read, *self._account()]
+        return laid_out(self._answer(), self._body(), notes)
+
+    def __repr__(self) -> str:
+        return self._summary(with_what_was_read=False)
+
+
+def laid_out(answer: Iterable[str], body: list[str], notes: Iterable[str]) -> str:
+    how = ["How this was done:", *(f"  {printable(note)}" for note in notes)]
+    return "\n\n".join("\n".join(part) for part in (map(printable, answer), body, how) if part)

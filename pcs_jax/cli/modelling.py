@@ -13,7 +13,7 @@ from pcs_jax.cli.flags import TABLE, count_flag, flag, with_flags
 from pcs_jax.cli.run import More, Report, Run, X, Y, say, settings_for
 from pcs_jax.errors import InputError, check_fraction
 from pcs_jax.io.output import to_bytes, write_table
-from pcs_jax.notes import Notes, count, printable
+from pcs_jax.notes import Notes, count, laid_out, printable
 from pcs_jax.settings import INPUT, MODEL, OUTPUT, RIDGE, Settings, as_names, offered_by
 
 Ridge = Annotated[
@@ -21,8 +21,7 @@ Ridge = Annotated[
 ]
 
 _PENALISED = (
-    "The panel's coefficients are penalised, and so are shrunk towards 0. pcs validate gives "
-    "unpenalised ones, with intervals, from new samples."
+    "The panel's coefficients are penalised, and so shrunk. pcs validate gives unpenalised ones."
 )
 # The options that say how to read a table of samples, and one that has responses too.
 _READING = dict.fromkeys(["samples_in", "sample_id", "sample_map", "missing_code"])
@@ -77,7 +76,7 @@ def _fit_command(used: dict[str, Any], panel: Path | None, ridge: bool) -> str:
     for name in ("covariates", "groups", *_TRAINING):
         words += [f"--{name.replace('_', '-')}={value}" for value in as_names(used.get(name))]
     words += ["--ridge"] if ridge else []
-    lead = "From the command line" if panel else "Or add --panel panel.csv, and then"
+    lead = "Next, fit it" if panel else "Next, add --panel panel.csv, and then fit it"
     return printable(f"{lead}: {shlex.join([*words, '-o', 'model.json'])}")
 
 
@@ -120,16 +119,13 @@ def fit(
     k = len(model.panel.columns)
     write_model(model, {"k": k, "estimator": estimator}, output)
     table = coefficients(model).rename(index=printable, columns=printable)
-    print(
-        *map(printable, notes.facts),
+    answer = [
         f"Fitted {model.outcome.method(has_ridge=ridge)} on {count(k, 'variable')} and "
         f"{count(len(model.training.x), 'sample')} from {count(len(stages), 'stage')}.",
         *([_PENALISED] if model.outcome.is_penalised(has_ridge=ridge) else []),
-        "",
-        table.to_string(float_format="{:.5g}".format, max_cols=8),
-        f"Wrote {output}.",
-        sep="\n",
-    )
+    ]
+    body = table.to_string(float_format="{:.5g}".format, max_cols=8).splitlines()
+    print(laid_out(answer, body, notes.facts), f"Wrote {output}.", sep="\n")
 
 
 @with_flags(_READING | {"missing": None})

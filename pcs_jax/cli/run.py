@@ -20,7 +20,7 @@ from pcs_jax.engine.hosts import are_joined, joined
 from pcs_jax.errors import InputError, PCSWarning
 from pcs_jax.io.output import write_table
 from pcs_jax.io.paths import ending
-from pcs_jax.notes import Progress, printable
+from pcs_jax.notes import Progress, Summarised, printable
 from pcs_jax.settings import HARDWARE, OUTPUT, Settings
 
 X = Annotated[Path, typer.Argument(help="The variables: a file, or several, as in 'chr*.pgen'.")]
@@ -92,8 +92,8 @@ class Run:
     def end_work(self) -> None:
         self._work.close()
 
-    def summarise(self, result: Any) -> None:
-        self._lines += [*map(printable, result._other_notes()), str(result)]
+    def summarise(self, result: Summarised) -> None:
+        self._lines.append(result._summary(with_what_was_read=True))
 
     def say(self, line: str) -> None:
         self._lines.append(line)

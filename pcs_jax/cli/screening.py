@@ -134,7 +134,7 @@ def leads(
         if edges is not None:
             threshold = summary.threshold if edge_threshold is None else edge_threshold
             most = _most_edges(settings, edge_threshold)
-            _save_edges(run, edges, Edges.among(fit, threshold, most, None))
+            _save_edges(run, edges, Edges.in_windows(fit, threshold, most))
 
 
 def _check_edges(edges: Path | None, threshold: float | None, settings: Settings) -> None:

@@ -91,6 +91,12 @@ class Fitted:
             rank=joint_rank(hypotheses.sets[0]) if settings.is_joint else 1,
         )
 
+    def narrowed(self, columns: np.ndarray) -> "Fitted":
+        """For passes over some rising columns alone, which are numbered anew. G stays whole."""
+        windows = self.study.windows and self.study.windows.among(columns)
+        study = replace(self.study, x=self.study.x.take(columns=columns), windows=windows)
+        return replace(self, study=study, engine=self.engine.subset(columns))
+
     def allows(self, **changes: Any) -> bool:
         """Whether the caller could run this job again with these options, so that a warning may
         advise them."""

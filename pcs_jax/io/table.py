@@ -107,7 +107,7 @@ class Table:
         return replace(
             self,
             source=source,
-            columns=self.column_names[columns],
+            columns=self.column_names.take(columns),  # indexing would spell a range out
             words=_renumber(self.words, "column", columns),
             texts={int(np.searchsorted(columns, j)): self.texts[j] for j in kept},
             loci=None if self.loci is None else self.loci.iloc[columns],

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.errors import InputError, check_integer
-from pcs_jax.notes import count, examples, printable
+from pcs_jax.notes import Summarised, count, examples
 from pcs_jax.outcomes.base import HeldOut, Outcome
 from pcs_jax.predictor.folds import SecondStages
 from pcs_jax.settings import RIDGE
@@ -32,7 +32,7 @@ class Ratio(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Evaluation:
+class Evaluation(Summarised):
     """The outcome of `evaluate`. `print` gives a summary, and `to_frame` the error for each k."""
 
     variables: pd.Index
@@ -169,19 +169,22 @@ class Evaluation:
         if_independent = np.sqrt(squares * units / (units - 1)) / base.sum()
         return Ratio(value, DEPENDENCE * self._outcome.samples_in_a_loss * if_independent)
 
-    def _other_notes(self) -> list[str]:
-        """Those that the summary does not give."""
-        return [note for note in self.notes if note not in self._preface]
+    def _every_note(self) -> tuple[str, ...]:
+        return self.notes
 
-    def _conclusion(self) -> list[str]:
-        held, at = self._held_out, self._curve.loc[self.k - 1]
+    def _account(self) -> list[str]:
+        held = self._held_out
         units = held.units.max() + 1
         split = f", by {count(int(units), 'group')}" if units < len(held.units) else ""
-        scope = (
+        return [
+            *self._preface,
             f"Cross-validated {count(len(self.samples), 'sample')} in {held.folds.max() + 1} folds"
             f"{split}, {count(len(held.folds), 'time')}, choosing each fold's panel from "
-            f"{count(len(self.variables), 'variable')}."
-        )
+            f"{count(len(self.variables), 'variable')}.",
+        ]
+
+    def _answer(self) -> list[str]:
+        at = self._curve.loc[self.k - 1]
         rival, scale = "guessing", "where guessing is 1"
         if self._covariates:
             rival = "the covariates alone"
@@ -190,7 +193,6 @@ class Evaluation:
             )
         if not self.has_skill:
             return [
-                scope,
                 f"No skill: no panel predicts clearly better than {rival}.",
                 f"The least error is {self._best['error']:.2f} ± {self._best['se']:.2f}, at "
                 f"k = {self._best['k']:.0f}, {scale}.{self._outcome.quality(self._best)}",
@@ -199,7 +201,6 @@ class Evaluation:
             ]
         ridge = "" if self._ridge is None else f", estimator={RIDGE!r}"
         return [
-            scope,
             f"Suggested: a panel of {self.k}.",
             f"Its held-out error is {at['error']:.3g} ± {at['se']:.2g}, {scale}."
             + self._outcome.quality(at),
@@ -215,6 +216,5 @@ class Evaluation:
         rows = self._curve[self._curve["k"].isin(sizes)]
         return rows.set_index("k").map("{:.3f}".format).reset_index()
 
-    def __repr__(self) -> str:
-        lines = map(printable, [*self._preface, *self._conclusion()])
-        return "\n".join([*lines, "", self._preview().to_string(index=False)])
+    def _body(self) -> list[str]:
+        return self._preview().to_string(index=False).splitlines()

@@ -95,7 +95,7 @@ def _load(model: Model, settings: Settings, notes: Notes) -> Study:
     elif names and has_names and not is_named:
         ways.insert(0, replace(settings, response=names))
 
-    errors, width = [], model.training.y[0].size
+    errors, width = [], np.size(model.training.y[0])
     for way in ways:
         attempt = Notes()
         try:

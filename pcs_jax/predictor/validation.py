@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcs_jax.notes import count, printable
+from pcs_jax.notes import Summarised, count
 from pcs_jax.outcomes.base import Judged, Outcome
 from pcs_jax.selection.summary import short_name
 
@@ -17,7 +17,7 @@ _TITLES = {"r2": "R²", "auc": "AUC"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Validation:
+class Validation(Summarised):
     """The outcome of `validate`. `print` gives a summary, and `to_frame` the metrics.
 
     `coefficients` has each `variable` of the panel and then each covariate, refitted on these
@@ -42,19 +42,21 @@ class Validation:
         """Each `metric`, with its `estimate` and the 95% interval from `low` to `high`."""
         return self._metrics.copy()
 
-    def _other_notes(self) -> list[str]:
-        """Those that the summary does not give."""
-        return [note for note in self.notes if note not in self._preface]
+    def _every_note(self) -> tuple[str, ...]:
+        return self.notes
 
-    def _conclusion(self) -> list[str]:
+    def _account(self) -> list[str]:
         of_groups = f" from {count(self._groups, 'group')}" if self._groups < self.n else ""
+        return [
+            *self._preface,
+            f"Validated a panel of {self._size:,} on {count(self.n, 'sample')}{of_groups}.",
+        ]
+
+    def _answer(self) -> list[str]:
         main, classes = self._metrics.iloc[0], self._judged.classes
         title = _TITLES.get(main["metric"], main["metric"])
         of = f" of {main['response']!r}" if "response" in main else ""
-        lines = [
-            f"Validated a panel of {self._size:,} on {count(self.n, 'sample')}{of_groups}.",
-            f"The {title}{of} is {_with_interval(main)}.",
-        ]
+        lines = [f"The {title}{of} is {_with_interval(main)}."]
         by_name = self._metrics.drop_duplicates("metric").set_index("metric")
         if (added := f"{main['metric']}_added") in by_name.index:
             alone = by_name["estimate"][f"{main['metric']}_of_covariates"]
@@ -86,15 +88,14 @@ class Validation:
             self.coefficients.dropna()[:rows], "{:.3g}"
         )
 
-    def __repr__(self) -> str:
+    def _body(self) -> list[str]:
         metrics, coefficients = self._tables(_MOST_ROWS)
-        lines = [*map(printable, [*self._preface, *self._conclusion()]), ""]
-        lines.append(metrics.to_string(index=False))
+        lines = [metrics.to_string(index=False)]
         if len(coefficients):
             lines += "", self._about_coefficients(), coefficients.to_string(index=False)
         if (more := len(self.coefficients.dropna()) - len(coefficients)) > 0:
             lines.append(f"... and {more:,} more")
-        return "\n".join(lines)
+        return lines
 
 
 def _with_interval(row: pd.Series) -> str:

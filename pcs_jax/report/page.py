@@ -46,7 +46,7 @@ def write_report(
 def _write(
     result: ScreenResult | Evaluation | Validation | LeadsSummary, path: str | os.PathLike
 ) -> None:
-    scope, conclusion, *remarks = result._conclusion()
+    conclusion, *remarks = result._answer()
     settings, notes = dict(result.options), result._other_notes()
     if not result.warnings:
         notes.append("There were no warnings.")
@@ -63,7 +63,7 @@ def _write(
     settings |= {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
     page = _template("page.html").substitute(
         title=title,
-        scope=escape(" ".join([*result._preface, scope])),
+        scope=escape(" ".join(result._account())),
         conclusion=escape(conclusion),
         remarks=escape(" ".join(remarks)),
         warnings=f'<ul class="warnings">{_items(result.warnings)}</ul>' if result.warnings else "",

@@ -55,8 +55,7 @@ class Edges:
     hit_rate: float | None = None  # with FAISS
 
     @classmethod
-    def among(cls, fit: Fitted, threshold: float, most: float, columns: np.ndarray | None) -> Self:
-        """Some rising `columns`, or all that are in a window."""
+    def in_windows(cls, fit: Fitted, threshold: float, most: float) -> Self:
         degrees, none, scores = np.zeros(fit.engine.p, int), np.empty(0, int), None
 
         def count(
@@ -66,7 +65,7 @@ class Edges:
             near = _passes(scan, some, columns, h, threshold, -_ROUNDING).sum(0)
             return columns[near > 0], near[near > 0]
 
-        for scan in each_scan(fit, columns):
+        for scan in each_scan(fit):
             counting = partial(count, scan, _Limit(threshold, most))
             np.add.at(degrees, *scan.map_scores(counting, (none, none)))
             scores = scores or scan.scores
@@ -93,8 +92,9 @@ class Edges:
                 linked = np.flatnonzero(rho > threshold)
                 found = Findings(rho, linked, threshold, law, every_pair=True, scores=scores)
                 diagnose(fit, scores, found if _is_high(threshold, law) else None, notes)
-        columns = np.flatnonzero(rho > max(threshold - _ROUNDING, 0)) if threshold else None
-        edges = cls.among(fit, threshold, most, columns)
+        if threshold:
+            fit = fit.narrowed(np.flatnonzero(rho > max(threshold - _ROUNDING, 0)))
+        edges = cls.in_windows(fit, threshold, most)
         if settings.search != "faiss":
             return edges
         return replace(edges, hit_rate=search.hit_rate(threshold) if search else 1.0)
@@ -105,10 +105,11 @@ class Edges:
         size = max(1, spare_memory(self.fit.engine.hardware) // _EDGE_BYTES)
         runs = np.cumsum(self.degrees[columns]) // size
         for run in np.split(columns, np.flatnonzero(np.diff(runs)) + 1):
-            pairs = Pairs.join([Pairs.none(), *map(self._listed, each_scan(self.fit, run))])
+            scans = each_scan(self.fit.narrowed(run))
+            pairs = Pairs.join([Pairs.none(), *map(self._listed, scans)])
             pairs = pairs.strongest_by(pairs.columns, pairs.responses)
             limit.add(len(pairs.h))
-            yield pairs
+            yield pairs._replace(columns=run[pairs.columns])
 
     def table(self, pairs: Pairs) -> pd.DataFrame:
         """They must be all the pairs of their variables."""
@@ -132,14 +133,14 @@ class Edges:
             return columns[j], some[i]
 
         none = np.empty(0, int)
-        pairs = listed_pairs(self.fit, scan.test, *scan.map_scores(near, (none, none)))
+        pairs = listed_pairs(scan.fit, scan.test, *scan.map_scores(near, (none, none)))
         return pairs.take(np.abs(pairs.h) > self.threshold) if self.threshold else pairs
 
 
 def find_edges(fit: Fitted, threshold: float, notes: Notes) -> pd.DataFrame:
     settings, most = fit.settings, fit.settings.max_edges
     if settings.keeps_to_windows:
-        edges = Edges.among(fit, threshold, most, None)
+        edges = Edges.in_windows(fit, threshold, most)
     else:
         edges = Edges.of_screen(fit, threshold, most, notes, None)
     pairs = Pairs.join(list(edges.each_run()))

@@ -12,7 +12,7 @@ from pcs_jax.inference.diagnostics.discoveries import Doubts, Findings
 from pcs_jax.inference.first_pass import Fitted
 from pcs_jax.inference.pairs import variant_fields
 from pcs_jax.io import loci
-from pcs_jax.notes import Notes, count, printable
+from pcs_jax.notes import Notes, Summarised, count
 from pcs_jax.selection import summary
 from pcs_jax.selection.families import FOUND, LeadTest, described
 from pcs_jax.selection.locus import strongest_loci
@@ -108,7 +108,7 @@ _FORMATS = {  # the p-values come first, so that a narrow page shows them
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeadsSummary:
+class LeadsSummary(Summarised):
     """It offers a page what a `ScreenResult` does."""
 
     table: pd.DataFrame
@@ -141,18 +141,17 @@ class LeadsSummary:
         h = self.table["h"][self.is_significant].abs()
         return max(float(h.min()) - _ROUNDING, 0) if len(h) else 1
 
-    _preface = ()
+    def _every_note(self) -> tuple[str, ...]:
+        return self.table.attrs["notes"]
 
-    def _other_notes(self) -> list[str]:
-        told = " ".join(self.table.attrs["scope"])
-        return [note for note in self.table.attrs["notes"] if note not in told]
+    def _account(self) -> list[str]:
+        return self.table.attrs["scope"]
 
-    def _conclusion(self) -> list[str]:
+    def _answer(self) -> list[str]:
         options, first = self.options, self.first_signals
         tested, qvalue = first["tested"], first["qvalue"]
         found, permutations = int((qvalue <= options["alpha"]).sum()), options["permutations"]
         lines = [
-            " ".join(self.table.attrs["scope"]),
             f"{found:,} of {count(int((tested > 0).sum()), 'response')} "
             f"{'has' if found == 1 else 'have'} a lead at a false discovery rate of "
             f"{100 * options['alpha']:g}%"
@@ -199,6 +198,6 @@ class LeadsSummary:
                 text[name] = table[name].map(f"{{:{form}}}".format, na_action="ignore").fillna("")
         return pd.DataFrame(text)
 
-    def __repr__(self) -> str:
-        lines, table = list(map(printable, self._conclusion())), self._preview(ROWS)
-        return "\n".join([*lines, "", table.to_string(index=False)] if len(table) else lines)
+    def _body(self) -> list[str]:
+        table = self._preview(ROWS)
+        return table.to_string(index=False).splitlines() if len(table) else []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from pcs_jax.inference.pairs import Pairs, variant_fields
 from pcs_jax.io import loci
 from pcs_jax.io.output import write_table
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, printable
+from pcs_jax.notes import Notes, Summarised, printable
 from pcs_jax.selection import summary
 from pcs_jax.selection.stepwise.correlates import Correlates
 from pcs_jax.stats.rates import PValues, Significance
@@ -44,7 +44,7 @@ class _Names:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ScreenResult:
+class ScreenResult(Summarised):
     """The outcome of `screen`. Arrays of length p are in the order of X's columns.
 
     It holds no reference to X. `print` gives a summary, and `to_frame` the table.
@@ -72,9 +72,7 @@ class ScreenResult:
     _leaders_h: np.ndarray  # their rows of H
     _best: Pairs  # the strongest of each variable that is selected or among the leaders
     _loci: pd.DataFrame | None
-    _scope: str
-    _allowances: tuple[str, ...]  # what the test allowed for, in words
-    _preface: tuple[str, ...]  # those of the notes that every summary gives
+    _how: tuple[str, ...]  # what was paired, tested and allowed for
     _next: str  # what to try if it found nothing
     _correlates: tuple[Correlates, ...] = ()  # of each signal, with `stepwise`
 
@@ -189,47 +187,41 @@ class ScreenResult:
             "se": [f"{se:.3g}" for se in best.se[at]],
         }
 
-    def _other_notes(self) -> list[str]:
-        """Those that the summary does not give."""
-        return [note for note in self.notes if note not in (*self._preface, *self._allowances)]
+    def _every_note(self) -> tuple[str, ...]:
+        return self.notes
 
-    def _conclusion(self) -> list[str]:
-        lines = [
-            self._scope,
-            *summary.conclusion(self.selected, self._test, self.options),
-            *map(printable, self._allowances),
-            f"The inflation of the test statistics is {self.inflation:.2f}, where chance gives 1.",
-            *summary.advice(self.selected, self._test, self.options, self.inflation, self._next),
-        ]
-        if len(vars(self)["responses"]) >= summary.MANY_RESPONSES:
-            lines.append(summary.TO_LEADS)
+    def _account(self) -> list[str]:
+        inflation = f"The inflation of the test statistics is {self.inflation:.2f}"
+        lines = [*self._how, f"{inflation}, where chance gives 1."]
         if self.hit_rate is None or self.recall is None:
             return lines
         if not self._indexed:
             return [*lines, summary.NO_INDEX]
         return [*lines, summary.index_quality(self.hit_rate, self.recall, self.options)]
 
-    def __repr__(self) -> str:
-        more = len(self.selected) - summary.ROWS
+    def _answer(self) -> list[str]:
         lines = [
-            *map(printable, self._preface),
-            *self._conclusion(),
-            "",
-            *summary.aligned(self._preview_cells(summary.ROWS)),
+            *summary.conclusion(self.selected, self._test, self.options),
+            *summary.advice(self.selected, self._test, self.options, self.inflation, self._next),
         ]
-        if more > 0:
-            lines.append(f"... and {more:,} more")
-        return "\n".join(lines)
+        has_many = len(vars(self)["responses"]) >= summary.MANY_RESPONSES
+        return [*lines, summary.TO_LEADS] if has_many else lines
+
+    def _body(self) -> list[str]:
+        lines, more = (
+            summary.aligned(self._preview_cells(summary.ROWS)),
+            len(self.selected) - summary.ROWS,
+        )
+        return [*lines, f"... and {more:,} more"] if more > 0 else lines
 
     def _repr_html_(self) -> str:
-        lines = [
-            *map(printable, self._preface),
-            *self._conclusion(),
-            *(f"Warning: {warning}" for warning in self.warnings),
-        ]
-        text = "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+        def paragraphs(lines: Iterable[str]) -> str:
+            return "".join(f"<p>{html.escape(printable(line))}</p>" for line in lines)
+
+        top = paragraphs([*self._answer(), *(f"Warning: {warning}" for warning in self.warnings)])
         table = self._preview(summary.ROWS).to_html(index=False, border=0)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{text}{table}</div>'
+        below = paragraphs(self._account())
+        return f'<div class="tex2jax_ignore mathjax_ignore">{top}{table}{below}</div>'
 
 
 def make_result(fit: Fitted, notes: Notes, test: Significance, **found: Any) -> ScreenResult:
@@ -250,9 +242,7 @@ def make_result(fit: Fitted, notes: Notes, test: Significance, **found: Any) -> 
         warnings=tuple(notes.warnings),
         _test=test,
         _loci=study.x.loci,
-        _scope=summary.scope(fit),
-        _allowances=allowances,
-        _preface=(study.pairing,) if study.pairing else (),
+        _how=(*filter(None, [study.pairing]), summary.scope(fit), *allowances),
         _next=summary.try_stepwise("screen", fit.settings),
         **found,
     )

@@ -121,10 +121,10 @@ def windows_of(fit: Fitted) -> Windows:
     return fit.study.windows.take(fit.design.traits)
 
 
-def each_scan(fit: Fitted, columns: np.ndarray | None = None) -> Iterator[Scan]:
-    """Over some rising `columns`, or all that are in a window. If there are none, nor is it."""
+def each_scan(fit: Fitted) -> Iterator[Scan]:
+    """There is none if the windows are all empty."""
     windows, n = windows_of(fit), fit.study.n
-    columns = np.flatnonzero(windows.covered()) if columns is None else columns
+    columns = np.flatnonzero(windows.covered())
     for test in fit.each_test() if len(columns) else ():
         scores = fit.engine.subset(columns).score(test.inverse.factor, np.zeros((1, 1, n)), delta=1)
         check_usable(scores.counts, n * len(columns))

@@ -21,10 +21,8 @@ MANY_RESPONSES = 10
 TO_LEADS = "For a result for each response, with its own lead variable, use leads (pcs leads)."
 NO_INDEX = "No FAISS index would help this study, so the exact search ran."
 ABOUT_SIGNALS = (
-    "Each was tested by its plain partial correlation given the other signals, and its effect is "
-    "given them too.",
-    "A pick stands for its close correlates, any of which may be the one that matters. The report "
-    "lists them.",
+    "The figures are plain partial correlations and slopes, each given the other signals.",
+    "A pick stands for its close correlates, which the report lists. Any may be the true one.",
 )
 WHY_NOTHING = (
     "This test plays down what many variables have in common, so it seldom finds anything where "
@@ -57,13 +55,19 @@ def conclusion(selected: np.ndarray, test: Significance, options: dict[str, Any]
     elif found and options["stepwise"]:
         return [f"Found {count(found, 'independent signal')} {level}.", *ABOUT_SIGNALS]
     elif options["stepwise"] and test.rho.max() > test.threshold:
-        lines = [f"Found no signal {level}.", "The best-ranked follow, but failed a further check."]
+        lines = [
+            f"Found no signal {level}.",
+            "The best-ranked variables are below, but they failed a further check.",
+        ]
     elif found:
         verb = "is" if found == 1 else "are"
         lines = [f"{count(found, 'variable')} {verb} significant {level}."]
     else:
         by = ", by plain partial correlation" if options["stepwise"] else ""
-        lines = [f"No variable is significant {level}.", f"The best-ranked follow{by}."]
+        lines = [
+            f"No variable is significant {level}.",
+            f"The best-ranked variables are below{by}.",
+        ]
     if rank_by in ("refined", "predictive"):
         lines.append(f"P-values belong to the one-pass score rho, not to the {rank_by} ranking.")
     return lines
@@ -78,13 +82,13 @@ def advice(
     is_deflated = inflation < _FAR_BELOW_ONE and test.law.p >= _FEWEST_FOR_INFLATION
     if is_deflated and shrinkage < 1:
         lines.append(
-            "That is far below 1 because the response follows what many variables have in common. "
-            "This test plays that down, so it has little power here."
+            f"The inflation is {inflation:.2f}, far below 1, because the response follows what "
+            "many variables have in common. This test plays that down, so it has little power here."
         )
     elif is_deflated:
         lines.append(
-            "That is far below 1 because the variables have much in common, and the response does "
-            "not follow it. The p-values still hold."
+            f"The inflation is {inflation:.2f}, far below 1, because the variables have much in "
+            "common, and the response does not follow it. The p-values still hold."
         )
     elif is_empty and shrinkage < 1:
         lines.append(WHY_NOTHING)
@@ -93,12 +97,14 @@ def advice(
     if is_empty:
         instead = " in place of stepwise" if options["stepwise"] else ""
         lines.append(
-            f"For a panel, significant or not, use top_k and rank_by{instead} "
+            f"To choose a panel, significant or not, use top_k and rank_by{instead} "
             "(--top-k 10 --rank-by predictive)."
         )
     if is_empty and shrinkage < 1:
         higher = 0.5 if shrinkage < 0.5 else 1
-        lines.append(f"For more of what correlates, raise shrinkage (--shrinkage {higher}).")
+        lines.append(
+            f"To find more of the variables that correlate, raise shrinkage (--shrinkage {higher})."
+        )
     return lines
 
 

@@ -124,7 +124,7 @@ def test_both_stages(files):
 
     run("fit panel.csv x.tsv y.csv later.csv later.csv --response kind -o m.json")
     printed = CliRunner().invoke(app, "predict m.json later.csv")
-    assert printed.stdout.startswith("sample,kind,P(down),P(up)\ns30,")
+    assert printed.stdout.startswith("sample,kind,P(down),P(up),missing\ns30,")
     assert "Read later.csv: 30 samples x 6 variables, samples in rows" in printed.stderr
     x[panel[1:]].to_csv("short.csv")
     assert "panel variable '=g0'" in run("predict m.json short.csv", 2)

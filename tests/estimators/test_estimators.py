@@ -76,7 +76,7 @@ def test_grouped_search_over_a_pipeline():
 def test_missing_values_in_the_panel_take_the_training_mean():
     x, y = study(planted=1)
     model = pcs.TwoStageRegressor(k=1).fit(x, y[:, 0])
-    with pytest.warns(pcs.PCSWarning, match="1 missing value"):
+    with pytest.warns(pcs.PCSWarning, match="missing for 1 sample: '0'"):
         assert_allclose(model.predict([[np.nan]]), y.mean())
     with pytest.raises(pcs.InputError, match="infinite"):
         model.predict([[np.inf]])

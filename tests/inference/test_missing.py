@@ -91,6 +91,7 @@ def test_effects_are_in_the_variables_own_units(form):
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(60) // 2])
+@pytest.mark.filterwarnings("ignore:The covariates explain most")
 def test_effects_use_the_samples_that_have_the_variable(groups):
     x, noise = study(n=60, q=2)
     batch = (np.arange(60) < 30).astype(float)

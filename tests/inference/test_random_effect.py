@@ -201,9 +201,11 @@ def test_near_duplicates_are_pointed_out_and_factors_are_not(shrinkage):
 
 def test_near_duplicates_push_the_component_to_its_bound_with_a_warning():
     rng = np.random.default_rng(0)
-    x = rng.standard_normal((150, 300))
-    y = x @ rng.standard_normal(300) * np.sqrt(0.6 / 300) + np.sqrt(0.4) * rng.standard_normal(150)
+    x = rng.standard_normal((150, 3000))
+    y = x @ rng.standard_normal(3000) * np.sqrt(0.6 / 3000) + np.sqrt(0.4) * rng.standard_normal(
+        150
+    )
     assert pcs.screen(x, y, kinship="estimate").variance_share[0] < 0.98
-    x, y = (np.concatenate([v, v[:30] + 1e-3 * rng.standard_normal(v[:30].shape)]) for v in (x, y))
+    x, y = (np.concatenate([v, v[:10] + 1e-3 * rng.standard_normal(v[:10].shape)]) for v in (x, y))
     with pytest.warns(pcs.PCSWarning, match="at its bound, 98%.*duplicates"):
         pcs.screen(x, y, kinship="estimate")

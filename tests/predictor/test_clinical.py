@@ -155,7 +155,7 @@ def test_grades_are_not_misspellings(usual, lone, warns, recwarn):
     assert any("spell them alike" in str(each.message) for each in recwarn) == warns
 
 
-@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.filterwarnings("ignore:Filled", "ignore:Every value of the panel")
 def test_a_variable_that_follows_a_batch_is_not_filled_with_its_mean_in_silence():
     batch, y = np.arange(N) % 2, X["g7"] + 0.2 * X["g8"]
     x = X.assign(g7=(X["g7"] + 6 * batch).mask(np.arange(N) % 20 < 2))
@@ -188,7 +188,7 @@ def test_evaluate_suggests_the_ridge_only_where_it_does_better():
 def test_evaluate_suggests_no_size_that_fit_calls_too_large():
     rng, classes = np.random.default_rng(0), np.arange(36) % 4
     np.save("x.npy", 2 * rng.standard_normal((4, 200))[classes] + rng.standard_normal((36, 200)))
-    pd.DataFrame({"kind": np.array([*"abcd"])[classes]}).to_csv("y.csv", index=False)
+    pd.DataFrame({"kind": np.array([*"abcd"])[classes]}).to_csv("y.csv")
     shown, fitted = suggested_fit("x.npy y.csv -o errors.csv")
     assert pd.read_csv("errors.csv").set_index("k")["error"].idxmin() > 12
     assert "Suggested" in shown and "too large" not in fitted

@@ -58,7 +58,7 @@ def test_repeated_subjects_leak_unless_they_are_grouped():
     subjects = np.repeat(np.arange(15), 4)
     x, y = (values[subjects] for values in study(n=15, p=200))
     x += 0.3 * study(n=60, p=200, seed=1)[0]
-    with pytest.warns(pcs.PCSWarning, match="different folds.*Give groups"):
+    with pytest.warns(pcs.PCSWarning, match="different folds.*groups .* in place of kinship"):
         pcs.evaluate(x, y, max_k=2, repeats=1, kinship="estimate")
     with pytest.warns(pcs.PCSWarning, match="different folds"):
         pcs.evaluate(x, y, max_k=2, repeats=1, groups=np.arange(60) % 15)
@@ -192,7 +192,7 @@ def test_the_command_feeds_fit(tmp_path, monkeypatch, classes):
     assert "Suggested: a panel of" in shown
     assert (len(pd.read_csv("k.csv")), len(pd.read_csv("held.csv"))) == (4, 60)
     page = (tmp_path / "page.html").read_text()
-    assert (page.count("<img"), "<b>" in page) == (3, False)
+    assert (page.count("<img"), "<b>" in page) == (5 if classes else 3, False)
     shown = run("fit panel.csv all.csv --response y -o m.json")
     assert f"{np.ravel(pcs.load_model('m.json').coef_)[0]:.5g}" in shown
     (tmp_path / "large.txt").write_text("\n".join(table.columns[:40]))

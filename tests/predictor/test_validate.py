@@ -59,8 +59,8 @@ def assert_fit(table, fit, rows=slice(1, None)):
     assert_allclose(table[["estimate", "low", "high", "pvalue"]], want, rtol=1e-4)
 
 
-def fitted(estimator, y, **options):
-    return estimator(k=2, shrinkage=1, rank_by="rho", **options).fit(X[OLD], y[OLD])
+def fitted(kind, y, **options):
+    return kind(k=2, shrinkage=1, rank_by="rho", **options).fit(X[OLD], y[OLD])
 
 
 def test_numbers_with_covariates():

@@ -278,7 +278,9 @@ def test_leads_against_brute_force(missing):
         assert list(rows["signal"]) == list(range(1, len(rows) + 1))
         assert (rows["qvalue"] == first["qvalue"][j]).all()
         if len(rows) == 1:
-            pd.testing.assert_series_equal(rows.iloc[0][:-1], first.iloc[j], check_names=False)
+            pd.testing.assert_series_equal(
+                rows.iloc[0].drop("signal"), first.iloc[j], check_names=False
+            )
         if first["qvalue"][j] > 0.05:
             continue
         window = np.flatnonzero(np.abs(np.arange(x.shape[1]) - 20 - 40 * j) <= 25)

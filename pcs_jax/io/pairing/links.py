@@ -295,9 +295,9 @@ def mismatch(xs: Sequence[Side], others: Sequence[Side]) -> InputError:
         for mine, theirs in itertools.product(side.labels, other.labels):
             if found := _beginnings(mine, theirs) or _beginnings(theirs, mine):
                 return InputError(
-                    f"The ids of {x.name} and {other.name} are of two kinds: one side's are the "
-                    f"beginnings of the other's, as {found[0]!r} is of {found[1]!r}. Give a table "
-                    "that has a column of each kind in sample_map (--sample-map), such as "
+                    f"{x.name} and {other.name} have no sample id in common, but one side's are "
+                    f"the beginnings of the other's, as {found[0]!r} is of {found[1]!r}. Give a "
+                    "table with a column of each kind in sample_map (--sample-map), such as "
                     "cBioPortal's data_clinical_sample.txt."
                 )
     seen = []

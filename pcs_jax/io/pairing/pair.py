@@ -109,7 +109,8 @@ def _open(
     for role, table in tables.items():
         others = [other for other in tables.values() if other is not table]
         samples_in = settings.samples_in if is_part_of_x(role) else None
-        readings[role] = find_readings(table, hints, samples_in, [*picked, *variables], others)
+        named = [*picked, *variables] if is_part_of_x(role) else picked
+        readings[role] = find_readings(table, hints, samples_in, named, others)
     _check_sample_id(readings, hints.sample_id)
     xs = readings["X"]
     if len(tables) == 1 and len(xs) > 1 and has_any(xs[0].table, picked):

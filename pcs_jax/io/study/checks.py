@@ -75,7 +75,7 @@ def lone_codes(values: np.ndarray, columns: pd.Index | None) -> list[str]:
     code, names = next(iter(found.values())), or_numbers(columns, values.shape[1])
     return [
         f"{code} stands far from the other values of {examples(names[list(found)])}. If it means "
-        f"a missing value, make it NA, or say so with missing_code={code} (--missing-code={code})."
+        f"a missing value, say so with missing_code={code} (--missing-code={code}), or make it NA."
     ]
 
 

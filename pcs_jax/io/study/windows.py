@@ -72,6 +72,13 @@ class Windows:
             self, starts=self.starts[responses], stops=self.stops[responses], responses=spans
         )
 
+    def among(self, columns: np.ndarray) -> Self:
+        """Over these variables alone."""
+        places = self.places[columns]
+        starts, stops = np.searchsorted(np.sort(places), [self.starts, self.stops])
+        spans = self.variables and Spans(*(field[columns] for field in self.variables))
+        return type(self)(np.argsort(np.argsort(places)), starts, stops, spans, self.responses)
+
     def sizes(self, usable: np.ndarray) -> np.ndarray:
         before = np.cumsum(np.bincount(1 + self.places[usable], minlength=len(usable) + 1))
         return (before[self.stops] - before[self.starts]).sum(1)

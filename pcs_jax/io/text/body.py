@@ -34,7 +34,7 @@ from pcs_jax.io.text.dialect import (
 from pcs_jax.io.text.file import MAX_LINE, TextFile, check_size, is_gzipped, open_bytes
 from pcs_jax.io.text.layout import Layout
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes
+from pcs_jax.notes import Notes, count
 from pcs_jax.threads import in_order, usable_cores
 
 _WIDEST_FOR_ARROW = 2000  # Arrow pays for every column in every block, which is quadratic
@@ -48,9 +48,7 @@ def read_delimited(file: TextFile, notes: Notes) -> Table:
     rows = list(split(file.preview, delimiter))
     shape = layout.detect(rows, name, find_marks(rows, delimiter, name))
     if skipped := shape.skipped_lines:
-        notes.facts.append(
-            f"Skipped {skipped} title, comment or empty line(s) at the top of {name}."
-        )
+        notes.facts.append(f"Skipped {count(skipped, 'line')} above the table in {name}.")
     note_layout(shape, name, notes)
     return without_totals(read_body(file, delimiter, shape), notes)
 
