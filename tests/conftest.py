@@ -60,11 +60,10 @@ def kernels(request, monkeypatch):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The JAX kernels compile anew for each precision, so the quick run takes one."""
+    """The JAX kernels compile anew for each case, so the quick run takes their own tests only."""
     for item in items:
         chosen = item.callspec.params if hasattr(item, "callspec") else {}
-        if "precision" in chosen and (chosen["precision"], chosen.get("kernels")) == (
-            "float64",
-            "jax",
-        ):
+        is_their_own = item.path.parent.name == "kernels" or item.path.name == "test_screen.py"
+        is_quick = is_their_own and chosen.get("precision") != "float64"
+        if chosen.get("kernels") == "jax" and not is_quick:
             item.add_marker(pytest.mark.slow)

@@ -1,4 +1,8 @@
-"""The second pass: exact scores, with any permutations."""
+"""The second pass: exact scores, with any permutations.
+
+It scores every variable, though bounds could rule most out. A result offers them all, and could not
+compute them later from an X that may have changed.
+"""
 
 import itertools
 import math

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pcs_jax.errors import InputError
 from pcs_jax.io.study.load import Study, load_study
-from pcs_jax.io.study.survival import EITHER, is_structured, outcome_array
+from pcs_jax.io.study.survival import EITHER, outcome_array
 from pcs_jax.notes import Notes, count, examples
 from pcs_jax.outcomes import SURVIVAL, outcome_of
 from pcs_jax.outcomes.base import Judged
@@ -80,43 +80,53 @@ def validate_model(model: Model, settings: Settings, threshold: float, notes: No
 
 
 def _load(model: Model, settings: Settings, notes: Notes) -> Study:
-    """Unless the responses are named, they are those of the model, or else all of Y."""
-    names, y, ways = model.responses or [], settings.Y, [settings]
-    is_named = settings.response or settings.time is not None or settings.event is not None
-    has_names = y is None or is_path(y) or isinstance(y, dict) or hasattr(y, "columns")
-    if model.outcome is SURVIVAL and not is_structured(y) and has_names:
-        time, event = settings.time or names[1].split(EITHER), settings.event or names[0]
-        ways = (
-            [replace(settings, time=time, event=event)] if y is not None or not is_named else ways
-        )
-        if isinstance(y, pd.DataFrame) and y.shape[1] == 2 and not is_named:
-            outcome = pd.DataFrame(outcome_array(y), y.index, ["event", "time"])
-            ways = [replace(settings, Y=outcome, time="time", event="event")]
-    elif names and has_names and not is_named:
-        ways.insert(0, replace(settings, response=names))
-
-    errors, width = [], np.size(model.training.y[0])
-    for way in ways:
+    """The study by the first reading of Y that has the model's kind and number of responses."""
+    errors = []
+    for reading in _readings(model, settings):
         attempt = Notes()
         try:
-            study = load_study(way, attempt, model.panel.labels)
-            if study.y.width != width or (outcome_of(study) is SURVIVAL) != (
-                model.outcome is SURVIVAL
-            ):
-                raise InputError(
-                    f"The model predicts {examples(names) or count(width, 'response')}, and Y has "
-                    f"{examples(study.y.names)}. Pick the same with response (--response), or with "
-                    "time and event for a survival model."
-                )
+            study = load_study(reading, attempt, model.panel.labels)
+            _check_responses(model, study)
         except InputError as error:
             errors.append(error)
             continue
         notes.facts += attempt.facts
         notes.warnings += attempt.warnings
-        if way is not ways[0]:
-            notes.facts.append(f"Took {examples(study.y.names)} for the model's {examples(names)}.")
+        if errors:
+            theirs = examples(model.responses or [])
+            notes.facts.append(f"Took {examples(study.y.names)} for the model's {theirs}.")
         return study.with_every_response("a validation", notes)
     raise errors[0]
+
+
+def _readings(model: Model, settings: Settings) -> list[Settings]:
+    """Unless the responses are named, they are those of the model, or else all of Y."""
+    names, y, time, event = model.responses or [], settings.Y, settings.time, settings.event
+    is_named = bool(settings.response) or time is not None or event is not None
+    has_names = y is None or is_path(y) or isinstance(y, dict) or hasattr(y, "columns")
+    if not (names and has_names):
+        return [settings]
+    if model.outcome is not SURVIVAL:
+        return [settings] if is_named else [replace(settings, response=names), settings]
+
+    if isinstance(y, pd.DataFrame) and y.shape[1] == 2 and not is_named:
+        outcome = pd.DataFrame(outcome_array(y), y.index, ["event", "time"])
+        return [replace(settings, Y=outcome, time="time", event="event")]
+    if y is None and is_named:
+        return [settings]
+    time = names[1].split(EITHER) if time is None else time
+    return [replace(settings, time=time, event=names[0] if event is None else event)]
+
+
+def _check_responses(model: Model, study: Study) -> None:
+    width = np.size(model.training.y[0])
+    is_alike = (outcome_of(study) is SURVIVAL) == (model.outcome is SURVIVAL)
+    if study.y.width != width or not is_alike:
+        predicted = examples(model.responses or []) or count(width, "response")
+        raise InputError(
+            f"The model predicts {predicted}, and Y has {examples(study.y.names)}. Pick the same "
+            "with response (--response), or with time and event for a survival model."
+        )
 
 
 def _seen_in_training(

@@ -20,7 +20,6 @@ from pcs_jax.engine.core import Engine
 from pcs_jax.inference import first_pass
 from pcs_jax.throughput import machine, measure
 from tests import reference
-from tests.cases import some_slow
 from tests.reference import study
 
 ROOT = Path(__file__).parents[2]
@@ -216,7 +215,8 @@ def test_bench_skips_a_setting_that_fails(monkeypatch):
     assert "PCS_KERNELS=jax,tile=" in said and "tf32x3" not in said.splitlines()[-1]
 
 
-@pytest.mark.parametrize("dtype", some_slow(["int8", "float32", "float64"], quick=1))
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["int8", "float32", "float64"])
 def test_bench_streams_what_is_too_large_to_hold(monkeypatch, dtype):
     monkeypatch.setattr(measure, "_MOST_HELD", 0)
     monkeypatch.setattr(machine, "matmul_gflops", lambda hardware: 1.0)
@@ -231,6 +231,7 @@ def test_bench_streams_what_is_too_large_to_hold(monkeypatch, dtype):
     assert "Wrong answer" in run(line, 1)
 
 
+@pytest.mark.slow
 def test_bench_fails_if_one_option_is_wrong(monkeypatch):
     monkeypatch.setattr(machine, "matmul_gflops", lambda hardware: 1.0)
     forgetful = lambda *a, covariates, **k: pcs.screen(*a, **k)  # noqa: E731

@@ -104,6 +104,7 @@ def test_an_interrupt_leaves_no_thread_behind():
     assert threading.active_count() == before
 
 
+@pytest.mark.slow
 def test_a_new_p_is_seldom_traced_again(monkeypatch):
     monkeypatch.setenv("PCS_KERNELS", "jax")
     for p in 40, 1000, 5000:
@@ -124,6 +125,7 @@ def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("is_resident", [False, True])
+@pytest.mark.slow
 def test_the_gpu_plan_with_options(monkeypatch, is_resident):
     gpu = hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, 4 << 20, None)
     monkeypatch.setattr("pcs_jax.engine.hardware.find_hardware", lambda *_, **__: gpu)

@@ -37,6 +37,7 @@ def test_every_ranking_and_edges_find_the_true_variable():
     assert list(pcs.edges(x, y, threshold=0.55)["variable"]) == [0]
 
 
+@pytest.mark.slow
 def test_duplicates_cost_no_power_and_the_kernels_stay_plain():
     x, y = study(n=60, p=1000)
     x[[1, 3]] = x[[0, 2]] + 0.02 * x[[1, 3]]
@@ -69,6 +70,7 @@ def test_a_ragged_edge_near_p_equal_to_m_is_left_alone(p):
 
 
 @pytest.mark.parametrize("p", [700, 1500, 4000])
+@pytest.mark.slow
 def test_many_samples_need_no_decomposition_unless_something_was_emptied(p, monkeypatch):
     x, y = study(n=600, p=p)
     batch, sizes, decompose = np.arange(600) % 4, [], np.linalg.eigvalsh

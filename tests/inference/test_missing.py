@@ -54,6 +54,7 @@ def test_a_variable_that_is_constant_where_a_response_is_seen_scores_0(precision
 
 
 @pytest.mark.parametrize("permutations", [0, 19])
+@pytest.mark.slow
 def test_shared_missing_values_give_no_more_type_i_errors(permutations):
     errors = 0
     for seed in range(60):

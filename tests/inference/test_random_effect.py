@@ -86,6 +86,7 @@ def test_groups_of_one_are_independent_samples():
     "options", [{"groups": GROUPS}, {"kinship": "estimate"}, {"groups": GROUPS, "permutations": 19}]
 )
 @AT_THE_BOUND
+@pytest.mark.slow
 def test_type_i_errors(options):
     studies = [clustered(seed, spreads=[1.5]) for seed in range(40)]
     assert sum(len(pcs.screen(*study, 1, 1, **options).selected) > 0 for study in studies) <= 6

@@ -39,6 +39,7 @@ def test_scores_match_the_reference(n, p, q, delta, shrinkage):
     assert_allclose(got.weight, reference.h_and_weight(x, y, shrinkage)[1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_scores_hold_on_real_data(real_set):
     x, y = real_set
     assert_allclose(pcs.scores(x.astype("f4"), y).rho, reference.rho(x.astype("f4"), y), atol=1e-4)
@@ -136,6 +137,7 @@ def test_second_derivatives_and_forward_mode():
 
 
 @pytest.mark.usefixtures("kernels")
+@pytest.mark.slow
 def test_an_ill_conditioned_float32_study_gets_float64():
     x, y = study(q=2)
     x[1] = x[0] + 1e-4 * x[1]  # a condition number of about 4e8

@@ -69,6 +69,7 @@ def test_a_transfer_guard_and_strict_promotion(monkeypatch):
 
 
 @pytest.mark.parametrize(("rows", "count"), [(2, 2), (33, 3), (1100, 2), (70, 8), (40, 9)])
+@pytest.mark.slow
 def test_the_largest_values_are_those_of_a_sort(rows, count):
     values = np.random.default_rng(0).integers(0, rows, (2, rows, 9)).astype("f4")  # with ties
     for method in passes.largest, passes._by_insertion:  # only a GPU chooses the second

@@ -69,6 +69,7 @@ def test_folds_by_vmap_agree_with_screen(rho_of):
 
 @either_door
 @either_kernels
+@pytest.mark.slow
 def test_whole_weights_are_repeated_rows(rho_of):
     weights = np.arange(N) % 4
     rows = np.repeat(np.arange(N), weights)
@@ -87,6 +88,7 @@ def test_h_and_u_scores_take_the_same_design():
     assert_allclose(u[u.any(1)], reference.u_scores(X[KEEP]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_redundant_covariates_cost_nothing():
     more = np.c_[C, 0.3 * C[:, 0] - C[:, 1] + 7, np.ones(N), 1 - C[:, 2]].astype("f4")
     assert stages.design(N, covariates=more).dof == N - 4
@@ -97,6 +99,7 @@ def test_redundant_covariates_cost_nothing():
 
 @either_kernels
 @either_door
+@pytest.mark.slow
 def test_a_variable_that_the_covariates_explain_is_set_aside(rho_of):
     calls = np.random.default_rng(0).integers(0, 3, (N, P), "i1")
     got = rho_of(calls, Y, covariates=calls[:, :2])
@@ -105,6 +108,7 @@ def test_a_variable_that_the_covariates_explain_is_set_aside(rho_of):
 
 
 @either_kernels
+@pytest.mark.slow
 def test_scores_repeat_in_float64_under_dominant_covariates():
     x = X + 3000 * C[:, :1]
     assert_allclose(whole(x, Y, covariates=C), reference.rho(x, Y, covariates=C), atol=1e-5)
@@ -126,7 +130,8 @@ def test_offsets_and_scales(given):
     assert_allclose(staged(given, Y, weights=KEEP), reference.rho(X[KEEP], Y[KEEP]), atol=1e-5)
 
 
-@pytest.mark.parametrize("dtype", some_slow(["float8_e4m3fn", "int4", "bfloat16", "bool"], quick=1))
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float8_e4m3fn", "int4", "bfloat16", "bool"])
 @either_kernels
 def test_short_types(dtype):
     x = jnp.asarray(np.clip(X + 3, 0, 7) if dtype != "bool" else X > 0).astype(dtype)

@@ -84,7 +84,7 @@ def awkward_values(rng, n, p, stored):
     return x
 
 
-@pytest.mark.parametrize("seed", some_slow(range(33), quick=10))
+@pytest.mark.parametrize("seed", some_slow(range(33), quick=3))
 def test_every_width_and_layout_agrees_with_jax(seed):
     c = Case(seed, fuses=seed % 3 == 2 or seed in (0, 24))  # as a GPU has the JAX kernels
     for width in WIDTHS:

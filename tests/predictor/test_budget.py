@@ -38,6 +38,7 @@ def test_a_smaller_first_stage_is_offered_with_its_power():
     assert found.mean() == pytest.approx(0.8, abs=0.01)
 
 
+@pytest.mark.slow
 def test_screen_has_that_power():
     plan, found = pcs.allocate(p=2000, k=1, t=40, budget=1e6), 0
     for seed in range(150):

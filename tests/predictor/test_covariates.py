@@ -82,7 +82,7 @@ def test_from_the_command_line(tmp_path, monkeypatch):
     shown = run(
         "evaluate x.csv sheet.csv --covariate age --covariate stage --max-k 2 --panel p.csv"
     )
-    assert "stage=III" in run(shown.partition("From the command line: pcs ")[2])
+    assert "stage=III" in run(shown.partition("fit it: pcs ")[2])
     run("predict model.json x.csv --covariates sheet.csv -o out.csv")
     assert_allclose(
         pd.read_csv("out.csv")["y"], LinearRegression().fit(COLUMNS, Y).predict(COLUMNS)

@@ -145,6 +145,7 @@ def test_a_later_stage_in_days_is_noticed():
         pcs.TwoStageCox(2).fit(X, Y).extend(X, later)
 
 
+@pytest.mark.slow
 def test_the_type_one_error_with_censoring_that_depends_on_a_covariate():
     rng, errors = np.random.default_rng(1), 0
     for _ in range(200):
@@ -230,7 +231,7 @@ def test_from_files_to_predictions(tmp_path, monkeypatch):
     shown = run(f"evaluate {flags} --max-k 3 --repeats 1 --panel p.csv --report page.html")
     assert re.search(r"concordance is 0\.[78]", shown)
     assert "Kaplan-Meier" in Path("page.html").read_text()
-    assert "log hazard ratio" in run(shown.split("command line: pcs ")[1].splitlines()[0])
+    assert "log hazard ratio" in run(shown.split("fit it: pcs ")[1].splitlines()[0])
     run("predict model.json x.csv --covariates y.csv --at 6 --at 24 -o out.csv")
     model, got = pcs.TwoStageCox(k=2).fit(X, Y, CLINIC), pd.read_csv("out.csv")
     assert_allclose(got["risk"], model.predict(X, CLINIC), atol=1e-6)

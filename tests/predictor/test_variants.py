@@ -65,6 +65,21 @@ def test_a_variant_is_its_site_and_alleles(records):
     assert_predicts("second.vcf")
 
 
+@pytest.mark.parametrize("chromosome", ["PAR1", "PAR2", "XY"])
+def test_the_pseudoautosomal_regions_are_on_x(chromosome):
+    fit()
+    vcf("second.vcf", ("1 70 . AT A", DECOY), (f"{chromosome} 70 . AT A", RIGHT))
+    assert_predicts("second.vcf")
+
+
+def test_x_is_not_23_in_a_species_that_has_both():
+    fit()
+    vcf("second.vcf", ("23 70 . AT A", DECOY), ("29 5 . C T", DECOY), ("X 70 . AT A", RIGHT))
+    assert_predicts("second.vcf")
+    vcf("autosomes.vcf", ("23 70 . AT A", DECOY), ("29 5 . C T", DECOY))
+    assert "lack the panel variable 'rs7'" in run("predict m.json autosomes.vcf", 2)
+
+
 @pytest.mark.parametrize(
     ("records", "message"),
     [

@@ -255,6 +255,7 @@ def test_a_screen_of_many_responses_points_here():
     assert "pcs leads" not in str(pcs.screen(X, Y["g0"]))
 
 
+@pytest.mark.slow
 def test_the_gpu_plan_on_the_cpu(monkeypatch):
     want = pcs.leads(X, Y, **PLACES, permutations=100)
     gpu = Hardware(tuple(jax.devices()), "gpu", "jax", 2, 8 << 20, None)

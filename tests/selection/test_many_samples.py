@@ -64,6 +64,7 @@ def test_leads_with_missing_responses(n):
 
 @pytest.mark.parametrize("n", SIZES)
 @pytest.mark.usefixtures("kernels")
+@pytest.mark.slow
 def test_the_kernels_and_the_stages(n):
     x, y, covariates = tall_study(n, p=12)
     want = np.abs(partial_correlations(x, y, covariates)).max(1)

@@ -62,6 +62,7 @@ def linked_study(n, p, q, strength, links=1, seed=0):
 
 @pytest.mark.usefixtures("eager_index")
 @pytest.mark.parametrize("delta", [1, 2])
+@pytest.mark.slow
 def test_the_tuned_index_finds_links_at_the_threshold_and_says_how_often(delta):
     n, p, q = 30, 40_000, 10_000
     strength = pcs.threshold(0.05, n=n, p=p, q=q, delta=delta) + 1e-3

@@ -230,7 +230,7 @@ def test_the_default_points_here_with_a_command_that_runs():
     y = pd.DataFrame({"size": shared[:, 0] + rng.standard_normal(N), "age": rng.random(N)}, x.index)
     y.to_csv("y.csv")
     said = run("screen 'my genes.csv' y.csv --response size --covariate age --shrinkage 0.01")
-    assert "No variable is significant" in said and "far below 1 because" in said
+    assert "No variable is significant" in said and "far below 1, because" in said
     command = re.search("in place of shrinkage: pcs (.*)", said)[1]
     assert shlex.split(command)[-5:] == ["--response", "size", "--covariate", "age", "--stepwise"]
     said = run(f"{command} --report page.html -o hits.csv")
@@ -307,6 +307,7 @@ def test_leads_drop_a_pick_that_later_ones_explain():
 
 
 @pytest.mark.parametrize("related", ["groups", "kinship", "neither"])
+@pytest.mark.slow
 def test_leads_find_the_planted_signals_by_permutations(related):
     x, y, places, rng = cis_study(q=40)
     cages = np.arange(200) // 4

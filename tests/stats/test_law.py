@@ -56,6 +56,7 @@ def test_far_tail_against_arbitrary_precision(m, rank, rho):
     ("n", "p", "q", "delta"),
     [(3, 1, 1, 1), (2000, 10**10, 1, 1), (40, 3, 50_000, 20), (9, 100, 4, 4)],
 )
+@pytest.mark.slow
 def test_traceable_pvalue_agrees_with_the_host(n, p, q, delta):
     rho = np.linspace(0, 1, 201, dtype="f4")[:-1]
     size = {"n": n, "p": p, "q": q, "delta": delta}

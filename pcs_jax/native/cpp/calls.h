@@ -2,6 +2,7 @@
 //
 // Counting bits gives a line's mean. Each pair of bits then looks its centred value up in a table
 // of four, and the rows have been reordered to meet the calls in the order that shifts bring them.
+// Zeros are not skipped, since that gains only below an allele frequency of 2%.
 #pragma once
 
 #include <algorithm>

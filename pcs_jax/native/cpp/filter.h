@@ -2,7 +2,7 @@
 //
 // bytes.h bounds every |h| from above. The product with the highest bound is computed first, and
 // then each one whose bound is above the best so far. No other can be larger, so the result is that
-// of computing them all.
+// of computing them all. Narrow products alone would not do: even in 16 bits they err by 5e-5.
 #pragma once
 
 #include "bytes.h"

@@ -1,4 +1,5 @@
 // Asks for the next tile's memory a little at a time, so that it arrives during the products.
+// Above 256 samples the products need all of the cache, and it gains nothing.
 #pragma once
 
 #include "simd.h"

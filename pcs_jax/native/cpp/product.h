@@ -5,7 +5,8 @@
 
 namespace pcs {
 
-// With kStripVectors, this fills three quarters of the registers with sums.
+// With kStripVectors, this fills three quarters of the registers with sums. Taller and narrower
+// blocks of as many sums are slower.
 constexpr int kPanelRows = 6;
 // With more samples than this, a product goes in blocks: so many rows of the matrix, which stay in
 // the second cache, by so many of a strip, which stay in the first.

@@ -135,6 +135,7 @@ def test_bench_streams_over_all_the_hosts(two_hosts, tmp_path):
 @pytest.mark.parametrize(
     ("platforms", "cause"), [("cuda", "JAX_PLATFORMS=cuda: "), ("abacus", "backend 'abacus'")]
 )
+@pytest.mark.slow
 def test_devices_that_do_not_start(platforms, cause):
     command = [sys.executable, "-m", "pcs_jax", "screen", "spectra.csv", "glucose.csv"]
     env = {**ENV, "JAX_PLATFORMS": platforms, "CUDA_VISIBLE_DEVICES": ""}

@@ -77,6 +77,7 @@ def test_a_large_file_goes_through_a_scratch_file(tmp_path, monkeypatch, packing
 
 
 @pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.slow
 def test_a_screen_within_memory_gives_the_same_scores(tmp_path):
     text, values = study(20_000, ["DS"])
     (tmp_path / "g.vcf").write_text(text)

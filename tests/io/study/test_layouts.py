@@ -111,7 +111,7 @@ def test_visits_from_evaluate_to_fit():
         "evaluate x.csv visits.csv --groups donor --max-k 2 --panel p.csv --predictions o.csv"
     )
     assert set(pd.read_csv("o.csv")["sample"]) == set(VISITS["sample"])
-    assert "60 samples" in run(shown.split("command line: pcs ")[1].splitlines()[0])
+    assert "60 samples" in run(shown.split("fit it: pcs ")[1].splitlines()[0])
 
 
 def test_ids_that_fit_both_visits_and_subjects_are_refused():
