@@ -22,8 +22,8 @@ BARS = [
     ("1,000 responses, against tensorQTL", "headline", r"q = 1000 .* tensorQTL"),
     ("a million variables, against NumPy", "headline", r"q = 1 .* NumPy"),
     ("GWAS with missing calls, against PLINK 2*", "summary_statistics", r"400 .* 10 cov.* 1%"),
+    ("GWAS with no missing calls, against PLINK 2*", "summary_statistics", r"400 .* 10 cov.* 0%"),
     ("a million variables, against a NumPy script*", "whole_commands", "100 "),
-    ("GWAS of 50,000 complete samples, against PLINK 2*", "whole_commands", "50,000"),
     ("evaluate on independent variables, against LassoCV", "shapes", r"`evaluate`.* independent"),
     ("10,000 variables, against NumPy", "growth", r"100 \| 10,000 "),
 ]
