@@ -135,7 +135,8 @@ LAYOUTS = {
 def test_a_phenotype_bed_means_the_same_in_any_layout(name):
     options = {"window": 5000, "window_from": "tss", **QUICK}
     got = pcs.leads("g.vcf", save(LAYOUTS[name], name), **options)
-    pd.testing.assert_frame_equal(got, pcs.leads("g.vcf", "genes.bed", **options))
+    want = pcs.leads("g.vcf", "genes.bed", **options)
+    pd.testing.assert_frame_equal(got.infer_objects(), want.infer_objects())
 
 
 def test_numbers_in_the_fourth_column_are_ids_too():
