@@ -46,7 +46,7 @@ def correlated_responses(rng):
 
 def partial_correction(rng):
     x, batch = rng.standard_normal((N, 2000)), np.arange(N) % 2 * 2 - 1.0
-    x -= 0.7 * np.outer(batch, batch @ x / N)
+    x -= 0.5 * np.outer(batch, batch @ x / N)
     return x, batch[:, None] + 0.3 * rng.standard_normal((N, 2))
 
 
