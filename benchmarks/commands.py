@@ -139,7 +139,7 @@ def _example(s: SimpleNamespace, folder: Path) -> Iterator[Pair]:
     command(folder, "screen", x, y, "--top-k", 10, "-o", "panel.csv")()
     command(folder, "fit", "panel.csv", x, y, "-o", "model.json")()
     peer = "importing JAX", python(folder, "-c", "import jax")
-    yield "the README's example", command(folder, "screen", x, y), *peer
+    yield "the glucose example", command(folder, "screen", x, y), *peer
     yield "`pcs predict` on it", command(folder, "predict", "model.json", x), *peer
 
 

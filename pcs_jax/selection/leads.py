@@ -72,10 +72,10 @@ def find_leads(fit: Fitted, notes: Notes) -> pd.DataFrame:
 
 def _table(fit: Fitted, found: pd.DataFrame) -> pd.DataFrame:
     """With at least one row for each response, in their order."""
-    names, columns = fit.study.x.column_names, found["column"].to_numpy(int)
+    names, leads = fit.study.x.column_names, found["column"].to_numpy(int)
     found = found.assign(
-        variable=np.asarray(names.take(columns), object),
-        distance=windows_of(fit).distances(columns, found.index.to_numpy(int)),
+        variable=np.asarray(names.take(leads), object),
+        distance=windows_of(fit).distances(leads, found.index.to_numpy(int)),
     )
     untested = np.setdiff1d(np.arange(fit.design.q), found.index)
     table = pd.concat([found, pd.DataFrame({"tested": 0, "signal": 1}, untested)])
@@ -186,11 +186,9 @@ class LeadsSummary(Summarised):
         return lines
 
     def _preview(self, rows: int) -> pd.DataFrame:
-        """The strongest leads, as text."""
+        """The strongest leads, as text. A response's signals stay together."""
         table = self.table[self.table["tested"] > 0]
-        least = (
-            table["pvalue"].groupby(table["response"]).transform("min")
-        )  # keeps signals together
+        least = table["pvalue"].groupby(table["response"]).transform("min")
         table = table.iloc[np.argsort(least, kind="stable")[:rows]]
         text = {name: table[name].astype(object).map(short_name) for name in table.columns[:2]}
         for name, form in _FORMATS.items():

@@ -50,8 +50,9 @@ def _locus(fit: Fitted, test: Test, response: int, lead: int) -> Locus | None:
     if not position[lead] > 0:
         return None
     distance = np.abs(position - position[lead])
-    is_near = windows.covered() & (chromosome == chromosome.iloc[lead]).to_numpy()
-    near = np.flatnonzero(is_near & (distance <= (np.inf if fit.settings.window else _REACH)))
+    reach = np.inf if fit.settings.window else _REACH
+    near = np.flatnonzero(windows.covered() & (distance <= reach))
+    near = near[chromosome.iloc[near] == chromosome.iloc[lead]]
     most = np.clip(_VALUES // fit.study.n, _FEWEST, _MOST)
     columns = np.union1d(near[np.argsort(distance[near], kind="stable")[:most]], lead)
 

@@ -11,6 +11,7 @@ from pcs_jax.stats.law import NullLaw
 # Scores this close are equal but for rounding, and a tie counts against the discovery.
 TIE = 1e-5
 _NEAR = 1e-6  # scores so near the threshold are decided by their p-values
+_CERTAIN = 40  # where more chance discoveries are expected, a family-wise p-value rounds to 1
 
 
 def permutation_pvalues(rho: np.ndarray, peaks: np.ndarray) -> np.ndarray:
@@ -55,7 +56,9 @@ class Significance:
         if len(self.peaks):
             plain = permutation_pvalues(rho, self.peaks)
             return PValues(plain, np.log10(plain))
-        log10 = np.where(self.weight[columns] > 0, self.law.log_familywise(rho) / np.log(10), 0)
+        is_low = rho < self.law.quantile(_CERTAIN / self.law.p)
+        at, log10 = np.flatnonzero((self.weight[columns] > 0) & ~is_low), np.zeros(len(rho))
+        log10[at] = self.law.log_familywise(rho[at]) / np.log(10)
         return PValues(10**log10, log10)
 
     @cached_property

@@ -70,14 +70,10 @@ def slopes(responses: Responses, values: np.ndarray, at: np.ndarray, chosen: np.
     pair, place, overlaps = lacking[pair], unit, None
     if basis.whitening is not None and len(unit):
         units, place = np.unique(unit, return_inverse=True)
-        dummies = basis.axes.T @ basis.of_units[:, units]
-        dummies /= basis.whitening.scale.max() * (
-            1 if basis.weights is None else basis.weights[units]
-        )
-        vectors, overlaps = (
-            [(dummies.T @ v, columns) for v, columns in vectors],
-            dummies.T @ dummies,
-        )
+        weights = 1 if basis.weights is None else basis.weights[units]
+        dummies = basis.axes.T @ basis.of_units[:, units] / (basis.whitening.scale.max() * weights)
+        vectors = [(dummies.T @ vector, columns) for vector, columns in vectors]
+        overlaps = dummies.T @ dummies
     at_holes = np.column_stack([vector[place, columns[pair]] for vector, columns in vectors])
     products, m = without_holes(basis, products, Holes(pair, place, at_holes), overlaps)
     with np.errstate(all="ignore"):
@@ -97,34 +93,41 @@ def without_holes(
     `products` are (pairs, vectors, vectors). Under whitening, the holes' units are places in
     `overlaps`, which are the inner products of their dummies.
     """
-    counts, r = np.bincount(holes.pair, minlength=len(products)), basis.known.shape[1]
+    known, r = np.ascontiguousarray(basis.known), basis.known.shape[1]
+    counts = np.bincount(holes.pair, minlength=len(products))
     starts, width = np.cumsum(counts) - counts, products.shape[1]
     found, m = products[:, -2:, -2:].copy(), np.full(len(products), basis.m)
     for count in np.unique(counts[(counts > 0) | (width > 2)]):
         alike = np.flatnonzero(counts == count)
         size = (count + width) * (width + (r if overlaps is None else count))
-        for pairs in np.array_split(
-            alike, min(len(alike), 1 + len(alike) * size // _VALUES_AT_A_TIME)
-        ):
+        step = max(1, _VALUES_AT_A_TIME // size)
+        for start in range(0, len(alike), step):
+            pairs = alike[start : start + step]
             places = starts[pairs, None] + np.arange(count)
-            units, v = holes.unit[places], holes.values[places]
-            if overlaps is None and count > r:
-                # It is then cheaper to mask the units, and take what is known out again.
-                lost = np.concatenate([basis.known[units], v], axis=2)
-                matrix = (
-                    _bordered(np.eye(r), np.zeros((r, width)), products[pairs]) - lost.mT @ lost
-                )
+            units, v = holes.unit.take(places), holes.values.take(places, 0)
+            whole, dimensions = products.take(pairs, 0), basis.m
+            if overlaps is not None:
+                matrix = _bordered(overlaps[units[:, :, None], units[:, None]], v, whole)
+            elif count <= r:
+                matrix = _bordered(np.eye(count) + _minus_gram(known.take(units, 0).mT), v, whole)
+            else:  # it is then cheaper to mask the units, and take what is known out again
+                matrix = _minus_gram(np.concatenate([known.take(units, 0), v], axis=2))
+                _diagonals(matrix)[:, :r] += 1
+                matrix[:, r:, r:] += whole
                 dimensions = basis.units - count
-            else:
-                if overlaps is None:
-                    known = basis.known[units]
-                    dummies = np.eye(count) - known @ known.mT
-                else:
-                    dummies = overlaps[units[:, :, None], units[:, None]]
-                matrix, dimensions = _bordered(dummies, v, products[pairs]), basis.m
             found[pairs], rank = _given_the_rest(matrix)
             m[pairs] = dimensions - rank
     return found, m
+
+
+def _minus_gram(columns: np.ndarray) -> np.ndarray:
+    """With one array on both sides, NumPy would call SYRK, which is slow on small matrices."""
+    return columns.mT @ -columns
+
+
+def _diagonals(matrices: np.ndarray) -> np.ndarray:
+    """As a view."""
+    return np.einsum("ijj->ij", matrices)
 
 
 def _bordered(first: np.ndarray, between: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -141,8 +144,8 @@ def _given_the_rest(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     The last two get a diagonal that always lets the factor through, and only its border is used.
     """
     corner, size = products[:, -2:, -2:].copy(), products.shape[1]
-    products += np.diag(np.r_[np.full(size - 2, _JITTER), size, size])
+    _diagonals(products)[:] += [_JITTER] * (size - 2) + [size, size]
     factor = np.linalg.cholesky(products)
-    is_real = np.square(np.diagonal(factor, axis1=1, axis2=2)[:, :-2]) > _EMPTY_PIVOT
+    is_real = np.square(_diagonals(factor)[:, :-2]) > _EMPTY_PIVOT
     border = factor[:, -2:, :-2] * is_real[:, None]
-    return corner - border @ border.mT, is_real.sum(1)
+    return corner + _minus_gram(border.mT), is_real.sum(1)

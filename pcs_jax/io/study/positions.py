@@ -197,11 +197,11 @@ def _loci(table: Table, names: pd.Index, notes: Notes) -> pd.DataFrame:
         return table.row_names if is_label else table.text(field - has_labels)
 
     def numbers(field: int) -> np.ndarray:
-        if table.words is not None:
-            words = table.words[table.words["column"] == field - has_labels]
-            is_wanted = text(name).astype(str)[words["row"]].isin(names.astype(str))
+        column = field - has_labels
+        if table.words is not None and len(words := table.words[table.words["column"] == column]):
+            is_wanted = text(name)[words["row"]].astype(str).isin(names.astype(str))
             refuse_words(table, words[is_wanted], "is not a position. Correct it.")
-        return table.values(field - has_labels)
+        return table.values(column)
 
     def first(wanted: tuple[str, ...]) -> int | None:
         return next((keys.index(key) for key in wanted if key in keys), None)
