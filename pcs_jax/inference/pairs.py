@@ -105,6 +105,9 @@ class Rows:
         )
         if not has_one_test(fit):
             nominal = [own_h, responses.dimensions[chosen]]
+        if fit.counts_again(responses):
+            figures = effect, se, nominal[0]
+            effect, se, nominal[0] = np.where(self.is_rare[at, chosen], np.nan, figures)
         observed, sets = fit.design.is_observed[:, responses.columns], chosen
         if observed.all():
             observed, sets = observed[:, :1], np.zeros_like(chosen)
@@ -130,7 +133,10 @@ def strongest_pairs(
     offers, h = [], np.zeros((len(whole), fit.design.q))
 
     def strongest(rows: Rows) -> tuple[np.ndarray, ...]:
-        pairs = rows.describe(np.arange(len(rows.h)), np.abs(rows.h).argmax(1))
+        sizes = np.abs(rows.h)
+        if fit.counts_again(rows.test.responses):
+            sizes[rows.is_rare] = -1
+        pairs = rows.describe(np.arange(len(sizes)), sizes.argmax(1))
         return *pairs, rows.h[np.isin(rows.columns, whole)]
 
     for test in fit.each_test():

@@ -90,7 +90,9 @@ def every_variable(fit: Fitted, result: ScreenResult) -> Iterator["pd.DataFrame"
     for columns in result._runs(spare_memory(fit.engine.hardware) // _ROW_BYTES + 1):
         pairs = every_strongest_pair(fit, columns)
         shown = result._best.take(np.isin(result._best.columns, columns))
-        is_untested = result.rho[columns] == 0
+        # Discrete values can give a true score of exactly 0, which has an effect like any other.
+        has_nothing = (result.rho[columns] == 0) & np.isnan(pairs.effect)
+        is_untested = has_nothing | (result.weight[columns] == 0)
         for name, field in pairs._asdict().items():
             if name in ("h", "effect", "se", "nominal_h"):
                 field[is_untested] = np.nan

@@ -62,6 +62,35 @@ def test_every_variable_has_its_regression(x):
         assert_regressions(table.drop(5), y, rtol=1e-5)
 
 
+@pytest.mark.parametrize("x", ["zero.vcf", "zero.bed"])
+def test_a_score_of_exactly_zero_has_its_regression(x):
+    calls = np.random.default_rng(2).integers(3, size=(64, 40))
+    calls[:, 30:] = np.resize([0, 0, 2, 2], 64)[:, None]
+    y = pd.DataFrame({"y": np.resize([-1.0, 1.0], 64)}, ids(64))
+    write_vcf("zero.vcf", diploid(calls))
+    to_bed("zero.bed", calls.astype(float), {"iid": ids(64)})
+    y.to_csv("signs.csv")
+    run(f"screen {x} signs.csv --shrinkage 1 --all-variables -o all.csv")
+    last = pd.read_csv("all.csv").iloc[-1]
+    fit = sm.OLS(y["y"].to_numpy(), sm.add_constant(calls[:, -1])).fit()
+    assert last["rho"] == 0
+    figures = last[["h", "effect", "se", "nominal_pvalue"]].tolist()
+    assert_allclose(figures, [0, 0, fit.bse[1], 1], atol=1e-7)
+
+
+def test_a_variant_that_is_too_rare_for_every_response_has_no_figures():
+    calls = np.nan_to_num(CALLS)
+    calls[:, 9] = np.arange(N) < 8
+    y = Y[["g1", "g2"]].copy()
+    y.iloc[:4, 0] = y.iloc[4:8, 1] = np.nan
+    write_vcf("rare.vcf", diploid(calls))
+    y.to_csv("gaps.csv")
+    run("screen rare.vcf gaps.csv --shrinkage 1 --min-count 6 --all-variables -o all.csv")
+    is_empty = pd.read_csv("all.csv")[["h", "effect", "se", "nominal_pvalue"]].isna()
+    assert list(np.flatnonzero(is_empty.all(axis=1))) == [5, 9]
+    assert is_empty.sum().tolist() == [2] * 4
+
+
 def test_edges_and_leads_have_the_same_figures_on_the_samples_of_each_pair():
     y = Y.mask(np.random.default_rng(1).random(Y.shape) < [0, 0.03, 0.3])
     options = {"covariates": KNOWN, "shrinkage": 1}
