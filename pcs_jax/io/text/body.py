@@ -279,9 +279,9 @@ def batches(
         if filled > layout.width or len(row) < layout.width:
             found = filled if filled > layout.width else len(row)
             raise InputError(
-                f"Line {line:,} of {name} has {found} fields where the table has {layout.width}. "
-                "The file may be truncated, or a name or a thousands mark may hold the separator: "
-                "mend that line."
+                f"Line {line:,} of {name} has {count(found, 'field')} where the table has "
+                f"{layout.width:,}. The file may be truncated, or a name or a thousands mark may "
+                "hold the separator: mend that line."
             )
         for field, text in texts.items():
             text.append(row[field])
