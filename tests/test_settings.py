@@ -84,7 +84,7 @@ WRONG = {
     int: ["3", True, 2.5, -1, [3]],
     float: ["0.5", True, -1, np.nan, [0.5]],
     str: [-1, True, ["rank"], "nonsense;"],
-    list[str]: [True, {"a": 1}, [["a"], ["b"]], pd.DataFrame({"a": [1]}).assign(b=np.sum)],
+    list[str]: [True, {"a": 1}, [["a"], ["b"]], pd.DataFrame({"a": [1], "b": [np.nan]})],
     None: [3, "nonsense"],
 }
 

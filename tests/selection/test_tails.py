@@ -26,9 +26,10 @@ def test_the_rarest_of_many_permutations_gets_the_pvalue_of_its_rank(shape):
     rng = np.random.default_rng(0)
     x, y = genotypes(100, rng), SHAPES[shape](rng.standard_normal(N), rng).astype(np.float32)
     shuffled = rng.permuted(np.tile(y, (100_000, 1)), axis=1)
-    peaks = np.abs((shuffled - y.mean()) @ stats.zscore(x)).max(1)
-    extreme = np.argsort(-peaks)[[9, 99]]
-    want = np.array([np.mean(peaks >= peak * (1 - 1e-6)) for peak in peaks[extreme]])
+    # Many permutations tie, and the processor's rounding must not choose among those.
+    peaks = np.abs(shuffled @ stats.zscore(x.astype(float))).max(1).round(6)
+    extreme = np.argsort(-peaks, kind="stable")[[9, 99]]
+    want = (stats.rankdata(-peaks)[extreme] - 0.5) / len(peaks)  # the mid-p: a tie counts half
     got = pcs.leads(x, shuffled[extreme].T, shrinkage=1)["pvalue"]
     assert (got > want / 1.5).all() and (got < 8 * want).all()
 
