@@ -23,7 +23,8 @@ _SAMPLED_RESPONSES = 1000
 _MOST_PROBED = 0.25  # of the lists; an index that needs more is no use
 _CODING_MARGIN = 2.5  # standard deviations of coding error by which a link must lead
 
-# Nanoseconds on one AVX-512 core. With narrower vectors, the exact search only loses ground.
+# Nanoseconds on one AVX-512 core. The exact search loses ground with narrower vectors, and gains
+# some with VNNI.
 _EXACT_PRODUCT = 0.012  # a multiply-add, of which the 8-bit filter spares some
 _EXACT_RANKING = 4  # finding the largest costs as much as this many more dimensions
 _CENTROID_PRODUCT = 0.04
