@@ -60,10 +60,9 @@ def kernels(request, monkeypatch):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The JAX kernels compile anew for each case, so the quick run takes their own tests only."""
+    """The JAX kernels compile anew for each case, so the quick run takes only their main test."""
     for item in items:
         chosen = item.callspec.params if hasattr(item, "callspec") else {}
-        is_their_own = item.path.parent.name == "kernels" or item.path.name == "test_screen.py"
-        is_quick = is_their_own and chosen.get("precision") != "float64"
-        if chosen.get("kernels") == "jax" and not is_quick:
+        is_their_main = item.name.startswith("test_scores_match_the_reference")
+        if chosen.get("kernels") == "jax" and not is_their_main:
             item.add_marker(pytest.mark.slow)

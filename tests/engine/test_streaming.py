@@ -14,6 +14,7 @@ from pcs_jax.engine import hardware, plan
 from pcs_jax.io.source import Source
 from pcs_jax.kernels import passes
 from tests import reference
+from tests.cases import some_slow
 from tests.kernels.test_api import assert_full_precision, assert_static_loops
 from tests.memory import traced
 from tests.reference import study
@@ -115,7 +116,9 @@ def test_a_new_p_is_seldom_traced_again(monkeypatch):
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.parametrize(("device_memory", "q", "delta"), [(80 << 30, 1, 1), (2 << 20, 5000, 3)])
+@pytest.mark.parametrize(
+    ("device_memory", "q", "delta"), some_slow([(80 << 30, 1, 1), (2 << 20, 5000, 3)], quick=1)
+)
 def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
     gpu = hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, device_memory, None)
     monkeypatch.setattr("pcs_jax.engine.hardware.find_hardware", lambda *_: gpu)

@@ -28,7 +28,7 @@ def test_u_scores_use_the_helmert_basis():
             (12, 90, 2500, 5, 0),
             (12, 90, 70, 30, 1),
         ],
-        quick=3,
+        quick=2,
     ),
 )
 @pytest.mark.usefixtures("kernels")
@@ -50,6 +50,7 @@ def test_full_shrinkage_is_pearson_correlation():
     assert_allclose(pcs.h_matrix(x, y, 1.0), np.corrcoef(x.T, y.T)[:400, 400:], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_h_times_weight_is_the_min_norm_coefficient():
     x, y = study()
     coef = np.linalg.lstsq((x - x.mean(0)) / x.std(0), y - y.mean(), rcond=1e-10)[0][:, 0]
@@ -159,6 +160,7 @@ def test_a_batch_of_studies_and_a_named_batch_of_columns():
     assert_allclose(together.ravel(), reference.rho(x, y), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_exported_program_stands_alone():
     x, y = (a.astype("f4") for a in study())
     exported = jax.export.export(jax.jit(lambda x, y: pcs.scores(x, y).rho))(x, y)
@@ -175,6 +177,7 @@ def test_without_jit_and_with_64_bit_types():
         assert_allclose(pcs.scores(x, y).rho, reference.rho(x, y), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_scores_never_hold_h():
     x, y = (jax.ShapeDtypeStruct((20, size), "float32") for size in (200_000, 5000))
     memory = jax.jit(pcs.scores).lower(x, y).compile().memory_analysis()
@@ -194,6 +197,7 @@ def test_kernels_lower_for_cuda_at_full_precision(kernel):
     assert_full_precision(jax.export.export(jax.jit(kernel), platforms=["cuda"])(*study(q=5)))
 
 
+@pytest.mark.slow
 def test_the_loops_of_scores_have_constant_bounds_on_cuda():
     program = jax.jit(lambda x, y: pcs.scores(x, y, 2))
     x, y = (jax.ShapeDtypeStruct((20, size), "float32") for size in (50_000, 9000))

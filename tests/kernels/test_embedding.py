@@ -96,6 +96,7 @@ def emulated_tensor_cores(monkeypatch):
 
 
 @pytest.mark.usefixtures("emulated_tensor_cores", "float32")
+@pytest.mark.slow
 def test_tensor_cores_keep_the_accuracy(monkeypatch):
     x, y = study(50, 2000, 3)
     x = (x + 1e3).astype("f4")

@@ -182,6 +182,7 @@ def test_empty_places_ties_and_a_short_last_block():
     assert top.count == 5 and (top.rho[5:] == -np.inf).all() and not top.log_pvalue[5:].any()
 
 
+@pytest.mark.slow
 def test_a_stream_holds_no_array_of_all_the_variables():
     def block(i):
         return jax.random.normal(jax.random.fold_in(jax.random.key(0), i), (N, 10_000))
@@ -207,6 +208,7 @@ def test_log_tail_is_students(dof):
     assert_allclose(got, stats.binom.logsf(1, 9, own[:3]), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_what_is_no_score_is_never_significant():
     rho = jnp.array([-jnp.inf, jnp.inf, jnp.nan, 3])
     for got in stages.log_tail(rho, 20), pcs.log_pvalue(rho, n=21, p=100):
@@ -241,6 +243,7 @@ def condition_of(x, **known):
     return stages.whiten(design, stages.gram(design, x)).condition
 
 
+@pytest.mark.slow
 def test_the_condition_shows_a_corrected_batch():
     for x in X, conditioned(1e3), conditioned(1e5):
         u = reference.u_scores(x)
@@ -314,6 +317,7 @@ def test_the_gradient_of_a_stream():
 
 
 @either_kernels
+@pytest.mark.slow
 def test_refine_is_the_refined_ranking():
     gamma = stages.refine(stages.design(N, KEEP, C), [spoiled(X[:, :99]), X[:, 99:]], Y)
     assert_allclose(gamma, reference.refine(X[KEEP], Y[KEEP], C[KEEP]), rtol=1e-3, atol=1e-4)
@@ -349,6 +353,7 @@ def test_exports_are_serialised_for_several_platforms():
     assert isinstance(top, stages.Top) and gram.count == P
 
 
+@pytest.mark.slow
 def test_a_program_for_a_tpu_has_no_float64():
     def program(x, y):
         design = stages.design(N, KEEP, C)

@@ -17,6 +17,7 @@ from statsmodels.duration.survfunc import survdiff
 import pcs_jax as pcs
 from benchmarks import validation
 from pcs_jax.stats.cox import log_rank
+from tests.cases import some_slow
 from tests.cli.test_commands import run
 
 RNG = np.random.default_rng(0)
@@ -203,12 +204,15 @@ def test_a_failed_assay_is_left_out_and_a_lost_value_is_filled():
 
 @pytest.mark.parametrize(
     ("response", "plots"),
-    [
-        ("--response amount", ["predicted"]),
-        ("--response status=case", ["AUC", "predicted probability", "observed"]),
-        ("--response grade=top", ["top: AUC", "predicted probability", "not top"]),
-        ("--time months --event dead", ["log-rank p"]),
-    ],
+    some_slow(
+        [
+            ("--response amount", ["predicted"]),
+            ("--response status=case", ["AUC", "predicted probability", "observed"]),
+            ("--response grade=top", ["top: AUC", "predicted probability", "not top"]),
+            ("--time months --event dead", ["log-rank p"]),
+        ],
+        quick=2,
+    ),
 )
 def test_from_files_to_a_page_that_evaluate_shares(response, plots):
     run(f"fit panel.txt old_x.csv old_y.csv {response} --covariate age -o model.json")

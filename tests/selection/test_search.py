@@ -79,6 +79,7 @@ def test_the_tuned_index_finds_links_at_the_threshold_and_says_how_often(delta):
 
 
 @pytest.mark.usefixtures("eager_index")
+@pytest.mark.slow
 def test_top_k_and_edges_through_the_tuned_index():
     x, y = linked_study(30, 40_000, 10_000, 0.92, links=2)
     got = pcs.screen(x, y, shrinkage=1, top_k=200, search="faiss")
