@@ -1,16 +1,13 @@
 """Where X is screened: which devices and kernels run, and how much memory they may use."""
 
-import os
 import sys
-from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pcs_jax.engine import hosts
+from pcs_jax.engine.plugins import may_have_accelerator
 from pcs_jax.errors import InputError
 from pcs_jax.native import library
 from pcs_jax.records import Tuning
@@ -21,8 +18,6 @@ if TYPE_CHECKING:
 
 _MOST_JAX_CORES = 16  # each takes two threads, and each of those a block's worth of memory
 _AMPERE = 8  # the first compute capability with TF32
-_CPU_ONLY = (None, "", "cpu")  # as JAX_PLATFORMS
-_PLUGINS = "jax_plugins"  # both a namespace and a group of entry points
 
 
 @dataclass(frozen=True)
@@ -101,37 +96,9 @@ def _must_ask_jax(device: str | None) -> bool:
     """Importing JAX takes longer than most screens, and without a plugin it has only the CPU."""
     if "jax" in sys.modules or device == "gpu":
         return True
-    if device is None and (os.environ.get("JAX_PLATFORMS") not in _CPU_ONLY or _has_jax_plugin()):
+    if device is None and may_have_accelerator():
         return True
     return library.chosen() == library.JAX
-
-
-@cache
-def _has_jax_plugin() -> bool:
-    """By each of the ways that JAX finds one."""
-    if "PJRT_NAMES_AND_LIBRARY_PATHS" in os.environ or "TPU_LIBRARY_PATH" in os.environ:
-        return True
-    if find_spec(_PLUGINS) or find_spec("libtpu"):
-        return True
-    if not any(map(_may_declare_a_plugin, sys.path)):
-        return False
-    from importlib.metadata import entry_points
-
-    return bool(entry_points(group=_PLUGINS))
-
-
-def _may_declare_a_plugin(place: str) -> bool:
-    """Looking for the word takes a tenth of the time that parsing every entry point does."""
-    try:
-        with os.scandir(place or ".") as entries:
-            folders = [entry.path for entry in entries if entry.name.lower().endswith("-info")]
-    except OSError:
-        return os.path.exists(place)  # as an archive does
-    for folder in folders:
-        with suppress(OSError), open(os.path.join(folder, "entry_points.txt"), "rb") as file:
-            if _PLUGINS.encode() in file.read():
-                return True
-    return False
 
 
 def place(x: Any, axis: int, device: str | None, memory: int | None) -> tuple[Any, Hardware]:

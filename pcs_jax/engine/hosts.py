@@ -8,6 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcs_jax.engine.launchers import Job
+from pcs_jax.engine.plugins import may_have_accelerator
 from pcs_jax.errors import InputError
 
 Columns = tuple[np.ndarray, ...]  # of a table, all with as many rows
@@ -31,7 +33,7 @@ def joined(coordinator: str | None, hosts: int | None, host_id: int | None) -> I
     """Join the other hosts for the block, and say whether this is the first."""
     from pcs_jax.engine.devices import cluster
 
-    cluster.join(coordinator, hosts, host_id)
+    cluster.join(Job(coordinator, hosts, host_id), uses_gpus=may_have_accelerator())
     meet()
     yield position()[0] == 0
     # After an error the others may be waiting for something else. Without one they all leave now,

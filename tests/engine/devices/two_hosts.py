@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.engine.devices.mpirun import under_open_mpi_5
+
 folder, scenario, *options = sys.argv[1:]
 HOST = """
 import os, signal, sys, time
@@ -12,7 +14,6 @@ import jax, numpy as np
 import pcs_jax as pcs
 from pcs_jax.cli import main
 from pcs_jax.io.formats.arrays import NpyFile
-from pcs_jax.engine.devices import cluster
 from pcs_jax.engine.core import Engine
 from pcs_jax.inference import first_pass
 from pcs_jax.selection import result
@@ -35,7 +36,8 @@ if scenario == "whole":  # the run must be over before host 0 writes, however lo
     joined = jax.distributed.is_initialized
     result.ScreenResult.save = lambda *a, **k: os._exit(98) if joined() else save(*a, **k)
 if scenario == "sharded":
-    cluster.join("127.0.0.1:23456", 2, host)
+    address = "127.0.0.1:23456"
+    jax.distributed.initialize(address, 2, host, coordinator_bind_address=address)
     x, y = np.load("x.npy"), np.load("y.npy")
     sharding = jax.NamedSharding(jax.make_mesh((3,), ("v",)), jax.P(None, "v"))
     sharded = jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
@@ -69,6 +71,9 @@ def start(host):
             "JAX_COORDINATOR_BIND_ADDRESS": "127.0.0.1:23456",
             "JAX_COORDINATOR_PORT": "23456",
         }
+    elif scenario == "open mpi 5":  # as its mpirun would
+        arguments.append("--distributed")
+        env |= under_open_mpi_5(rank=host, size=2)
     else:
         arguments += ["--coordinator", "127.0.0.1:23456", "--hosts", "2", "--host-id", str(host)]
     return subprocess.Popen([sys.executable, "-c", HOST, *arguments], cwd=Path(folder), env=env)
