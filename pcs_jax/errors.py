@@ -9,6 +9,7 @@ MIN_SAMPLES = 3  # two always lie on a line
 FEWEST_DIMENSIONS = MIN_SAMPLES - 1  # that the mean and the covariates must leave
 MAX_SAMPLES = 10_000
 MAX_PLAIN_SAMPLES = 1_000_000  # where no n x n matrix is needed
+_PACKAGE_OF = {"faiss": "'faiss-cpu>=1.16'", "sklearn": "scikit-learn"}  # as pip is asked for them
 
 
 class InputError(ValueError):
@@ -92,12 +93,16 @@ def check_sample_count(n: int, needs_square: str | None = "a shrinkage below 1")
         )
 
 
-def import_extra(module: str, purpose: str) -> ModuleType:
-    """Import a library of the `formats` extra, or say how to get it."""
+def import_for(purpose: str, module: str) -> ModuleType:
+    """Import a module that only one `purpose` needs, or raise an error that says how to get it."""
     try:
         return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f"Reading {purpose} needs {module}, from the 'formats' extra. "
-            "In the pcs_jax checkout, run: pip install '.[formats]'"
-        ) from error
+    except ModuleNotFoundError as error:
+        raise InputError(missing_package(error, purpose)) from error
+
+
+def missing_package(error: ModuleNotFoundError, purpose: str = "This command") -> str:
+    """One line that names the package whose import failed, and says how to install it."""
+    module = str(error.name).partition(".")[0]
+    package = _PACKAGE_OF.get(module, module.replace("_", "-"))
+    return f"{purpose} needs {package}, which is not installed. Run: pip install {package}"

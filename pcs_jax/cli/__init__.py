@@ -7,11 +7,16 @@ import sys
 from contextlib import suppress
 from typing import Any
 
+from pcs_jax.errors import missing_package
+
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 1_000_000
 
 
 def main() -> None:
-    from pcs_jax.cli.application import app
+    try:
+        from pcs_jax.cli.application import app
+    except ModuleNotFoundError as error:
+        sys.exit(f"Error: {missing_package(error)}")
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")

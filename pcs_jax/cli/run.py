@@ -17,7 +17,7 @@ import typer
 
 from pcs_jax.cli.flags import count_flag, flag
 from pcs_jax.engine.hosts import are_joined, joined
-from pcs_jax.errors import InputError, PCSWarning
+from pcs_jax.errors import InputError, PCSWarning, missing_package
 from pcs_jax.io.output import write_table
 from pcs_jax.io.paths import ending
 from pcs_jax.notes import Progress, Summarised, printable
@@ -145,6 +145,8 @@ def reported() -> Iterator[None]:
         return
     except InputError as error:
         code, message = _BAD_INPUT, str(error)
+    except ModuleNotFoundError as error:
+        code, message = MACHINE_FAILED, missing_package(error)
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from pcs_jax.errors import InputError, import_extra
+from pcs_jax.errors import InputError, import_for
 from pcs_jax.io.memory import from_object, from_store
 from pcs_jax.io.table import Table
 from pcs_jax.notes import examples
@@ -91,11 +91,11 @@ def _reporting_damage(path: Path, kind: str, writer: str) -> Iterator[None]:
 def open_zarr(path: Path) -> Any:
     if not {"zarr.json", ".zarray", ".zgroup"} & set(os.listdir(path)):
         raise InputError(f"{path} is a folder, and not a Zarr store. Give the path of a file.")
-    return import_extra("zarr", "Zarr").open(path, mode="r")
+    return import_for("Reading Zarr", "zarr").open(path, mode="r")
 
 
 def read_zarr(store: Any, path: Path, member: str | None) -> Table:
-    zarr = import_extra("zarr", "Zarr")
+    zarr = import_for("Reading Zarr", "zarr")
     if isinstance(store, zarr.Group):
         names = [name for name, node in store.members(None) if isinstance(node, zarr.Array)]
         store = store[_member(path, member, names)]
@@ -103,7 +103,7 @@ def read_zarr(store: Any, path: Path, member: str | None) -> Table:
 
 
 def read_hdf5(path: Path, member: str | None) -> Table:
-    h5py = import_extra("h5py", "HDF5")
+    h5py = import_for("Reading HDF5", "h5py")
     file = h5py.File(path, "r")
     every: list[str] = []
     file.visit(every.append)

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from pcs_jax.errors import InputError, import_extra
+from pcs_jax.errors import InputError, import_for
 from pcs_jax.io.cells import parse_cells
 from pcs_jax.io.formats.genotypes import NO_CALL, Samples, Variants, genotype_table
 from pcs_jax.io.source import Source
@@ -206,7 +206,7 @@ class PgenFile:
 
 
 def read_pgen(path: Path, notes: Notes) -> Table:
-    pgenlib = import_extra("pgenlib", "PLINK 2 files")
+    pgenlib = import_for("Reading PLINK 2 files", "pgenlib")
     samples = _read_psam(companion(path, ".psam", ".fam"))
     pvar_path = companion(path, ".pvar", ".pvar.zst", ".bim")
     try:

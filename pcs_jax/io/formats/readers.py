@@ -4,10 +4,9 @@ import re
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
-from zlib_ng import zlib_ng
 
 from pcs_jax.errors import InputError
 from pcs_jax.io.formats import arrays, exports, kinship, plink, spreadsheets, vcf
@@ -27,8 +26,7 @@ from pcs_jax.io.text.body import read_delimited
 from pcs_jax.io.text.file import TextFile, decoded, open_bytes
 from pcs_jax.notes import Notes
 
-_UNPACKING: tuple[Any, ...] = (EOFError, zlib.error, zlib_ng.error, zipfile.BadZipFile)
-DAMAGE = (OSError, pa.ArrowException, *_UNPACKING)
+DAMAGE = (OSError, pa.ArrowException, EOFError, zlib.error, zipfile.BadZipFile)
 
 
 def read_file(path: Path, member: str | None, notes: Notes, limits: ReadLimits) -> Table:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax.errors import InputError, import_extra
+from pcs_jax.errors import InputError, import_for
 from pcs_jax.io.memory import from_frame, from_object, from_store
 from pcs_jax.io.table import Table
 from pcs_jax.io.text.file import open_bytes
@@ -23,15 +23,15 @@ def is_anndata(store: Any) -> bool:
 
 
 def read_h5ad(path: Path) -> Table:
-    file = import_extra("h5py", ".h5ad files").File(path, "r")
+    file = import_for("Reading .h5ad files", "h5py").File(path, "r")
     if not is_anndata(file):
         raise InputError(f"{path} is not an AnnData file: it lacks obs or var.")
     return from_group(file, path.name)
 
 
 def from_group(group: Any, name: str) -> Table:
-    io = import_extra("anndata.io", "AnnData")
-    with ignoring(import_extra("anndata", "AnnData").OldFormatWarning):  # that layout is handled
+    anndata, io = (import_for("Reading AnnData", name) for name in ("anndata", "anndata.io"))
+    with ignoring(anndata.OldFormatWarning):  # that layout is handled
         try:
             x = group.get("X")
             if x is not None and not hasattr(x, "dtype"):

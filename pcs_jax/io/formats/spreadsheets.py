@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
-from pcs_jax.errors import InputError, import_extra
+from pcs_jax.errors import InputError, import_for
 from pcs_jax.io import headers
 from pcs_jax.io.memory import from_frame
 from pcs_jax.io.table import Table, is_default_index
@@ -35,7 +35,7 @@ def _starts_with_labels(frame: pd.DataFrame) -> bool:
 
 def read_workbook(path: Path, wanted: str | None, notes: Notes) -> Table:
     """The `wanted` sheet, or else the largest."""
-    calamine = import_extra("python_calamine", "Excel files")
+    calamine = import_for("Reading Excel files", "python_calamine")
     try:
         book = calamine.CalamineWorkbook.from_path(str(path))
         sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]

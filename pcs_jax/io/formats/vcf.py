@@ -8,17 +8,17 @@ import re
 import struct
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from zlib_ng import gzip_ng, zlib_ng
 
-from pcs_jax.errors import InputError, import_extra
+from pcs_jax.errors import InputError, import_for
 from pcs_jax.io.formats.genotypes import CountRows, Samples, Variants, genotype_table
 from pcs_jax.io.formats.opening import ReadLimits
 from pcs_jax.io.formats.vcf_text import FIXED_FIELDS, BadLine, HaploidAboveOne, Parser, Sign
@@ -213,9 +213,12 @@ def pieces(path: Path, size: int) -> Iterator[Packed]:
         elif is_bgzipped:
             while blocks := _bgzf_blocks(file, size):
                 yield Packed(partial(_inflate, blocks), file.tell() / total)
+        elif is_gzipped(path):
+            with _zlib_ng("gzip_ng") as gzip, gzip.GzipFile(fileobj=file) as stream:
+                while text := stream.read(size):
+                    yield _unpacked(text, file.tell() / total)
         else:
-            stream = gzip_ng.GzipFile(fileobj=file) if is_gzipped(path) else file
-            while text := stream.read(size):
+            while text := file.read(size):
                 yield _unpacked(text, file.tell() / total)
 
 
@@ -231,7 +234,20 @@ def _bgzf_blocks(file: IO[bytes], size: int) -> list[bytes]:
 
 
 def _inflate(blocks: list[bytes]) -> list[bytes]:
-    return [zlib_ng.decompress(block, _GZIP_WINDOW, _LARGEST_BLOCK) for block in blocks]
+    with _zlib_ng("zlib_ng") as zlib:
+        return [zlib.decompress(block, _GZIP_WINDOW, _LARGEST_BLOCK) for block in blocks]
+
+
+@contextmanager
+def _zlib_ng(module: str) -> Iterator[ModuleType]:
+    """A module of zlib-ng, the faster zlib. Damaged data raises an OSError, as a bad file does."""
+    codec = import_for("Reading a compressed VCF", f"zlib_ng.{module}")
+    from zlib_ng.zlib_ng import error as Damaged
+
+    try:
+        yield codec
+    except Damaged as error:
+        raise OSError(error) from error
 
 
 def _unpacked(text: bytes, done: float) -> Packed:
@@ -240,7 +256,7 @@ def _unpacked(text: bytes, done: float) -> Packed:
 
 def _bcf_pieces(path: Path, size: int) -> Iterator[Packed]:
     """htslib spells the records out, so that they mean what they would in a VCF."""
-    cyvcf2 = import_extra("cyvcf2", "BCF")
+    cyvcf2 = import_for("Reading BCF", "cyvcf2")
     try:
         file = cyvcf2.VCF(str(path.absolute()))
         lines, held = [file.raw_header], 0

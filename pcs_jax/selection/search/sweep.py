@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pcs_jax.engine.core import Engine
+from pcs_jax.errors import import_for
 from pcs_jax.inference.first_pass import Fitted, Test
 from pcs_jax.notes import Notes
 from pcs_jax.recipe import Recipe
@@ -228,4 +229,5 @@ def tune(
 def indexes() -> ModuleType:
     """The module that builds indexes. FAISS is slow to import, so that waits until now."""
     check_can_run("FAISS")
+    import_for("Searching with an index", "faiss")
     return import_module("pcs_jax.selection.search.index")
