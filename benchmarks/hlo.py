@@ -17,6 +17,7 @@ _ARRAY = re.compile(r"\b(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
 _NAME = re.compile(r"%([\w.\-]+)")
 _WORKSPACE = re.compile(r", s8\[\d+\]\{0\}\)$")  # the last result of a library's product
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "partition-id"}
+_COLLECTIVES = {"all-reduce", "all-gather", "all-to-all", "collective-permute", "reduce-scatter"}
 _SLICES = {"slice", "dynamic-slice", "gather"}
 
 
@@ -70,6 +71,16 @@ class Module:
     def cost(self, name: str | None = None) -> Cost:
         scope = self.computations[name or self.entry]
         return total(self._cost_of(own, scope) for own in scope.values())
+
+    def exchanged_bytes(self) -> int:
+        """The size of all that a device sends to the others, counting each collective once."""
+        return sum(
+            scope[name].size
+            for scope in self.computations.values()
+            for own in scope.values()
+            if own.operation.removesuffix("-start") in _COLLECTIVES
+            for name in own.operands
+        )
 
     def _cost_of(self, own: Instruction, scope: dict[str, Instruction]) -> Cost:
         if own.operation in _FREE or own.operation.endswith("-done"):

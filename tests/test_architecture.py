@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import pcs_jax as pcs
-from pcs_jax.engine import hardware
+from pcs_jax.engine import plugins
 from pcs_jax.native import library
 
 PACKAGE = Path(pcs.__file__).parent
@@ -128,7 +128,7 @@ def test_a_command_imports_only_what_its_files_need(tmp_path, suffix, needed):
     modules = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert not {"pcs_jax.selection.ranking.space", "pcs_jax.selection.search.sweep"} & modules
     imported = {name.split(".")[0] for name in modules}
-    assert imported & {"jax", "pandas", "pyarrow", "scipy", "sklearn", "pydantic"} == needed
+    assert imported & {"jax", "pandas", "pyarrow", "scipy", "sklearn"} == needed
 
 
 @pytest.mark.parametrize(("group", "found"), [("jax_plugins", True), ("other_jax_plugins", False)])
@@ -138,7 +138,11 @@ def test_a_jax_plugin_is_found_by_its_entry_point(tmp_path, monkeypatch, group, 
     (record / "METADATA").write_text("Name: accelerator\nVersion: 1\n")
     (record / "entry_points.txt").write_text(f"[{group}]\naccelerator = accelerator.plugin\n")
     monkeypatch.setattr(sys, "path", [str(tmp_path), sysconfig.get_path("stdlib")])
-    assert hardware._has_jax_plugin.__wrapped__() == found
+    monkeypatch.delenv("JAX_PLATFORMS")
+    monkeypatch.setattr(plugins, "_has_jax_plugin", plugins._has_jax_plugin.__wrapped__)  # uncached
+    assert plugins.may_have_accelerator() == found
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    assert not plugins.may_have_accelerator()
 
 
 def test_importing_and_embedding_stay_light():

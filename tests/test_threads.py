@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import pcs_jax as pcs
 from pcs_jax import threads
 from pcs_jax.native import library
+from tests.optional import anndata
 from tests.reference import study
 
 needs_two_cores = pytest.mark.skipif(threads.usable_cores() < 2, reason="one core")
@@ -95,7 +96,6 @@ def test_calls_that_end_in_the_order_they_began_restore_blas():
 
 
 def test_concurrent_calls_leave_the_process_as_it_was(tmp_path):
-    anndata = pytest.importorskip("anndata")
     x, y = study(p=300)
     anndata.AnnData(x).write_h5ad(tmp_path / "x.h5ad")
 

@@ -4,8 +4,8 @@ import pty
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,6 @@ from typer.testing import CliRunner
 
 import pcs_jax as pcs
 from pcs_jax.cli import app
-from pcs_jax.engine.core import Engine
-from pcs_jax.inference import first_pass
 from pcs_jax.throughput import machine, measure
 from tests import reference
 from tests.reference import study
@@ -63,13 +61,18 @@ def test_edges(files):
 
 
 def test_edges_reuse_the_screens_inputs_and_passes(monkeypatch):
-    spies = []
-    for owner, name in (first_pass, "load_study"), (Engine, "gram"), (Engine, "score"):
-        spies.append(mock.create_autospec(getattr(owner, name), side_effect=getattr(owner, name)))
-        monkeypatch.setattr(owner, name, spies[-1])
-    assert "1 edge above" in run("screen x.tsv y.csv --response y --edges e.csv")
-    assert [spy.call_count for spy in spies[:2]] == [1, 1]
-    assert [call.args[0].p for call in spies[2].call_args_list if call.args[0].p > 1] == [400]
+    """The file is deleted after the first pass, so it cannot be read a second time."""
+    passes = []
+
+    def watch(step, done):
+        if done == 1:
+            passes.append(step)
+            Path("x.tsv").unlink(missing_ok=True)
+
+    monkeypatch.setattr("pcs_jax.cli.run.progress_bar", lambda: nullcontext(watch))
+    assert "1 edge above" in run("screen x.tsv y.csv --response y --edges e.csv -o t.csv")
+    assert passes == ["Summing G", "Scoring"]
+    assert_allclose(pd.read_csv("e.csv")["h"], pd.read_csv("t.csv")["h"])
 
 
 def test_a_config_gives_defaults_that_flags_override():

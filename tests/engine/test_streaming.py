@@ -1,11 +1,9 @@
 import threading
 from functools import partial
 
-import h5py
 import jax
 import numpy as np
 import pytest
-import zarr
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -15,8 +13,10 @@ from pcs_jax.io.source import Source
 from pcs_jax.kernels import passes
 from tests import reference
 from tests.cases import some_slow
+from tests.compiling import compilations
 from tests.kernels.test_api import assert_full_precision, assert_static_loops
 from tests.memory import traced
+from tests.optional import h5py, zarr
 from tests.reference import study
 
 BUDGET = "1MB"  # many blocks
@@ -106,22 +106,25 @@ def test_an_interrupt_leaves_no_thread_behind():
 
 
 @pytest.mark.slow
-def test_a_new_p_is_seldom_traced_again(monkeypatch):
+def test_a_new_p_is_seldom_compiled_again(monkeypatch):
+    def compilations_for(p):
+        x, y = study(n=29, p=p)
+        with compilations() as programs:
+            rho = pcs.screen(x, y, shrinkage=0.5).rho
+        assert_allclose(rho, reference.rho(x, y, shrinkage=0.5), atol=1e-5)
+        return len(programs)
+
     monkeypatch.setenv("PCS_KERNELS", "jax")
-    for p in 40, 1000, 5000:
-        pcs.screen(study(p=p)[0], np.arange(30), shrinkage=0.5)
-    monkeypatch.setattr(passes.Passes, "_scan", None)
-    for p in 31, 257, 4097, 16_000:
-        assert len(pcs.screen(study(p=p)[0], np.arange(30), shrinkage=0.5).rho) == p
+    assert all(map(compilations_for, [40, 1000, 5000]))
+    assert not any(map(compilations_for, [31, 257, 4097, 16_000]))
 
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize(
     ("device_memory", "q", "delta"), some_slow([(80 << 30, 1, 1), (2 << 20, 5000, 3)], quick=1)
 )
-def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
-    gpu = hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, device_memory, None)
-    monkeypatch.setattr("pcs_jax.engine.hardware.find_hardware", lambda *_: gpu)
+def test_the_gpu_plan_on_the_cpu(pretend_gpu, device_memory, q, delta):
+    pretend_gpu(device_memory)
     x, y = study(p=1001, q=q)
     assert_allclose(pcs.screen(x, y, delta).rho, reference.rho(x, y, delta), atol=1e-5)
 
@@ -129,9 +132,8 @@ def test_the_gpu_plan_on_the_cpu(monkeypatch, device_memory, q, delta):
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("is_resident", [False, True])
 @pytest.mark.slow
-def test_the_gpu_plan_with_options(monkeypatch, is_resident):
-    gpu = hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, 4 << 20, None)
-    monkeypatch.setattr("pcs_jax.engine.hardware.find_hardware", lambda *_, **__: gpu)
+def test_the_gpu_plan_with_options(pretend_gpu, is_resident):
+    pretend_gpu(4 << 20)
     (x, y), covariates = study(p=1001, q=2), study(p=2, seed=1)[0]
     x = (x + 5 * covariates[:, :1] + 1e3).astype("f4")
     result = pcs.screen(jax.device_put(x) if is_resident else x, y, covariates=covariates)

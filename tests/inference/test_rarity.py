@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
 from tests.genomes import diploid, ids, write_vcf
+from tests.optional import bed_reader
 
 pytestmark = pytest.mark.filterwarnings("ignore:Y has .* missing")
 N = 80
@@ -51,7 +51,7 @@ def test_tetraploids_and_haploids_are_counted_as_they_are(kernels, precision):
 def test_a_plink_file_has_males_haploid_on_x_by_its_name(precision):
     calls = np.column_stack([first(6, 2, 0).astype(float)] * 5 + [COMMON])
     known = {"chromosome": ["X", "Y", "MT", "PAR1", "23", *"1" * 100], "iid": ids(N)}
-    to_bed("g.bed", calls, known | {"sex": 1 + (np.arange(N) >= 40)})
+    bed_reader.to_bed("g.bed", calls, known | {"sex": 1 + (np.arange(N) >= 40)})
     result = pcs.screen("g.bed", Y, shrinkage=1, min_count=10)
     assert_array_equal(result.weight[:5] > 0, [False, False, False, True, True])
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 from sklearn.base import clone
@@ -11,6 +10,7 @@ from sklearn.base import clone
 import pcs_jax as pcs
 from tests import reference
 from tests.engine.test_kernel_choice import passes_of
+from tests.optional import bed_reader
 from tests.reference import study
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Y has|Filled)")
@@ -48,7 +48,7 @@ def test_in_a_genotype_file_it_is_of_minor_alleles_and_costs_no_pass(tmp_path):
     rng = np.random.default_rng(0)
     calls = rng.binomial(2, rng.choice([0.03, 0.97], 300), (60, 300)).astype(float)
     calls[rng.random(calls.shape) < 0.05] = np.nan
-    to_bed(tmp_path / "g.bed", calls)
+    bed_reader.to_bed(tmp_path / "g.bed", calls)
     minor = np.minimum(np.nansum(calls, 0), np.nansum(2 - calls, 0))
     result, passes = passes_of(tmp_path / "g.bed", rng.normal(size=60), min_count=4)
     assert_array_equal(result.weight > 0, minor >= 4)

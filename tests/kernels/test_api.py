@@ -31,6 +31,7 @@ def test_u_scores_use_the_helmert_basis():
         quick=2,
     ),
 )
+@pytest.mark.quick_on_jax
 @pytest.mark.usefixtures("kernels")
 def test_scores_match_the_reference(n, p, q, delta, shrinkage):
     x, y = study(n, p, q)
@@ -204,7 +205,9 @@ def test_the_loops_of_scores_have_constant_bounds_on_cuda():
     assert_static_loops(jax.export.export(program, platforms=["cuda"])(x, y))
 
 
-def test_a_traced_bound_would_be_noticed():
+def test_a_loose_product_or_a_traced_bound_would_be_noticed():
+    with pytest.raises(AssertionError):
+        assert_full_precision(jax.export.export(jax.jit(jnp.dot), platforms=["cuda"])(*np.eye(2)))
     program = jax.jit(lambda turns: jax.lax.fori_loop(0, turns, lambda i, total: total + i, 0))
     with pytest.raises(AssertionError):
         assert_static_loops(jax.export.export(program, platforms=["cuda"])(3))

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
+from benchmarks import precision
 from pcs_jax.kernels import passes
 from tests import reference
 from tests.reference import study
@@ -76,23 +77,10 @@ def test_the_largest_values_are_those_of_a_sort(rows, count):
         assert_array_equal(method(jnp.asarray(values), count), -np.sort(-values, axis=1)[:, :count])
 
 
-def in_three_parts(a, b):
-    """TF32 keeps 10 bits of a fraction. A CPU accepts the preset, but does not round so."""
-    if a.dtype != jnp.float32:
-        return jnp.matmul(a, b, precision="highest")
-
-    def split(values):
-        high = jax.lax.reduce_precision(values, 8, 10)
-        return high, jax.lax.reduce_precision(values - high, 8, 10)
-
-    (a_high, a_low), (b_high, b_low) = split(a), split(b)
-    return a_high @ b_low + a_low @ b_high + a_high @ b_high
-
-
 @pytest.fixture
-def emulated_tensor_cores(monkeypatch):
-    monkeypatch.setenv("PCS_KERNELS", "jax,tf32x3,tile=496")  # no other test has traced this width
-    monkeypatch.setattr(passes, "tensor_dot", in_three_parts)
+def emulated_tensor_cores():
+    with precision.emulated_tensor_cores():
+        yield
 
 
 @pytest.mark.usefixtures("emulated_tensor_cores", "float32")
@@ -103,8 +91,9 @@ def test_tensor_cores_keep_the_accuracy(monkeypatch):
     result = pcs.screen(x, y)
     assert "TF32" in result.device and result.rho.dtype == "f4"
     assert_allclose(result.rho, reference.rho(x, y), atol=1e-5)
-    monkeypatch.setenv("PCS_KERNELS", "jax,tile=496")
-    assert (pcs.screen(x, y).rho != result.rho).any()
+    with monkeypatch.context() as patch:
+        patch.setenv("PCS_KERNELS", "jax,tile=496")
+        assert (pcs.screen(x, y).rho != result.rho).any()
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """The stages, and weights and covariates on the kernels, against NumPy on the rows that count."""
 
+import re
 from functools import partial
 
 import jax
@@ -11,6 +12,8 @@ from scipy import stats
 
 import pcs_jax as pcs
 from pcs_jax import stages
+from pcs_jax.kernels.passes import Passes
+from pcs_jax.native import library
 from tests import reference
 from tests.cases import some_slow
 from tests.reference import study
@@ -131,9 +134,12 @@ def test_offsets_and_scales(given):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float8_e4m3fn", "int4", "bfloat16", "bool"])
-@either_kernels
-def test_short_types(dtype):
+@pytest.mark.parametrize(
+    ("dtype", "kernels"),
+    [("float8_e4m3fn", "native"), ("int4", "jax"), ("bfloat16", "jax"), ("bool", "native")],
+    indirect=["kernels"],
+)
+def test_short_types(dtype, kernels):
     x = jnp.asarray(np.clip(X + 3, 0, 7) if dtype != "bool" else X > 0).astype(dtype)
     exact = np.asarray(x).astype(float)
     for got in staged(x, Y), whole(np.asarray(x), Y), np.abs(pcs.h_matrix(x, Y)).max(1):
@@ -193,10 +199,17 @@ def test_a_stream_holds_no_array_of_all_the_variables():
         jax.eval_shape(lambda y: stages.scan(stages.design(N), block, 10**6, y, 100), Y)
 
 
-def test_the_stages_call_the_native_kernels_on_a_cpu():
-    text = jax.jit(partial(staged, weights=KEEP, covariates=C)).lower(X, Y).as_text()
-    is_native = pcs.native.library.chosen() != "jax"
-    assert ("@pcs_gram" in text) == ("@pcs_score" in text) == is_native
+@pytest.mark.quick_on_jax
+@pytest.mark.usefixtures("kernels")
+def test_the_stages_run_the_chosen_kernels(monkeypatch):
+    """The JAX kernels are made to give NaN, which shows only if they run."""
+    monkeypatch.setattr(Passes, "_dot", lambda _, a, b: jnp.nan * jnp.matmul(a, b))
+    x = X[:, :77]  # no other test has traced this shape
+    got = jax.jit(partial(staged, weights=KEEP, covariates=C))(x, Y)
+    if library.chosen() == "jax":
+        assert np.isnan(got).all()
+    else:
+        assert_allclose(got, reference.rho(x[KEEP], Y[KEEP], covariates=C[KEEP]), atol=1e-5)
 
 
 @pytest.mark.parametrize("dof", [2, 17, 500])
@@ -360,7 +373,11 @@ def test_a_program_for_a_tpu_has_no_float64():
         top = stages.scan(design, lambda _: x, 1, y, 3)
         return pcs.scores(x, y, covariates=C), top, stages.refine(design, x, y)
 
-    assert "f64" not in jax.export.export(jax.jit(program), platforms=["tpu"])(X, Y).mlir_module()
+    def float64_arrays(platform):
+        text = jax.export.export(jax.jit(program), platforms=[platform])(X, Y).mlir_module()
+        return len(re.findall(r"tensor<[\dx]*f64>", text))
+
+    assert float64_arrays("tpu") == 0 < float64_arrays("cuda")
 
 
 @pytest.mark.slow

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from pcs_jax.native.calls import CallMultiplier
 from tests import reference
 from tests.native.test_native import WIDTHS
+from tests.optional import bed_reader
 
 pytestmark = [
     pytest.mark.skipif(not WIDTHS, reason="the native kernels were not built"),
@@ -24,7 +24,7 @@ def write_calls(path, n, p=77):
     x[:, ::2][rng.random(x[:, ::2].shape) < 0.05] = np.nan
     x[:, 3], x[:, 5], x[:, 7] = 1, np.nan, np.arange(n) == 9
     ids = [f"s{i}" for i in range(n)]
-    to_bed(path, x, {"iid": ids})
+    bed_reader.to_bed(path, x, {"iid": ids})
     return pd.DataFrame(x, ids), rng
 
 

@@ -32,7 +32,7 @@ pytestmark = pytest.mark.skipif(not WIDTHS, reason="the native kernels were not 
 class Case:
     """A random block with its small matrices, and what the JAX kernels make of it."""
 
-    def __init__(self, seed, fuses=False):
+    def __init__(self, seed):
         rng = np.random.default_rng(seed)
         stored = np.dtype(TYPES[seed % 8])
         working = (np.float32, np.float64)[seed // 8 % 2]
@@ -55,7 +55,8 @@ class Case:
         self.targets = (responses @ self.basis / np.sqrt(n * q)).astype(working)
 
         def passes(block, factor, targets):
-            defined = Passes(self.conversion, Tiling(256, 16, fuses))
+            as_on_a_gpu = seed % 3 == 2 or seed == 0
+            defined = Passes(self.conversion, Tiling(256, 16, as_on_a_gpu))
             scores = defined.score(block, factor, targets, self.delta)
             return defined.gram(block), scores, defined.project(block, targets[0]).values
 
@@ -84,9 +85,9 @@ def awkward_values(rng, n, p, stored):
     return x
 
 
-@pytest.mark.parametrize("seed", some_slow(range(33), quick=3))
+@pytest.mark.parametrize("seed", some_slow(range(16), quick=3))  # each type, in both precisions
 def test_every_width_and_layout_agrees_with_jax(seed):
-    c = Case(seed, fuses=seed % 3 == 2 or seed in (0, 24))  # as a GPU has the JAX kernels
+    c = Case(seed)
     for width in WIDTHS:
         native = HostPasses(width, c.conversion)
         for name, arrange in LAYOUTS.items():

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from tests.cli.test_commands import run
+from tests.optional import sm
 
 N = 120
 RNG = np.random.default_rng(0)

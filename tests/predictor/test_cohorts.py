@@ -4,14 +4,13 @@ import unicodedata
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from tests.cli.test_commands import run
+from tests.optional import bed_reader, pl
 from tests.reference import study
 
 RNG = np.random.default_rng(0)
@@ -26,7 +25,9 @@ def in_scratch(tmp_path, monkeypatch):
 
 def cohort(name, calls, counted="AAAA", other="GGGG"):
     properties = {"allele_1": list(counted), "allele_2": list(other), "pheno": TRAIT.astype(str)}
-    to_bed(f"{name}.bed", calls, {"iid": [f"{name}{i}" for i in range(30)], **properties})
+    bed_reader.to_bed(
+        f"{name}.bed", calls, {"iid": [f"{name}{i}" for i in range(30)], **properties}
+    )
 
 
 def predictions(line):
@@ -90,7 +91,7 @@ def test_a_default_index_goes_by_position_with_a_warning():
     assert model.score(x, y.to_numpy()) > 0.9
 
 
-@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
+@pytest.mark.parametrize("convert", [lambda frame: pl.from_pandas(frame), pa.Table.from_pandas])
 def test_polars_and_arrow_columns_are_matched_by_name(convert):
     x, y = frames()
     want = pcs.TwoStageRegressor(k=3).fit(x, y)

@@ -8,12 +8,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import cross_val_score
-from statsmodels.duration.hazard_regression import PHReg
-from statsmodels.duration.survfunc import SurvfuncRight
 
 import pcs_jax as pcs
 from pcs_jax.stats.cox import kaplan_meier
 from tests.cli.test_commands import run
+from tests.optional import sm
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
 N = 150
@@ -29,7 +28,7 @@ SHEET = CLINIC.assign(months=TIME, status=np.where(EVENT, "Dead", "Alive"))
 
 
 def cox(x, rows=slice(None)):
-    return PHReg(TIME[rows], np.asarray(x)[rows], EVENT[rows], ties="efron")
+    return sm.PHReg(TIME[rows], np.asarray(x)[rows], EVENT[rows], ties="efron")
 
 
 def concordance(risk, rows=slice(None)):
@@ -217,7 +216,7 @@ def test_evaluate_gives_the_concordance_of_each_folds_own_model():
 
 
 def test_kaplan_meier():
-    want, got = SurvfuncRight(TIME, EVENT), kaplan_meier(np.column_stack([EVENT, TIME]))
+    want, got = sm.SurvfuncRight(TIME, EVENT), kaplan_meier(np.column_stack([EVENT, TIME]))
     assert_array_equal(got.times, want.surv_times)
     assert_allclose(got.at(got.times), want.surv_prob, atol=1e-12)
 

@@ -7,18 +7,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from sklearn import metrics
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import SVC
-from statsmodels.duration.survfunc import survdiff
 
 import pcs_jax as pcs
 from benchmarks import validation
 from pcs_jax.stats.cox import log_rank
 from tests.cases import some_slow
 from tests.cli.test_commands import run
+from tests.optional import sm
 
 RNG = np.random.default_rng(0)
 IDS = pd.Index([f"s{i}" for i in range(300)], name="id")
@@ -149,7 +148,9 @@ def test_survival():
     same = pcs.validate(model, X[NEW], Y[["dead", "months"]][NEW])
     pd.testing.assert_frame_equal(same.to_frame(), result.to_frame())
     thirds, outcome = np.arange(150) % 3, np.column_stack([y["dead"], y["months"]])
-    assert log_rank(outcome, thirds) == pytest.approx(survdiff(y["months"], y["dead"], thirds)[1])
+    assert log_rank(outcome, thirds) == pytest.approx(
+        sm.duration.survdiff(y["months"], y["dead"], thirds)[1]
+    )
 
 
 def test_copies_of_a_sample_in_one_group_add_nothing():
@@ -251,8 +252,8 @@ def test_what_cannot_be_validated():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
-@pytest.mark.parametrize("n", [40, 200])
 @pytest.mark.parametrize("kind", ["numbers", "two classes", "survival"])
-def test_intervals_cover_and_noise_is_seldom_significant(kind, n):
-    assert validation.coverage(kind, n, signal=1.5, size=1, studies=150).min() >= 0.9
-    assert 0.02 < validation.significant_noise(kind, n, size=1, studies=150) < 0.08
+def test_intervals_cover_and_noise_is_seldom_significant(kind):
+    """With 40 samples, the hardest size. `benchmarks.validation` takes the others."""
+    assert validation.coverage(kind, 40, signal=1.5, size=1, studies=150).min() >= 0.9
+    assert 0.02 < validation.significant_noise(kind, 40, size=1, studies=150) < 0.08

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from tests.cli.test_commands import run
 from tests.io.formats.test_genotypes import VCF_TOP
+from tests.optional import bed_reader
 
 N = 30
 IDS = [f"s{i}" for i in range(N)]
@@ -110,7 +110,9 @@ def test_variants_without_ids_of_their_own(name):
     for file, at in ("first", [0, 1, 2]), ("second", [1, 2]):
         own = {"sid": name, "chromosome": "1", "allele_1": "G", "allele_2": "A"}
         own = {key: [value] * len(at) for key, value in own.items()}
-        to_bed(f"{file}.bed", calls[:, at], {"iid": IDS, "bp_position": np.add(at, 10), **own})
+        bed_reader.to_bed(
+            f"{file}.bed", calls[:, at], {"iid": IDS, "bp_position": np.add(at, 10), **own}
+        )
     run("screen first.bed y.csv --shrinkage 1 --top-k 1 -o panel.csv")
     assert list(pd.read_csv("panel.csv")["variable"]) == ["1:11:A:G"]
     vcf("named.vcf", ("chr1 11 rs7 A G", RIGHT), ("chr1 12 rs8 A G", DECOY))

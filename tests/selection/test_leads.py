@@ -7,16 +7,16 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pcs_jax as pcs
 from pcs_jax.engine.dispatch import Task
-from pcs_jax.engine.hardware import Hardware
 from pcs_jax.stats.maximum import Maxima
+from tests import reference
 from tests.cases import some_slow
 from tests.cli.test_commands import run
+from tests.optional import bed_reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
 N, P, Q, WINDOW = 60, 300, 8, 400
@@ -181,13 +181,14 @@ def test_no_pair_outside_a_window_is_scored(monkeypatch):
         return project(task, matrix)
 
     monkeypatch.setattr(Task, "project", counted)
-    pcs.leads(X, Y, permutations=0, **PLACES)
+    h = pcs.leads(X, Y, permutations=0, **PLACES)["h"].abs().fillna(0)
+    assert_allclose(h, (np.abs(reference.h_matrix(X, Y)) * INSIDE).max(0), atol=1e-9)
     assert sum(pairs) == INSIDE.sum()
 
 
 def test_from_files_to_a_page():
     known = {"chromosome": SNPS["chr"].replace("X", "23"), "bp_position": SNPS["pos"]}
-    to_bed("g.bed", X.to_numpy(copy=True), {"iid": IDS, "sid": X.columns, **known})
+    bed_reader.to_bed("g.bed", X.to_numpy(copy=True), {"iid": IDS, "sid": X.columns, **known})
     bed = pd.DataFrame(
         {"#chr": GENES["chr"], "start": GENES["pos"] - 1, "end": 99999, "id": Y.columns}
     )
@@ -256,10 +257,9 @@ def test_a_screen_of_many_responses_points_here():
 
 
 @pytest.mark.slow
-def test_the_gpu_plan_on_the_cpu(monkeypatch):
+def test_the_gpu_plan_on_the_cpu(pretend_gpu):
     want = pcs.leads(X, Y, **PLACES, permutations=100)
-    gpu = Hardware(tuple(jax.devices()), "gpu", "jax", 2, 8 << 20, None)
-    monkeypatch.setattr("pcs_jax.engine.hardware.find_hardware", lambda *_: gpu)
+    pretend_gpu(8 << 20)
     pd.testing.assert_frame_equal(pcs.leads(X, Y, **PLACES, permutations=100), want, atol=1e-5)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import linalg, stats
 
 import pcs_jax as pcs
 from tests import reference
@@ -19,10 +19,19 @@ quiet = pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
 def test_real_sets_match_float64(real_set):
     x, y = real_set
     result = pcs.screen(x, y)
-    if "near-duplicate samples" in str(result):  # the plain formula is not used then
-        return
     assert_allclose(result.rho, reference.rho(x, y), atol=2e-5)
     assert_allclose(result.weight, reference.h_and_weight(x, y)[1], atol=1e-3)
+
+
+@quiet
+@pytest.mark.usefixtures("float32")
+def test_real_near_duplicates_cost_the_weakest_direction_of_g(data):
+    with np.load(data / "sets" / "su.npz") as stored:
+        x, y = stored["X"], (stored["Y"] == stored["Y"].flat[0]).astype(float)
+    result, u = pcs.screen(x, y), reference.u_scores(x)
+    assert "near-duplicate samples ('35', '50')" in str(result)
+    weakest = linalg.helmert(len(x)).T @ np.linalg.eigh(u @ u.T).eigenvectors[:, 0]
+    assert_allclose(result.rho, reference.rho(x, y, covariates=weakest), atol=2e-5)
 
 
 @quiet

@@ -5,7 +5,7 @@ from scipy import linalg
 
 import pcs_jax as pcs
 from pcs_jax.recipe import Recipe
-from pcs_jax.selection.search import costs, index
+from pcs_jax.selection.search import costs, sweep
 from pcs_jax.selection.search.costs import simulate_links
 from tests import reference
 from tests.reference import study
@@ -96,7 +96,7 @@ def test_top_k_and_edges_through_the_tuned_index():
 @pytest.mark.slow
 def test_strong_links_are_found_among_thousands_of_samples(parts):
     responses = reference.u_scores(study(3001, 1, 8500 if parts is None else 700)[1]).T.astype("f4")
-    links = simulate_links(responses, 0.9, 200, np.random.default_rng(0))
+    links, index = simulate_links(responses, 0.9, 200, np.random.default_rng(0)), sweep.indexes()
     if parts is None:
         size = costs.Size(3000, 10**6, len(responses))
         chosen = costs.cheapest_plan(size, responses, links, links.directions, 0)

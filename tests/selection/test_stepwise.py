@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
-from statsmodels.duration.hazard_regression import PHReg
 
 import pcs_jax as pcs
 from tests import reference
 from tests.cases import some_slow
 from tests.cli.test_commands import run
+from tests.optional import sm
 from tests.selection.test_leads import linked
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
@@ -127,7 +127,7 @@ def test_survival_effects_are_those_of_one_cox_model():
     options, x = options_for("survival")
     table = pcs.screen(x, **options, stepwise=True).to_frame()
     columns = np.column_stack([x[:, table["variable"]], options["covariates"]])
-    want = PHReg(options["time"], columns, options["event"], ties="efron").fit()
+    want = sm.PHReg(options["time"], columns, options["event"], ties="efron").fit()
     assert_allclose(table[["effect", "se"]].T, [want.params[:-2], want.bse[:-2]], rtol=1e-4)
 
 

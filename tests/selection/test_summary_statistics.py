@@ -7,13 +7,12 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
-from bed_reader import to_bed
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
 from tests.cli.test_commands import run
 from tests.genomes import diploid, ids, phenotype_bed, write_vcf
+from tests.optional import bed_reader, sm
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
 N, P = 90, 120
@@ -34,7 +33,7 @@ def files(tmp_path, monkeypatch):
     write_vcf("g.vcf", diploid(CALLS))
     known = {"chromosome": ["1"] * P, "bp_position": 1000 * np.arange(1, P + 1)}
     known |= {"allele_1": ["G"] * P, "allele_2": ["A"] * P, "sid": [f"rs{j}" for j in range(P)]}
-    to_bed("g.bed", CALLS, {"fid": ids(N), "iid": ids(N), **known})
+    bed_reader.to_bed("g.bed", CALLS, {"fid": ids(N), "iid": ids(N), **known})
     Y.to_csv("y.csv")
     KNOWN.to_csv("known.csv")
 
@@ -68,7 +67,7 @@ def test_a_score_of_exactly_zero_has_its_regression(x):
     calls[:, 30:] = np.resize([0, 0, 2, 2], 64)[:, None]
     y = pd.DataFrame({"y": np.resize([-1.0, 1.0], 64)}, ids(64))
     write_vcf("zero.vcf", diploid(calls))
-    to_bed("zero.bed", calls.astype(float), {"iid": ids(64)})
+    bed_reader.to_bed("zero.bed", calls.astype(float), {"iid": ids(64)})
     y.to_csv("signs.csv")
     run(f"screen {x} signs.csv --shrinkage 1 --all-variables -o all.csv")
     last = pd.read_csv("all.csv").iloc[-1]
@@ -103,7 +102,7 @@ def test_edges_and_leads_have_the_same_figures_on_the_samples_of_each_pair():
 
 def test_the_sign_of_a_lead_goes_with_its_allele():
     flipped = {"iid": ids(N), "allele_1": ["A"] * P, "allele_2": ["G"] * P}
-    to_bed("flipped.bed", 2 - CALLS, flipped)
+    bed_reader.to_bed("flipped.bed", 2 - CALLS, flipped)
     first, second = (pcs.leads(x, Y, shrinkage=1).iloc[0] for x in ("g.vcf", "flipped.bed"))
     assert [first["allele"], second["allele"], second["other_allele"]] == ["G", "A", "G"]
     assert_allclose(

@@ -1,6 +1,5 @@
 import itertools
 
-import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -8,6 +7,7 @@ from scipy import special
 
 from pcs_jax.inference.diagnostics.shapes import _gaussian_quantile
 from pcs_jax.stats.beta import log_betainc, log_betaincinv
+from tests.optional import mpmath
 
 SIZES = [0.5, 1, 1.5, 5, 49, 400.5, 3000, 100_000]
 LEVELS = np.r_[10.0 ** -np.array([100, 30, 12, 6, 3]), np.linspace(0.02, 0.98, 25), 1 - 1e-6]

@@ -1,5 +1,4 @@
 import jax
-import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,6 +7,7 @@ from scipy import stats
 import pcs_jax as pcs
 from pcs_jax.stats import rates
 from pcs_jax.stats.law import NullLaw
+from tests.optional import mpmath
 
 CHECKS = [
     (0.5, 100, 10**6, 1, 1, 0.1180492, 0.1180492, -0.95331886),

@@ -17,12 +17,18 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
+from benchmarks import hlo
 from pcs_jax import stages
 from pcs_jax.engine import dispatch, hardware
 from pcs_jax.engine.devices import passes
 from pcs_jax.engine.devices.passes import DevicePasses
 from tests import reference
 from tests.reference import study
+
+
+def assert_only_g_crosses(program, n=30):
+    """`scores` may sum G in two types. One device's part of X is larger than both."""
+    assert 4 * n * n <= hlo.Module(program.as_text()).exchanged_bytes() < 20 * n * n
 
 
 def embedded_kernels():
@@ -32,8 +38,7 @@ def embedded_kernels():
         mesh = jax.make_mesh((3,), ("variables",), axis_types=(kind,))
         sharded = jax.device_put(x, jax.NamedSharding(mesh, P(None, "variables")))
         program = jax.jit(pcs.scores).lower(sharded, y).compile()
-        assert "all-reduce" in program.as_text()
-        assert "all-gather" not in program.as_text()
+        assert_only_g_crosses(program)
         for _ in range(20):  # the devices call the native kernels at the same time
             rho = program(sharded, y).rho
             assert_allclose(rho, reference.rho(x, y), atol=1e-5)
@@ -65,7 +70,7 @@ def sharded_stages():
         mesh = jax.make_mesh((3,), ("variables",), axis_types=(kind,))
         sharded = jax.device_put(x, jax.NamedSharding(mesh, P(None, "variables")))
         program = jax.jit(partial(staged, gamma=gamma)).lower(sharded).compile()
-        assert "all-reduce" in program.as_text() and "all-gather" not in program.as_text()
+        assert_only_g_crosses(program)
         assert_allclose(program(sharded), want, atol=1e-5)
         assert_allclose(staged(sharded), want, atol=1e-5)
         assert_allclose(pcs.scores(sharded, y, weights=keep, covariates=c).rho, want, atol=1e-5)

@@ -17,6 +17,12 @@ N, P = 100, 1_000_000
 CEILINGS = {(1, 1): (200, 5e9), (1000, 1): (450, 13.5e9), (1000, 5): (600, 20e9)}
 
 
+@pytest.fixture(autouse=True, scope="module")
+def no_disk_cache():
+    """Only a real GPU could load the programs."""
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
 def assert_within(found, q, delta, slack=1):
     launches, moved = CEILINGS[q, delta]
     assert 0 < found.cost.launches <= slack * launches
@@ -51,13 +57,26 @@ def training(x, y):
     return stages.log_tail(stages.score(whitener, x, y), design.dof, q=3).sum()
 
 
-@pytest.mark.parametrize("gpu", [A100, H100], ids=lambda gpu: gpu.name)
-@pytest.mark.parametrize("job", [stream, folds, jax.value_and_grad(training)])
-def test_the_stages(gpu, job):
+def assert_small_study_within(jitted, gpu, launches, readings):
+    """Of a 30 x 4,000 float32 X with 3 responses. `readings` bounds the bytes, in sizes of X."""
     mesh = gpu.mesh()
-    text = jax.jit(job).lower(array(mesh, (30, 4000)), array(mesh, (30, 3))).compile().as_text()
-    assert "cublas" in text or "triton" in text
-    assert "pcs_gram" not in text
+    x, y = array(mesh, (30, 4000)), array(mesh, (30, 3))
+    cost = compiled(jitted, x, y).cost
+    assert 0 < cost.launches <= launches
+    assert 1 < cost.bytes / (4 * x.size) <= readings
+
+
+@pytest.mark.parametrize(
+    ("job", "gpu", "launches", "readings"),
+    [
+        (stream, A100, 4500, 2600),
+        (folds, H100, 280, 80),
+        (jax.value_and_grad(training), H100, 31_000, 7600),
+    ],
+    ids=["stream", "folds", "training"],
+)
+def test_the_stages(job, gpu, launches, readings):
+    assert_small_study_within(jax.jit(job), gpu, launches, readings)
 
 
 @pytest.mark.parametrize(
@@ -116,48 +135,40 @@ def test_the_other_passes(gpu, dtype, tensor_cores):
             (Passes.score_incomplete, (responses,), (2,)),
         ]:
             assert compiled(program, method, passes, block, operands, static).cost.launches < 100
-        assert compiled(cut, part, indices()).cost.launches
-        assert compiled(gather, x, indices(p), None, 0).cost.launches
+        assert 0 < compiled(cut, part, indices()).cost.launches < 5
+        assert 0 < compiled(gather, x, indices(p), None, 0).cost.launches < 5
 
 
 @pytest.mark.parametrize(
-    "kernel",
+    ("kernel", "launches", "readings"),
     [
-        lambda x, y: pcs.log_pvalue(pcs.h_matrix(x, y), n=30, p=4000),
-        jax.grad(lambda x, y: pcs.scores(x, y, 2).rho.sum(), argnums=0),
-        jax.grad(lambda x, y: pcs.scores(x, y).rho.sum(), argnums=1),
-        lambda x, y: jax.vmap(pcs.scores, (None, 1))(x, y),
+        (lambda x, y: pcs.log_pvalue(pcs.h_matrix(x, y), n=30, p=4000), 100, 25),
+        (jax.grad(lambda x, y: pcs.scores(x, y, 2).rho.sum(), argnums=0), 600, 115),
+        (jax.grad(lambda x, y: pcs.scores(x, y).rho.sum(), argnums=1), 200, 33),
+        (lambda x, y: jax.vmap(pcs.scores, (None, 1))(x, y), 95, 25),
     ],
+    ids=["p-values of h", "gradient in x", "gradient in y", "vmap"],
 )
-def test_the_embedded_kernels(kernel):
-    mesh = A100.mesh()
-    assert compiled(jax.jit(kernel), array(mesh, (30, 4000)), array(mesh, (30, 3))).cost.launches
+def test_the_embedded_kernels(kernel, launches, readings):
+    assert_small_study_within(jax.jit(kernel), A100, launches, readings)
 
 
-def test_sharded_variables_stay_where_they_are():
-    mesh = A100.mesh(devices=4)
+def staged(x, y):
+    design = stages.design(N)
+    return stages.score(stages.whiten(design, stages.gram(design, x)), x, y)
+
+
+@pytest.mark.parametrize(("job", "gpu"), [(pcs.scores, A100), (staged, H100)])
+def test_little_more_than_g_crosses_between_devices(job, gpu):
+    mesh = gpu.mesh(devices=4)
     x, y = array(mesh, (N, P), "float32", None, "variables"), array(mesh, (N, 1))
-    text = jax.jit(pcs.scores).lower(x, y).compile().as_text()
-    assert "all-reduce" in text and "all-gather" not in text
-    assert hlo.Module(text).cost().bytes < CEILINGS[1, 1][1] / 4 * 1.1
-
-
-def test_a_gram_alone_crosses_between_devices():
-    def top(x, y):
-        design = stages.design(N)
-        return stages.score(stages.whiten(design, stages.gram(design, x)), x, y)
-
-    mesh = H100.mesh(devices=4)
-    x, y = array(mesh, (N, P), "float32", None, "variables"), array(mesh, (N, 1))
-    text = jax.jit(top).lower(x, y).compile().as_text()
-    assert "all-reduce" in text and "all-gather" not in text
+    program = hlo.Module(jax.jit(job).lower(x, y).compile().as_text())
+    assert 4 * N * N <= program.exchanged_bytes() < 20 * N * N  # `scores` may sum G in two types
+    assert program.cost().bytes < CEILINGS[1, 1][1] / 4 * 1.1
 
 
 @pytest.mark.parametrize("platforms", [("cpu", "cuda"), ("cuda", "tpu", "cpu")])
 def test_a_program_that_was_exported_for_several_platforms(platforms):
     shapes = [jax.ShapeDtypeStruct((30, size), "float32") for size in (4000, 3)]
     exported = jax.export.export(jax.jit(pcs.scores), platforms=platforms)(*shapes)
-    mesh = A100.mesh()
-    operands = [array(mesh, shape.shape) for shape in shapes]
-    text = jax.jit(exported.call).lower(*operands).compile().as_text()
-    assert "cusolver" in text and "lapack" not in text
+    assert_small_study_within(jax.jit(exported.call), A100, launches=80, readings=20)

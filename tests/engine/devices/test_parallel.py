@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
+from tests.cases import some_slow
 from tests.reference import study
 
 ROOT = Path(__file__).parents[3]
@@ -22,15 +23,17 @@ ISOLATED += ['hostname localhost && ip link set lo up && exec "$@"', "sh"]
 
 @pytest.mark.parametrize(
     "check",
-    [
-        "embedded_kernels",
-        "sharded_stages",
-        "devices_without_float64",
-        "a_sharded_batch",
-        "screening_on_devices",
-    ],
+    some_slow(
+        [
+            "screening_on_devices",
+            "sharded_stages",
+            "embedded_kernels",
+            "devices_without_float64",
+            "a_sharded_batch",
+        ],
+        quick=2,
+    ),
 )
-@pytest.mark.slow
 def test_several_devices(check):
     command = [sys.executable, "-m", "tests.engine.devices.several_devices", check]
     done = subprocess.run(
@@ -110,6 +113,13 @@ def test_sigterm_stops_a_host_cleanly(two_hosts):
 def test_slurm_tasks_wait_for_one_that_loads_slowly(two_hosts, tmp_path):
     done = two_hosts(*study(p=3001, planted=1), "slow loading")
     assert "exit codes 0 0" in done.stdout, done.stderr
+    assert list(pd.read_csv(tmp_path / "out0.csv")["variable"]) == [0]
+
+
+@pytest.mark.slow
+def test_the_tasks_of_open_mpi_5_find_each_other(two_hosts, tmp_path):
+    done = two_hosts(*study(p=3001, planted=1), "open mpi 5")
+    assert "exit codes 0 0" in done.stdout and "on each of 2 hosts" in done.stdout, done.stderr
     assert list(pd.read_csv(tmp_path / "out0.csv")["variable"]) == [0]
 
 

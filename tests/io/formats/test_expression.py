@@ -2,8 +2,6 @@
 
 import gzip
 
-import anndata
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +10,7 @@ from scipy import io, sparse
 
 import pcs_jax as pcs
 from tests.io.common import SHEET, X, check, load
+from tests.optional import anndata, h5py
 
 
 def line(*cells):

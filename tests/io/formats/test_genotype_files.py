@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
 from tests.cli.test_commands import run
 from tests.genomes import diploid, ids, write_vcf
+from tests.optional import bed_reader
 
 N, P = 60, 20
 RNG = np.random.default_rng(0)
@@ -30,7 +30,7 @@ def part(path, columns, rows=slice(None), calls=CALLS):
     if path.endswith(".vcf"):
         return write_vcf(path, diploid(values), "1", positions, ids(N)[rows], names)
     known = {"iid": ids(N)[rows], "sid": names, "bp_position": positions}
-    to_bed(path, values.copy(), known | {"pheno": Y[rows].astype(str)})
+    bed_reader.to_bed(path, values.copy(), known | {"pheno": Y[rows].astype(str)})
     return path
 
 

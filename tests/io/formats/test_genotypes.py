@@ -2,18 +2,16 @@
 
 import gzip
 
-import cyvcf2
 import numpy as np
 import pandas as pd
-import pgenlib
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
 from pcs_jax.io.formats.opening import open_table
 from pcs_jax.notes import Notes
 from tests.io.common import load
+from tests.optional import bed_reader, cyvcf2, pgenlib
 
 CALLS = np.random.default_rng(0).choice([0, 1, 2, np.nan], (8, 5), p=[0.3, 0.3, 0.3, 0.1])
 SAMPLES, NAMES = [f"s{i}" for i in range(8)], [f"rs{j}" for j in range(5)]
@@ -45,7 +43,7 @@ def write(folder, form, values=CALLS):
     if form == "bed":
         properties = {"iid": SAMPLES, "sid": NAMES, "bp_position": range(100, 105)}
         alleles = {"chromosome": ["3"] * 5, "allele_1": ["A"] * 5, "allele_2": ["G"] * 5}
-        to_bed(path, values, properties | alleles)
+        bed_reader.to_bed(path, values, properties | alleles)
     elif form == "pgen":
         with pgenlib.PgenWriter(bytes(path), 8, 5, False, dosage_present=True) as file:
             for column in np.nan_to_num(values, nan=-9).T.copy():
@@ -104,7 +102,7 @@ def test_the_files_own_phenotype(tmp_path, form, name):
 
 @pytest.mark.parametrize(("scores", "is_classes"), [("34567345", False), ("12121121", True)])
 def test_a_fam_phenotype_is_classes_only_if_it_is_a_status(tmp_path, scores, is_classes):
-    to_bed(tmp_path / "g.bed", CALLS, {"pheno": list(scores)})
+    bed_reader.to_bed(tmp_path / "g.bed", CALLS, {"pheno": list(scores)})
     assert bool(load(tmp_path / "g.bed", response="phenotype").y.labels) == is_classes
 
 

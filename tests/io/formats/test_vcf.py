@@ -3,7 +3,6 @@
 import gzip
 import tempfile
 
-import cyvcf2
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +13,7 @@ from pcs_jax.io.formats import vcf
 from pcs_jax.io.formats.opening import ReadLimits
 from pcs_jax.notes import Notes
 from tests.io.formats.test_genotypes import VCF_TOP
+from tests.optional import cyvcf2
 
 N = 23
 SAMPLES = [f"s{i}" for i in range(N)]

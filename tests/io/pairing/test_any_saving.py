@@ -55,14 +55,26 @@ def is_clean(study, x, y):
     return got.sort_index().sort_index(axis=1).equals(want.sort_index().sort_index(axis=1))
 
 
-@pytest.mark.parametrize("seed", some_slow(range(3), quick=1))
+# For each seed, the savings that are refused, with words from the cause that the message gives.
+REFUSED = {
+    0: {19: "leading zeros", 38: "two ways"},
+    1: {10: "two ways", 21: "rows and the columns", 23: "two ways"},
+    2: {
+        **dict.fromkeys([7, 15, 39], "no column named 'trait'"),  # it stands where a header would
+        23: "no sample id in common",
+        24: "rows and the columns",
+    },
+}
+
+
+@pytest.mark.parametrize("seed", some_slow(REFUSED, quick=1))
 def test_any_saving(tmp_path, seed):
-    rng, refused = np.random.default_rng(seed), 0
-    for _ in range(40):
+    rng = np.random.default_rng(seed)
+    for saving in range(40):
         x, y = clean_study(rng)
         files = saved(x, tmp_path / "x.csv", rng), saved(y, tmp_path / "y.csv", rng)
-        try:
-            assert is_clean(load(*files, response="trait"), x, y)
-        except pcs.InputError:
-            refused += 1
-    assert refused < 10
+        if saving in REFUSED[seed]:
+            with pytest.raises(pcs.InputError, match=REFUSED[seed][saving]):
+                load(*files, response="trait")
+        else:
+            assert is_clean(load(*files, response="trait"), x, y), saving

@@ -1,16 +1,14 @@
 """Which column holds the ids, and what happens when that is ambiguous."""
 
-import anndata
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from pcs_jax.notes import Notes
 from tests.io.common import SHEET, SHUFFLE, X, as_frame, check, load
+from tests.optional import anndata, bed_reader, pl
 
 NUMBERS = [5001, 5002, 5003, 5004, 5005, 5006]
 Y = SHEET[["y"]]
@@ -132,7 +130,7 @@ FAMILIES = {
 def test_plink_phenotypes_and_covariates(save, tmp_path, families, header):
     fid, iid = ([str(id_) for id_ in ids] for ids in FAMILIES[families])
     calls = np.arange(54).reshape(6, 9) % 3
-    to_bed(tmp_path / "g.bed", calls.astype(float), {"fid": fid, "iid": iid})
+    bed_reader.to_bed(tmp_path / "g.bed", calls.astype(float), {"fid": fid, "iid": iid})
 
     def sheet(name, values, order):
         lines = [f"{fid[i]} {iid[i]} {values[i]}\n" for i in order]
@@ -149,7 +147,7 @@ def test_plink_phenotypes_and_covariates(save, tmp_path, families, header):
 
 
 def test_the_same_iid_in_another_family_is_another_sample(save, tmp_path):
-    to_bed(tmp_path / "g.bed", np.eye(6), {"fid": list("AABBCC"), "iid": list("123456")})
+    bed_reader.to_bed(tmp_path / "g.bed", np.eye(6), {"fid": list("AABBCC"), "iid": list("123456")})
     lines = "FID IID y\nA 1 .5\nA 2 1\nB 3 2\nB 4 3\nC 5 5\nD 6 8\n"
     assert load(tmp_path / "g.bed", save("y.txt", lines)).n == 5
 

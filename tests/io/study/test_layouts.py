@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from bed_reader import to_bed
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from tests.cli.test_commands import run
+from tests.optional import bed_reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
 RNG = np.random.default_rng(0)
@@ -33,7 +33,7 @@ def write_chromosomes(ending):
         part = X.iloc[:, start : start + 10].sample(frac=1, random_state=number)
         if ending == "bed" or (ending == "mixed" and number == 2):
             known = {"chromosome": [str(number)] * 10, "bp_position": np.arange(1, 11)}
-            to_bed(
+            bed_reader.to_bed(
                 f"chr{number}.bed",
                 part.to_numpy(copy=True),
                 {"iid": part.index, "sid": part.columns, **known},

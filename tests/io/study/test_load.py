@@ -2,11 +2,9 @@
 
 import sys
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from bed_reader import create_bed, to_bed
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -14,6 +12,7 @@ import pcs_jax as pcs
 from pcs_jax.notes import Notes
 from tests import reference
 from tests.io.common import SHEET, X, as_frame, check, load
+from tests.optional import anndata, bed_reader
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
@@ -141,7 +140,7 @@ def test_plink_with_missing_calls(tmp_path):
     x, y = reference.study()
     x = np.digitize(x, [0, 1]).astype(float)
     x[[1, 2], [5, 399]] = np.nan
-    to_bed(path := tmp_path / "g.bed", x, properties={"pheno": [*y[:, 0].astype(str)]})
+    bed_reader.to_bed(path := tmp_path / "g.bed", x, properties={"pheno": [*y[:, 0].astype(str)]})
     with pytest.warns(pcs.PCSWarning, match="2 missing values in 2 variables"):
         result = pcs.screen(path, response="phenotype")
     assert_allclose(result.rho, reference.rho(np.where(np.isnan(x), np.nanmean(x, 0), x), y))
@@ -156,7 +155,7 @@ def test_plink_with_missing_calls(tmp_path):
 def test_plink_calls_are_those_that_bed_reader_wrote(tmp_path, by_variant):
     calls = np.random.default_rng(0).choice([0, 1, 2, np.nan], (6, 11))
     major = "SNP" if by_variant else "individual"
-    with create_bed(tmp_path / "g.bed", *calls.shape, major=major) as file:
+    with bed_reader.create_bed(tmp_path / "g.bed", *calls.shape, major=major) as file:
         for line in calls.T if by_variant else calls:
             file.write(line)
     source = load(tmp_path / "g.bed", np.arange(6)).x.source
@@ -167,7 +166,7 @@ def test_plink_calls_are_those_that_bed_reader_wrote(tmp_path, by_variant):
 
 def test_a_missing_extra_is_named(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
-    with pytest.raises(pcs.InputError, match="'formats' extra"):
+    with pytest.raises(pcs.InputError, match="pip install python-calamine"):
         load(save("x.xlsx", X), SHEET)
 
 
