@@ -241,12 +241,11 @@ def _inflate(blocks: list[bytes]) -> list[bytes]:
 @contextmanager
 def _zlib_ng(module: str) -> Iterator[ModuleType]:
     """A module of zlib-ng, the faster zlib. Damaged data raises an OSError, as a bad file does."""
-    codec = import_for("Reading a compressed VCF", f"zlib_ng.{module}")
-    from zlib_ng.zlib_ng import error as Damaged
-
+    purpose = "Reading a compressed VCF"
+    zlib = import_for(purpose, "zlib_ng.zlib_ng")
     try:
-        yield codec
-    except Damaged as error:
+        yield import_for(purpose, f"zlib_ng.{module}")
+    except zlib.error as error:
         raise OSError(error) from error
 
 
