@@ -21,8 +21,8 @@ import runpy
 from importlib.machinery import PathFinder
 
 find = PathFinder.find_spec
-PathFinder.find_spec = staticmethod(
-    lambda name, *where: None if name in {packages} else find(name, *where)
+PathFinder.find_spec = classmethod(
+    lambda _, name, *where: None if name in {packages} else find(name, *where)
 )
 runpy.run_module({module!r}, run_name="__main__")
 """

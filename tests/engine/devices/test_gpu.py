@@ -161,6 +161,6 @@ def test_a_stream_through_the_stages(p):
 
 
 def test_the_refining_stage(p):
-    x, y = study(100, p // 10, planted=2)
+    x, y = study(100, p // 10, 2, planted=2)
     gamma = jax.jit(lambda x, y: stages.refine(stages.design(100), x, y))(x, y)
     assert_allclose(gamma, reference.refine(x, y), rtol=1e-2, atol=1e-3)
