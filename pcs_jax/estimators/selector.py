@@ -90,9 +90,9 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
     def transform(self, X: Any) -> Any:  # type: ignore[misc, override]
         """The chosen columns. Those of ids and of groups need not be in X."""
         check_is_fitted(self)
-        X = as_pandas(X) if np.ma.is_masked(X) else X
+        X = as_pandas(X)
         if self._label_columns:
-            X = self._with_label_columns(as_pandas(X))
+            X = self._with_label_columns(X)
         return SelectorMixin.transform(self, X)
 
     def _with_label_columns(self, X: Any) -> Any:
