@@ -1,6 +1,5 @@
 """How far float32 takes the scores from float64, on every real set."""
 
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
@@ -14,6 +13,7 @@ import pandas as pd
 import pcs_jax as pcs
 from benchmarks.common import data_folder, main, real_set
 from pcs_jax.kernels import passes
+from pcs_jax.native import library
 
 
 def in_three_parts(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -33,7 +33,9 @@ def in_three_parts(a: jax.Array, b: jax.Array) -> jax.Array:
 def emulated_tensor_cores() -> Iterator[None]:
     with ExitStack() as patches:
         # Nothing else uses this tile, so no program that was traced without the patch is reused.
-        patches.enter_context(mock.patch.dict(os.environ, PCS_KERNELS="jax,tf32x3,tile=496"))
+        # The environment is left alone: changing it while XLA's threads read it can crash them.
+        words = ["jax", "tf32x3", "tile=496"]
+        patches.enter_context(mock.patch.object(library, "_words", lambda: words))
         patches.enter_context(mock.patch.object(passes, "tensor_dot", in_three_parts))
         yield
 

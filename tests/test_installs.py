@@ -32,7 +32,8 @@ def run_without(packages, module, *arguments):
     """Run a module as a program, in a Python that can find none of these packages."""
     script = WITHOUT.format(packages=sorted(packages), module=module)
     command = [sys.executable, "-c", script, *map(str, arguments)]
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    no_plugins = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTEST_ADDOPTS": ""}
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"} | no_plugins
     return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
 
 
