@@ -38,13 +38,13 @@ def main(config: str, *benchmarks: Benchmark) -> None:
     images = ROOT / ("docs/images" if arguments.write else "build")
     images.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", pcs.PCSWarning)
+    publish = _write_into_docs if arguments.write else lambda name, table: None
     for name in arguments.names or by_name:
-        own = SimpleNamespace(**settings.get(name, settings), images=images)
+        own = SimpleNamespace(**settings.get(name, settings), images=images, publish=publish)
         seconds, result = timed(partial(by_name[name], own))
         table = markdown(result)
         print(f"\n{name}, in {seconds / 60:.1f} minutes\n\n{table}", flush=True)
-        if arguments.write:
-            _write_into_docs(name, table)
+        publish(name, table)
 
 
 def _write_into_docs(name: str, table: str) -> None:

@@ -1,4 +1,4 @@
-"""What XLA's GPU compiler makes of the kernels. These are counts and estimates: nothing is run."""
+"""The kernels on a GPU: `measure` runs them on one, and `gpu_counts` only compiles them for one."""
 
 from types import SimpleNamespace
 
@@ -7,8 +7,9 @@ import pandas as pd
 
 from benchmarks.common import main
 from benchmarks.gpu_compiler import A100, H100, embedded, engine
+from benchmarks.gpu_node import measure
 from benchmarks.hlo import Cost
-from pcs_jax.throughput.measure import needed_operations
+from pcs_jax.throughput.studies import needed_operations
 
 
 def gpu_counts(s: SimpleNamespace) -> pd.DataFrame:
@@ -38,4 +39,4 @@ def gpu_counts(s: SimpleNamespace) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    main("gpu.toml", gpu_counts)
+    main("gpu.toml", gpu_counts, measure)

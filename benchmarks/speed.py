@@ -28,11 +28,9 @@ from benchmarks.baseline import numpy_baseline
 from benchmarks.common import main, race, real_set, speed_ups
 from benchmarks.gemma import against_gemma
 from benchmarks.peer_process import tensorqtl_process
-from pcs_jax.engine.hardware import find_hardware
 from pcs_jax.native import library
 from pcs_jax.throughput.machine import matmul_gflops
-from pcs_jax.throughput.measure import needed_operations
-from pcs_jax.throughput.studies import planted_study
+from pcs_jax.throughput.studies import needed_operations, planted_study
 
 
 def ours(x: object, y: object, **options: Any) -> pd.DataFrame:
@@ -142,7 +140,7 @@ def growth(s: SimpleNamespace) -> pd.DataFrame:
         # Short runs are at the mercy of the scheduler, so they get more turns.
         times = race(calls, s.repeats if x.size * (n + q) > 2e9 else 7 * s.repeats)
         rate = needed_operations(n, p, q) / times["ours"] / 1e9
-        share = rate / matmul_gflops(find_hardware())
+        share = rate / matmul_gflops(jax.devices("cpu")[0])
         rows.append((n, p, q, *times, times["NumPy"] / times["ours"], rate, f"{share:.0%}"))
     columns = ["n", "p", "q", "seconds", "NumPy seconds", "times as fast", "GFLOP/s", "share"]
     return pd.DataFrame(rows, columns=columns)

@@ -165,8 +165,9 @@ def test_the_public_names():
 
 
 def test_only_the_engine_knows_of_hosts():
+    """The commands join them, and the throughput test names their devices."""
     for module, tree in MODULES.items():
-        if not is_within(module, ["pcs_jax.engine", "pcs_jax.cli"]):  # which joins them
+        if not is_within(module, ["pcs_jax.engine", "pcs_jax.cli", "pcs_jax.throughput"]):
             assert not any(
                 is_within(name, ["pcs_jax.engine.hosts"]) for name in imports(ast.walk(tree))
             )

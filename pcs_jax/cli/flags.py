@@ -23,14 +23,27 @@ def flag(heading: str | None, help: str, *names: str, **more: Any) -> Any:
     return typer.Option(*names, help=help, rich_help_panel=heading, **more)
 
 
+def parse_count(text: str) -> int:
+    """A whole number, which may be written as 1e6."""
+    is_float = not str(text).strip().isdecimal() and float(text).is_integer()
+    return int(float(text) if is_float else text)
+
+
 def count_flag(heading: str | None, help: str, *names: str) -> Any:
-    """A whole number may be written as 1e6."""
+    return flag(heading, help, *names, parser=parse_count, metavar="INTEGER")
 
-    def parse(text: str) -> int:
-        is_float = not str(text).strip().isdecimal() and float(text).is_integer()
-        return int(float(text) if is_float else text)
 
-    return flag(heading, help, *names, parser=parse, metavar="INTEGER")
+class Sweep(tuple):
+    """The values of a flag that takes several, with commas between them."""
+
+
+def sweep_flag(parse_one: Callable[[str], object], metavar: str, help: str, *names: str) -> Any:
+    def parse(text: object) -> Sweep:
+        if isinstance(text, Sweep):  # Click may convert a value twice
+            return text
+        return Sweep(dict.fromkeys(parse_one(word.strip()) for word in str(text).split(",")))
+
+    return flag(None, help, *names, parser=parse, metavar=metavar)
 
 
 def with_flags(options: Mapping[str, Any]) -> Callable[[Command], Command]:
@@ -128,6 +141,8 @@ def read_config(path: Path, types: dict[str, Any]) -> dict[str, str | list[str]]
         takes_many = get_origin(types[name]) is list
         if name == "x" and isinstance(value, list) and value:
             texts[name] = as_pattern([_text(file, name, Path, folder) for file in value])
+        elif types[name] is Sweep and isinstance(value, list):
+            texts[name] = ",".join(map(str, value))
         elif isinstance(value, dict) or (isinstance(value, list) and not takes_many):
             raise InputError(f"{key} in {path} must be a single value.")
         elif takes_many:

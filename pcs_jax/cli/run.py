@@ -63,7 +63,7 @@ class Run:
     def __init__(self) -> None:
         self._lines: list[str] = []
         self._work = ExitStack()
-        self._writes = True  # of several hosts, the first alone does
+        self.is_first_host = True  # which alone prints and writes
 
     def __enter__(self) -> "Run":
         return self
@@ -72,7 +72,7 @@ class Run:
         try:
             self._work.__exit__(*error)
         finally:
-            if self._writes and self._lines:
+            if self.is_first_host and self._lines:
                 print(*self._lines, sep="\n")
 
     def join(
@@ -80,7 +80,7 @@ class Run:
     ) -> None:
         """The other hosts, if the flags speak of any."""
         if distributed or coordinator or hosts:
-            self._writes = self._work.enter_context(joined(coordinator, hosts, host_id))
+            self.is_first_host = self._work.enter_context(joined(coordinator, hosts, host_id))
 
     def watched(self, settings: Settings) -> Settings:
         return replace(settings, progress=self._work.enter_context(progress_bar()))
@@ -99,7 +99,7 @@ class Run:
         self._lines.append(line)
 
     def save(self, path: Path | None, write: Callable[[Path], object]) -> None:
-        if path is not None and self._writes:
+        if path is not None and self.is_first_host:
             write(path)
             self.say(f"Wrote {path}.")
 
@@ -110,7 +110,7 @@ class Run:
         self, path: Path | None, tables: Iterable[Any], what: Callable[[int], str] = lambda _: ""
     ) -> None:
         """One table, from runs that every host takes part in making. `what` gets its length."""
-        if path is not None and self._writes:
+        if path is not None and self.is_first_host:
             self.say(f"Wrote {what(write_table(tables, path))}{path}.")
         else:
             deque(tables, maxlen=0)

@@ -45,6 +45,11 @@ def _check_place(path: str | os.PathLike) -> None:
         raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
 
 
+def can_be_replaced(path: str | os.PathLike) -> bool:
+    """Whether a second write replaces the first. On a pipe or a terminal it would follow it."""
+    return _partial_file(path) is not None
+
+
 @contextmanager
 def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
     """A file that replaces `path` only once it is complete and on disk."""

@@ -1,221 +1,241 @@
-"""Time a screen on planted data, and check its answer."""
+"""A run of `pcs bench`, a step at a time. docs/nodes.md describes the figures."""
 
-import os
-import statistics
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import json
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
 
-from pcs_jax._version import __version__
-from pcs_jax.api import screen
-from pcs_jax.engine.hardware import Hardware, find_hardware
-from pcs_jax.errors import check_choice, check_delta, check_integer, check_sample_count
-from pcs_jax.native.library import JAX, TENSOR_CORES, TILE, VARIABLE
-from pcs_jax.records import Tiling
-from pcs_jax.selection.result import ScreenResult
+from pcs_jax.engine import hosts
+from pcs_jax.engine.devices.cluster import local_devices
+from pcs_jax.engine.hardware import find_hardware
+from pcs_jax.errors import InputError, check_choice, check_delta, check_integer, check_sample_count
 from pcs_jax.settings import Settings
-from pcs_jax.throughput import machine
-from pcs_jax.throughput.check import TOLERANCE, largest_error, option_errors
-from pcs_jax.throughput.stream import Stream
-from pcs_jax.throughput.studies import planted_study, resident_study
+from pcs_jax.throughput import calls, kernels, machine, peers, table, tuning, verdict
+from pcs_jax.throughput.options import option_errors
+from pcs_jax.throughput.studies import Case, PlantedStudy, needed_operations
+from pcs_jax.throughput.timing import Timing
 
-_TUNING_REPEATS = 3
-_MOST_HELD = 4 << 30  # bytes of X; a larger one is streamed
+Figures = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Trial:
-    """`pcs bench --help` describes these."""
+    """What to measure. `pcs bench --help` describes these."""
 
-    n: int
-    p: int
-    q: int
-    delta: int
-    dtype: str
+    cases: list[Case]
     repeats: int
     seed: int
     device: str | None
+    peers: bool
+    seconds: float
 
     def __post_init__(self) -> None:
-        Settings(delta=self.delta, seed=self.seed, device=self.device)  # which checks them
-        for name in "n", "p", "q", "repeats":
-            check_integer(name, getattr(self, name), 1)
-        check_sample_count(self.n)
-        check_delta(self.delta, self.q)
-        check_choice("dtype", self.dtype, ("float32", "float64", "int8"))
+        Settings(seed=self.seed, device=self.device)  # which checks them
+        check_integer("repeats", self.repeats, 1)
+        if not 0 <= self.seconds < math.inf:
+            raise InputError(f"seconds must be a number of at least 0, not {self.seconds}.")
+        for case in self.cases:
+            for name in "n", "p", "q":
+                check_integer(name, getattr(case, name), 1)
+            check_sample_count(case.n)
+            check_delta(case.delta, case.q)
+            check_choice("dtype", case.dtype, ("float32", "float64", "int8"))
 
 
-class Timing(NamedTuple):
-    first: float  # seconds
-    later: float  # their median
-    result: Any  # which has `rho`
+class Measurement:
+    """`steps` fills `figures`, under the names that the JSON file has."""
 
+    def __init__(self, trial: Trial) -> None:
+        self.trial, self.hardware = trial, find_hardware(trial.device)
+        self.devices = local_devices(trial.device)
+        self.figures: Figures = {
+            **machine.description(self.hardware),
+            "fell_back_to_cpu": machine.fell_back_to_the_cpu(self.hardware, trial.device),
+            "runs": [],
+            "devices": [],
+            "sustained": [],
+            "option_errors": {},
+            "settings": [],
+            "fastest": None,
+            "advised": None,
+        }
 
-class Runs(NamedTuple):
-    variables: int
-    host: Timing | None  # with X there
-    resident: Timing  # with X on the devices
-    error: float
-    planted: int
-    planted_selected: int
-    peaks: tuple[float | None, float | None]  # megabytes, on the host and on a device
-    settings: list[dict[str, Any]]
+    def steps(self) -> Iterator[str]:
+        """Measure everything, and yield each line of the table as soon as its figures are in."""
+        yield table.title(self.figures)
+        yield table.RUNS
+        for case in self.trial.cases:
+            yield from self._run(case)
+        yield table.DEVICES
+        yield from map(table.device, self.figures["devices"])
+        self.figures["option_errors"] = option_errors(self.hardware, self.trial.seed)
+        yield table.options(self.figures["option_errors"])
+        if self.trial.seconds:
+            yield from self._sustain(self.trial.cases[0])
+        # A process of its own could not join the other hosts.
+        if hosts.count() == 1 and tuning.kernel_settings(self.hardware):
+            yield from self._tune(self.trial.cases[0])
 
+    def _run(self, case: Case) -> Iterator[str]:
+        study = PlantedStudy.of(case, self.trial.seed)
+        run = case._asdict() | self._time_calls(case, study)
+        run |= self._time_kernels(case, study)
+        run |= self._shares(case, run)
+        if not self.figures["runs"]:  # the released keys describe the first combination
+            self.figures |= run
+            self.figures["transfer_gb_per_second"] = machine.transfer_rate(self.hardware.devices)
+        self.figures["runs"].append(run)
+        yield table.run(run)
+        if self.trial.peers:
+            run["peers"] = []
+            for peer in self._time_peers(case, study, run):
+                run["peers"].append(peer)
+                yield table.peer(peer)
 
-def measure(trial: Trial) -> dict[str, Any]:
-    """The figures, under the names and in the order that the JSON file has them."""
-    n, p, q, hardware = trial.n, trial.p, trial.q, find_hardware(trial.device)
-    hosts, size = jax.process_count(), n * p * np.dtype(trial.dtype).itemsize
-    is_streamed = size > _MOST_HELD or hosts > 1
-    runs = _streamed(trial, hardware) if is_streamed else _held(trial, hardware)
-    main, resident = runs.host or runs.resident, runs.resident
-    right = [
-        tried for tried in runs.settings if not tried["failure"] and tried["error"] <= TOLERANCE
-    ]
-    by_option = option_errors(hardware, trial.device, trial.seed)
-
-    bandwidth, matmul = (
-        hosts * machine.memory_rate(hardware),
-        hosts * machine.matmul_gflops(hardware),
-    )
-    plain_gigaops = (4 * n + 2 * q) * n / 1e9  # for each variable
-    rate, resident_rate = runs.variables / main.later, runs.variables / resident.later
-    return {
-        "device": str(hardware),
-        "kernels": hardware.kernels,
-        "pcs_jax": __version__,
-        "jax": jax.__version__,
-        **{name: getattr(trial, name) for name in ("n", "p", "q", "delta", "dtype")},
-        "streamed": is_streamed,
-        "seconds": main.later,
-        "variables_per_second": rate,
-        "gflops": plain_gigaops * rate,
-        "resident_seconds": resident.later,
-        "resident_variables_per_second": resident_rate,
-        "resident_gflops": plain_gigaops * resident_rate,
-        "transfer_gb_per_second": machine.transfer_rate(hardware),
-        "matmul_gflops": matmul,
-        "share_of_matmul": plain_gigaops * rate / matmul,
-        "needed_share_of_matmul": needed_operations(n, p, q) / main.later / 1e9 / matmul,
-        "memory_gb_per_second": bandwidth,
-        "share_of_memory_bandwidth": 2 * size / 1e9 / resident.later / bandwidth,
-        "compile_seconds": max(main.first - main.later, 0.0),
-        "peak_host_mb": runs.peaks[0],
-        "peak_device_mb": runs.peaks[1],
-        "planted": runs.planted,
-        "planted_selected": runs.planted_selected,
-        "max_error": runs.error,
-        "option_errors": by_option,
-        "settings": runs.settings,
-        "fastest": min(right, key=lambda tried: tried["seconds"])["setting"] if right else None,
-        "correct": all(
-            error is None or error <= TOLERANCE for error in (runs.error, *by_option.values())
-        ),
-    }
-
-
-def _held(trial: Trial, hardware: Hardware) -> Runs:
-    """`screen`, of an X on the host and then of one on the devices."""
-
-    def screen_of(x: np.ndarray | jax.Array, y: np.ndarray) -> Callable[[], ScreenResult]:
-        def run() -> ScreenResult:
-            result = screen(x, y, trial.delta, seed=trial.seed, device=trial.device)
-            result.to_frame()
-            return result
-
-        return run
-
-    n, p, q = trial.n, trial.p, trial.q
-    x, y, planted = planted_study(n, p, q, trial.delta, trial.dtype, trial.seed)
-    host = _timed(screen_of(x, y), trial.repeats)
-    peaks = machine.peak_host_mb(), machine.peak_device_mb(hardware)
-    errors = [largest_error(host.result, x, y, planted)]
-    del x
-    on_devices, y = resident_study(n, p, q, trial.dtype, trial.seed, hardware)
-    resident = _timed(screen_of(on_devices, y), trial.repeats)
-    errors.append(largest_error(resident.result, np.asarray(on_devices), y, planted[:0]))
-    settings = _tried(partial(screen_of, on_devices, y), resident, trial, hardware)
-    selected = int(np.isin(planted, host.result.selected).sum())
-    error = float(np.max(errors))  # which keeps a NaN
-    return Runs(p, host, resident, error, len(planted), selected, peaks, settings)
-
-
-def _streamed(trial: Trial, hardware: Hardware) -> Runs:
-    stream = Stream.of(
-        trial.n, trial.p, trial.q, trial.delta, trial.dtype, trial.seed, trial.device
-    )
-    timing = _timed(stream.screen(), trial.repeats)
-    peaks = machine.peak_host_mb(), machine.peak_device_mb(hardware)
-    error, selected = stream.largest_error(timing.result), stream.planted_selected(timing.result)
-    settings = _tried(stream.screen, timing, trial, hardware)
-    return Runs(
-        stream.variables, None, timing, error, len(stream.planted), selected, peaks, settings
-    )
-
-
-def _tried(
-    prepare: Callable[[], Callable[[], Any]], usual: Timing, trial: Trial, hardware: Hardware
-) -> list[dict[str, Any]]:
-    """Each setting. Its error is the distance from the `usual` scores, which have been checked."""
-
-    def outcome(setting: str) -> dict[str, Any]:
-        try:
-            with trying(setting):
-                timing = _timed(prepare(), min(trial.repeats, _TUNING_REPEATS))
-        except Exception as error:  # a compiler may raise anything
-            cause = str(error).partition("\n")[0] or type(error).__name__
-            return {"seconds": None, "error": None, "failure": cause}
-        distance = float(np.abs(timing.result.rho - usual.result.rho).max())
-        return {"seconds": timing.later, "error": distance, "failure": None}
-
-    return [{"setting": setting, **outcome(setting)} for setting in kernel_settings(hardware)]
-
-
-def needed_operations(n: int, p: int, q: int) -> int:
-    """Both passes' arithmetic, given that G is symmetric and its factor triangular."""
-    return 2 * n * (n + q) * p
-
-
-def _timed(run: Callable[[], Any], repeats: int) -> Timing:
-    start = time.perf_counter()
-    result = run()
-    first = time.perf_counter() - start
-    later = statistics.median(machine.seconds(run) for _ in range(repeats))
-    return Timing(first, later, result)
-
-
-_STEP = 4  # between the tile widths that are tried
-
-
-def kernel_settings(hardware: Hardware) -> list[str]:
-    """Values of PCS_KERNELS. The native kernels have nothing to tune."""
-    if hardware.native:
-        return []
-    usual = Tiling.default(hardware.platform).tile
-    # On a GPU, leaving "jax" out keeps the native reader of VCF.
-    kernels = [JAX] if hardware.platform == "cpu" else []
-    return [
-        ",".join([*kernels, f"{TILE}{tile}", *precision])
-        for precision in ([], [TENSOR_CORES])
-        for tile in (usual // _STEP, usual, usual * _STEP)
-    ]
-
-
-@contextmanager
-def trying(setting: str) -> Iterator[None]:
-    """As the user would set it, so this is for a process that does nothing else."""
-    before = os.environ.get(VARIABLE)
-    os.environ[VARIABLE] = setting
-    try:
-        yield
-    finally:
-        if before is None:
-            del os.environ[VARIABLE]
+    def _time_calls(self, case: Case, study: PlantedStudy) -> Figures:
+        """Whole screens, with X on the host and then on the devices. One stream stands for both."""
+        device, repeats = self.trial.device, self.trial.repeats
+        is_streamed = case.rounds > 1 or hosts.count() > 1
+        if is_streamed:
+            host = calls.time_stream(case, device, self.trial.seed, repeats)
         else:
-            os.environ[VARIABLE] = before
+            host = calls.time_screen(case, study, study.x, device, repeats)
+        if not self.figures["runs"]:
+            self.figures |= machine.peak_memory(self.devices)
+        resident = host
+        if not is_streamed:
+            x = calls.sharded(study.x, self.hardware.devices)
+            resident = calls.time_screen(case, study, x, device, repeats)
+        figures: Figures = {"streamed": is_streamed}
+        for prefix, timing in ("", host.timing), ("resident_", resident.timing):
+            figures[f"{prefix}seconds"] = timing.median
+            figures[f"{prefix}spread"] = timing.spread
+            figures[f"{prefix}variables_per_second"] = case.p / timing.median
+            figures[f"{prefix}gflops"] = case.plain_operations / timing.median / 1e9
+        return figures | {
+            "compile_seconds": max(host.first_seconds - host.timing.median, 0.0),
+            "planted": len(study.planted),
+            "planted_selected": min(host.selected, resident.selected),
+            "planted_missed": max(host.missed, resident.missed),
+            "max_error": max(host.timing.error, resident.timing.error),
+        }
+
+    def _time_kernels(self, case: Case, study: PlantedStudy) -> Figures:
+        """Each device screens all the variables. The node's time is that of the slowest, were the
+        variables shared out."""
+        timings = kernels.time_in_turn(self._kernels(case, study), self.trial.repeats)
+        operations = needed_operations(case.n, case.p, case.q)
+        devices = []
+        for figures, roofline, timing in zip(
+            self._device_figures(case, timings), self._rooflines, timings, strict=True
+        ):
+            share = roofline.least_seconds(operations, 2 * case.bytes) / timing.median
+            devices.append(figures | roofline._asdict() | {"share_of_roofline": share})
+        devices = _of_all_hosts(devices)
+        slowest = max(devices, key=lambda device: device["kernel_seconds"])
+        seconds = slowest["kernel_seconds"] / self._processors(devices)
+        return {
+            "kernel_seconds": seconds,
+            "kernel_variables_per_second": case.p / seconds,
+            "kernel_spread": slowest["kernel_spread"],
+            "share_of_roofline": slowest["share_of_roofline"],
+            "kernel_tolerance": kernels.tolerance(study),
+            "devices": devices,
+        }
+
+    def _shares(self, case: Case, run: Figures) -> Figures:
+        """The whole calls' rates, against those of all the devices together."""
+        devices = run["devices"]
+        matmul, memory = (
+            self._processors(devices) * float(np.mean([device[name] for device in devices]))
+            for name in machine.Roofline._fields
+        )
+        needed_gflops = needed_operations(case.n, case.p, case.q) / run["seconds"] / 1e9
+        return {
+            "matmul_gflops": matmul,
+            "share_of_matmul": run["gflops"] / matmul,
+            "needed_share_of_matmul": needed_gflops / matmul,
+            "memory_gb_per_second": memory,
+            "share_of_memory_bandwidth": 2 * case.bytes / 1e9 / run["resident_seconds"] / memory,
+        }
+
+    def _time_peers(self, case: Case, study: PlantedStudy, run: Figures) -> Iterator[Figures]:
+        """The formulas stand beside one device's kernels, and the CPU beside the whole call."""
+        for name, time_peer in peers.each_peer(case, study, self.devices[0], self.trial.repeats):
+            try:
+                timing = time_peer()
+            except RuntimeError as error:  # it ran out of memory, or cannot use this device
+                yield {"name": name, "failure": tuning.first_line(error)}
+                continue
+            seconds = timing.median * case.rounds
+            ours = run["devices"][0]["kernel_seconds"]
+            yield {
+                "name": name,
+                "seconds": seconds,
+                "variables_per_second": case.p / seconds,
+                "speed_up": seconds / (run["resident_seconds"] if name == peers.CPU else ours),
+                "error": timing.error,
+                "failure": None,
+            }
+
+    def _sustain(self, case: Case) -> Iterator[str]:
+        on_devices = self._kernels(case, PlantedStudy.of(case, self.trial.seed))
+        yield table.SUSTAINED
+        for elapsed, timings in kernels.sustain(on_devices, self.trial.seconds):
+            devices = _of_all_hosts(self._device_figures(case, timings))
+            self.figures["sustained"].append({"seconds": elapsed, "devices": devices})
+            yield table.interval(self.figures["sustained"])
+
+    def _tune(self, case: Case) -> Iterator[str]:
+        yield table.SETTINGS
+        for setting in tuning.kernel_settings(self.hardware):
+            tried = tuning.try_setting(setting, case, self.trial.device, self.trial.seed)
+            self.figures["settings"].append(tried)
+            self.figures["fastest"] = verdict.fastest_setting(self.figures)
+            self.figures["advised"] = verdict.advised_setting(self.figures)
+            yield table.setting(tried, self.figures["kernel_tolerance"])
+
+    def _kernels(self, case: Case, study: PlantedStudy) -> list[kernels.DeviceKernels]:
+        return [kernels.DeviceKernels(case, study, device) for device in self.devices]
+
+    def _device_figures(self, case: Case, timings: list[Timing]) -> list[Figures]:
+        return [
+            {
+                "name": self._name(device),
+                "kind": device.device_kind,
+                "kernel_seconds": timing.median,
+                "kernel_variables_per_second": case.p / timing.median,
+                "kernel_best_seconds": min(timing.seconds),
+                "kernel_spread": timing.spread,
+                "error": timing.error,
+            }
+            for device, timing in zip(self.devices, timings, strict=True)
+        ]
+
+    def _name(self, device: jax.Device) -> str:
+        name = f"{device.platform}:{device.local_hardware_id}"
+        if hosts.count() == 1:
+            return name
+        return f"{name} of host {jax.process_index()} ({self.figures['host']})"
+
+    @cached_property
+    def _rooflines(self) -> list[machine.Roofline]:
+        if self.hardware.platform == "cpu":
+            return [machine.Roofline.of(self.devices[0])] * len(self.devices)
+        return list(map(machine.Roofline.of, self.devices))
+
+    def _processors(self, devices: list[Figures]) -> int:
+        """How many of the devices can work at once. A host's CPU devices share its cores."""
+        return hosts.count() if self.hardware.platform == "cpu" else len(devices)
+
+
+def _of_all_hosts(entries: list[Figures]) -> list[Figures]:
+    """Every host's entries, in host order."""
+    text = "".join(json.dumps(entry) + "\n" for entry in entries)
+    lines = hosts.concatenate(np.frombuffer(text.encode(), np.uint8)).tobytes().splitlines()
+    return list(map(json.loads, lines))

@@ -18,17 +18,15 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from pcs_jax import stages
-from pcs_jax.stats.law import threshold
-from pcs_jax.throughput.check import expected_rho, standardised
-from pcs_jax.throughput.studies import planted_study
+from pcs_jax.throughput.studies import Case, expected_rho, planted_study, standardised
 
 _CPU_BLOCK_VALUES, _GPU_BLOCK_VALUES = 1 << 22, 1 << 26
 _AXIS = "variables"
-_ALPHA = 0.05
 
 
 class Kept(NamedTuple):
-    """Of each block: the columns that are planted in the first, its own first, and its best."""
+    """The columns of each block that are checked: those of the planted variables, its first, and
+    its best."""
 
     columns: Any  # (blocks, few)
     rho: Any
@@ -44,10 +42,9 @@ class Stream:
     mesh: Mesh
 
     @classmethod
-    def of(
-        cls, n: int, p: int, q: int, delta: int, dtype: str, seed: int, device: str | None
-    ) -> Self:
-        """With p rounded up, so that the devices have as many blocks of one width."""
+    def of(cls, case: Case, seed: int, device: str | None) -> Self:
+        """The case's stream, with p rounded up so that each device has as many equal blocks."""
+        n, p, q, delta, dtype = case
         mesh = Mesh(np.array(jax.devices(device)), (_AXIS,))
         values = _CPU_BLOCK_VALUES if mesh.devices[0].platform == "cpu" else _GPU_BLOCK_VALUES
         blocks = mesh.size * math.ceil(n * p / values / mesh.size)
@@ -55,10 +52,6 @@ class Stream:
         orders = np.tile(np.arange(n, dtype=np.int32), (blocks, 1))
         orders[1:] = np.random.default_rng(seed).permuted(orders[1:], axis=1)
         return cls(base, orders, y, planted, delta, mesh)
-
-    @property
-    def variables(self) -> int:
-        return len(self.orders) * self.base.shape[1]
 
     def screen(self) -> Callable[[], Kept]:
         """A call that runs both passes, and is compiled anew."""
@@ -97,15 +90,11 @@ class Stream:
 
         return jax.lax.map(keep, orders)
 
-    def largest_error(self, kept: Kept) -> float:
+    def rho(self, columns: np.ndarray) -> np.ndarray:
+        """The true scores, in float64, of some columns of each block: (blocks, few)."""
         z = standardised(self.base)
         of_base = z @ z.T
         gram = reduce(np.add, (of_base[np.ix_(order, order)] for order in self.orders))
-        columns = [z[:, at][order] for order, at in zip(self.orders, kept.columns, strict=True)]
-        expected = expected_rho(gram, np.hstack(columns), standardised(self.y), self.delta)
-        return float(np.abs(kept.rho.ravel() - expected).max())
-
-    def planted_selected(self, kept: Kept) -> int:
-        n, q = self.y.shape
-        level = threshold(_ALPHA, n=n, p=self.variables, q=q, delta=self.delta)
-        return int((kept.rho[0, : len(self.planted)] >= level).sum())
+        kept = [z[:, at][order] for order, at in zip(self.orders, columns, strict=True)]
+        rho = expected_rho(gram, np.hstack(kept), standardised(self.y), self.delta)
+        return rho.reshape(columns.shape)

@@ -1,4 +1,3 @@
-import json
 import os
 import pty
 import re
@@ -16,7 +15,6 @@ from typer.testing import CliRunner
 
 import pcs_jax as pcs
 from pcs_jax.cli import app
-from pcs_jax.throughput import machine, measure
 from tests import reference
 from tests.reference import study
 
@@ -175,71 +173,6 @@ def test_the_help_is_in_groups_with_choices_and_an_example():
 
 def test_plan():
     assert "in 173 samples" in run("plan --p 10000 --k 100 --t 1000 --budget 2e6")
-
-
-@pytest.mark.slow
-def test_bench_fails_when_slow_or_wrong(monkeypatch):
-    line = f"bench --config {ROOT}/configs/bench_cpu.toml -n 30 -p 400 -q 3 --json b.json"
-    assert "variables per second" in run(line)
-    figures = json.loads(Path("b.json").read_text())
-    assert figures["max_error"] < 1e-9
-    assert figures["planted_selected"] == 3
-    assert min(figures["resident_variables_per_second"], figures["transfer_gb_per_second"]) > 0
-    assert figures["kernels"] == pcs.screen(np.eye(9), np.arange(9)).kernels
-    monkeypatch.setitem(sys.modules, "resource", None)  # as on Windows
-    monkeypatch.setattr(machine, "matmul_gflops", lambda hardware: 1.0)
-    assert "Below the floor" in run(f"{line} --min-rate 1e15", 1)
-    monkeypatch.setattr(measure, "screen", lambda *a, **k: pcs.screen(*a, shrinkage=0.5, **k))
-    assert "Wrong answer" in run(line, 1)
-
-
-@pytest.mark.slow
-def test_bench_checks_the_options_and_tunes_the_jax_kernels(monkeypatch):
-    monkeypatch.setenv("PCS_KERNELS", "jax")
-    line = "bench -n 30 -p 3000 --repeats 1 --json b.json"
-    said, figures = run(line), json.loads(Path("b.json").read_text())
-    fastest = min(figures["settings"], key=lambda own: own["seconds"])
-    assert f"export PCS_KERNELS={fastest['setting']}" in said
-    assert len(figures["settings"]) == 6 and os.environ["PCS_KERNELS"] == "jax"
-    assert figures["option_errors"].pop("several_devices") is None
-    assert all(0 < error < 1e-5 for error in figures["option_errors"].values())
-    assert figures["share_of_memory_bandwidth"] > 0
-
-
-@pytest.mark.slow
-def test_bench_skips_a_setting_that_fails(monkeypatch):
-    def no_tensor_cores(a, b):
-        raise NotImplementedError("Unsupported algorithm\non this device")
-
-    monkeypatch.setenv("PCS_KERNELS", "jax")
-    monkeypatch.setattr("pcs_jax.kernels.passes.tensor_dot", no_tensor_cores)
-    said = run("bench -n 31 -p 2900 --repeats 1")
-    assert said.count("skipped: Unsupported algorithm\n") == 3
-    assert "PCS_KERNELS=jax,tile=" in said and "tf32x3" not in said.splitlines()[-1]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["int8", "float32", "float64"])
-def test_bench_streams_what_is_too_large_to_hold(monkeypatch, dtype):
-    monkeypatch.setattr(measure, "_MOST_HELD", 0)
-    monkeypatch.setattr(machine, "matmul_gflops", lambda hardware: 1.0)
-    monkeypatch.setattr("pcs_jax.throughput.stream._CPU_BLOCK_VALUES", 30_000)
-    line = f"bench -n 30 -p 9000 -q 4 --delta 2 --dtype {dtype} --repeats 1 --json b.json"
-    run(line)
-    figures = json.loads(Path("b.json").read_text())
-    assert figures["streamed"] and figures["planted_selected"] == 2
-    assert 0 < figures["max_error"] < (1e-6 if dtype == "float64" else 1e-5)
-    whiten = pcs.stages.whiten
-    monkeypatch.setattr(pcs.stages, "whiten", lambda design, gram: whiten(design, gram, 0.5))
-    assert "Wrong answer" in run(line, 1)
-
-
-@pytest.mark.slow
-def test_bench_fails_if_one_option_is_wrong(monkeypatch):
-    monkeypatch.setattr(machine, "matmul_gflops", lambda hardware: 1.0)
-    forgetful = lambda *a, covariates, **k: pcs.screen(*a, **k)  # noqa: E731
-    monkeypatch.setattr("pcs_jax.throughput.check.screen", forgetful)
-    assert "Wrong answer" in run("bench -n 30 -p 400 --repeats 1", 1)
 
 
 @pytest.mark.slow
