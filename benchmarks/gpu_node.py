@@ -45,6 +45,8 @@ def measure(s: SimpleNamespace) -> pd.DataFrame:
                 summary = _publish(s, figures, tests)
     if summary is None:
         sys.exit("Nothing was measured, so the manual is unchanged.")
+    save_plot(s, "gpu", chart(figures))  # only now, since drawing would disturb the timings
+    s.publish("gpu_chart", "![Variables a second, by size and program](images/gpu.png)\n")
     if tests != "passed" or bench.returncode:
         sys.exit(f"\n{markdown(summary)}\nMend that before committing these figures.")
     return summary
@@ -63,13 +65,11 @@ def _run_tests(s: SimpleNamespace, seconds: float) -> str:
 
 
 def _publish(s: SimpleNamespace, figures: dict, tests: str) -> pd.DataFrame:
-    """Write the tables and the chart of the figures so far, and return the summary."""
+    """Write the tables of the figures so far, and return the summary."""
     verdict = "passed" if figures["passed"] else "failed" if figures["finished"] else "unfinished"
     about = {name: figures[name] or "" for name in ("device", "driver", "kernels")}
     summary = about | {"JAX": figures["jax"], "date": figures["date"][:10]}
     summary = pd.DataFrame([summary | {"GPU tests": tests, "`pcs bench`": verdict}])
-    save_plot(s, "gpu", chart(figures))
-    s.publish("gpu_chart", "![Variables a second, by size and program](images/gpu.png)\n")
     s.publish("measure", markdown(summary))
     s.publish("gpu_kernels", markdown(pd.DataFrame(map(_kernels_row, figures["runs"]))))
     s.publish("gpu_peers", markdown(pd.DataFrame(map(_peers_row, figures["runs"]))))
