@@ -44,10 +44,11 @@ def test_every_store_gives_the_in_memory_answer(kind, tmp_path):
     x, y = study(n=31, p=3001, q=3, planted=2)
     x, y[4] = (x * 3).astype("i1"), np.nan
     options = {"covariates": np.arange(31) % 2, "permutations": 19, "top_k": 40, "delta": 2}
+    store = stored(kind, x, tmp_path)
     with pytest.warns(pcs.PCSWarning, match="Dropped"):
         got, want = (
             pcs.screen(source, y, memory=memory, **options)
-            for source, memory in ((stored(kind, x, tmp_path), BUDGET), (x, None))
+            for source, memory in ((store, BUDGET), (x, None))
         )
     assert_allclose(got.rho, want.rho, atol=1e-9)
     assert_allclose(got.to_frame().astype(float), want.to_frame().astype(float), atol=1e-9)
