@@ -22,4 +22,4 @@ if(PCS_SANITIZE)
 endif()
 
 # Each install by pip empties the top directory's CMakeFiles. A subdirectory's objects survive.
-add_subdirectory(pcs_jax/native/cpp)
+add_subdirectory(pcs_jax/core/native/cpp)

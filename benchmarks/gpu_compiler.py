@@ -14,12 +14,12 @@ from jax.experimental import topologies
 
 import pcs_jax as pcs
 from benchmarks import hlo
-from pcs_jax.engine.devices.passes import Window, program
-from pcs_jax.engine.hardware import Hardware
-from pcs_jax.engine.plan import make_plan
-from pcs_jax.io.source import Source
-from pcs_jax.kernels.passes import Passes
-from pcs_jax.records import Block, Conversion
+from pcs_jax.core.engine.devices.passes import Window, program
+from pcs_jax.core.engine.hardware import Hardware
+from pcs_jax.core.engine.plan import make_plan
+from pcs_jax.core.kernels.passes import Passes
+from pcs_jax.core.records import Block, Conversion
+from pcs_jax.core.source import Source
 
 _MEMORY = 85_000_000_000
 _LAUNCH_SECONDS = 5e-6

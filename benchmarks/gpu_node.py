@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import ROOT, markdown, save_plot
-from pcs_jax.native import library
+from pcs_jax.core.native import library
 from pcs_jax.throughput.plot import chart
 
 FIGURES = ROOT / "build" / "gpu.json"

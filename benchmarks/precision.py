@@ -12,8 +12,8 @@ import pandas as pd
 
 import pcs_jax as pcs
 from benchmarks.common import data_folder, main, real_set
-from pcs_jax.kernels import passes
-from pcs_jax.native import library
+from pcs_jax.core.kernels import passes
+from pcs_jax.core.native import library
 
 
 def in_three_parts(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -52,9 +52,9 @@ def float32_errors(s: SimpleNamespace) -> pd.DataFrame:
         found = {"`scores`": pcs.scores(x, y).rho - exact}
         with emulated_tensor_cores():
             found["`scores` with `tf32x3`, emulated"] = pcs.scores(x, y).rho - exact
-        with mock.patch("pcs_jax.engine.precision.SMALL_WORK", np.inf):
+        with mock.patch("pcs_jax.core.engine.precision.SMALL_WORK", np.inf):
             exact = pcs.screen(x, y).rho
-        with mock.patch("pcs_jax.engine.precision.SMALL_WORK", 0):
+        with mock.patch("pcs_jax.core.engine.precision.SMALL_WORK", 0):
             found["`screen`"] = pcs.screen(x, y).rho - exact
         errors[path.stem] = {call: float(np.abs(error).max()) for call, error in found.items()}
     table = pd.DataFrame(errors).T

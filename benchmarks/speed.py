@@ -28,7 +28,7 @@ from benchmarks.baseline import numpy_baseline
 from benchmarks.common import main, race, real_set, speed_ups
 from benchmarks.gemma import against_gemma
 from benchmarks.peer_process import tensorqtl_process
-from pcs_jax.native import library
+from pcs_jax.core.native import library
 from pcs_jax.throughput.machine import matmul_gflops
 from pcs_jax.throughput.studies import needed_operations, planted_study
 
@@ -112,9 +112,9 @@ def variations(s: SimpleNamespace) -> pd.DataFrame:
 def without_checks(call: Callable[[], object]) -> None:
     """With nothing spent on whether the design lets the p-values hold."""
     skipped = {
-        "selection.screen.diagnose": 1.0,
-        "inference.first_pass._looks_emptied": False,
-        "inference.first_pass._emptied": np.empty(0),
+        "screening.find.diagnose": 1.0,
+        "core.gram._looks_emptied": False,
+        "core.screen.find_emptied": np.empty(0),
     }
     with ExitStack() as patches:
         for name, result in skipped.items():
@@ -165,14 +165,14 @@ def filtering(s: SimpleNamespace) -> pd.DataFrame:
             continue
         for name, study in studies.items():
             call = with_kernels(width, partial(ours, *study))
-            with mock.patch("pcs_jax.native.filter.WITH_VNNI", with_vnni):
+            with mock.patch("pcs_jax.core.native.filter.WITH_VNNI", with_vnni):
                 on, off = race({"on": call, "off": partial(_unfiltered, call)}, s.repeats)
             rows[name][f"times as fast, {form}"] = off / on
     return pd.DataFrame(rows).T.reset_index(names="case")
 
 
 def _unfiltered(call: Callable[[], object]) -> None:
-    with mock.patch("pcs_jax.engine.core.pays", return_value=False):
+    with mock.patch("pcs_jax.core.engine.engine.pays", return_value=False):
         call()
 
 

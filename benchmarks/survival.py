@@ -17,7 +17,7 @@ from sksurv.util import Surv
 import pcs_jax as pcs
 from benchmarks.common import data_folder, main, race, real_set, speed_ups
 from pcs_jax.io.study.survival import outcome_array
-from pcs_jax.outcomes import SURVIVAL
+from pcs_jax.predictor.outcomes import SURVIVAL
 from pcs_jax.throughput.studies import planted_study
 
 _OURS = {

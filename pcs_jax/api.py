@@ -9,16 +9,17 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import pcs_jax as pcs
+from pcs_jax.core.records import Progress
 from pcs_jax.errors import InputError, check_fraction
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, Progress
+from pcs_jax.notes import Notes
 from pcs_jax.settings import OPTIONS, Codes, Names, Settings, offered_by
 
 Job = TypeVar("Job", bound=Callable[..., object])
 
 
 def _with_its_options(job: Job) -> Job:
-    """End its docstring with their help."""
+    """Append the help for a function's options to its docstring."""
     lines = (f"{name}: {OPTIONS[name].help}" for name in offered_by(job))
     wrap = textwrap.TextWrapper(96, initial_indent=" " * 4, subsequent_indent=" " * 8).fill
     job.__doc__ = "\n".join([inspect.getdoc(job) or "", "", "Args:", *map(wrap, lines)])
@@ -68,11 +69,11 @@ def screen(
     Bad input raises `InputError`, a `ValueError` that names the cause and the remedy.
     """
     settings, notes = Settings.of(screen, locals()), Notes()
-    from pcs_jax.inference.first_pass import fitted
-    from pcs_jax.selection.screen import find_variables
+    from pcs_jax.analysis.state import load
+    from pcs_jax.screening.find import find_variables
 
-    with fitted(settings, notes) as fit:
-        result = find_variables(fit, notes)
+    study, hardware = load(settings, notes)
+    _, result = find_variables(study, hardware, settings, notes)
     notes.emit()
     return result
 
@@ -119,12 +120,12 @@ def edges(
     of links right at the threshold.
     """
     settings, notes = Settings.of(edges, locals()), Notes()
-    from pcs_jax.inference.first_pass import fitted
-    from pcs_jax.selection.edges import find_edges
+    from pcs_jax.analysis.state import analysed, load
+    from pcs_jax.qtl.edges import find_edges
 
     check_fraction("threshold", threshold)
-    with fitted(settings, notes) as fit:
-        table = find_edges(fit, threshold, notes)
+    with analysed(*load(settings, notes), settings, notes) as analysis:
+        table = find_edges(analysis, threshold, notes)
     notes.emit()
     return table
 
@@ -175,14 +176,14 @@ def leads(
     significant has a row for each independent `signal`.
     """
     settings, notes = Settings.of(leads, locals()), Notes()
-    from pcs_jax.inference.first_pass import fitted
+    from pcs_jax.analysis.state import analysed, load
     from pcs_jax.io.study.survival import is_structured
-    from pcs_jax.selection.leads import find_leads
+    from pcs_jax.qtl.leads import find_leads
 
     if is_structured(Y):
         raise InputError("A survival outcome is a single response, and has no lead. Use screen.")
-    with fitted(settings, notes) as fit:
-        table = find_leads(fit, notes)
+    with analysed(*load(settings, notes), settings, notes) as analysis:
+        table = find_leads(analysis, notes)
     notes.emit()
     return table
 
@@ -231,7 +232,7 @@ def evaluate(
     their error alone. The options of the test bear only on the choice of the panel.
     """
     settings, notes = Settings.of(evaluate, locals()), Notes()
-    from pcs_jax.inference.first_pass import load
+    from pcs_jax.analysis.state import load
     from pcs_jax.predictor.evaluate import cross_validate
 
     evaluation = cross_validate(*load(settings, notes), settings, notes)

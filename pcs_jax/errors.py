@@ -9,7 +9,7 @@ MIN_SAMPLES = 3  # two always lie on a line
 FEWEST_DIMENSIONS = MIN_SAMPLES - 1  # that the mean and the covariates must leave
 MAX_SAMPLES = 10_000
 MAX_PLAIN_SAMPLES = 1_000_000  # where no n x n matrix is needed
-_PACKAGE_OF = {"faiss": "'faiss-cpu>=1.16'", "sklearn": "scikit-learn"}  # as pip is asked for them
+_PACKAGE_OF = {"faiss": "'faiss-cpu>=1.16'", "sklearn": "scikit-learn"}  # what to ask pip for
 
 
 class InputError(ValueError):
@@ -30,6 +30,13 @@ def bad_value(fault: str, kind: str, name: object, sample: object) -> InputError
     )
 
 
+def nothing_usable() -> InputError:
+    return InputError(
+        "Every variable is constant, explained by the covariates, or rarer than min_count. "
+        "Check that X is right."
+    )
+
+
 def _quoted(name: object) -> str:
     return repr(name) if isinstance(name, str) else str(name)
 
@@ -41,14 +48,14 @@ def check_integer(name: str, value: object, least: int) -> int:
 
 
 def as_count(name: str, value: object, least: int = 1) -> int:
-    """A whole number, which may be written as a float such as 1e6."""
+    """Check that a value is a whole number. It may be written as a float, such as 1e6."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return check_integer(name, value, least)
 
 
 def check_fraction(name: str, value: object, *, closed: bool = True) -> None:
-    """A `closed` range includes 0 and 1."""
+    """Check that a value lies between 0 and 1. A `closed` range includes both ends."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if 0 < number < 1 or (closed and number in (0, 1)):
@@ -58,8 +65,8 @@ def check_fraction(name: str, value: object, *, closed: bool = True) -> None:
 
 
 def check_truth(name: str, value: object) -> None:
-    """Python would take any text for true, "False" included."""
-    plain = value.tolist() if hasattr(value, "tolist") else value  # as NumPy's scalars have
+    """Check that a value is True or False. Python would take any text for true, even "False"."""
+    plain = value.tolist() if hasattr(value, "tolist") else value  # a NumPy scalar has `tolist`
     if not (isinstance(plain, int) and plain in (0, 1)):
         raise InputError(f"{name} must be True or False, not {value!r}.")
 
@@ -79,7 +86,7 @@ def check_delta(delta: int, q: int) -> None:
 
 
 def check_sample_count(n: int, needs_square: str | None = "a shrinkage below 1") -> None:
-    """`needs_square` names what calls for an n x n matrix, if anything does."""
+    """Refuse too few or too many samples. `needs_square` names what needs an n x n matrix."""
     if n < MIN_SAMPLES:
         raise InputError(f"Screening needs at least {MIN_SAMPLES} samples, and there are {n}.")
     otherwise = "If the rows are variables, transpose X; otherwise screen on a subset."

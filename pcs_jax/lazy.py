@@ -15,7 +15,7 @@ class _Module:
         self._name = name
 
     def __getattr__(self, attribute: str) -> Any:
-        if attribute.startswith("_"):  # as tools ask of anything that they find in a module
+        if attribute.startswith("_"):  # tools probe any object in a module for such names
             raise AttributeError(attribute)
         return getattr(importlib.import_module(self._name), attribute)
 

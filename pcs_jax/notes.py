@@ -2,17 +2,12 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import islice
 
 from pcs_jax.errors import InputError, PCSWarning
-
-# It gets the name of a step, and the fraction of it that is done.
-Progress = Callable[[str, float], None]
-
-_LONGEST_EXAMPLE = 60  # characters
+from pcs_jax.phrases import printable
 
 
 @dataclass
@@ -36,38 +31,24 @@ class Notes:
             warnings.warn(warning, PCSWarning, stacklevel=3)
 
 
-def examples(items: Collection[object], most: int = 4) -> str:
-    shown = [repr(str(item)[:_LONGEST_EXAMPLE]) for item in islice(items, most)]
-    return ", ".join(shown) + (f" and {len(items) - most:,} more" if len(items) > most else "")
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def printable(text: object) -> str:
-    """A user's text with control characters spelled out, so that it cannot drive a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
-
-
 class Summarised(ABC):
     """A result that prints its answer first, then its table, and last how it was reached."""
 
     @abstractmethod
     def _answer(self) -> list[str]:
-        """One sentence, and then any that explain it or say what to do next."""
+        """The answer in one sentence, and then any that explain it or say what to do next."""
 
     @abstractmethod
     def _body(self) -> list[str]:
-        """The lines of its table."""
+        """The lines of the summary's table."""
 
     @abstractmethod
     def _account(self) -> list[str]:
-        """What was paired, tested and allowed for. Every summary gives these."""
+        """The lines that say what was paired, tested and allowed for."""
 
     @abstractmethod
     def _every_note(self) -> Iterable[str]:
-        """With what was read, which only a command and a page give."""
+        """All the notes, with those on what was read, which only a command and a page show."""
 
     def _other_notes(self) -> list[str]:
         return [note for note in self._every_note() if note not in self._account()]

@@ -10,12 +10,15 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeGuard
 
 import numpy as np
 
+from pcs_jax.core.problem import Options
+from pcs_jax.core.records import Progress
+from pcs_jax.core.search.recipe import Recipe
 from pcs_jax.errors import (
     MIN_SAMPLES,
     InputError,
@@ -24,15 +27,13 @@ from pcs_jax.errors import (
     check_integer,
     check_truth,
 )
-from pcs_jax.notes import Progress
-from pcs_jax.recipe import Recipe
 
 Names = str | Sequence[str] | None
 Codes = float | str | Sequence[float | str] | None
 
-BY_POSITION = "none"  # as `sample_id`
-ESTIMATE = "estimate"  # as `kinship`
-RIDGE = "ridge"  # as `estimator`
+BY_POSITION = "none"  # the value of `sample_id` that pairs by position
+ESTIMATE = "estimate"  # the value of `kinship` that estimates it from X
+RIDGE = "ridge"  # the value of `estimator` that asks for a ridge
 NOT_WITH_STEPWISE = "top_k", "rank_by", "error_rate", "search", "faiss_index"
 HEADINGS = INPUT, TEST, SELECTION, MODEL, OUTPUT, HARDWARE = (
     "Input",
@@ -51,7 +52,7 @@ def is_path(value: object) -> TypeGuard[str | os.PathLike]:
 
 
 def as_pattern(files: Sequence[str | os.PathLike]) -> str:
-    """Several files as one path, which `paths.as_files` spells out again."""
+    """Write several files as one brace pattern, which `paths.as_files` expands again."""
     return str(files[0]) if len(files) == 1 else "{" + ",".join(map(str, files)) + "}"
 
 
@@ -102,7 +103,7 @@ def _is_number(value: object) -> bool:
 
 
 def _are_names(value: object) -> bool:
-    """A column may be named by a number or a date."""
+    """Whether values can name columns. A column may be named by a number or a date."""
     items = _items(value)
     others = bool | np.bool_ | bytes | list | set | Mapping
     return items.ndim == 1 and not any(isinstance(item, others) or callable(item) for item in items)
@@ -119,7 +120,7 @@ def _is_estimator(value: object) -> bool:
 
 
 class Kind(NamedTuple):
-    """What an option's values are. Any option whose default is None may be None too."""
+    """The type of an option's values. Any option whose default is None may be None too."""
 
     check: Callable[[str, Any], object] | None  # with None, its reader checks it
     flag: Any = None  # the type of its flag, if it has one
@@ -161,7 +162,7 @@ def option(default: Any, kind: Kind, heading: str, help: str) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """All that the user said, checked."""
+    """Every option of a job, checked."""
 
     X: Any = option(
         None,
@@ -393,11 +394,11 @@ class Settings:
     )
 
     offered: Mapping[str, Any] = field(default_factory=dict)  # by the job, with its defaults
-    withheld: frozenset[str] = frozenset()  # those of them that an estimator has no way to set
+    withheld: frozenset[str] = frozenset()  # the options that an estimator has no way to set
 
     @classmethod
     def of(cls, job: Callable[..., object], arguments: Mapping[str, Any]) -> Self:
-        """The hand-over: the options among the `arguments`, and the `job`'s defaults for others."""
+        """Collect the options among `arguments`, with the `job`'s defaults for the others."""
         given = {name: value for name, value in arguments.items() if name in OPTIONS}
         return cls(**offered_by(job) | given, offered=offered_by(job))
 
@@ -410,6 +411,11 @@ class Settings:
             raise InputError(conflict)
         if self.stepwise:
             object.__setattr__(self, "shrinkage", 1.0)
+
+    @cached_property
+    def options(self) -> Options:
+        """The options that the core needs."""
+        return Options(**{each.name: getattr(self, each.name) for each in fields(Options)})
 
     @property
     def is_joint(self) -> bool:
@@ -434,15 +440,16 @@ class Settings:
 
     @property
     def budget(self) -> int | None:
-        """`memory`, in bytes."""
+        """The `memory` option, in bytes."""
         return None if self.memory is None else as_bytes("memory", self.memory)
 
     def changed(self, names: Iterable[str]) -> list[str]:
-        """Those of these plain options that are not at their defaults."""
+        """The options among these that are not at their defaults."""
         return [name for name in names if getattr(self, name) != getattr(Settings, name)]
 
     def record(self, inputs: bool = True) -> dict[str, Any]:
-        """Enough to repeat the job, with no reference to the data. Absent inputs are left out."""
+        """The options needed to repeat the job, with no reference to the data or to absent
+        inputs."""
         record = {}
         for name, (kind, heading, _) in OPTIONS.items():
             value = getattr(self, name)
@@ -504,7 +511,7 @@ OPTIONS: dict[str, Option] = {
 
 @cache
 def offered_by(job: Callable[..., object]) -> dict[str, Any]:
-    """The options in its signature, with its defaults."""
+    """The options in a function's signature, with their defaults there."""
     return {
         name: None if parameter.default is parameter.empty else parameter.default
         for name, parameter in inspect.signature(job).parameters.items()

@@ -17,13 +17,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from pcs_jax.core.kernels import method, operands
+from pcs_jax.core.kernels.backend import Backend, computed
+from pcs_jax.core.kernels.linalg import loop, on_device, standard_promotion
+from pcs_jax.core.kernels.pvalue import log_pvalue, log_tail
+from pcs_jax.core.kernels.sharding import over_shards, total
+from pcs_jax.core.kernels.states import Design, Gram, Top, Whitener
 from pcs_jax.errors import InputError, as_count, check_delta, check_integer, check_sample_count
-from pcs_jax.kernels import method, operands
-from pcs_jax.kernels.backend import Backend, computed
-from pcs_jax.kernels.linalg import loop, on_device, standard_promotion
-from pcs_jax.kernels.pvalue import log_pvalue, log_tail
-from pcs_jax.kernels.sharding import over_shards, total
-from pcs_jax.kernels.states import Design, Gram, Top, Whitener
 
 __all__ = [
     "Design",
@@ -172,7 +172,7 @@ def _zero(design: Design) -> Gram:
 
 
 def _score(whitener: Whitener, x: Any, y: Any, delta: int) -> tuple[Array, Array]:
-    """With whether each variable is usable."""
+    """Score the variables, and say whether each is usable."""
     design = whitener._design
     n, backend = len(design._known), _backend(design)
     layers, y = operands.layers(x, n, design._root), operands.responses(y, n, design._root)

@@ -8,10 +8,9 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
-from pathlib import Path
+from functools import lru_cache
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -21,15 +20,15 @@ from pcs_jax.errors import InputError
 T = TypeVar("T")
 
 _SMALL_MATRIX = 600
-_CGROUPS = Path("/sys/fs/cgroup")
-_SERIAL = ("disabled", "sequential")  # as threadpoolctl names a library without threads
-_OPENBLAS_CEILINGS = (64, 128)  # of PyPI's builds, and of Debian's and conda-forge's
+_SERIAL = ("disabled", "sequential")  # threadpoolctl's words for a library without threads
+# The thread limits of PyPI's builds, and of Debian's and conda-forge's.
+_OPENBLAS_CEILINGS = (64, 128)
 _OWN_LIMITS = {"openblas": "OPENBLAS_NUM_THREADS", "mkl": "MKL_NUM_THREADS"}
 
 
 @dataclass
 class _Process:
-    """What concurrent calls have in common."""
+    """The state that concurrent calls in one process share."""
 
     lock: threading.RLock = field(default_factory=threading.RLock)
     callers: list[int] = field(default_factory=list)  # the threads that are in a call
@@ -41,54 +40,31 @@ _filtering = threading.RLock()
 
 
 def usable_cores() -> int:
-    """The least of the CPU affinity, a cgroup's quota, OMP_NUM_THREADS and threadpoolctl's limit.
+    """The least of the process's share of the CPUs, OMP_NUM_THREADS and threadpoolctl's limit.
 
-    joblib sets the third for its processes.
+    joblib sets OMP_NUM_THREADS for its worker processes.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    from joblib import cpu_count  # which heeds the affinity and a container's quota
+
     asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     with _process.lock:
         pools = _process.outer_limit or _pool_limit()
     omp = int(asked) if asked.isdigit() else 0
-    return max(1, int(min(cores or 1, cgroup_quota(_CGROUPS), omp or math.inf, pools)))
+    return max(1, int(min(cpu_count(), omp or math.inf, pools)))
 
 
 def concurrent_calls() -> int:
-    """How many threads of this process are screening, and so should divide those cores."""
+    """How many threads of this process are screening, and so should divide the cores."""
     with _process.lock:
         return len({*_process.callers, threading.get_ident()})
 
 
-@cache
-def cgroup_quota(root: Path, membership: Path = Path("/proc/self/cgroup")) -> float:
-    """In cores, rounded up: the least along the way from this process's cgroup to the root."""
-    quotas = [math.inf]
-    with suppress(OSError):
-        for line in membership.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if controllers and "cpu" not in controllers.split(","):
-                continue
-            group = Path(path.lstrip("/"))
-            # A mount need not name its controllers in the order that the kernel lists them.
-            for mount in {controllers, "cpu", "cpu,cpuacct"} if controllers else {""}:
-                quotas += [_quota(root / mount / folder) for folder in (group, *group.parents)]
-    return min(quotas)
-
-
-def _quota(folder: Path) -> float:
-    for names in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:  # versions 2 and 1
-        with suppress(OSError, ValueError):  # as for "max"
-            quota, period = map(
-                int, " ".join((folder / name).read_text() for name in names).split()
-            )
-            if quota > 0:
-                return math.ceil(quota / period)
-    return math.inf
-
-
 def _pool_limit() -> float:
-    """threadpoolctl leaves its limit in the libraries. One that the environment set for a single
-    library is not meant for us, and nor is one that a library was built with."""
+    """The limit on threads that threadpoolctl has left in the loaded libraries.
+
+    A limit that the environment set for a single library is not meant for us, and nor is one that a
+    library was built with.
+    """
     limits = [math.inf]
     for pool in _controller(len(sys.modules)).lib_controllers:
         is_own = str(pool.num_threads) == os.environ.get(_OWN_LIMITS.get(pool.internal_api, ""))
@@ -101,16 +77,17 @@ def _pool_limit() -> float:
 
 @lru_cache(maxsize=1)
 def _controller(modules: int) -> ThreadpoolController:
-    """It is slow to make, and only a new import can bring a new library."""
+    """threadpoolctl's controller, cached because it is slow to make. Only an import outdates it."""
     return ThreadpoolController()
 
 
 def in_order(
     tasks: Iterable[Callable[[], T]], threads: int, ahead: int
 ) -> Generator[T, None, None]:
-    """Each task's result, with at most `ahead` tasks drawn and not yet yielded."""
+    """Run tasks on threads and yield their results in order, with at most `ahead` in flight."""
     if threads == 1:
-        yield from (task() for task in tasks)
+        for task in tasks:
+            yield task()
         return
     pool = ThreadPoolExecutor(threads)
     window: deque[Future[T]] = deque()
@@ -127,7 +104,7 @@ def in_order(
 
 @contextmanager
 def quiet_blas(n: int) -> Iterator[None]:
-    """A call that takes its part of the cores, and works on n x n matrices.
+    """Register a call that shares the cores, and limit BLAS to one thread for small n x n work.
 
     BLAS threads gain nothing on small ones, and spin for a while after each. That limit is
     process-wide, and only the thread that set it can restore it, so one call at a time holds it.
@@ -150,7 +127,7 @@ def quiet_blas(n: int) -> Iterator[None]:
 
 @contextmanager
 def ignoring(category: type[Warning], message: str = "") -> Iterator[None]:
-    """Python's filters are process-wide, so threads take turns to change and restore them."""
+    """Ignore some warnings. The filters are process-wide, so threads take turns to change them."""
     with _filtering, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message, category)
         yield

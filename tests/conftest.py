@@ -43,10 +43,10 @@ def check_annotated_shapes():
     """Have every trace of a kernel check the shapes in its annotations."""
     from jaxtyping import install_import_hook
 
-    import pcs_jax.kernels.states  # not checked, since JAX may put anything in a pytree
+    import pcs_jax.core.kernels.states  # not checked, since JAX may put anything in a pytree
 
-    with install_import_hook("pcs_jax.kernels", "beartype.beartype"):
-        import pcs_jax.kernels.api
+    with install_import_hook("pcs_jax.core.kernels", "beartype.beartype"):
+        import pcs_jax.core.kernels.api
         import pcs_jax.stages  # noqa: F401
 
 
@@ -90,7 +90,7 @@ def real_set(request, data):
 @pytest.fixture
 def float32(monkeypatch):
     """Treat small studies as large ones are treated: float32 first."""
-    monkeypatch.setattr("pcs_jax.engine.precision.SMALL_WORK", 0)
+    monkeypatch.setattr("pcs_jax.core.engine.precision.SMALL_WORK", 0)
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -114,7 +114,7 @@ def pretend_gpu(monkeypatch):
     """
     import jax
 
-    from pcs_jax.engine import hardware
+    from pcs_jax.core.engine import hardware
 
     def pretend(device_memory=80 << 30, real=hardware.find_hardware):
         def find_hardware(device=None, memory=None, devices=()):

@@ -7,7 +7,17 @@ import importlib
 
 # With those that only the package itself, or pandas, imports.
 PACKAGES = {
-    *("anndata", "beartype", "bed_reader", "cyvcf2", "faiss", "flatbuffers", "h5py", "mpmath"),
+    *(
+        "anndata",
+        "beartype",
+        "bed_reader",
+        "bracex",
+        "cyvcf2",
+        "faiss",
+        "flatbuffers",
+        "h5py",
+        "mpmath",
+    ),
     *("openpyxl", "pgenlib", "polars", "python_calamine", "statsmodels", "zarr", "zlib_ng"),
 }
 

@@ -1,7 +1,10 @@
 import ast
+import inspect
 import subprocess
 import sys
 import sysconfig
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -9,58 +12,30 @@ import pandas as pd
 import pytest
 
 import pcs_jax as pcs
-from pcs_jax.engine import plugins
-from pcs_jax.native import library
+from pcs_jax.core.engine import plugins
+from pcs_jax.core.native import library
+from pcs_jax.core.native.host import HostPasses
 
 PACKAGE = Path(pcs.__file__).parent
-LAYERS = [
-    "__main__",
-    "cli",
-    "throughput",
-    "report",
-    "estimators",
-    "api",
-    "predictor",
-    "selection",
-    "inference",
-    "outcomes",
-    "engine",
-    "io",
-    "stats",
-    "stages",
-    "kernels",
-    "native",
-    "records",
-    "algebra",
-    "settings",
-    "recipe",
-    "threads",
-    "notes",
-    "lazy",
-    "errors",
-    "_version",
-]
+LAYERS = """__main__ cli throughput report estimators api predictor qtl screening advice analysis io
+settings stages core threads notes phrases lazy errors _version""".split()  # noqa: SIM905
 STRANGERS = {
     "cli": {"numpy", "scipy"},
-    "report": {"pcs_jax.engine", "pcs_jax.native"},
-    "predictor": {"pcs_jax.engine.core", "pcs_jax.native"},
-    "selection": {"pcs_jax.io.formats"},
-    "inference": {"pcs_jax.io.formats"},
-    "outcomes": {"pcs_jax.engine"},
-    "engine": {"pandas", "pcs_jax.lazy", "pcs_jax.stats", "pcs_jax.io.formats", "pcs_jax.io.table"},
-    "io": {"pcs_jax.native.host"},
-    "kernels": {"pandas", "pcs_jax.lazy", "pathlib"},
+    "report": {"pcs_jax.core.engine", "pcs_jax.core.native"},
+    "predictor": {"pcs_jax.core.engine.engine", "pcs_jax.core.native"},
+    "io": {"pcs_jax.core.engine", "pcs_jax.core.native.host"},
+    "core": {"pandas", "pyarrow", "sklearn", "pathlib", "pcs_jax.lazy", "pcs_jax.notes"},
 }
 # Each library is imported in these places alone. What imports them from elsewhere does so late.
 HOMES = {
     "jax": (
         "pcs_jax.stages",
-        "pcs_jax.kernels",
-        "pcs_jax.engine.devices",
-        "pcs_jax.native.xla",
+        "pcs_jax.core.kernels",
+        "pcs_jax.core.engine.devices",
+        "pcs_jax.core.native.xla",
         "pcs_jax.throughput",
     ),
-    "faiss": ("pcs_jax.selection.search.index",),
+    "faiss": ("pcs_jax.core.search.index",),
 }
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): ast.parse(path.read_text())
@@ -89,6 +64,59 @@ def test_imports_run_one_way():
             assert not is_within(name, STRANGERS.get(layer, ())), (module, name)
             if name.startswith("pcs_jax."):
                 assert LAYERS.index(name.split(".")[1]) >= LAYERS.index(layer), (module, name)
+
+
+def test_no_modules_of_the_core_import_each_other_in_a_circle():
+    """Imports inside functions, and those for types alone, count too."""
+    core = {name for name in MODULES if is_within(name, ["pcs_jax.core"])}
+    needs = {module: set() for module in core}
+    for module in core:
+        for name in imports(ast.walk(MODULES[module])):
+            needs[module] |= {name, name.rpartition(".")[0]} & core
+    assert len(list(TopologicalSorter(needs).static_order())) == len(core) > 50
+
+
+def test_a_name_means_one_class():
+    classes = (node for tree in MODULES.values() for node in tree.body)
+    names = Counter(node.name for node in classes if isinstance(node, ast.ClassDef))
+    assert [name for name, uses in names.items() if uses > 1] == []
+
+
+def test_the_core_takes_arrays_and_gives_a_selection_with_nothing_else_loaded():
+    script = """
+import sys, numpy as np
+from pcs_jax.core.engine.hardware import find_hardware
+from pcs_jax.core.problem import Options, Problem, ResponseModel
+from pcs_jax.core.screen import screen
+from pcs_jax.core.source import Source
+from tests import reference
+
+x, y = reference.study(planted=1)
+selection = screen(Problem(Source(x), ResponseModel(y)), Options(), find_hardware("cpu"))
+assert list(selection.selected) == [0]
+assert np.allclose(selection.test.rho, reference.rho(x, y))
+ours = {name.split(".")[1] for name in sys.modules if name.startswith("pcs_jax.")}
+assert ours <= {"core", "errors", "phrases", "threads"}, ours
+assert not {"pandas", "pyarrow"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
+
+
+@pytest.mark.skipif(library.chosen() == "jax", reason="the native kernels were not built")
+@pytest.mark.parametrize(("kernel", "most"), [("gram", 12), ("score", 15)])
+def test_the_way_down_to_a_kernel_is_short_and_has_no_closure(monkeypatch, kernel, most):
+    stacks, real = [], getattr(HostPasses, kernel)
+
+    def recorded(*arguments):
+        ours = (frame for frame in inspect.stack(0) if Path(frame.filename).is_relative_to(PACKAGE))
+        stacks.append([frame.frame.f_code.co_qualname for frame in ours])
+        return real(*arguments)
+
+    monkeypatch.setattr(HostPasses, kernel, recorded)
+    x = np.random.default_rng(0).standard_normal((30, 400))
+    pcs.screen(x, x[:, 7] + x[:, 8])
+    [stack] = stacks
+    assert len(stack) <= most and not any("<" in name for name in stack), stack
 
 
 @pytest.mark.parametrize(("heavy", "homes"), HOMES.items())
@@ -126,7 +154,8 @@ def test_a_command_imports_only_what_its_files_need(tmp_path, suffix, needed):
     command = [sys.executable, "-X", "importtime", "-m", "pcs_jax", "screen", "--device", "cpu"]
     done = subprocess.run([*command, *files], check=True, capture_output=True, text=True)
     modules = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-    assert not {"pcs_jax.selection.ranking.space", "pcs_jax.selection.search.sweep"} & modules
+    assert not {"pcs_jax.core.ranking.space", "pcs_jax.core.search.sweep"} & modules
+    assert "pcs_jax.analysis.cox" not in modules
     imported = {name.split(".")[0] for name in modules}
     assert imported & {"jax", "pandas", "pyarrow", "scipy", "sklearn"} == needed
 
@@ -167,7 +196,7 @@ def test_the_public_names():
 def test_only_the_engine_knows_of_hosts():
     """The commands join them, and the throughput test names their devices."""
     for module, tree in MODULES.items():
-        if not is_within(module, ["pcs_jax.engine", "pcs_jax.cli", "pcs_jax.throughput"]):
+        if not is_within(module, ["pcs_jax.core.engine", "pcs_jax.cli", "pcs_jax.throughput"]):
             assert not any(
-                is_within(name, ["pcs_jax.engine.hosts"]) for name in imports(ast.walk(tree))
+                is_within(name, ["pcs_jax.core.engine.hosts"]) for name in imports(ast.walk(tree))
             )

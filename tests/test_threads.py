@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import pcs_jax as pcs
 from pcs_jax import threads
-from pcs_jax.native import library
+from pcs_jax.core.native import library
 from tests.optional import anndata
 from tests.reference import study
 
@@ -45,35 +45,13 @@ def test_joblibs_workers_divide_the_cores():
 
 
 @pytest.mark.parametrize(
-    ("membership", "files", "cores"),
-    [
-        ("0::/a/b", {"a/cpu.max": "250000 100000", "a/b/cpu.max": "max 100000"}, 3),
-        ("0::/", {"cpu.max": "max 100000"}, np.inf),
-        ("4:cpu:/a", {"cpu/a/cpu.cfs_quota_us": "50000", "cpu/a/cpu.cfs_period_us": "100000"}, 1),
-        (
-            "4:cpuacct,cpu:/",
-            {"cpu,cpuacct/cpu.cfs_quota_us": "200000", "cpu,cpuacct/cpu.cfs_period_us": "100000"},
-            2,
-        ),
-        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
-    ],
-)
-def test_a_cgroups_quota(tmp_path, membership, files, cores):
-    for name, text in {"cgroup": membership, **files}.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert threads.cgroup_quota(tmp_path, tmp_path / "cgroup") == cores
-
-
-@pytest.mark.parametrize(
     ("layer", "its_threads", "cores"),
     [("disabled", 1, 96), ("pthreads", 64, 96), ("pthreads", 8, 8)],
 )
 def test_a_limit_that_blas_was_built_with_is_not_ours(monkeypatch, layer, its_threads, cores):
     blas = SimpleNamespace(internal_api="openblas", threading_layer=layer, num_threads=its_threads)
     monkeypatch.setattr(threads, "_controller", lambda _: SimpleNamespace(lib_controllers=[blas]))
-    monkeypatch.setattr(threads, "cgroup_quota", lambda _: np.inf)
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(96), raising=False)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 96)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     assert threads.usable_cores() == cores
 

@@ -24,9 +24,10 @@ def main() -> None:
 
 
 def run() -> None:
-    """`main` as a whole process, which is short enough for Python's own housekeeping to show.
+    """Run `main` as a whole process, with the garbage collector out of the way.
 
-    Importing makes no garbage, and at the end the system frees everything faster.
+    A run is short enough for Python's own housekeeping to show. Importing makes no garbage, and at
+    the end the system frees everything faster.
     """
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     try:

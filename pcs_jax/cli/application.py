@@ -18,7 +18,10 @@ class _Group(TyperGroup):
 
 
 class _Command(TyperCommand):
-    """Lists the flags under headings. Typer draws those only in boxes, which a log would mangle."""
+    """A command whose help lists the flags under headings.
+
+    Typer draws headings only in boxes, which a log would mangle.
+    """
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         groups: dict[str, list[tuple[str, str]]] = {

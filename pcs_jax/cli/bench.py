@@ -13,7 +13,7 @@ from pcs_jax.cli.flags import Sweep, count_flag, flag, parse_count, sweep_flag, 
 from pcs_jax.cli.run import MACHINE_FAILED, Coordinator, Distributed, HostId, Hosts, Run, say
 from pcs_jax.errors import InputError
 from pcs_jax.io.output import atomic_write, can_be_replaced
-from pcs_jax.notes import count
+from pcs_jax.phrases import count
 from pcs_jax.settings import OUTPUT, Settings
 
 _PLOT_FORMATS = ("png", "svg", "pdf")

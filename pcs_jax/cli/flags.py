@@ -47,9 +47,9 @@ def sweep_flag(parse_one: Callable[[str], object], metavar: str, help: str, *nam
 
 
 def with_flags(options: Mapping[str, Any]) -> Callable[[Command], Command]:
-    """Give a command these `options`, with their defaults, besides its own parameters.
+    """Give a command a flag for each of the `options`, besides its own parameters.
 
-    They reach it as keywords, once every file that it is to write has been checked.
+    The command gets them as keywords, once every file that it is to write has been checked.
     """
 
     def add(function: Command) -> Command:
@@ -102,7 +102,7 @@ def _type_if_given(parameter: inspect.Parameter) -> Any:
 
 
 def _check_outputs(parameters: list[inspect.Parameter], arguments: dict[str, Any]) -> None:
-    """Before any work: each output can be written, and is not an input or another output."""
+    """Check that each output can be written, and is neither an input nor another output."""
     outputs, inputs = [], []
     for parameter in parameters:
         value, (_, marker) = arguments[parameter.name], get_args(parameter.annotation)
@@ -129,7 +129,7 @@ _UTF_16_STARTS = (b"\xff", b"\xfe")
 
 
 def read_config(path: Path, types: dict[str, Any]) -> dict[str, str | list[str]]:
-    """The text of each value, for parameters of these `types`.
+    """Read a run config, giving each value as text for parameters of these `types`.
 
     As text, a value is checked like a flag: 2.5 is then refused as a count, and not cut to 2.
     """

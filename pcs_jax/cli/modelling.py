@@ -13,7 +13,8 @@ from pcs_jax.cli.flags import TABLE, count_flag, flag, with_flags
 from pcs_jax.cli.run import More, Report, Run, X, Y, say, settings_for
 from pcs_jax.errors import InputError, check_fraction
 from pcs_jax.io.output import to_bytes, write_table
-from pcs_jax.notes import Notes, count, laid_out, printable
+from pcs_jax.notes import Notes, laid_out
+from pcs_jax.phrases import count, printable
 from pcs_jax.settings import INPUT, MODEL, OUTPUT, RIDGE, Settings, as_names, offered_by
 
 Ridge = Annotated[
@@ -50,7 +51,7 @@ def evaluate(
     **options: Any,
 ) -> None:
     """Cross-validate panels of every size: how many variables, and how good?"""
-    from pcs_jax.inference.first_pass import load
+    from pcs_jax.analysis.state import load
     from pcs_jax.predictor.evaluate import cross_validate
 
     options["estimator"] = RIDGE if ridge else None
@@ -71,7 +72,7 @@ def evaluate(
 
 
 def _fit_command(used: dict[str, Any], panel: Path | None, ridge: bool) -> str:
-    """The line that fits the model that is suggested."""
+    """The command line that fits the suggested model."""
     words = ["pcs", "fit", str(panel or "panel.csv"), used["X"], used.get("Y", used["X"])]
     for name in ("covariates", "groups", *_TRAINING):
         words += [f"--{name.replace('_', '-')}={value}" for value in as_names(used.get(name))]

@@ -16,11 +16,13 @@ from typing import Annotated, Any
 import typer
 
 from pcs_jax.cli.flags import count_flag, flag
-from pcs_jax.engine.hosts import are_joined, joined
+from pcs_jax.core.engine.hosts import are_joined, joined
+from pcs_jax.core.records import Progress
 from pcs_jax.errors import InputError, PCSWarning, missing_package
 from pcs_jax.io.output import write_table
 from pcs_jax.io.paths import ending
-from pcs_jax.notes import Progress, Summarised, printable
+from pcs_jax.notes import Summarised
+from pcs_jax.phrases import printable
 from pcs_jax.settings import HARDWARE, OUTPUT, Settings
 
 X = Annotated[Path, typer.Argument(help="The variables: a file, or several, as in 'chr*.pgen'.")]
@@ -46,7 +48,11 @@ def settings_for(
     more: list[Path] | None,
     options: Mapping[str, Any],
 ) -> Settings:
-    """A shell spells a pattern out. The last file is then Y, unless it is more genotypes."""
+    """Turn a command's files and flags into `Settings`.
+
+    A shell expands a pattern into several files. The last of them is then Y, unless it holds more
+    genotypes.
+    """
     *files, last = x, *filter(None, [y]), *(more or [])
     # A .bed file without a .bim holds phenotypes.
     is_genotypes = ending(last) in _GENOTYPES or (last.parent / f"{last.stem}.bim").exists()
@@ -57,8 +63,10 @@ def settings_for(
 
 
 class Run:
-    """It prints its summary last, whatever happens. A closed pipe then cannot cost the files, nor
-    a full disk the summary."""
+    """One run of a command, which prints its summary last, whatever happens.
+
+    A closed pipe then cannot cost the files, nor a full disk the summary.
+    """
 
     def __init__(self) -> None:
         self._lines: list[str] = []
@@ -78,7 +86,7 @@ class Run:
     def join(
         self, distributed: bool, coordinator: str | None, hosts: int | None, host_id: int | None
     ) -> None:
-        """The other hosts, if the flags speak of any."""
+        """Join the other hosts, if the flags name any."""
         if distributed or coordinator or hosts:
             self.is_first_host = self._work.enter_context(joined(coordinator, hosts, host_id))
 
@@ -86,7 +94,7 @@ class Run:
         return replace(settings, progress=self._work.enter_context(progress_bar()))
 
     def enter(self, work: Any) -> Any:
-        """It lasts until `end_work`."""
+        """Enter a context manager, and keep it open until `end_work`."""
         return self._work.enter_context(work)
 
     def end_work(self) -> None:
@@ -109,7 +117,10 @@ class Run:
     def save_runs(
         self, path: Path | None, tables: Iterable[Any], what: Callable[[int], str] = lambda _: ""
     ) -> None:
-        """One table, from runs that every host takes part in making. `what` gets its length."""
+        """Save a table that comes in parts, which all the hosts make together.
+
+        `what` describes the table, given its length.
+        """
         if path is not None and self.is_first_host:
             self.say(f"Wrote {what(write_table(tables, path))}{path}.")
         else:

@@ -19,11 +19,12 @@ from pcs_jax.cli.run import (
     settings_for,
 )
 from pcs_jax.errors import InputError, check_fraction
-from pcs_jax.notes import Notes, count
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count
 from pcs_jax.settings import OUTPUT, Settings, offered_by
 
 if TYPE_CHECKING:
-    from pcs_jax.selection.edges import Edges
+    from pcs_jax.qtl.edges import Edges
 
 Output = Annotated[
     Path | None,
@@ -64,8 +65,8 @@ def screen(
     Example:
       pcs screen counts.tsv samples.csv --response weight --covariate sex -o hits.csv
     """
-    from pcs_jax.inference.first_pass import fitted
-    from pcs_jax.selection.screen import every_variable, find_variables
+    from pcs_jax.analysis.state import load, sharing_cores
+    from pcs_jax.screening.find import find_variables
 
     settings, notes = settings_for(api.screen, x, y, more, options), Notes()
     _check_edges(edges, edge_threshold, settings)
@@ -73,23 +74,26 @@ def screen(
         raise InputError("--all-variables applies to the saved table. Add -o FILE.")
     with Run() as run:
         run.join(distributed, coordinator, hosts, host_id)
-        fit = run.enter(fitted(run.watched(settings), notes))
-        result = find_variables(fit, notes)
+        settings = run.watched(settings)
+        analysis, result = find_variables(*load(settings, notes), settings, notes)
+        run.enter(sharing_cores(analysis.study, settings))  # for the passes that the outputs need
         notes.emit()
         run.summarise(result)
         if all_variables:
-            run.save_runs(output, every_variable(fit, result))
+            from pcs_jax.qtl.summary_statistics import every_variable
+
+            run.save_runs(output, every_variable(analysis, result))
         if edges is None:
             run.end_work()
         if not all_variables:
             run.save(output, result.save)
         run.save_report(report, result)
         if edges is not None:
-            from pcs_jax.selection.edges import Edges
+            from pcs_jax.qtl.edges import Edges
 
             threshold = min(result.threshold, 1) if edge_threshold is None else edge_threshold
             most = _most_edges(settings, edge_threshold)
-            _save_edges(run, edges, Edges.of_screen(fit, threshold, most, None, result.rho))
+            _save_edges(run, edges, Edges.of_screen(analysis, threshold, most, None, result.rho))
 
 
 @with_flags(offered_by(api.leads) | _FOR_EDGES)
@@ -115,16 +119,17 @@ def leads(
     Example:
       pcs leads geno.vcf.gz genes.bed.gz --window 1e6 --shrinkage 1 --transform rank -o leads.tsv
     """
-    from pcs_jax.inference.first_pass import fitted
-    from pcs_jax.selection.edges import Edges
-    from pcs_jax.selection.leads import LeadsSummary, find_leads
+    from pcs_jax.analysis.state import analysed, load
+    from pcs_jax.qtl.edges import Edges
+    from pcs_jax.qtl.leads import LeadsSummary, find_leads
 
     settings, notes = settings_for(api.leads, x, y, more, options), Notes()
     _check_edges(edges, edge_threshold, settings)
     with Run() as run:
         run.join(distributed, coordinator, hosts, host_id)
-        fit = run.enter(fitted(run.watched(settings), notes))
-        summary = LeadsSummary(find_leads(fit, notes))
+        settings = run.watched(settings)
+        analysis = run.enter(analysed(*load(settings, notes), settings, notes))
+        summary = LeadsSummary(find_leads(analysis, notes))
         notes.emit()
         run.summarise(summary)
         if edges is None:
@@ -134,7 +139,7 @@ def leads(
         if edges is not None:
             threshold = summary.threshold if edge_threshold is None else edge_threshold
             most = _most_edges(settings, edge_threshold)
-            _save_edges(run, edges, Edges.in_windows(fit, threshold, most))
+            _save_edges(run, edges, Edges.in_windows(analysis, threshold, most))
 
 
 def _check_edges(edges: Path | None, threshold: float | None, settings: Settings) -> None:
@@ -154,7 +159,10 @@ def _check_edges(edges: Path | None, threshold: float | None, settings: Settings
 
 
 def _most_edges(settings: Settings, threshold: float | None) -> float:
-    """The limit guards against a threshold that is too low by mistake, and 0 is no mistake."""
+    """The most edges that may be listed.
+
+    The limit guards against a threshold that is too low by mistake, and 0 is no mistake.
+    """
     return (
         math.inf if threshold == 0 and not settings.changed(["max_edges"]) else settings.max_edges
     )

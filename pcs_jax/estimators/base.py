@@ -10,18 +10,18 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from pcs_jax import api
-from pcs_jax.engine.hardware import Hardware
+from pcs_jax.analysis.state import load
+from pcs_jax.core.engine.hardware import Hardware
 from pcs_jax.errors import MIN_SAMPLES
 from pcs_jax.estimators import frames
-from pcs_jax.inference.first_pass import load
 from pcs_jax.io.study.load import Study
 from pcs_jax.notes import Notes
-from pcs_jax.outcomes import Outcome
+from pcs_jax.predictor.outcomes.base import Outcome
 from pcs_jax.settings import Settings
 
 
 class Training(NamedTuple):
-    """What `fit` was given, read as `screen` reads it."""
+    """The arguments of `fit`, read as `screen` reads its inputs."""
 
     study: Study
     hardware: Hardware
@@ -31,8 +31,10 @@ class Training(NamedTuple):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ScreeningEstimator(BaseEstimator):
-    """The fields are options of `screen`. As a dataclass it has the plain `__init__` that
-    scikit-learn asks for."""
+    """The base of the estimators, whose fields are options of `screen`.
+
+    As a dataclass it has the plain `__init__` that scikit-learn asks for.
+    """
 
     delta: int = Settings.delta
     shrinkage: float = Settings.shrinkage
@@ -63,14 +65,15 @@ class ScreeningEstimator(BaseEstimator):
         return options
 
     def _options(self) -> dict[str, Any]:
-        """Without any that a subclass has added."""
+        """The parameters that are options of `screen`, without any that a subclass has added."""
         options = self.get_params(deep=False)
         return {field.name: options[field.name] for field in fields(self)}
 
     def _validated(self, X: object, y: object, groups: object) -> tuple[Any, np.ndarray]:
-        """scikit-learn's checks, less its scan of X: a pass finds bad values, and names them.
+        """Run scikit-learn's checks on X and y, but not its scan for bad values.
 
-        The two may differ in length, since they are not yet paired.
+        A pass finds those, and names them. X and y may differ in length, since they are not yet
+        paired.
         """
         self._label_columns = frames.label_columns(X, groups)
         of_x = {"accept_sparse": ["csc", "csr"], "ensure_all_finite": False}
@@ -91,7 +94,7 @@ class ScreeningEstimator(BaseEstimator):
         kinship: Any,
         sample_map: Any,
     ) -> Training:
-        """X and y come as they were given, and then as they were validated."""
+        """Load the study, from X and y both as they were given and as they were validated."""
         covariates, groups = frames.with_ids_in_index(covariates), frames.as_pandas(groups)
         notes, x = Notes(), frames.x_table(X, values, y, covariates, groups, kinship)
         if hasattr(self, "feature_names_in_") and isinstance(values, np.ndarray):
@@ -109,7 +112,7 @@ class ScreeningEstimator(BaseEstimator):
         settings = replace(settings, withheld=frozenset(settings.offered.keys() - own))
         outcome.check_estimator(settings.estimator)
         study, hardware = load(settings, notes)
-        numbered = replace(study.x, rows=pd.Index(study.rows["X"]))  # as scikit-learn counts them
+        numbered = replace(study.x, rows=pd.Index(study.rows["X"]))  # scikit-learn numbers the rows
         return Training(replace(study, x=numbered), hardware, settings, notes)
 
     def __sklearn_tags__(self) -> Tags:

@@ -7,27 +7,18 @@ offers a way to be told. So this, and nothing else, looks at the caller.
 """
 
 import inspect
-import re
 from collections.abc import Iterator
 
-_USES_THE_MODEL = re.compile(r"_?(score|predict|decision_function)")
+_ASKS_FOR_IMPORTANCES = "sklearn.feature_selection._base", "_get_feature_importances"
 
 
 def are_being_ranked() -> bool:
-    """Whether a selector is asking, through however many of a user's own functions.
-
-    What it calls in order to score or to predict is not asking for importances.
-    """
-    for module, function in _callers():
-        if module.startswith("sklearn.") and _USES_THE_MODEL.match(function):
-            return False
-        if module.startswith("sklearn.feature_selection"):
-            return True
-    return False
+    """Whether a selector is asking for importances, through however many of a user's functions."""
+    return _ASKS_FOR_IMPORTANCES in _callers()
 
 
 def is_scikit_survival_scoring() -> bool:
-    """Whether its scorer is asking, directly or through a pipeline."""
+    """Whether scikit-survival's scorer is the caller, directly or through a pipeline."""
     for module, function in _callers():
         if not module.startswith(("pcs_jax.", "sklearn.")):
             return (module, function) == ("sksurv.metrics", "_do_predict")
@@ -35,7 +26,7 @@ def is_scikit_survival_scoring() -> bool:
 
 
 def _callers() -> Iterator[tuple[str, str]]:
-    """The module and the name of each, from the nearest."""
+    """The module and the name of each calling function, nearest first."""
     frame = inspect.currentframe()
     while frame is not None:
         yield frame.f_globals.get("__name__") or "", frame.f_code.co_name

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_array
 
+from pcs_jax.core.source import is_sparse
 from pcs_jax.io import headers
 from pcs_jax.io.memory import flat_index, from_object
 from pcs_jax.io.pairing.labels import is_row_numbers
 from pcs_jax.io.pairing.links import CONVINCING
 from pcs_jax.io.pairing.pair import pair
 from pcs_jax.io.pairing.spellings import Spellings, match
-from pcs_jax.io.source import is_sparse
 from pcs_jax.io.study.relatedness import as_square
 from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.notes import Notes
@@ -27,9 +27,9 @@ from pcs_jax.settings import Settings, is_path
 
 
 def x_table(X: Any, values: Any, y: Any, *others: Any) -> Table:
-    """Its `values`, with its index and any columns of ids.
+    """Make a table of X's validated `values`, with X's index and any columns of ids.
 
-    If it has no ids, those of `y` name its samples, for the `others` to be paired by.
+    If X has no ids, those of `y` name its samples, so that the `others` can be paired with it.
     """
     x, theirs = replace(from_object(values, "X"), rows=_index(X)), _index(y)
     indexes = (index for index in map(_index, (y, *others)) if index is not None)
@@ -41,7 +41,7 @@ def x_table(X: Any, values: Any, y: Any, *others: Any) -> Table:
 
 
 def table_beside(x: Table, given: Any, values: Any, name: str, notes: Notes) -> Table:
-    """The `values` of what was `given`, with its index if that holds ids."""
+    """Make a table of validated `values`, with the index of the `given` object if it holds ids."""
     table, index = from_object(values, name), _index(given)
     index = table.rows if index is None else index
     holds_ids = index is not None and _holds_ids(index, x, name, notes)
@@ -49,7 +49,10 @@ def table_beside(x: Table, given: Any, values: Any, name: str, notes: Notes) -> 
 
 
 def covariates_beside(x: Table, covariates: Any, notes: Notes) -> Table:
-    """A sheet may list other samples too, as it does for a fold; or serve several rows of X."""
+    """Make a table of the covariates for X's rows.
+
+    The sheet may list other samples too, as it does in a fold, and one row may serve several of X.
+    """
     table = table_beside(x, covariates, covariates, "covariates", notes)
     ids, theirs = x.row_names, table.row_names
     is_sheet = _ids(x) and table.rows is not None and (len(theirs) > len(ids) or not ids.is_unique)
@@ -59,7 +62,8 @@ def covariates_beside(x: Table, covariates: Any, notes: Notes) -> Table:
 
 
 def groups_beside(x: Table, X: Any, groups: Any, notes: Notes) -> Any:
-    """They may name a column of X, or a level of its index."""
+    """Make a table of the groups, which may be given as the name of a column or index level of
+    X."""
     if isinstance(groups, str) and isinstance(X, pd.DataFrame):
         if groups in X.columns:
             groups = X[groups].to_numpy()
@@ -72,7 +76,7 @@ def groups_beside(x: Table, X: Any, groups: Any, notes: Notes) -> Any:
 
 
 def kinship_beside(X: Any, x: Table, kinship: Any) -> Any:
-    """An array's row numbers are not ids, least of all in a fold."""
+    """Make a table of the kinship. An array's row numbers are not ids, least of all in a fold."""
     if not isinstance(kinship, pd.DataFrame) or isinstance(X, pd.DataFrame):
         return kinship
     has_ids = x.rows is not None and kinship.index.dtype.kind not in "iu"
@@ -82,7 +86,7 @@ def kinship_beside(X: Any, x: Table, kinship: Any) -> Any:
 def rows_in_common(
     x: Table, others: dict[str, Table], sample_map: Any, notes: Notes
 ) -> dict[str, np.ndarray]:
-    """By role, the row of each sample that they all have."""
+    """For each input's role, its rows for the samples that all the inputs have."""
     inputs = pair(
         {"X": replace(x, orientation="fixed"), **others}, Settings(sample_map=sample_map), notes
     )
@@ -90,7 +94,8 @@ def rows_in_common(
 
 
 def with_ids_in_index(value: Any, data: Collection[str] = ()) -> Any:
-    """A frame with the default index may have them in a column, unless `data` names that."""
+    """Move a column of ids to the index, if the index is the default and `data` does not name
+    it."""
     value = as_pandas(value)
     ids = [name for name in _id_columns(value) if str(name) not in data]
     if ids and value.shape[1] > 1 and is_default_index(value.index):
@@ -136,7 +141,10 @@ def _are_bare_numbers(index: pd.Index) -> bool:
 
 
 def _mostly_match(ids: pd.Index, others: pd.Index) -> bool:
-    """Row numbers from two splits of one table share most of their values by chance."""
+    """Whether two indexes share enough values to be ids.
+
+    Row numbers from two splits of one table share most of their values by chance.
+    """
     mine, theirs = (
         index.astype(str).str.replace(r"^0+(?=\d)", "", regex=True) for index in (ids, others)
     )
@@ -145,15 +153,17 @@ def _mostly_match(ids: pd.Index, others: pd.Index) -> bool:
 
 
 def _is_shuffled(index: pd.Index) -> bool:
-    """Whether its numbers would move the rows of a frame that has the default one."""
+    """Whether pairing by this index would reorder a frame that has the default index."""
     numbers, places = pd.to_numeric(index.astype(str), errors="coerce"), np.arange(len(index))
     are_rows = numbers.isin(places)
     return bool(are_rows.all() or (are_rows & (numbers != places)).mean() > 0.5)
 
 
 def as_pandas(value: Any) -> Any:
-    """Polars and Arrow objects become pandas ones, so that their names count alike. A mask,
-    which scikit-learn would drop, becomes NaN."""
+    """Convert Polars and Arrow objects to pandas, so that their names are treated alike.
+
+    A mask, which scikit-learn would drop, becomes NaN.
+    """
     if np.ma.is_masked(value):
         return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
     return value.to_pandas() if hasattr(value, "to_pandas") else value
@@ -164,7 +174,7 @@ def sample_names(X: object, n: int) -> pd.Index:
 
 
 def panel_columns(panel: Panel, X: Any, owner: str) -> np.ndarray:
-    """Those of X, as float64."""
+    """The panel's columns of X, as float64."""
     if isinstance(X, pd.DataFrame):
         X = X.iloc[:, panel.locate(X.columns, X.shape[1], owner)]
     else:
@@ -175,7 +185,7 @@ def panel_columns(panel: Panel, X: Any, owner: str) -> np.ndarray:
 
 
 def label_columns(X: Any, groups: object) -> list[Any]:
-    """Those of X that are not variables: the groups, and whole numbers or words headed as ids."""
+    """The columns of X that are not variables: the groups, and those that hold ids."""
     if not isinstance(X, pd.DataFrame):
         return []
     headed = (X.iloc[:, j] for j in headers.id_columns(X.columns))
@@ -188,7 +198,7 @@ def _is_id_column(column: pd.Series) -> bool:
 
 
 def blanked(X: Any, names: list[Any]) -> Any:
-    """With constants in these columns. A screen sets those aside, and no position shifts."""
+    """Fill some columns with a constant. A screen sets them aside, and no position shifts."""
     if not names or not isinstance(X, pd.DataFrame):
         return X
     X = X.copy(deep=False)

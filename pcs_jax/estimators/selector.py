@@ -11,17 +11,17 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from pcs_jax import api
+from pcs_jax.advice.remarks import idle_options
 from pcs_jax.errors import check_integer
 from pcs_jax.estimators.base import ScreeningEstimator, Training
 from pcs_jax.estimators.frames import as_pandas, blanked, with_ids_in_index
-from pcs_jax.inference.first_pass import first_pass
 from pcs_jax.io.study.survival import is_structured, outcome_array
 from pcs_jax.notes import Notes
-from pcs_jax.outcomes import CLASSES, NUMBERS, SURVIVAL, Outcome
-from pcs_jax.outcomes.classes import are_class_numbers
 from pcs_jax.predictor.evaluate import cross_validate, draw_samples
-from pcs_jax.selection.ranking.order import idle_options
-from pcs_jax.selection.screen import find_variables
+from pcs_jax.predictor.outcomes import CLASSES, NUMBERS, SURVIVAL
+from pcs_jax.predictor.outcomes.base import Outcome
+from pcs_jax.predictor.outcomes.classes import are_class_numbers
+from pcs_jax.screening.find import find_variables
 from pcs_jax.settings import Settings
 
 DEFAULT_K = 10
@@ -72,7 +72,8 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         kinship: Any = None,
         sample_map: Any = None,
     ) -> Self:
-        """`covariates`, `groups`, `kinship` and `sample_map` are those of `screen`."""
+        """Screen X against y. `covariates`, `groups`, `kinship` and `sample_map` are as in
+        `screen`."""
         X, y = as_pandas(X), with_ids_in_index(y)
         values, targets = self._validated(X, outcome_array(y) if is_structured(y) else y, groups)
         outcome = self._outcome(y, targets)
@@ -81,14 +82,14 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         )
 
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
-        """`fit`, and then `transform`."""
+        """Screen X against y, and return the chosen columns of X."""
         transformed = super().fit_transform(X, y, **fit_params)
         if self._moved_rows:
             Notes(warnings=[_NEXT_STEP]).emit()
         return transformed
 
     def transform(self, X: Any) -> Any:  # type: ignore[misc, override]
-        """The chosen columns. Those of ids and of groups need not be in X."""
+        """Return the chosen columns of X. Columns of ids and of groups need not be in X."""
         check_is_fitted(self)
         X = as_pandas(X)
         if self._label_columns:
@@ -124,8 +125,7 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
                 cautions.append(_NO_SKILL.format(k=k))
         settings = replace(settings, top_k=check_integer("k", k, 1))
         screened = draw_samples(study, settings.n_screen, settings.seed)
-        with first_pass(screened, hardware, settings, notes) as fit:
-            self.result_ = find_variables(fit, notes)
+        _, self.result_ = find_variables(screened, hardware, settings, notes)
         self.screened_rows_ = screened.rows["X"]
         self._moved_rows = not np.array_equal(study.rows["X"], study.rows["Y"])
         Notes(warnings=list(dict.fromkeys([*cautions, *notes.warnings]))).emit()

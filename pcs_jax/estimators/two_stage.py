@@ -16,6 +16,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
+from pcs_jax.analysis.cox import discordance
 from pcs_jax.errors import InputError
 from pcs_jax.estimators import frames
 from pcs_jax.estimators.base import ScreeningEstimator
@@ -25,13 +26,14 @@ from pcs_jax.estimators.selector import DEFAULT_K, PCSSelector
 from pcs_jax.io.study.load import check_none_lost
 from pcs_jax.io.study.survival import is_structured, outcome_array
 from pcs_jax.io.study.values import Traits, as_traits, spelled_alike
-from pcs_jax.notes import Notes, examples
-from pcs_jax.outcomes import CLASSES, NUMBERS, SURVIVAL, Outcome
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import examples
 from pcs_jax.predictor.model import Cohort, Model, categorical_names, indicator_names
 from pcs_jax.predictor.model_file import read_model, write_model
+from pcs_jax.predictor.outcomes import CLASSES, NUMBERS, SURVIVAL
+from pcs_jax.predictor.outcomes.base import Outcome
 from pcs_jax.predictor.panel import FILLED_WHOLE, Panel
 from pcs_jax.settings import Settings
-from pcs_jax.stats.cox import discordance
 
 
 class NewSamples(NamedTuple):
@@ -108,7 +110,8 @@ class TwoStage(ScreeningEstimator):
         return self._refit(model.panel, model.responses, both, positive)
 
     def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
-        """From the panel's variables or all of them, matched by name when there are names."""
+        """Predict from the panel's variables or all of them, matched by name when there are
+        names."""
         columns = self._columns(self._new_samples(X, covariates))
         return self.estimator_.predict(columns)
 
@@ -129,7 +132,7 @@ class TwoStage(ScreeningEstimator):
         )
 
     def get_support(self, indices: bool = False) -> np.ndarray:
-        """A mask over the variables, or the panel's columns in rising order."""
+        """A mask of the panel over the variables, or the panel's columns in sorted order."""
         check_is_fitted(self)
         columns = np.array(self._panel.columns)
         return columns if indices else np.isin(np.arange(self._panel.p), columns)
@@ -165,7 +168,7 @@ class TwoStage(ScreeningEstimator):
         return self.estimator_.intercept_
 
     def _selector(self) -> PCSSelector:
-        """One that knows what validation found out about X."""
+        """Make a selector that shares what this estimator's validation found out about X."""
         options = {name: value for name, value in self._options().items() if name != "estimator"}
         selector = PCSSelector(target="classes" if is_classifier(self) else "numbers", **options)
         for name in "n_features_in_", "feature_names_in_", "_label_columns":
@@ -198,7 +201,7 @@ class TwoStage(ScreeningEstimator):
     def _new_samples(
         self, X: Any, covariates: Any, y: Any = None, weights: Any = None, sample_map: Any = None
     ) -> NewSamples:
-        """Those that X has in common with whichever of the others are given."""
+        """Load the samples that X has in common with the other inputs that are given."""
         check_is_fitted(self)
         X, y = as_pandas(X), frames.with_ids_in_index(y)
         x, trained = self._panel_values(self._panel, X), self._model.training.covariates
@@ -239,7 +242,7 @@ class TwoStage(ScreeningEstimator):
         return columns
 
     def _as_trained(self, y: Any) -> np.ndarray:
-        """With its columns and its labels as they were in training."""
+        """Put an outcome's columns and labels in the order that they had in training."""
         responses = self._model.responses or []
         if isinstance(y, pd.DataFrame) and len(responses) > 1:
             y = y.rename(columns=str)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,7 +17,8 @@ _CLINICAL = (  # GDC's, and those of cBioPortal and TCGA
 )
 _USUAL = ("", "na", "n/a", "nan", "-nan", "#n/a", "#na", "<na>", "null", "\\n", ".")
 MISSING = (*_USUAL, *map(str.lower, _CLINICAL))
-NULLS = sorted({*_USUAL, *map(str.upper, _USUAL), "NaN", *_CLINICAL})  # as Arrow may meet them
+# Every spelling that Arrow may meet.
+NULLS = sorted({*_USUAL, *map(str.upper, _USUAL), "NaN", *_CLINICAL})
 # Missing among numbers, but possible labels among words: a treatment can be "none", a status "-".
 MISSING_AMONG_NUMBERS = (
     "none",
@@ -70,12 +72,8 @@ def as_arrow(cells: Cells) -> pa.Array | pa.ChunkedArray:
 
 def parse_cells(cells: Cells, marks: Marks = PLAIN) -> Parsed:
     strings = as_arrow(cells)
-    if marks.decimal == ".":
-        try:
-            values = to_floats(strings.cast(pa.float64()))
-            return Parsed(values, np.empty(0, int), np.empty(0, object))
-        except pa.ArrowInvalid:
-            pass
+    with suppress(pa.ArrowInvalid):
+        return Parsed(_plain_numbers(strings, marks), np.empty(0, int), np.empty(0, object))
     text = pc.utf8_trim_whitespace(strings.fill_null(""))
     plain = pc.replace_substring(pc.utf8_lower(text), "\u2212", "-")
     missing = pc.is_in(plain, pa.array(MISSING))
@@ -91,12 +89,31 @@ def parse_cells(cells: Cells, marks: Marks = PLAIN) -> Parsed:
     return Parsed(values, at, text.take(at).to_numpy(zero_copy_only=False))
 
 
+def _plain_numbers(strings: pa.Array | pa.ChunkedArray, marks: Marks) -> np.ndarray:
+    """The quick way, for cells that are all plain numbers or missing. It raises otherwise."""
+    if isinstance(strings, pa.ChunkedArray):
+        strings = strings.combine_chunks()
+    is_missing = pc.is_in(strings, pa.array(NULLS)).to_numpy(zero_copy_only=False)
+    strings = nulled(strings, is_missing | strings.is_null().to_numpy(zero_copy_only=False))
+    if marks.decimal != ".":  # a point is then ambiguous, so it must not pass
+        strings = pc.replace_substring(pc.replace_substring(strings, ".", "x"), marks.decimal, ".")
+    return to_floats(strings.cast(pa.float64()))
+
+
+def nulled(strings: pa.Array, is_null: np.ndarray) -> pa.Array:
+    """The same strings, not copied, with nulls in just the places that a mask picks out."""
+    _, offsets, text = strings.buffers()
+    is_valid = np.packbits(np.r_[np.zeros(strings.offset, bool), ~is_null], bitorder="little")
+    buffers = [pa.py_buffer(is_valid), offsets, text]
+    return pa.Array.from_buffers(strings.type, len(strings), buffers, offset=strings.offset)
+
+
 def to_floats(numbers: pa.Array | pa.ChunkedArray) -> np.ndarray:
     return numbers.to_numpy(zero_copy_only=False)
 
 
 def word_list(parts: Sequence[Words]) -> pd.DataFrame | None:
-    """A frame of row, column and text; or None if there are no words."""
+    """List the cells that are text, by row and column, or return None if there are none."""
     pieces = [np.broadcast_arrays(*part) for part in parts if len(part.text)]
     if not pieces:
         return None

@@ -1,4 +1,4 @@
-"""Names: what the usual headers mean, finding a column, and whether names all differ."""
+"""What the usual column headers mean, and finding a column by its name."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def names_variables(name: object) -> bool:
 
 
 def id_columns(names: pd.Index | list[str]) -> list[int]:
-    """Where `names_ids` holds. Arrow rules out most of a million names quickly."""
+    """The positions of the headers that name ids. Arrow rules out most of a million quickly."""
     text = pa.array(pd.Index(names).astype(str), pa.string())
     pattern = r"(?i)(id|sample|name|subject|patient|individual|participant|barcode)\W*$"
     suspects = pc.indices_nonzero(pc.match_substring_regex(text, pattern)).to_pylist()
@@ -69,7 +69,7 @@ def id_columns(names: pd.Index | list[str]) -> list[int]:
 
 
 def find(names: pd.Index, wanted: str) -> np.ndarray:
-    """Positions of a name: exact matches, or else those that differ in case, spaces or form."""
+    """The positions of a name: exact matches, or else matches up to case, spaces and form."""
     text = names.astype(str)
     exact = np.flatnonzero(text == wanted)
     if len(exact):
@@ -80,36 +80,5 @@ def find(names: pd.Index, wanted: str) -> np.ndarray:
 
 
 def is_named(index: pd.Index, wanted: str) -> bool:
-    """Whether `find` would take the index's own name for `wanted`."""
+    """Whether an index's own name matches `wanted`, by the rules of `find`."""
     return index.name is not None and len(find(pd.Index([index.name]), wanted)) > 0
-
-
-_MANY = 20_000
-_AT_ONCE = 8192  # names, so that the temporaries stay in the cache
-_WORD = 8  # bytes
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
-
-
-def are_distinct(names: pd.Index) -> bool:
-    if len(names) < _MANY or names.inferred_type != "string":
-        return names.is_unique
-    text = pa.array(names, pa.large_string())
-    text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
-    prints = np.empty(len(text), np.uint64)
-    for start in range(0, len(text), _AT_ONCE):
-        prints[start : start + _AT_ONCE] = _fingerprints(text.slice(start, _AT_ONCE))
-    ordered = np.sort(prints)
-    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
-    return names[np.isin(prints, repeated)].is_unique if len(repeated) else True
-
-
-def _fingerprints(text: pa.Array) -> np.ndarray:
-    """From the first and last word of each. Equal names have equal ones."""
-    _, offsets, data = text.buffers()
-    bounds = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
-    padded = bytes(memoryview(data or b"")[bounds[0] : bounds[-1]]) + bytes(_WORD)
-    bounds = bounds - bounds[0]
-    word_at = np.ndarray(len(padded) - _WORD + 1, "<u8", padded, strides=(1,))
-    lengths = np.minimum(np.diff(bounds), _WORD)
-    beyond = (8 * (_WORD - lengths)).astype(np.uint64)  # bits of the next name
-    return (word_at[bounds[:-1]] << beyond) * _MIXER + (word_at[bounds[1:] - lengths] << beyond)

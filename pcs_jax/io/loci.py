@@ -26,7 +26,7 @@ _STRANDS = {"+": 1, "1": 1, "+1": 1, "-": -1, "\u2212": -1, "-1": -1}
 
 
 class Haploid(IntEnum):
-    """Who has one copy of a variant. Their values still run from 0 to 2."""
+    """Which samples have one copy of a variant. Their values still run from 0 to 2."""
 
     NOBODY = 0
     MALES = 1
@@ -34,13 +34,16 @@ class Haploid(IntEnum):
 
     @classmethod
     def on(cls, chromosome: object) -> Haploid:
-        """For a format that gives no ploidy. A number says nothing, since species differ."""
+        """Infer the ploidy from the chromosome's name, for a format that gives none.
+
+        A number says nothing, since species differ.
+        """
         by_name = {"X": cls.MALES, "Y": cls.EVERYONE, "MT": cls.EVERYONE, "M": cls.EVERYONE}
         return by_name.get(_bare(chromosome), cls.NOBODY)
 
 
 def describe(loci: pd.DataFrame | None, columns: np.ndarray, *names: str) -> dict[str, Column]:
-    """Those of these fields that are known, under their titles in a result. -1 is no column."""
+    """The known `fields` of some columns, under their titles in a result. -1 means no column."""
     table: dict[str, Column] = {}
     for name in names:
         if loci is None or name not in loci:
@@ -52,7 +55,7 @@ def describe(loci: pd.DataFrame | None, columns: np.ndarray, *names: str) -> dic
 
 
 def counted_from_one(loci: pd.DataFrame, name: str = "position") -> np.ndarray:
-    """With NaN for one that is not known. BED counts its starts from 0."""
+    """Positions counted from 1, with NaN where unknown. BED counts its starts from 0."""
     positions = loci[name].to_numpy(float)
     if name != "end" and "is_bed" in loci:
         positions = positions + loci["is_bed"].eq(True).to_numpy()
@@ -60,22 +63,22 @@ def counted_from_one(loci: pd.DataFrame, name: str = "position") -> np.ndarray:
 
 
 def strands(cells: pd.Index) -> np.ndarray:
-    """1, -1, or NaN where it is not known."""
+    """Parse strands as 1 or -1, or NaN where the strand is not known."""
     return np.asarray(cells.map(_STRANDS), float)
 
 
 def chromosome_key(name: object) -> str:
-    """The same for every spelling of one chromosome, and empty for an unknown one."""
+    """A key that is the same for every spelling of a chromosome, and empty for an unknown one."""
     return _SPELLINGS.get(_bare(name), _bare(name))
 
 
 def chromosome_ends(loci: pd.DataFrame) -> dict[object, float]:
-    """The last position on each."""
+    """The last position on each chromosome."""
     return loci["position"].groupby(loci["chromosome"], observed=True).max().to_dict()
 
 
 def human_codes(first: Mapping[object, float], second: Mapping[object, float]) -> dict[str, str]:
-    """The keys that PLINK's numbers stand for, between two sides with these `chromosome_ends`.
+    """Map PLINK's numbers for X, Y and MT to their keys, given both sides' `chromosome_ends`.
 
     In other species those numbers are autosomes. So they stand for nothing unless one side has them
     in place of the letters, the other has the letters in place of them, and neither has a

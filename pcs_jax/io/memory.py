@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pcs_jax.core.source import Source, is_sparse
 from pcs_jax.errors import InputError
 from pcs_jax.io import headers
 from pcs_jax.io.cells import Parsed, Words, parse_cells, word_list
-from pcs_jax.io.source import Source, is_sparse
 from pcs_jax.io.table import Table
 from pcs_jax.lazy import pd
 
@@ -48,7 +48,7 @@ def from_object(value: Any, name: str) -> Table:
 
 
 def _is_read_by_slicing(value: Any) -> bool:
-    """An object that shares its memory is better read whole, and so is one that holds text."""
+    """Whether to read an object by slices. One that shares its memory, or holds text, is not."""
     if any(hasattr(value, way) for way in ("__array_interface__", "__dlpack__")):
         return False
     try:
@@ -61,7 +61,7 @@ def _is_read_by_slicing(value: Any) -> bool:
 
 
 class Sliced:
-    """The user's own store. It need not be safe for threads, and may reuse its buffer."""
+    """Wraps a user's own store, which need not be safe for threads and may reuse its buffer."""
 
     def __init__(self, store: Any, name: str) -> None:
         self._store, self._name, self._lock = store, name, threading.Lock()
@@ -139,7 +139,7 @@ def from_frame(frame: pd.DataFrame, name: str) -> Table:
 
 
 def _id_texts(frame: pd.DataFrame) -> dict[int, pd.Index]:
-    """Columns that are headed as ids, where float64 might not tell what they hold."""
+    """Keep the text of columns that are headed as ids, since float64 might lose their digits."""
     columns = {j: frame.iloc[:, j] for j in headers.id_columns(flat_index(frame.columns))}
     return {
         j: pd.Index(column.astype(object).map(str).where(column.notna(), ""), object).rename(None)
@@ -161,7 +161,7 @@ def _is_real(dtype: np.dtype | pd.api.extensions.ExtensionDtype) -> bool:
 
 
 def _parse_column(column: pd.Series) -> Parsed:
-    """Categoricals are labels, and so are strings that spell a few whole numbers."""
+    """Convert a frame's column. Categoricals are labels, as are strings of a few whole numbers."""
     if pd.api.types.is_complex_dtype(column.dtype):
         raise InputError(f"Column {column.name!r} holds complex values. Use real numbers.")
     present = column.notna().to_numpy()

@@ -20,7 +20,7 @@ _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 
 
 def check_writable(path: str | os.PathLike) -> None:
-    """By trying, since permissions do not tell of a read-only disk."""
+    """Check that a path can be written, by trying: permissions do not show a read-only disk."""
     try:
         _check_place(path)
         if partial := _partial_file(path):
@@ -31,7 +31,7 @@ def check_writable(path: str | os.PathLike) -> None:
 
 
 def _partial_file(path: str | os.PathLike) -> Path | None:
-    """Where it is written until it is complete; or None for a pipe or a device."""
+    """The temporary file in which an output is written, or None for a pipe or a device."""
     if os.path.exists(path) and not os.path.isfile(path):
         return None
     return Path(os.path.realpath(path)).with_name(f".{os.urandom(6).hex()}.partial")
@@ -105,7 +105,7 @@ def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> int:
 def _meanwhile(
     write: Callable[[int, pd.DataFrame], object], frames: Iterable[pd.DataFrame]
 ) -> None:
-    """Write each on another thread, while this one makes the next."""
+    """Write each part on another thread, while this thread makes the next."""
     with ThreadPoolExecutor(1) as pool:
         writing = None
         for i, frame in enumerate(frames):
@@ -141,7 +141,7 @@ _SAMPLED = 4000  # cells of a column, to see whether its values recur
 
 
 def to_bytes(frame: pd.DataFrame, delimiter: str, *, header: bool = True) -> bytes:
-    """UTF-8 lines that end in CRLF. A missing value is an empty cell."""
+    """Format a table as UTF-8 lines that end in CRLF. A missing value is an empty cell."""
     names = delimiter.join(_cell(str(name), delimiter) for name in frame.columns)
     top = f"{names}\r\n".encode() if header else b""
     if frame.empty:
@@ -171,7 +171,7 @@ def _cells(column: pd.Series, delimiter: str) -> pa.Array:
 
 
 def _spelled(values: pa.Array, delimiter: str) -> pa.Array:
-    """A float is the shortest text that reads back exactly, and as a float: it has a point."""
+    """Format a column. A float gets the shortest text that reads back exactly, with a point."""
     text = values.cast(pa.string())
     if pa.types.is_integer(values.type):
         return text

@@ -4,28 +4,27 @@ import glob
 import os
 import re
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from pcs_jax.errors import InputError
-from pcs_jax.notes import examples
+from pcs_jax.errors import InputError, import_for
+from pcs_jax.phrases import examples
 from pcs_jax.settings import is_path
 
 WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _CONTAINERS = "|".join(map(re.escape, (".h5", ".hdf5", ".zarr", ".npz", *WORKBOOKS)))
 _MEMBER = re.compile(rf"(?P<file>.+?(?:{_CONTAINERS})):(?P<member>.+)", re.IGNORECASE)
-_RANGE = re.compile(r"(?P<first>\d{1,4})\.\.(?P<last>\d{1,4})")
+_MOST_SPELLED_OUT = 10_000  # files
 
 
 def file_and_member(value: str | os.PathLike) -> tuple[Path, str | None]:
-    """From `file.h5:group/name` or `file.xlsx:Sheet`."""
+    """Split `file.h5:group/name` or `file.xlsx:Sheet` into the file and its member."""
     inside = _MEMBER.fullmatch(os.fspath(value))
     return Path(inside["file"] if inside else value).expanduser(), inside and inside["member"]
 
 
 def ending(path: Path) -> str:
-    """In lower case, and inside any gzip."""
+    """A file's ending in lower case, without any .gz."""
     return Path(re.sub(r"\.b?gz$", "", path.name.lower())).suffix
 
 
@@ -36,7 +35,7 @@ def is_same(a: object, b: object) -> bool:
 
 
 def as_files(value: object) -> list[str]:
-    """The files of a path, a pattern or a list of those; and none for anything else."""
+    """List the files of a path, a pattern or a list of those. Anything else has none."""
     items: Sequence[Any] = value if isinstance(value, list | tuple) else [value]
     if not all(map(is_path, items)):
         return []
@@ -49,12 +48,13 @@ def as_files(value: object) -> list[str]:
 
 def _matches(pattern: str) -> Iterator[str]:
     path, member = file_and_member(pattern)
-    spelled = _spelled_out(pattern)
-    if os.path.exists(path) or not (spelled or re.search(r"[*?[]", str(path))):
+    if os.path.exists(path):
         yield pattern
-    elif spelled:
+    elif spelled := _spelled_out(pattern):
         for choice in spelled:
             yield from _matches(choice)
+    elif not re.search(r"[*?[]", str(path)):
+        yield pattern  # whose reader will say that it is missing
     else:
         files = sorted(glob.glob(str(path)), key=_natural_order)
         if not files:
@@ -68,26 +68,20 @@ def _matches(pattern: str) -> Iterator[str]:
 
 
 def _spelled_out(pattern: str) -> list[str]:
-    """The choices of its first braces, as a shell has them. They may hold braces of their own."""
-    for start in (at for at, mark in enumerate(pattern) if mark == "{"):
-        depth, cuts = 0, [start]
-        for at, mark in enumerate(pattern[start:], start):
-            depth += (mark == "{") - (mark == "}")
-            if not depth or (depth == 1 and mark == ","):
-                cuts.append(at)
-            if not depth:
-                break
-        choices = [pattern[left + 1 : right] for left, right in pairwise(cuts)]
-        if len(choices) == 1 and (ends := _RANGE.fullmatch(choices[0])):
-            numbers = range(int(ends["first"]), int(ends["last"]) + 1)
-            choices = [str(number).zfill(len(ends["first"])) for number in numbers]
-        elif len(choices) == 1:
-            continue
-        if choices and not depth:
-            return [pattern[:start] + choice + pattern[cuts[-1] + 1 :] for choice in choices]
-    return []
+    """The paths that a pattern's braces stand for, as in a shell. Without braces, none."""
+    if "{" not in pattern:
+        return []
+    bracex = import_for("A pattern with braces", "bracex")
+    try:
+        spelled = bracex.expand(pattern, keep_escapes=True, limit=_MOST_SPELLED_OUT)
+    except bracex.ExpansionLimitException as error:
+        raise InputError(
+            f"The braces of {pattern} stand for over {_MOST_SPELLED_OUT:,} files, the limit. Use * "
+            "instead."
+        ) from error
+    return [] if spelled == [pattern] else spelled
 
 
 def _natural_order(name: str) -> list[str | int]:
-    """chr2 comes before chr10."""
+    """A sort key that puts chr2 before chr10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]

@@ -8,14 +8,14 @@ from typing import Literal
 
 import numpy as np
 
+from pcs_jax.core.source import Source
 from pcs_jax.io.cells import MISSING_AMONG_NUMBERS
-from pcs_jax.io.source import Source
 from pcs_jax.lazy import pd
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """What an input says. Once oriented, rows are samples and columns are variables."""
+    """The contents of an input. Once it is oriented, rows are samples and columns are variables."""
 
     name: str
     source: Source
@@ -51,7 +51,7 @@ class Table:
 
     @property
     def is_genotypes(self) -> bool:
-        """Whether its format says that the values count alleles."""
+        """Whether the file's format says that the values count alleles."""
         return self.has_alleles or self.source.missing_code is not None
 
     @property
@@ -81,7 +81,7 @@ class Table:
         )
 
     def take(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> "Table":
-        """A subset. What had no names is named by its old position."""
+        """Select some rows and columns. Those without names are named by their old positions."""
         table = self if rows is None else self._take_rows(rows)
         return table if columns is None else table._take_columns(columns)
 
@@ -143,11 +143,11 @@ class Table:
         return np.bincount(self.words["column"][real], minlength=self.shape[1])
 
     def worded_columns(self) -> np.ndarray:
-        """Those in which most cells are words."""
+        """The columns in which most cells are words."""
         return np.flatnonzero(self.word_counts() > self.shape[0] / 2)
 
     def cell(self, row: int, column: int) -> str:
-        """Where a cell is, in the file's own terms."""
+        """Describe where a cell is, in the file's own terms."""
         down, across = _place(self.rows, row), _place(self.columns, column)
         if self.flipped:
             down, across = across, down
@@ -155,7 +155,7 @@ class Table:
 
 
 def or_numbers(names: pd.Index | None, size: int) -> pd.Index:
-    """What has no names is numbered. That imports pandas, so it is left until they are needed."""
+    """Return the names, or numbers if there are none. That imports pandas, so call it late."""
     return pd.RangeIndex(size) if names is None else names
 
 
@@ -171,7 +171,7 @@ def _renumber(words: pd.DataFrame | None, axis: str, kept: np.ndarray) -> pd.Dat
 
 
 def is_default_index(index: pd.Index) -> bool:
-    """Whether it is the 0, 1, 2, ... that pandas gives when it is given nothing."""
+    """Whether an index is the 0, 1, 2, ... that pandas gives by default."""
     if index.dtype.kind not in "iu" or index.name is not None:
         return False
     return index.equals(pd.RangeIndex(len(index)))

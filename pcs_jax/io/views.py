@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pcs_jax.core.source import Source
 from pcs_jax.io.cells import parse_cells
-from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table
 from pcs_jax.lazy import pd
 
@@ -18,7 +18,7 @@ PLINK_CODE = -9
 
 @dataclass(frozen=True, eq=False)
 class Recoded:
-    """A store that reads a source as floats, with NaN for its own and for further missing codes."""
+    """A store that reads a source as floats, with NaN for each of its missing codes."""
 
     source: Source
     codes: np.ndarray
@@ -46,7 +46,7 @@ class Recoded:
 
 
 def with_missing(table: Table, codes: Sequence[str]) -> Table:
-    """The table with a missing value wherever it has one of these numbers or words."""
+    """Treat these numbers or words in a table as missing values."""
     if not codes:
         return table
     numbers = parse_cells(list(codes)).values
@@ -61,7 +61,7 @@ def with_missing(table: Table, codes: Sequence[str]) -> Table:
 
 
 def with_plink_missing(table: Table, *, phenotypes: bool) -> tuple[Table, int]:
-    """The table without PLINK's codes, and how many it had.
+    """Treat PLINK's codes in a table as missing values, and count them.
 
     They are -9 and NONE, and in a phenotype that is otherwise 1 and 2, also 0.
     """
@@ -82,7 +82,7 @@ def with_plink_missing(table: Table, *, phenotypes: bool) -> tuple[Table, int]:
 
 @dataclass(frozen=True, eq=False)
 class Padded:
-    """A store of a source, and below it so many `more` rows of missing values."""
+    """A store that adds `more` rows of missing values below a source."""
 
     source: Source
     more: int
@@ -104,7 +104,7 @@ class Padded:
 
 
 def with_samples_of(table: Table, other: Table) -> Table:
-    """The table, and then the `other`'s samples, of which it knows nothing but their sheet."""
+    """Append the `other` table's samples, with their sample sheet and with missing values."""
     n, more = table.shape[0], other.shape[0]
     source = Source(Padded(table.source, more), missing_code=table.source.missing_code)
     sheet, theirs = table.sheet, other.sheet
@@ -163,7 +163,7 @@ class Joined:
 
 
 def side_by_side(tables: Sequence[Table]) -> Table:
-    """Their rows are the same samples, in the same order."""
+    """Join tables whose rows are the same samples, in the same order."""
     first = tables[0]
     if len(tables) == 1:
         return first
@@ -191,7 +191,7 @@ def side_by_side(tables: Sequence[Table]) -> Table:
 
 
 def _names(tables: Sequence[Table]) -> pd.Index | None:
-    """Where none has names, the variables are numbered through."""
+    """The variables' names in joined tables. If no table has names, they are numbered through."""
     if all(table.columns is None for table in tables):
         return None
     first, *rest = (
@@ -204,6 +204,6 @@ def _names(tables: Sequence[Table]) -> pd.Index | None:
 
 
 def _loci(tables: Sequence[Table]) -> pd.DataFrame | None:
-    """What is known of all of them."""
+    """The fields of the loci that all the joined tables have."""
     parts = [table.loci for table in tables if table.loci is not None]
     return pd.concat(parts, join="inner", ignore_index=True) if len(parts) == len(tables) else None

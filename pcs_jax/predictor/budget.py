@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from pcs_jax.core.stats.law import threshold
 from pcs_jax.errors import MIN_SAMPLES, InputError, as_count
-from pcs_jax.stats.law import threshold
 
 _POWER = 0.8
 
 
 @dataclass(frozen=True)
 class Allocation:
-    """Costs count assays of one variable in one sample."""
+    """How a budget is split between the stages. A unit of cost is one variable in one sample."""
 
     n_screen: int  # samples in the first stage; 0 if the budget cannot pay for one
     cost: int
-    full_cost: int  # of assaying everything
+    full_cost: int  # the cost of assaying everything
     threshold: float | None  # the smallest rho that the first stage would call significant
     explanation: str
     n_affordable: int = 0  # the largest first stage that the budget can pay for
@@ -36,7 +36,7 @@ class _Assays(NamedTuple):
     t: int
 
     def cost(self, n: float) -> float:
-        """With `n` samples in the first stage."""
+        """The total cost, with `n` samples in the first stage."""
         return n * (self.p - self.k) + self.k * self.t
 
 

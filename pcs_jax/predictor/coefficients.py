@@ -5,13 +5,14 @@ import pandas as pd
 from scipy import special
 
 from pcs_jax.io.study.load import Study
-from pcs_jax.notes import Notes, count, examples
-from pcs_jax.outcomes import SURVIVAL
-from pcs_jax.outcomes.base import Judged
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
+from pcs_jax.predictor.linear import Scaled
+from pcs_jax.predictor.metrics import LEVEL
 from pcs_jax.predictor.model import Model, as_trained, infinite_estimates
-from pcs_jax.stats.linear import Scaled
-from pcs_jax.stats.metrics import LEVEL
-from pcs_jax.stats.refit import Refit, between_groups
+from pcs_jax.predictor.outcomes import SURVIVAL
+from pcs_jax.predictor.outcomes.base import Judged
+from pcs_jax.predictor.refit import Refit, between_groups
 
 _FIGURES = ["estimate", "low", "high", "pvalue"]
 
@@ -19,7 +20,7 @@ _FIGURES = ["estimate", "low", "high", "pvalue"]
 def refitted(
     model: Model, study: Study, columns: np.ndarray, judged: Judged, seed: int, notes: Notes
 ) -> pd.DataFrame:
-    """A row for each term, and again for each further response or class. NaN is undefined."""
+    """Refit the panel, giving a row for each term and each response or class. NaN is undefined."""
     observed, classes = judged
     if classes is not None and observed.any(0).sum() > 1:  # an absent class has no odds
         observed, classes = observed[:, observed.any(0)], classes[observed.any(0)]
@@ -52,7 +53,7 @@ def refitted(
 
 
 def _too_little(model: Model, observed: np.ndarray) -> str:
-    """Why there can be no fit at all, if so."""
+    """The reason why the samples allow no fit at all, if there is one."""
     (size, unit), terms = model.outcome.information(observed), len(model.terms)
     if len(observed) <= terms + 1:
         return (

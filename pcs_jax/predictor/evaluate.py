@@ -7,20 +7,26 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pcs_jax.engine.hardware import Hardware
-from pcs_jax.engine.plan import screens_at_once
+from pcs_jax.advice import remarks, summary
+from pcs_jax.advice.diagnose import diagnose
+from pcs_jax.advice.remarks import idle_options
+from pcs_jax.analysis.problem import check_outcome
+from pcs_jax.analysis.state import Analysis, analysed
+from pcs_jax.core.engine.hardware import Hardware
+from pcs_jax.core.engine.plan import screens_at_once
+from pcs_jax.core.ranking.order import Ranking
+from pcs_jax.core.ranking.top import top
+from pcs_jax.core.score import score
 from pcs_jax.errors import MIN_SAMPLES, InputError
-from pcs_jax.inference.first_pass import first_pass
 from pcs_jax.io.study.load import Study
 from pcs_jax.io.study.relatedness import is_estimate
-from pcs_jax.notes import Notes, examples
-from pcs_jax.outcomes import outcome_of
-from pcs_jax.outcomes.base import HeldOut
-from pcs_jax.outcomes.classes import are_class_numbers, as_classes, zero_one_note
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import examples
 from pcs_jax.predictor.evaluation import Evaluation
 from pcs_jax.predictor.folds import Fold, SecondStages
-from pcs_jax.selection.ranking.order import idle_options
-from pcs_jax.selection.screen import choose_panel
+from pcs_jax.predictor.outcomes import outcome_of
+from pcs_jax.predictor.outcomes.base import HeldOut
+from pcs_jax.predictor.outcomes.classes import are_class_numbers, as_classes, zero_one_note
 from pcs_jax.settings import Settings
 from pcs_jax.threads import in_order, quiet_blas
 
@@ -37,7 +43,7 @@ def cross_validate(
     notes.facts += guesses
     outcome = outcome_of(study)
     classes, observed = outcome.labels(study.y), outcome.observed(study.y)
-    outcome.check(study, settings)
+    check_outcome(study, settings)
     outcome.check_estimator(settings.estimator)
 
     units = np.arange(study.n) if study.related.groups is None else study.related.groups
@@ -73,7 +79,7 @@ def cross_validate(
 
 
 def _with_its_target(study: Study, settings: Settings) -> tuple[Study, list[str]]:
-    """With its response as numbers or as classes, and any guess that this took."""
+    """Read the study's response as numbers or as classes, and note any guess that this took."""
     if settings.target != "auto":
         return as_classes(study) if settings.target == "classes" else study, []
     if are_class_numbers(settings.Y):
@@ -89,13 +95,13 @@ def _with_its_target(study: Study, settings: Settings) -> tuple[Study, list[str]
 def _choose_panels(
     study: Study, hardware: Hardware, settings: Settings, folds: list[Fold], notes: Notes
 ) -> list[np.ndarray]:
-    """That of all the samples, and then each fold's, all equally long."""
+    """Choose the panel of all the samples, and then that of each fold, all equally long."""
     quietly, n_screen = replace(settings, progress=None), settings.n_screen
 
     def choose(rows: np.ndarray, size: int | None, seed: int, notes: Notes | None) -> np.ndarray:
         training = draw_samples(study.take(rows), size, seed)
-        with first_pass(training, hardware, quietly, notes or Notes()) as fit:
-            return choose_panel(fit, settings.max_k, notes)
+        with analysed(training, hardware, quietly, notes or Notes()) as analysis:
+            return _choose_panel(analysis, settings.max_k, notes)
 
     def choose_within(fold: Fold, number: int) -> np.ndarray:
         train = np.flatnonzero(~fold.test)
@@ -119,13 +125,26 @@ def _choose_panels(
     return [panel[: min(map(len, panels))] for panel in panels]
 
 
+def _choose_panel(analysis: Analysis, k: int, notes: Notes | None) -> np.ndarray:
+    """The `k` best columns, best first. Without `notes`, it spends nothing on checks."""
+    scores = score(analysis.fit)
+    ranking = Ranking.find(analysis.fit, scores.norm > 0, k)
+    if notes is not None:
+        diagnose(analysis, scores, None, notes, for_folds=True)
+        notes.facts += summary.the_test(analysis) + remarks.ranking_facts(ranking)
+    return top(k, scores.norm, *ranking.keys(scores.rho, scores.norm))
+
+
 def _report(settings: Settings, done: float) -> None:
     if settings.progress is not None:
         settings.progress("Cross-validating", done)
 
 
 def _fitting_call(study: Study, settings: Settings) -> str:
-    """The estimators' own defaults differ, so it spells out every option that matters."""
+    """The Python call that fits the suggested model.
+
+    The estimators' own defaults differ, so it spells out every option that matters.
+    """
     outcome = outcome_of(study)
     defaults = Settings(rank_by=outcome.ranking)
     chosen = "".join(
@@ -148,7 +167,7 @@ def _fitting_call(study: Study, settings: Settings) -> str:
 def _deal(
     units: np.ndarray, strata: np.ndarray, folds: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each sample's fold. The units are shuffled, sorted by their commonest class, and dealt."""
+    """Assign each sample a fold. The units are shuffled, sorted by commonest class, and dealt."""
     size = int(units.max(initial=-1)) + 1
     if size - math.ceil(size / folds) < MIN_SAMPLES:
         raise InputError(

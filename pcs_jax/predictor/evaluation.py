@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pcs_jax.errors import InputError, check_integer
-from pcs_jax.notes import Summarised, count, examples
-from pcs_jax.outcomes.base import HeldOut, Outcome
+from pcs_jax.notes import Summarised
+from pcs_jax.phrases import count, examples
 from pcs_jax.predictor.folds import SecondStages
+from pcs_jax.predictor.outcomes.base import HeldOut, Outcome
 from pcs_jax.settings import RIDGE
 
-_SPACED_ROWS = 10  # of the curve, in the summary
+_SPACED_ROWS = 10  # the rows of the curve that the summary shows
 # Every held-out loss shares its training samples with the others, and the model that is fitted in
 # the end is none of the folds'. So the error in new samples is about this many times as uncertain
 # as independent losses would make it. With 2, the intervals of 40 samples are too short.
@@ -25,7 +26,7 @@ _CLEARLY = 0.95  # the fraction of another error that is clearly better
 
 
 class Ratio(NamedTuple):
-    """Of two sums of losses, for each k from 0."""
+    """A ratio of two sums of losses, for each panel size k from 0."""
 
     value: np.ndarray
     se: np.ndarray
@@ -42,7 +43,7 @@ class Evaluation(Summarised):
     options: dict[str, Any]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    _preface: tuple[str, ...]  # those of the notes that every summary gives
+    _preface: tuple[str, ...]  # the notes that every summary gives
     _outcome: Outcome
     _held_out: HeldOut
     _panels: np.ndarray  # (fits, max_k): each fold's columns, in the order chosen
@@ -162,7 +163,7 @@ class Evaluation(Summarised):
         return self._over(self._losses[0])
 
     def _over(self, base: np.ndarray) -> Ratio:
-        """The losses over a `base`, which has one for each unit."""
+        """Divide the losses by a `base`, which has a loss for each unit."""
         losses, units = self._losses[1:], len(base)
         value = losses.sum(1) / base.sum()
         squares = np.square(losses - np.outer(value, base)).sum(1)

@@ -11,16 +11,18 @@ from pcs_jax.errors import InputError
 from pcs_jax.io.formats.panel import read_panel
 from pcs_jax.io.study.load import Study, load_new_samples, load_study
 from pcs_jax.io.study.values import Traits, spelled_alike
-from pcs_jax.notes import Notes, count, examples
-from pcs_jax.outcomes import Outcome, outcome_of
-from pcs_jax.outcomes.classes import in_classes, zero_one_note
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 from pcs_jax.predictor.model import Cohort, Model, categorical_names
+from pcs_jax.predictor.outcomes import outcome_of
+from pcs_jax.predictor.outcomes.base import Outcome
+from pcs_jax.predictor.outcomes.classes import in_classes, zero_one_note
 from pcs_jax.predictor.panel import FILLED_WHOLE, find_panel, panel_values
 from pcs_jax.settings import Settings
 
 
 def fit_files(panel_file: Path, stages: Sequence[Settings], notes: Notes) -> Model:
-    """The second stage, fitted on every stage's files."""
+    """Fit the second stage on the files of every stage."""
     saved = read_panel(panel_file, notes)
     labels = list(saved["variable"])
     studies = [load_study(settings, notes, labels) for settings in stages]
@@ -61,8 +63,11 @@ def fit_files(panel_file: Path, stages: Sequence[Settings], notes: Notes) -> Mod
 def predict_file(
     model: Model, settings: Settings, times: list[float], notes: Notes
 ) -> pd.DataFrame:
-    """A row for each sample: its id, the predictions, any chances of classes or of survival, and
-    how many of the panel's values it lacks."""
+    """Predict the samples of a file.
+
+    Each row has a sample's id, its predictions, any chances of classes or of survival, and how many
+    of the panel's values it lacks.
+    """
     panel, fitted = model.panel, model.second_stage
     with notes.explaining_errors():
         settings = with_its_covariates(model, settings)
@@ -86,7 +91,7 @@ def predict_file(
 
 
 def with_its_covariates(model: Model, settings: Settings) -> Settings:
-    """They are found by name, unless they had none."""
+    """Set the covariates to the model's. They are found by name, if they had names in training."""
     trained = model.training.covariates
     names = trained.names.astype(str)
     if settings.covariates is None or not names.str.isdigit().all():
@@ -115,7 +120,7 @@ def _note_shared_samples(studies: list[Study], notes: Notes) -> None:
 
 
 def _like(first: Traits, y: Traits) -> Traits:
-    """A stage's responses, in the order of the first stage's."""
+    """Put a stage's responses in the order of the first stage's."""
     if first.names.isin(y.names).all():
         y = y.select(y.names.get_indexer(first.names))
     else:
@@ -134,7 +139,7 @@ def _like(first: Traits, y: Traits) -> Traits:
 
 
 def _targets(outcome: Outcome, studies: list[Study]) -> np.ndarray:
-    """Those of every stage, end to end."""
+    """Concatenate the outcomes of every stage."""
     targets = spelled_alike(np.concatenate([outcome.targets(study.y) for study in studies]))
     if studies[0].y.has_positive:  # a later stage may have only one of the other classes
         targets = in_classes(targets, np.unique(targets))

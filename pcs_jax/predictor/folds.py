@@ -7,9 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pcs_jax.io.study.load import Study
-from pcs_jax.outcomes import Outcome, outcome_of
+from pcs_jax.predictor.linear import filled
 from pcs_jax.predictor.model import indicator_columns, with_seen_levels
-from pcs_jax.stats.linear import filled
+from pcs_jax.predictor.outcomes import outcome_of
+from pcs_jax.predictor.outcomes.base import Outcome
 from pcs_jax.threads import quiet_blas
 
 
@@ -20,7 +21,7 @@ class Fold(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SecondStages:
-    """It keeps only the variables that some fold chose."""
+    """Fits the second stage in each fold. It holds only the variables that some fold chose."""
 
     outcome: Outcome
     observed: np.ndarray
@@ -40,7 +41,7 @@ class SecondStages:
         return cls(outcome_of(study), observed, covariates, values, folds, places)
 
     def predict(self, estimator: object, sizes: Sequence[int] | None = None) -> np.ndarray:
-        """As `HeldOut.predicted`: for every size of panel from 0, or only for some."""
+        """Predict the held-out samples, as in `HeldOut.predicted`, for all or some panel sizes."""
         outcome, observed, covariates = self.outcome, self.observed, self.covariates
 
         def forecasts(x: np.ndarray, test: np.ndarray) -> Iterator[np.ndarray]:

@@ -12,15 +12,16 @@ from numpy.typing import ArrayLike
 from pcs_jax.errors import InputError
 from pcs_jax.io.cells import parse_cells
 from pcs_jax.io.study.values import Traits, spelled_alike
-from pcs_jax.notes import Notes, examples
-from pcs_jax.outcomes import Outcome
-from pcs_jax.outcomes.classes import with_last
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import examples
+from pcs_jax.predictor.linear import Linear, Scaled, column_means, filled
+from pcs_jax.predictor.outcomes.base import Outcome
+from pcs_jax.predictor.outcomes.classes import with_last
 from pcs_jax.predictor.panel import Panel
-from pcs_jax.stats.linear import Linear, Scaled, column_means, filled
 
 
 class Cohort(NamedTuple):
-    """Samples that have the panel."""
+    """Some samples' values of the panel, with their covariates and outcomes."""
 
     x: np.ndarray  # with NaN where missing
     y: np.ndarray
@@ -29,7 +30,8 @@ class Cohort(NamedTuple):
     def followed_by(
         self, later: "Cohort", samples: pd.Index, panel: Panel, responses: list[str] | None, of: str
     ) -> "Cohort":
-        """`samples` names the later ones, which may bring new levels of a covariate."""
+        """Append a later cohort, which may bring new levels of a covariate. `samples` names its
+        rows."""
         covariates = as_trained(later.covariates, self.covariates, samples, add_levels=True)
         later = later._replace(covariates=covariates)
         warnings = self.scale_warnings(later, panel.labels, of)
@@ -42,7 +44,7 @@ class Cohort(NamedTuple):
         return Cohort(x, y, appended(self.covariates, covariates))
 
     def scale_warnings(self, later: "Cohort", labels: list[str], of: str) -> list[str]:
-        """Of the panel and the numeric covariates."""
+        """Warn if the panel or a numeric covariate is on another scale in new samples."""
         numeric = [j for j in range(self.covariates.width) if j not in self.covariates.labels]
         names = [*labels, *map(str, self.covariates.names[numeric])]
         trained, new = (
@@ -71,7 +73,8 @@ class Model:
         on: Cohort,
         positive: object = None,
     ) -> Self:
-        """Of two classes, the coefficients are those of any `positive` one."""
+        """Fit the second stage. With two classes, the coefficients are those of any `positive`
+        one."""
         on = on._replace(covariates=with_seen_levels(on.covariates))
         covariates = indicator_columns(on.covariates)
         x = filled(on.x, covariates, on.x, covariates)
@@ -93,7 +96,8 @@ class Model:
         return [*self.panel.labels, *indicator_names(self.training.covariates)]
 
     def survival(self, risk: np.ndarray, times: ArrayLike | None) -> pd.DataFrame:
-        """For each `risk`, the chance of no event up to `times`: by default, training's events'."""
+        """For each `risk`, the chance of no event up to `times`, by default the training
+        events'."""
         x, y, covariates = self.training
         if not isinstance(self.second_stage, Linear):
             raise InputError("Only the built-in Cox models give survival curves.")
@@ -103,7 +107,7 @@ class Model:
     def columns(
         self, x: np.ndarray, covariates: Traits, samples: pd.Index, notes: Notes
     ) -> np.ndarray:
-        """What the second stage takes for new `samples`."""
+        """The second stage's design matrix for new `samples`."""
         covariates = as_trained(covariates, self.training.covariates, samples, add_levels=False)
         new = Cohort(x, np.empty(0), covariates)
         notes.warnings += self.training.scale_warnings(new, self.panel.labels, "the new samples")
@@ -117,7 +121,7 @@ class Model:
 def infinite_estimates(
     outcome: Outcome, terms: Sequence[str], y: np.ndarray, covariates: Traits
 ) -> str:
-    """A warning, which names any level of a covariate that is to blame."""
+    """Warn of infinite estimates, naming any level of a covariate that is to blame."""
     causes = [
         f"{str(covariates.names[j])!r} has {lack} at the level {str(level)!r}"
         for j, levels in covariates.labels.items()
@@ -144,7 +148,10 @@ _FAR_FRACTION = 0.1
 
 
 def scale_warnings(trained: np.ndarray, new: np.ndarray, names: list[str], of: str) -> list[str]:
-    """For (samples, columns) values with NaN where missing. `of` says whose the `new` ones are."""
+    """Warn of columns whose `new` values are on another scale than in training.
+
+    The values are (samples, columns), with NaN where missing. `of` says whose the new ones are.
+    """
     pairs = {
         name: (np.sort(a[np.isfinite(a)]), np.sort(b[np.isfinite(b)]))
         for name, a, b in zip(names, trained.T, new.T, strict=True)
@@ -175,7 +182,7 @@ def _is_far(trained: np.ndarray, new: np.ndarray) -> bool:
 
 
 def _is_apart(trained: np.ndarray, new: np.ndarray, columns: int) -> bool:
-    """By Kuiper's test, which sees a change of spread as well as one of level."""
+    """Whether two samples differ by Kuiper's test, which sees a change of spread or of level."""
     n, m = len(trained), len(new)
     if new[0] > trained[-1] or new[-1] < trained[0]:  # where its exact law is known
         return math.comb(n + m, m) > 2 * columns / _LEVEL
@@ -193,7 +200,7 @@ def no_covariates(n: int) -> Traits:
 
 
 def indicator_columns(covariates: Traits) -> np.ndarray:
-    """Numbers as they are, and for a categorical one an indicator of each level but the first."""
+    """Encode covariates: numbers as they are, and an indicator for each level but the first."""
     columns = [
         values[:, None] == np.arange(1, len(covariates.labels[j]))
         if j in covariates.labels
@@ -216,7 +223,7 @@ def categorical_names(covariates: Traits) -> list[str]:
 
 
 def with_seen_levels(covariates: Traits) -> Traits:
-    """Without the levels that none of these samples has."""
+    """Drop the levels of categorical covariates that none of these samples has."""
     values, labels = covariates.values.copy(), {}
     for j, levels in covariates.labels.items():
         seen, values[:, j] = np.unique(values[:, j], return_inverse=True)
@@ -254,12 +261,12 @@ def as_trained(new: Traits, trained: Traits, samples: pd.Index, *, add_levels: b
 
 
 def appended(trained: Traits, new: Traits) -> Traits:
-    """`new` has been through `as_trained`."""
+    """Append `new` covariates, which have been through `as_trained`."""
     return replace(new, values=np.vstack([trained.values, new.values]))
 
 
 def _positions(new: Traits, trained: Traits) -> np.ndarray:
-    """By name; or in order, if either has no names."""
+    """Match new covariates to the trained ones by name, or in order if either has no names."""
     wanted, given = trained.names.astype(str), new.names.astype(str)
     if not len(wanted) and len(given):
         raise InputError("The model was fitted without covariates. Leave them out, or fit again.")
@@ -276,7 +283,7 @@ def _positions(new: Traits, trained: Traits) -> np.ndarray:
 
 
 def _coded(new: Traits, j: int, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's place in `levels`, and those with any that are new at their end."""
+    """Each sample's index in `levels`, and the levels with any new ones appended."""
     column = new.values[:, j]
     if j in new.labels:
         text = spelled_alike(new.labels[j][column.astype(int)].astype(object), levels)

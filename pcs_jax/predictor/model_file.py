@@ -14,17 +14,17 @@ import pandas as pd
 from pcs_jax.errors import InputError
 from pcs_jax.io.output import atomic_write
 from pcs_jax.io.study.values import Traits
-from pcs_jax.outcomes import BY_NAME
+from pcs_jax.predictor.linear import Linear
 from pcs_jax.predictor.model import Cohort, Model, no_covariates
+from pcs_jax.predictor.outcomes import BY_NAME
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.predictor.variants import Alleles, Site, Variant
-from pcs_jax.stats.linear import Linear
 
 FORMAT, VERSION = "pcs_jax model", 3
 
 
 def write_model(model: Model, options: dict[str, Any], path: str | os.PathLike) -> None:
-    """`options` are the parameters of the estimator that it is to be opened as."""
+    """Write a model file. `options` are the parameters of the estimator that it will open as."""
     fitted, (x, y, covariates) = model.second_stage, model.training
     if not isinstance(fitted, Linear):
         raise InputError(
@@ -59,7 +59,7 @@ def write_model(model: Model, options: dict[str, Any], path: str | os.PathLike) 
 
 
 def read_model(path: str | os.PathLike) -> tuple[Model, dict[str, Any]]:
-    """With the options that were stored."""
+    """Read a model file, giving the model and the options that were stored with it."""
     try:
         stored = json.loads(Path(path).read_bytes())
         if stored["format"] != FORMAT:
@@ -83,7 +83,7 @@ def read_model(path: str | os.PathLike) -> tuple[Model, dict[str, Any]]:
 
 
 def as_model(given: object) -> Model:
-    """From a file, or from the estimator that holds it."""
+    """Get the model from a file, or from the estimator that holds it."""
     if isinstance(given, str | os.PathLike):
         return read_model(given)[0]
     if not isinstance(model := getattr(given, "_model", None), Model):
@@ -124,9 +124,9 @@ def _stored_panel(panel: Panel) -> dict[str, Any]:
 def _rebuild_panel(stored: dict[str, Any]) -> Panel:
     names = stored["names"] and tuple(stored["names"])
     panel = Panel(tuple(stored["columns"]), stored["p"], names, None, stored.get("groups_column"))
-    if not stored.get("alleles"):  # as in version 1
+    if not stored.get("alleles"):  # version 1 has no alleles
         return panel
-    unknown = [None] * len(panel.columns)  # as in version 2
+    unknown = [None] * len(panel.columns)  # version 2 has no sites
     sites, ploidies = stored.get("sites", unknown), stored.get("ploidy", unknown)
     variants = (
         Variant(name, Alleles(*pair), site and Site(*site), ploidy)
@@ -138,7 +138,7 @@ def _rebuild_panel(stored: dict[str, Any]) -> Panel:
 
 
 def _rebuild_covariates(stored: list[dict[str, Any]], n: int) -> Traits:
-    if not stored:  # as before version 3
+    if not stored:  # covariates came in version 3
         return no_covariates(n)
     return Traits(
         values=np.array([covariate["values"] for covariate in stored], float).T,

@@ -11,7 +11,8 @@ from pcs_jax.io.cells import parse_cells
 from pcs_jax.io.study.checks import lone_codes
 from pcs_jax.io.study.values import numeric_only
 from pcs_jax.io.table import Table, distinct_names, repeated_names
-from pcs_jax.notes import Notes, count, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 from pcs_jax.predictor.variants import Alleles, Site, Variant, aligned, find_variants, variants_of
 
 FILLED_WHOLE = "They were filled from the training samples, and so say nothing of their own."
@@ -20,19 +21,20 @@ _MOST_NAMED = 10  # samples
 
 @dataclass(frozen=True)
 class Panel:
-    columns: tuple[int, ...]  # positions among all the variables, in rising order
+    columns: tuple[int, ...]  # sorted positions among all the variables
     p: int
     names: tuple[str, ...] | None  # if the variables had names
     variants: tuple[Variant, ...] | None = None  # if they count alleles
-    groups_column: int | None = None  # it counts among the p, but later samples may lack it
+    # This column counts among the p, but later samples may lack it.
+    groups_column: int | None = None
 
     @classmethod
     def of(cls, columns: np.ndarray, p: int, names: pd.Index | None) -> "Panel":
-        """From chosen `columns` in any order, and the `names`, if any, of all `p` variables."""
+        """Make a panel from chosen `columns` in any order, and any `names` of all `p` variables."""
         columns, names = np.sort(columns), _text(names)
         if names is None:
             return cls(tuple(columns.tolist()), p, None)
-        named_columns(names, list(names[columns]))  # as any later cohort will be searched
+        named_columns(names, list(names[columns]))  # later cohorts will be searched the same way
         return cls(tuple(columns.tolist()), p, tuple(names[columns]))
 
     @property
@@ -57,9 +59,9 @@ class Panel:
         return np.array(self.columns) if width == self.p else np.arange(width)
 
     def check(self, x: np.ndarray, samples: pd.Index, missing: str, if_empty: str) -> list[str]:
-        """Refuse an infinity among its values, and refuse or warn of missing values.
+        """Refuse infinite values in the panel, and refuse or warn of missing values.
 
-        `if_empty` says what becomes of a sample that has none of them.
+        `if_empty` says what becomes of a sample that has none of the values.
         """
         is_missing, bad = np.isnan(x), np.isinf(x)
         if missing == "error":
@@ -86,7 +88,7 @@ class Panel:
 def named_columns(
     names: pd.Index, labels: list[str], repeated: frozenset[str] = frozenset()
 ) -> np.ndarray:
-    """Where `labels` are among `names`. Those that were `repeated` may have suffixes by now."""
+    """The positions of `labels` among `names`. Names that were `repeated` may have suffixes."""
     names = names.astype(str)
     repeated |= repeated_names(names)
     stems = [label if label in repeated else re.sub(r"#\d+$", "", label) for label in labels]
@@ -116,7 +118,8 @@ def _text(names: pd.Index | None) -> pd.Index | None:
 
 
 def find_panel(saved: pd.DataFrame, tables: list[Table], notes: Notes) -> Panel:
-    """As the first stage has the `saved` one, with the variants of the first stage that has any."""
+    """Find the `saved` panel in the first stage, with the variants of the first stage that has
+    any."""
     first, labels = tables[0], list(saved["variable"])
     if (numbers := _row_numbers(first, labels, notes)) is not None:
         at = named_columns(numbers, labels)
@@ -133,7 +136,7 @@ def find_panel(saved: pd.DataFrame, tables: list[Table], notes: Notes) -> Panel:
 
 
 def panel_values(table: Table, panel: Panel, notes: Notes) -> np.ndarray:
-    """Only the panel's columns are read, however large the file is."""
+    """Read the panel's columns of a table, and no others, however large the file is."""
     at = _locate(table, panel, notes)
     columns, in_panel_order = np.unique(at, return_inverse=True)
     chosen = numeric_only(table.take(columns=columns), notes, drop_text=False)
@@ -168,7 +171,7 @@ def _locate(table: Table, panel: Panel, notes: Notes) -> np.ndarray:
 
 
 def _row_numbers(table: Table, labels: list[str], notes: Notes) -> pd.Index | None:
-    """Those of the variables, if it is by them that the panel knows its own."""
+    """The variables' row numbers, if the panel names its variables by them."""
     if table.columns is None or table.numbers is None or not all(map(str.isdigit, labels)):
         return None
     wanted, numbers = pd.Index(labels), table.numbers.astype(str)

@@ -11,9 +11,9 @@ _MISSING = 1e6  # far from any standardised value
 
 
 def seen_before(trained: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The `new` rows that are `trained` ones, if there are more such than chance would give.
+    """Find the `new` rows that repeat `trained` rows, if there are more than chance would give.
 
-    It would give many where the columns are few, or take few values, as genotypes do.
+    Chance gives many where the columns are few, or take few values, as genotypes do.
     """
     is_known = ~np.isnan(trained)
     scale = np.ma.masked_array(trained, ~is_known).std(0).filled(0)

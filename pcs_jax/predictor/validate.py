@@ -8,17 +8,18 @@ import pandas as pd
 from pcs_jax.errors import InputError
 from pcs_jax.io.study.load import Study, load_study
 from pcs_jax.io.study.survival import EITHER, outcome_array
-from pcs_jax.notes import Notes, count, examples
-from pcs_jax.outcomes import SURVIVAL, outcome_of
-from pcs_jax.outcomes.base import Judged
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 from pcs_jax.predictor.coefficients import refitted
 from pcs_jax.predictor.files import with_its_covariates
+from pcs_jax.predictor.metrics import Interval, intervals
 from pcs_jax.predictor.model import Model, indicator_columns
+from pcs_jax.predictor.outcomes import SURVIVAL, outcome_of
+from pcs_jax.predictor.outcomes.base import Judged
 from pcs_jax.predictor.panel import panel_values
 from pcs_jax.predictor.recognition import seen_before
 from pcs_jax.predictor.validation import Validation
 from pcs_jax.settings import Settings, is_path
-from pcs_jax.stats.metrics import Interval, intervals
 
 _FEWEST_GROUPS = 3
 
@@ -80,7 +81,8 @@ def validate_model(model: Model, settings: Settings, threshold: float, notes: No
 
 
 def _load(model: Model, settings: Settings, notes: Notes) -> Study:
-    """The study by the first reading of Y that has the model's kind and number of responses."""
+    """Load the study, by the first reading of Y that has the model's kind and number of
+    responses."""
     errors = []
     for reading in _readings(model, settings):
         attempt = Notes()
@@ -100,7 +102,7 @@ def _load(model: Model, settings: Settings, notes: Notes) -> Study:
 
 
 def _readings(model: Model, settings: Settings) -> list[Settings]:
-    """Unless the responses are named, they are those of the model, or else all of Y."""
+    """The ways to choose the responses: as named, or else those of the model, or else all of Y."""
     names, y, time, event = model.responses or [], settings.Y, settings.time, settings.event
     is_named = bool(settings.response) or time is not None or event is not None
     has_names = y is None or is_path(y) or isinstance(y, dict) or hasattr(y, "columns")
@@ -132,7 +134,10 @@ def _check_responses(model: Model, study: Study) -> None:
 def _seen_in_training(
     model: Model, x: np.ndarray, columns: np.ndarray, judged: Judged, samples: pd.Index
 ) -> list[str]:
-    """A small panel tells few samples apart, so the covariates and the outcome may have to help."""
+    """Find the samples that were also in training.
+
+    A small panel tells few samples apart, so the covariates and the outcome may have to help.
+    """
     trained, y, covariates = model.training
     if judged.classes is not None:
         y = y[:, None] == np.array(list(judged.classes), object)
@@ -161,7 +166,7 @@ def _metrics(
     groups: np.ndarray,
     seed: int,
 ) -> pd.DataFrame:
-    """With covariates, the main metric is also given for those alone, and as the panel's gain."""
+    """Compute the metrics. With covariates, the main one is also given for the covariates alone."""
     outcome, (x, y, covariates) = model.outcome, model.training
     each = outcome.measures(judged, predicted, threshold)
     if covariates.width:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcs_jax.notes import Summarised, count
-from pcs_jax.outcomes.base import Judged, Outcome
-from pcs_jax.selection.summary import short_name
+from pcs_jax.advice.summary import short_name
+from pcs_jax.notes import Summarised
+from pcs_jax.phrases import count
+from pcs_jax.predictor.outcomes.base import Judged, Outcome
 
-_MOST_ROWS = 12  # of the coefficients, in the summary
+_MOST_ROWS = 12  # the coefficients that the summary shows
 _TITLES = {"r2": "R²", "auc": "AUC"}
 
 
@@ -31,11 +32,11 @@ class Validation(Summarised):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _metrics: pd.DataFrame
-    _preface: tuple[str, ...]  # those of the notes that every summary gives
+    _preface: tuple[str, ...]  # the notes that every summary gives
     _outcome: Outcome
     _judged: Judged
     _predicted: np.ndarray
-    _size: int  # of the panel
+    _size: int  # the panel's size
     _groups: int
 
     def to_frame(self) -> pd.DataFrame:
@@ -83,7 +84,7 @@ class Validation(Summarised):
         )
 
     def _tables(self, rows: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """As text: the metrics, and the first of those coefficients that are defined."""
+        """Format the metrics, and the first few coefficients that are defined, as text."""
         return _as_text(self._metrics, "{:.3f}"), _as_text(
             self.coefficients.dropna()[:rows], "{:.3g}"
         )

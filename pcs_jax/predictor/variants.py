@@ -12,12 +12,13 @@ import pyarrow.compute as pc
 from pcs_jax.errors import InputError
 from pcs_jax.io.loci import chromosome_ends, chromosome_key, describe_codes, human_codes, keys_of
 from pcs_jax.io.table import Table
-from pcs_jax.notes import Notes, count, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 
 _UNKNOWN = ("0", ".", "")  # PLINK and VCF write these for an allele that no sample has
 _COMPLEMENTS = ({"A", "T"}, {"C", "G"})
 _MADE_NAME = re.compile(r"([^:]+):(\d+):([^:]+):([^:]+)")
-_ROUNDING = 0.02  # by which a dosage may pass its ploidy
+_PLOIDY_SLACK = 0.02  # by which a dosage may pass its ploidy
 _LONGEST_PADDING = 200  # bases that a record's alleles may share
 
 
@@ -44,8 +45,8 @@ class Alleles(NamedTuple):
         return all(a is None or b is None or a == b for a, b in zip(self, alleles, strict=True))
 
     def trimmed(self) -> tuple["Alleles", int]:
-        """Without the bases that a record of several ALT alleles pads them with, and how many
-        of those stood in front."""
+        """Trim the bases that pad the alleles of a multi-allelic record, and count the leading
+        ones."""
         a, b = self
         if a is None or b is None:
             return self, 0
@@ -66,7 +67,8 @@ class Site(NamedTuple):
 
     @classmethod
     def of(cls, chromosome: object, position: float) -> "Site | None":
-        """PLINK writes 0 for either where it is not known."""
+        """Make a site, or None if it is unknown. PLINK writes 0 for an unknown chromosome or
+        position."""
         is_known = not pd.isna(chromosome) and chromosome_key(chromosome) and position > 0
         return cls(str(chromosome), int(position)) if is_known else None
 
@@ -82,7 +84,7 @@ class Variant(NamedTuple):
 
 
 def variants_of(table: Table, columns: np.ndarray) -> list[Variant]:
-    """For a table that has alleles."""
+    """The variants of some columns of a table that has alleles."""
     assert table.loci is not None
     fields = ["allele", "other", "chromosome", "position", "ploidy"]
     rows = table.loci.iloc[columns].reindex(columns=fields).itertuples(index=False)
@@ -95,7 +97,7 @@ def variants_of(table: Table, columns: np.ndarray) -> list[Variant]:
 
 
 def find_variants(table: Table, wanted: Sequence[Variant], notes: Notes) -> np.ndarray:
-    """Their columns, or -1: by site and alleles where both sides know those, or else by id."""
+    """Find each variant's column, or -1: by site and alleles if both sides know them, or by id."""
     ids = pa.array(table.column_names.astype(str), pa.string())
     wanted = [_placed(table, ids, variant) for variant in wanted]
     codes = {}
@@ -120,7 +122,7 @@ def find_variants(table: Table, wanted: Sequence[Variant], notes: Notes) -> np.n
 
 
 def _placed(table: Table, ids: pa.Array, variant: Variant) -> Variant:
-    """By its name, if that was made from its site and the table has no such id."""
+    """Take a variant's site from its name, if the name was made from it and the table lacks it."""
     made = None if variant.site else _MADE_NAME.fullmatch(variant.name)
     if not made or _with_its_id(table, ids, variant):
         return variant
@@ -164,7 +166,10 @@ def _only(candidates: dict[int, Variant], variant: Variant, table: Table) -> int
 
 
 def _with_its_id(table: Table, ids: pa.Array, variant: Variant) -> dict[int, Variant]:
-    """A split record and a .raw file add the counted allele, so rs7, rs7_A and rs7_G are one id."""
+    """Find the columns that share a variant's id.
+
+    A split record and a .raw file add the counted allele, so rs7, rs7_A and rs7_G are one id.
+    """
 
     def bare(other: Variant) -> str:
         return other.name.removesuffix(f"_{other.alleles.counted}")
@@ -207,7 +212,7 @@ def _other_alleles(mine: Variant, theirs: Variant, name: str) -> InputError:
 def aligned(
     counts: np.ndarray, have: Sequence[Variant], want: Sequence[Variant], name: str, notes: Notes
 ) -> np.ndarray:
-    """`counts`, from the file `name`, as counts of the allele that is wanted of each variant."""
+    """Recode `counts`, from the file `name`, to count the wanted allele of each variant."""
     counts, swapped, on_either_strand = counts.copy(), [], []
     for column, theirs, mine in zip(counts.T, have, want, strict=True):
         if mine.ploidy not in (None, theirs.ploidy) and not np.isnan(column).all():
@@ -220,7 +225,7 @@ def aligned(
         if not mine.alleles.could_be(theirs.alleles.swapped):
             raise _other_alleles(mine, theirs, name)
         assert theirs.ploidy is not None
-        if (column > theirs.ploidy + _ROUNDING).any():
+        if (column > theirs.ploidy + _PLOIDY_SLACK).any():
             raise InputError(
                 f"{name} counts the other allele of {mine.name!r}, and is not diploid. Export it "
                 "with the model's alleles."

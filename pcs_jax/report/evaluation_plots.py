@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from pcs_jax.outcomes.base import Judged
 from pcs_jax.predictor.evaluation import Evaluation
+from pcs_jax.predictor.outcomes.base import Judged
 from pcs_jax.report.plots import BLUE, GREY, ORANGE, PALE, bare_axis, legend_above, name_ticks
 from pcs_jax.report.prediction_plots import Predictions
 
@@ -33,7 +33,7 @@ def plot_error(evaluation: Evaluation, ax: Axes) -> None:
 
 
 def held_out_predictions(evaluation: Evaluation) -> Predictions:
-    """Those of the first repeat."""
+    """The held-out predictions of the first repeat."""
     held = evaluation._held_out
     judged = Judged(held.observed, evaluation.classes)
     return Predictions(judged, held.predicted[0, evaluation.k], held.folds[0], threshold=0.5)

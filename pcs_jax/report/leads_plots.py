@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from pcs_jax.advice.summary import short_name
+from pcs_jax.qtl.leads import LeadsSummary
+from pcs_jax.qtl.locus import Locus
 from pcs_jax.report.plots import BLUE, GREY, ORANGE, PALE, bare_axis, draw_qq, legend_above
-from pcs_jax.selection.leads import LeadsSummary
-from pcs_jax.selection.locus import Locus
-from pcs_jax.selection.summary import short_name
 
 _LEAST_PVALUE = 1e-300
 _BINS = 20
@@ -47,7 +47,8 @@ def plot_locus(locus: Locus, ax: Axes) -> None:
     ax, x, y = bare_axis(ax), np.divide(locus.position, scale), np.negative(locus.log10_pvalue)
     if locus.origin:
         ends = np.divide(locus.origin, scale).clip(x.min(), x.max())
-        if np.abs(ends - np.divide(locus.origin, scale)).min() <= np.ptp(ends):  # it is in view
+        # The origin is in view.
+        if np.abs(ends - np.divide(locus.origin, scale)).min() <= np.ptp(ends):
             ax.axvspan(*ends, color=GREY, alpha=0.35, lw=1, zorder=0)
     order = np.argsort(locus.r2, kind="stable")
     r2 = np.take(locus.r2, order)

@@ -15,17 +15,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pcs_jax._version import __version__
+from pcs_jax.advice.summary import NamedCorrelates, short_name
+from pcs_jax.core.correlates import CLOSE
 from pcs_jax.io.output import atomic_write
 from pcs_jax.predictor.evaluation import Evaluation
 from pcs_jax.predictor.validation import Validation
+from pcs_jax.qtl.leads import LeadsSummary
+from pcs_jax.qtl.locus import read_loci
 from pcs_jax.report import evaluation_plots, plots
 from pcs_jax.report.leads_plots import plot_distances, plot_histogram, plot_locus, plot_uniformity
 from pcs_jax.report.prediction_plots import PLOTS, Predictions
-from pcs_jax.selection.leads import LeadsSummary
-from pcs_jax.selection.locus import read_loci
-from pcs_jax.selection.result import ScreenResult
-from pcs_jax.selection.stepwise.correlates import CLOSE, Correlates
-from pcs_jax.selection.summary import short_name
+from pcs_jax.screening.result import ScreenResult
 from pcs_jax.threads import ignoring
 
 _ROWS = 25
@@ -127,7 +127,7 @@ def _loci(result: LeadsSummary) -> str:
 
 
 def _correlates(
-    signals: str, names: dict[str, Iterable[object]], correlates: Sequence[Correlates]
+    signals: str, names: dict[str, Iterable[object]], correlates: Sequence[NamedCorrelates]
 ) -> str:
     if not correlates:
         return ""
@@ -181,7 +181,7 @@ def _items(lines: Iterable[str]) -> str:
 
 
 def _image(plot: Callable[..., object], result: object, width: float, height: float) -> str:
-    """A plot as a data address. Its text stays text, so the browser's fonts draw any script."""
+    """Encode a plot as a data URL. Its text stays text, so the browser's fonts draw any script."""
     out = io.BytesIO()
     style = {"svg.fonttype": "none", "svg.hashsalt": "pcs", "text.usetex": False}
     with ignoring(UserWarning, "Glyph"), matplotlib.rc_context(style):  # type: ignore[arg-type]

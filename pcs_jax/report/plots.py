@@ -12,19 +12,21 @@ from matplotlib.axis import Axis
 from matplotlib.transforms import Bbox
 from scipy import special
 
-from pcs_jax.selection.result import ScreenResult
-from pcs_jax.selection.summary import short_name
+from pcs_jax.advice.summary import short_name
+from pcs_jax.screening.result import ScreenResult
 
 BLUE, PALE, GREY, ORANGE = "#1f5fa8", "#9db9d9", "#6b7280", "#d9570f"
 MOST_RESPONSES = 30
 BEST_RANKED = 10  # variables to show when none is selected
 _MOST_POINTS = 20_000
-_MOST_MARKED = 2000  # of the selected, before those that would cover each other are thinned
+# The most selected variables that are marked before overlapping ones are thinned.
+_MOST_MARKED = 2000
 _MARKS = 600, 200  # that fit side by side, and one above another
 _BARS = 1500  # about one for each pixel
 _CURVE_POINTS = 600
 _EVERY_RANK_UP_TO = 300
-_MOST_LABELS, _PEAK_WIDTH = 12, 0.015  # of the plot: within that, only the highest is named
+# Within this fraction of the plot's width, only the highest peak is named.
+_MOST_LABELS, _PEAK_WIDTH = 12, 0.015
 
 
 def plot_discoveries(result: ScreenResult, ax: Axes | None = None) -> Axes:
@@ -91,7 +93,7 @@ def plot_scores(result: ScreenResult, ax: Axes | None = None) -> Axes:
 def plot_responses(result: ScreenResult, ax: Axes | None = None) -> Axes:
     """A heat map of h for the top selected variables, or the best-ranked if none is selected."""
     ax, rows = bare_axis(ax), slice(len(result.selected) or BEST_RANKED)
-    h, variables = result._leaders_h[rows], result.variables.take(result._leaders[rows])
+    h, variables = result._best_ranked_h[rows], result.variables.take(result._best_ranked[rows])
     shown = np.sort(np.argsort(-np.abs(h).max(0), kind="stable")[:MOST_RESPONSES])
     limit = np.abs(h).max() or 1
     cells = ax.pcolormesh(h[:, shown].T, cmap="RdBu_r", vmin=-limit, vmax=limit, ec="white", lw=0.5)
@@ -115,7 +117,7 @@ def bare_axis(ax: Axes | None) -> Axes:
 
 
 def name_ticks(axis: Axis, places: np.ndarray, names: Iterable[object], longest: int = 24) -> None:
-    """Label them with a user's names, which are never read as mathematics."""
+    """Label an axis's ticks with a user's names, which are never read as mathematics."""
     labels = [short_name(name, longest) for name in names]
     axis.set_ticks(places, labels, parse_math=False, usetex=False, fontsize="small")
 
@@ -125,7 +127,7 @@ def legend_above(ax: Axes) -> None:
 
 
 def _name_peaks(ax: Axes, x: np.ndarray, y: np.ndarray, names: Iterable[object]) -> None:
-    """From the highest down, wherever a label would cover neither another nor a higher point."""
+    """Label the peaks from the highest down, skipping any that would cover a label or a point."""
     ax.figure.figure.draw_without_rendering()  # which settles where everything lies
     points, frame = ax.transData.transform(np.column_stack([x, y])), ax.get_window_extent()
     taken: list[Bbox] = []
@@ -152,7 +154,7 @@ def _name_peaks(ax: Axes, x: np.ndarray, y: np.ndarray, names: Iterable[object])
 
 
 def _distinguishable(x: np.ndarray, y: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """One of these points for each spot on which any of their marks would fall."""
+    """Thin the points to one for each spot on which a mark would fall."""
     if len(x) <= _MOST_MARKED:
         return x, y
     across, up = np.rint(x / width * _MARKS[0]), np.rint(y / (y.max() or 1) * _MARKS[1])
@@ -161,7 +163,7 @@ def _distinguishable(x: np.ndarray, y: np.ndarray, width: float) -> tuple[np.nda
 
 
 def draw_qq(ax: Axes, count: int, log10_at: Callable[[np.ndarray], np.ndarray]) -> None:
-    """Of `count` p-values, whose log10 at some ranks from 1 is given by a function."""
+    """Draw a Q-Q plot of `count` p-values, given a function from ranks to their log10."""
     spaced = np.geomspace(1, count, _CURVE_POINTS).round().astype(int)
     ranks = np.union1d(np.arange(1, min(count, _EVERY_RANK_UP_TO) + 1), spaced)
     expected, others = -np.log10(ranks / (count + 1)), count + 1 - ranks
@@ -178,13 +180,14 @@ def _sorted_scores(result: ScreenResult) -> np.ndarray:
 
 
 def _log10_alone(result: ScreenResult, rho: np.ndarray) -> np.ndarray:
-    """Of the p-value of one variable."""
+    """Log10 of the p-value of one variable on its own."""
     below_one = np.minimum(rho.astype(np.float64), np.nextafter(1, 0))
     return result._test.law.log_tail(below_one) / np.log(10)
 
 
 def _along_genome(loci: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
-    """Positions with the chromosomes laid end to end, and which are on every second one."""
+    """Lay the chromosomes end to end, giving positions and whether each is on an even
+    chromosome."""
     codes, names = pd.factorize(loci["chromosome"])
     position = loci["position"].fillna(0).clip(lower=0).to_numpy(float)
     lengths = pd.Series(position).groupby(codes).max().to_numpy() + 1

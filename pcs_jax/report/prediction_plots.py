@@ -9,13 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from pcs_jax.outcomes import Classes, Numbers, Survival
-from pcs_jax.outcomes.base import Judged
-from pcs_jax.outcomes.classes import called_classes
+from pcs_jax.advice.summary import short_name
+from pcs_jax.analysis.cox import kaplan_meier, log_rank
+from pcs_jax.predictor.metrics import auc
+from pcs_jax.predictor.outcomes.base import Judged
+from pcs_jax.predictor.outcomes.classes import Classes, called_classes
+from pcs_jax.predictor.outcomes.numbers import Numbers
+from pcs_jax.predictor.outcomes.survival import Survival
 from pcs_jax.report.plots import BLUE, GREY, ORANGE, bare_axis, name_ticks
-from pcs_jax.selection.summary import short_name
-from pcs_jax.stats.cox import kaplan_meier, log_rank
-from pcs_jax.stats.metrics import auc
 
 _MOST_VECTOR_POINTS = 2000
 _COLOURS = BLUE, ORANGE, "#2a8f5a", "#8a4fb0", "#b08a00", "#c23b7a", "#00909e", "black"
@@ -59,7 +60,7 @@ def plot_roc(predictions: Predictions, ax: Axes) -> None:
 
 
 def plot_calibration(predictions: Predictions, ax: Axes) -> None:
-    """In bins of the predicted probability, with Jeffreys's interval for each."""
+    """Plot observed against predicted probabilities in bins, with Jeffreys's intervals."""
     ax = _unit_square(ax, "predicted probability", "fraction that were in the class")
     for name, colour, is_member, chances in _each_class(predictions):
         bins = np.clip(len(chances) // _SAMPLES_IN_A_BIN, 3, _MOST_BINS)
@@ -103,7 +104,7 @@ def plot_risk_groups(predictions: Predictions, ax: Axes) -> None:
     ticks = np.array([time for time in MaxNLocator(5).tick_values(0, last) if time <= last])
 
     def write(line: int, title: str, cells: list[str], colour: str) -> None:
-        """A line of the table below the axis."""
+        """Write one line of the table below the axis."""
         style: dict[str, Any] = {"textcoords": "offset points", "color": colour, "size": "small"}
         below = -48 - 12 * line
         ax.annotate(title, (0, 0), (-16, below), "axes fraction", ha="right", **style)
@@ -130,7 +131,7 @@ def plot_risk_groups(predictions: Predictions, ax: Axes) -> None:
 
 
 def _each_class(predictions: Predictions) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
-    """Its name and colour, who is in it, and their chances. Of two, only the positive one."""
+    """Yield each class's name, colour, members and probabilities. Of two, only the positive one."""
     observed, classes = predictions.judged
     assert classes is not None
     each = [j for j in range(len(classes))[len(classes) == 2 :] if 0 < observed[:, j].mean() < 1]

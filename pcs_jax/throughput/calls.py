@@ -19,12 +19,12 @@ from pcs_jax.throughput.studies import (
 from pcs_jax.throughput.timing import Timing, timed
 
 
-class Answer(NamedTuple):
+class TimedAnswer(NamedTuple):
     rho: np.ndarray
     is_selected: np.ndarray  # for each planted variable
 
 
-class Calls(NamedTuple):
+class TimedCalls(NamedTuple):
     """The runs of one call, which follow a first that compiles."""
 
     first_seconds: float
@@ -35,27 +35,27 @@ class Calls(NamedTuple):
 
 def time_screen(
     case: Case, study: PlantedStudy, x: np.ndarray | jax.Array, device: str | None, repeats: int
-) -> Calls:
+) -> TimedCalls:
     """Time `screen` on the study's X, which `x` holds on the host or on the devices."""
 
-    def run() -> Answer:
+    def run() -> TimedAnswer:
         result = screen(x, study.y, case.delta, device=device)
         result.to_frame()
-        return Answer(result.rho[: study.x.shape[1]], np.isin(study.planted, result.selected))
+        return TimedAnswer(result.rho[: study.x.shape[1]], np.isin(study.planted, result.selected))
 
     return _time(case, run, repeats, study.error, lambda: study.rho(study.planted))
 
 
-def time_stream(case: Case, device: str | None, seed: int, repeats: int) -> Calls:
+def time_stream(case: Case, device: str | None, seed: int, repeats: int) -> TimedCalls:
     """Time the stages on an X that all the devices of all the hosts make a block at a time."""
     stream = Stream.of(case, seed, device)
     screen_stream, level, planted = stream.screen(), significant_score(case), len(stream.planted)
     columns = []  # that each run kept
 
-    def run() -> Answer:
+    def run() -> TimedAnswer:
         kept = screen_stream()
         columns.append(kept.columns)
-        return Answer(kept.rho, kept.rho[0, :planted] >= level)
+        return TimedAnswer(kept.rho, kept.rho[0, :planted] >= level)
 
     def error_of(rho: np.ndarray) -> float:
         return distance(rho, stream.rho(columns[0]))
@@ -65,11 +65,11 @@ def time_stream(case: Case, device: str | None, seed: int, repeats: int) -> Call
 
 def _time(
     case: Case,
-    run: Callable[[], Answer],
+    run: Callable[[], TimedAnswer],
     repeats: int,
     error_of: Callable[[np.ndarray], float],
     planted_rho: Callable[[], np.ndarray],
-) -> Calls:
+) -> TimedCalls:
     """The first run's scores go to `error_of`, and each later run's are compared with them."""
     first_seconds, (first_rho, is_selected) = timed(run)
     seconds, strayed = [], 0.0
@@ -80,7 +80,7 @@ def _time(
         is_selected &= answer.is_selected
     is_missed = ~is_selected & (planted_rho() > significant_score(case) + TOLERANCE)
     timing = Timing(seconds, min(error_of(first_rho) + strayed, 1))
-    return Calls(first_seconds, timing, int(is_selected.sum()), int(is_missed.sum()))
+    return TimedCalls(first_seconds, timing, int(is_selected.sum()), int(is_missed.sum()))
 
 
 def sharded(x: np.ndarray, devices: tuple[jax.Device, ...]) -> jax.Array:

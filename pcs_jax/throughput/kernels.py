@@ -13,15 +13,17 @@ import numpy as np
 from jax import Array
 
 from pcs_jax import stages
-from pcs_jax.engine.hardware import has_float64
+from pcs_jax.core.engine.hardware import has_float64
 from pcs_jax.throughput.studies import TOLERANCE, Case, PlantedStudy, distance
 from pcs_jax.throughput.timing import Timing, timed
 
 _SHORTEST_RUN = 0.02  # seconds. Calls are queued to fill it, so that Python's share is hidden.
 _MOST_QUEUED = 100
 _FEWEST_TO_COMPARE = 5  # runs on each of several devices
-_ERROR_PER_CONDITION = 1e-7  # of float32 arithmetic in rho, with room to spare
-_LONGEST_INTERVAL, _FEWEST_INTERVALS = 10, 5  # of a sustained load, in seconds and in number
+# Float32's error in rho for each unit of the condition number, with room to spare.
+_ERROR_PER_CONDITION = 1e-7
+# The intervals of a sustained load, in seconds and in number.
+_LONGEST_INTERVAL, _FEWEST_INTERVALS = 10, 5
 
 
 class Results(NamedTuple):

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcs_jax._version import __version__
-from pcs_jax.algebra import dot
-from pcs_jax.engine.hardware import Hardware
-from pcs_jax.engine.plugins import may_have_accelerator
+from pcs_jax.core.algebra import dot
+from pcs_jax.core.engine.hardware import Hardware
+from pcs_jax.core.engine.plugins import may_have_accelerator
 from pcs_jax.throughput.timing import timed
 
 _TRANSFER_BYTES = 128 << 20
 _SWEPT_BYTES = 1 << 30  # so that a GPU's sweep outlasts its launch
-_CPU_SIDE, _GPU_SIDE = 2048, 8192  # of a matrix whose square runs at the full rate
+_CPU_SIDE, _GPU_SIDE = 2048, 8192  # the side of a square matrix whose product runs at the full rate
 _NVIDIA_SMI = "nvidia-smi"
 
 
@@ -96,7 +96,8 @@ def _memory_rate(device: jax.Device) -> float:
 
 
 def transfer_rate(devices: tuple[jax.Device, ...]) -> float:
-    """Gigabytes a second from the host to all the devices at once. On a CPU, that is a copy."""
+    """Measure gigabytes a second from the host to all the devices at once. On a CPU it is a
+    copy."""
     block = np.ones(_TRANSFER_BYTES + 1, np.uint8)[1:]  # unaligned, so that no device can share it
     best = _best(lambda: [jax.device_put(block, device) for device in devices], tries=4)
     return len(devices) * block.nbytes / best / 1e9

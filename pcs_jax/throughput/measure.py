@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from pcs_jax.engine import hosts
-from pcs_jax.engine.devices.cluster import local_devices
-from pcs_jax.engine.hardware import find_hardware
+from pcs_jax.core.engine import hosts
+from pcs_jax.core.engine.devices.cluster import local_devices
+from pcs_jax.core.engine.hardware import find_hardware
 from pcs_jax.errors import InputError, check_choice, check_delta, check_integer, check_sample_count
 from pcs_jax.settings import Settings
 from pcs_jax.throughput import calls, kernels, machine, peers, table, tuning, verdict
@@ -169,7 +169,7 @@ class Measurement:
         for name, time_peer in peers.each_peer(case, study, self.devices[0], self.trial.repeats):
             try:
                 timing = time_peer()
-            except RuntimeError as error:  # it ran out of memory, or cannot use this device
+            except RuntimeError as error:  # the peer ran out of memory, or cannot use this device
                 yield {"name": name, "failure": tuning.first_line(error)}
                 continue
             seconds = timing.median * case.rounds

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from pcs_jax.api import screen
-from pcs_jax.engine.core import Engine
-from pcs_jax.engine.hardware import Hardware
+from pcs_jax.core.engine.engine import Engine
+from pcs_jax.core.engine.hardware import Hardware
+from pcs_jax.core.records import Conversion
+from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError, PCSWarning
-from pcs_jax.io.source import Source
-from pcs_jax.records import Conversion
 from pcs_jax.threads import ignoring
 from pcs_jax.throughput.calls import sharded
 from pcs_jax.throughput.studies import Case, PlantedStudy, distance, standardised

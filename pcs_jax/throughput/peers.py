@@ -18,7 +18,7 @@ JAX_NUMPY, PYTORCH, CPU = "jax.numpy", "PyTorch", "CPU kernels"
 # Values in a block of X or of H: a CPU's should stay in its cache, and a GPU's must fit.
 _CPU_BLOCK_VALUES, _GPU_BLOCK_VALUES = 1 << 21, 1 << 28
 
-Tensor = Any  # of JAX or of PyTorch
+Tensor = Any  # an array of JAX or of PyTorch
 
 
 def each_peer(

@@ -54,7 +54,7 @@ class Stream:
         return cls(base, orders, y, planted, delta, mesh)
 
     def screen(self) -> Callable[[], Kept]:
-        """A call that runs both passes, and is compiled anew."""
+        """Build a function that runs both passes, and that is compiled anew."""
         in_full = partial(jax.enable_x64, self.base.dtype == np.float64)
         specs = P(), P(_AXIS), P(), P()
         shard = jax.shard_map(self._on_device, mesh=self.mesh, in_specs=specs, out_specs=P(_AXIS))

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pcs_jax.stats.law import threshold
+from pcs_jax.core.stats.law import threshold
 from pcs_jax.threads import in_order, quiet_blas, usable_cores
 
 T = TypeVar("T")
@@ -86,7 +86,7 @@ class PlantedStudy:
 
     def rho(self, columns: np.ndarray) -> np.ndarray:
         """The true scores of these columns."""
-        with quiet_blas(len(self.x)):  # or its threads would spin on into the next timed run
+        with quiet_blas(len(self.x)):  # or BLAS's threads would spin on into the next timed run
             z, v = (standardised(each, self.covariates) for each in (self.x[:, columns], self.y))
             return expected_rho(self.gram, z, v, self.delta)
 

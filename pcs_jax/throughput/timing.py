@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 class Timing(NamedTuple):
-    seconds: list[float]  # of each run
+    seconds: list[float]  # the time of each run
     error: float  # the largest error in rho, in any run
 
     @property

@@ -7,9 +7,9 @@ import subprocess
 import sys
 from typing import Any
 
-from pcs_jax.engine.hardware import Hardware, find_hardware
-from pcs_jax.native.library import JAX, TENSOR_CORES, TILE, VARIABLE
-from pcs_jax.records import Tiling
+from pcs_jax.core.engine.hardware import Hardware, find_hardware
+from pcs_jax.core.native.library import JAX, TENSOR_CORES, TILE, VARIABLE
+from pcs_jax.core.records import Tiling
 from pcs_jax.throughput.calls import sharded, time_screen, time_stream
 from pcs_jax.throughput.kernels import DeviceKernels, time_in_turn
 from pcs_jax.throughput.studies import Case, PlantedStudy

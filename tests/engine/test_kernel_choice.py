@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
-from pcs_jax.engine import hardware
-from pcs_jax.engine.hardware import find_hardware
-from pcs_jax.native import library
+from pcs_jax.core.engine import hardware
+from pcs_jax.core.engine.hardware import find_hardware
+from pcs_jax.core.native import library
 from tests import reference
 from tests.reference import study
 

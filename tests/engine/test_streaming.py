@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import pcs_jax as pcs
-from pcs_jax.engine import hardware, plan
-from pcs_jax.io.source import Source
-from pcs_jax.kernels import passes
+from pcs_jax.core.engine import hardware, plan
+from pcs_jax.core.kernels import passes
+from pcs_jax.core.source import Source
 from tests import reference
 from tests.cases import some_slow
 from tests.compiling import compilations

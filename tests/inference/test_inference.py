@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import pcs_jax as pcs
-from pcs_jax.selection.ranking import refined
+from pcs_jax.core.ranking import refined
 from tests import reference
 from tests.reference import study
 

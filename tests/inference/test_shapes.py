@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import pcs_jax as pcs
-from pcs_jax.engine import shortcuts
+from pcs_jax.core.engine import shortcuts
 from tests import reference
 from tests.memory import traced
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pcs_jax as pcs
 from benchmarks import precision
-from pcs_jax.kernels import passes
+from pcs_jax.core.kernels import passes
 from tests import reference
 from tests.reference import study
 

@@ -12,8 +12,8 @@ from scipy import stats
 
 import pcs_jax as pcs
 from pcs_jax import stages
-from pcs_jax.kernels.passes import Passes
-from pcs_jax.native import library
+from pcs_jax.core.kernels.passes import Passes
+from pcs_jax.core.native import library
 from tests import reference
 from tests.cases import some_slow
 from tests.reference import study

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import pcs_jax.native
-from pcs_jax.native import filter as filtering
-from pcs_jax.native import interface
+import pcs_jax.core.native
+from pcs_jax.core.native import filter as filtering
+from pcs_jax.core.native import interface
 from tests.native.test_filter import KINDS, SIZES, check_hard_study
 from tests.native.test_native import Case
 
 HERE = Path(__file__).parent
-SOURCES = HERE.parents[1] / "pcs_jax" / "native" / "cpp"
+SOURCES = HERE.parents[1] / "pcs_jax" / "core" / "native" / "cpp"
 CROSS_COMPILER, EMULATOR = "aarch64-linux-gnu-g++", "qemu-aarch64"
 pytestmark = pytest.mark.skipif(not SOURCES.is_dir(), reason="not in a checkout")
 
@@ -70,7 +70,9 @@ def test_the_avx512_and_vnni_filters_on_a_scalar_model(tmp_path, monkeypatch):
     flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-w", "-D__AVX512F__"]
     command = ["clang++", *flags, sources / "passes.cc", "-o", tmp_path / "_model.so"]
     subprocess.run(command, check=True)
-    monkeypatch.setattr(pcs_jax.native, "__path__", [*pcs_jax.native.__path__, str(tmp_path)])
+    monkeypatch.setattr(
+        pcs_jax.core.native, "__path__", [*pcs_jax.core.native.__path__, str(tmp_path)]
+    )
     for with_vnni, kind, size in itertools.product([False, True], KINDS, SIZES):
         monkeypatch.setattr(filtering, "WITH_VNNI", with_vnni)
         check_hard_study("model", kind, *size)

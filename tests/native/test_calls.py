@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
-from pcs_jax.native.calls import CallMultiplier
+from pcs_jax.core.native.calls import CallMultiplier
 from tests import reference
 from tests.native.test_native import WIDTHS
 from tests.optional import bed_reader
@@ -55,7 +55,7 @@ def test_a_screen_never_decodes_them(tmp_path, monkeypatch, options):
     )
     got = pcs.screen(**study)
     assert sum(widths) == x.shape[1]
-    monkeypatch.setattr("pcs_jax.engine.shortcuts.of_calls", lambda *_: None)
+    monkeypatch.setattr("pcs_jax.core.engine.shortcuts.of_calls", lambda *_: None)
     decoded = pcs.screen(**study)
     assert_allclose(got.rho, decoded.rho, atol=1e-5)
     assert got.warnings == decoded.warnings and got.threshold == decoded.threshold

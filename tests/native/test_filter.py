@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import pcs_jax as pcs
-from pcs_jax.native import filter as filtering
-from pcs_jax.native.host import HostPasses
-from pcs_jax.records import Block, Conversion
+from pcs_jax.core.native import filter as filtering
+from pcs_jax.core.native.host import HostPasses
+from pcs_jax.core.records import Block, Conversion
 from tests import reference
 from tests.cases import some_slow
 from tests.native.test_native import WIDTHS
@@ -97,7 +97,7 @@ def test_screens_permutations_and_leads_use_it(shrinkage, monkeypatch):
     for job in jobs:
         made = []
         with monkeypatch.context() as patch:
-            patch.setattr("pcs_jax.engine.core.Coarse", lambda *a, log=made: log.append(a))
+            patch.setattr("pcs_jax.core.engine.engine.Coarse", lambda *a, log=made: log.append(a))
             want = job()
         assert made and filtering.Coarse(*made[0]).address
         assert_allclose(np.log(job()), np.log(want), rtol=1e-4, atol=1e-5)

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 import pcs_jax as pcs
-from pcs_jax.kernels.passes import Passes
-from pcs_jax.native import library
-from pcs_jax.native.host import HostPasses
-from pcs_jax.records import Block, Conversion, Incomplete, Tiling
+from pcs_jax.core.kernels.passes import Passes
+from pcs_jax.core.native import library
+from pcs_jax.core.native.host import HostPasses
+from pcs_jax.core.records import Block, Conversion, Incomplete, Tiling
 from tests import reference
 from tests.cases import some_slow
 from tests.reference import study
@@ -131,7 +131,7 @@ def test_scores_lower_to_the_chosen_kernels(width, stored, delta, monkeypatch):
 @pytest.mark.parametrize("seed", some_slow(range(8), quick=2))
 def test_incomplete_responses_agree_with_jax(seed):
     rng, dtype = np.random.default_rng(seed), (np.float32, np.float64)[seed % 2]
-    n, q, leaders = [17, 40][seed // 2 % 2], 7, 1 + seed % 3
+    n, q, top_count = [17, 40][seed // 2 % 2], 7, 1 + seed % 3
     x = awkward_values(rng, n, 150, np.dtype("f4"))
     seen = (rng.random((3, n)) < 0.8).astype(dtype)
     pattern_of = np.arange(q) % 3
@@ -147,8 +147,8 @@ def test_incomplete_responses_agree_with_jax(seed):
     conversion = Conversion(dtype, True)
     with jax.enable_x64(True):
         defined = Passes(conversion, Tiling(256, 16)).score_incomplete
-        want = jax.jit(defined, static_argnums=2)(Block(x), responses, leaders)
+        want = jax.jit(defined, static_argnums=2)(Block(x), responses, top_count)
     for width in WIDTHS:
-        got = HostPasses(width, conversion).score_incomplete(Block(x), responses, leaders)
+        got = HostPasses(width, conversion).score_incomplete(Block(x), responses, top_count)
         for own, wanted in zip(got[:2], want[:2], strict=True):
             assert_allclose(own, wanted, atol=3e-5 if dtype == np.float32 else 1e-11)

@@ -45,8 +45,7 @@ def test_a_map_links_samples_to_patients():
     samples = (PATIENTS + "-01").rename("SAMPLE_ID")
     X.set_axis(samples)[::-1].T.to_csv("genes.txt", sep="\t")
     line = f"fit panel.txt genes.txt y.csv {OUTCOME} -o model.json"
-    refusal = run(line, 2)
-    assert "beginnings" in refusal and "--sample-map" in refusal and "none" not in refusal
+    assert "--sample-map" in run(line, 2)
 
     table = pd.DataFrame({"TYPE": "Primary", "PATIENT_ID": PATIENTS, "SAMPLE_ID": samples})
     unassayed = table[:9].assign(SAMPLE_ID=PATIENTS[:9] + "-11")

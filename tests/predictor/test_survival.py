@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import cross_val_score
 
 import pcs_jax as pcs
-from pcs_jax.stats.cox import kaplan_meier
+from pcs_jax.analysis.cox import kaplan_meier
 from tests.cli.test_commands import run
 from tests.optional import sm
 

@@ -14,7 +14,7 @@ from sklearn.svm import SVC
 
 import pcs_jax as pcs
 from benchmarks import validation
-from pcs_jax.stats.cox import log_rank
+from pcs_jax.analysis.cox import log_rank
 from tests.cases import some_slow
 from tests.cli.test_commands import run
 from tests.optional import sm

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pcs_jax as pcs
-from pcs_jax.engine.dispatch import Task
-from pcs_jax.stats.maximum import Maxima
+from pcs_jax.core.engine.task import Task
+from pcs_jax.qtl.maximum import Maxima
 from tests import reference
 from tests.cases import some_slow
 from tests.cli.test_commands import run

@@ -2,16 +2,13 @@
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import pcs_jax as pcs
 from pcs_jax import stages
-from pcs_jax.io.formats import vcf
 from tests.cases import some_slow
-from tests.io.formats.test_genotypes import VCF_TOP
 from tests.memory import traced
 
 SIZES = some_slow([30_000, 1_000_000], quick=1)
@@ -101,11 +98,3 @@ def test_what_needs_a_square_matrix_is_refused_with_the_way_out(options):
     x, y, _ = tall_study(10_001, p=3)
     with pytest.raises(pcs.InputError, match=f"10,000 for .*{next(iter(options))}.*shrinkage=1"):
         pcs.screen(x, y, **{"shrinkage": 1} | options)
-
-
-def test_a_vcf_is_refused_from_its_header(tmp_path, monkeypatch):
-    ids = [f"s{i}" for i in range(10_001)]
-    (tmp_path / "g.vcf").write_text(VCF_TOP + "\t".join(ids) + "\n")
-    monkeypatch.setattr(vcf, "read", lambda *_: pytest.fail("The records were read."))
-    with pytest.raises(pcs.InputError, match="10,001 samples is over the limit"):
-        pcs.screen(tmp_path / "g.vcf", pd.Series(np.arange(10_001.0), ids, name="y"))

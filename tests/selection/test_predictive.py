@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.linear_model import LinearRegression
 
 import pcs_jax as pcs
-from pcs_jax.selection.ranking import predictive as fits
+from pcs_jax.core.ranking import predictive as fits
 from tests.reference import study
 
 

@@ -29,7 +29,7 @@ def test_real_near_duplicates_cost_the_weakest_direction_of_g(data):
     with np.load(data / "sets" / "su.npz") as stored:
         x, y = stored["X"], (stored["Y"] == stored["Y"].flat[0]).astype(float)
     result, u = pcs.screen(x, y), reference.u_scores(x)
-    assert "near-duplicate samples ('35', '50')" in str(result)
+    assert "Left 1 direction" in str(result)
     weakest = linalg.helmert(len(x)).T @ np.linalg.eigh(u @ u.T).eigenvectors[:, 0]
     assert_allclose(result.rho, reference.rho(x, y, covariates=weakest), atol=2e-5)
 

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
 import pcs_jax as pcs
-from pcs_jax.recipe import Recipe
-from pcs_jax.selection.search import costs, sweep
-from pcs_jax.selection.search.costs import simulate_links
+from pcs_jax.core.search import costs, sweep
+from pcs_jax.core.search.costs import simulate_links
+from pcs_jax.core.search.recipe import Recipe
 from tests import reference
 from tests.reference import study
 

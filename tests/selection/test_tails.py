@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from scipy import stats
 
 import pcs_jax as pcs
-from pcs_jax.selection import families
+from pcs_jax.qtl import families
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcs_jax.errors.PCSWarning")
 N = 120

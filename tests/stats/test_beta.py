@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from pcs_jax.inference.diagnostics.shapes import _gaussian_quantile
-from pcs_jax.stats.beta import log_betainc, log_betaincinv
+from pcs_jax.core.checks.shapes import _gaussian_quantile
+from pcs_jax.core.stats.beta import log_betainc, log_betaincinv
 from tests.optional import mpmath
 
 SIZES = [0.5, 1, 1.5, 5, 49, 400.5, 3000, 100_000]

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pcs_jax as pcs
-from pcs_jax.stats import rates
-from pcs_jax.stats.law import NullLaw
+from pcs_jax.core.stats import rates
+from pcs_jax.core.stats.law import NullLaw
 from tests.optional import mpmath
 
 CHECKS = [

@@ -218,7 +218,7 @@ def test_a_setting_is_advised_only_for_more_than_the_spread(spread, advised):
 
 FAULTY_CHILD = """
 import os
-from pcs_jax.kernels import passes
+from pcs_jax.core.kernels import passes
 from pcs_jax.throughput import tuning
 
 if "tile=64" in os.environ["PCS_KERNELS"]:

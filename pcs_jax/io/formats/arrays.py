@@ -14,12 +14,12 @@ from numpy.lib import format as npy
 from pcs_jax.errors import InputError, import_for
 from pcs_jax.io.memory import from_object, from_store
 from pcs_jax.io.table import Table
-from pcs_jax.notes import examples
+from pcs_jax.phrases import examples
 
 
 @dataclass(frozen=True)
 class NpyFile:
-    """Slices of a two-dimensional .npy file.
+    """A store that reads slices of a two-dimensional .npy file.
 
     Plain reads keep the resident size flat, and turn a file that shrinks into an error, where a
     memory map would kill the process. A map would also need address space for the whole file.
@@ -76,7 +76,10 @@ def read_npz(path: Path, member: str | None) -> Table:
 
 @contextmanager
 def _reporting_damage(path: Path, kind: str, writer: str) -> Iterator[None]:
-    """NumPy reads a header as Python's source, and so can raise nearly anything."""
+    """Turn any failure to read a .npy header into an `InputError`.
+
+    NumPy reads a header as Python's source, and so can raise nearly anything.
+    """
     try:
         yield
     except (InputError, MemoryError, OSError):

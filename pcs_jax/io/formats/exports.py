@@ -9,15 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
+from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError
 from pcs_jax.io import headers
-from pcs_jax.io.cells import parse_cells
 from pcs_jax.io.formats.genotypes import CountRows, Samples, Variants, genotype_table, narrowed
-from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table
-from pcs_jax.io.text.body import batches
+from pcs_jax.io.text.body import each_batch
 from pcs_jax.io.text.dialect import filled_length, find_delimiter, find_marks, split, trimmed
-from pcs_jax.io.text.file import TextFile, check_size
+from pcs_jax.io.text.file import TextFile
 from pcs_jax.io.text.layout import MOST_TITLES, Layout
 from pcs_jax.lazy import pd
 
@@ -31,7 +30,7 @@ _VCFTOOLS_MISSING = -1
 
 
 def read_export(file: TextFile) -> Table | None:
-    """A .raw or .traw file, or None if the header is not theirs."""
+    """Read PLINK's .raw or .traw export, or return None if the header is neither's."""
     for top, line in enumerate(file.preview[:MOST_TITLES]):
         cells = re.split(r'[\s,;|"]+', line[:_HEAD_CHARACTERS].strip('" '))
         heads = [headers.key(cell) for cell in cells[:_DESCRIBED]]
@@ -86,19 +85,19 @@ def _companion(path: Path, suffix: str, lines: int, fields: int) -> list[list[st
 def _read_counts(
     file: TextFile, delimiter: str, shape: Layout, described: int, absent: float = np.nan
 ) -> tuple[Source, list[list[str]]]:
-    """The counts of each line, and the `described` fields that come before them."""
+    """Read each line's allele counts, and the `described` fields that come before them."""
     name, width = file.path.name, shape.width - described
     fields: dict[int, list[str]] = {field: [] for field in range(described)}
     if width < 1:
         raise InputError(f"{name} holds no genotypes.")
 
     rows = CountRows()
-    for cells in batches(file.rows(delimiter, shape), shape, name, fields, described):
-        values, at, words = parse_cells(cells, shape.marks)
-        if len(at):
+    for batch in each_batch(file.records(delimiter, shape), shape, name, described, fields):
+        if words := [word for found in batch.words for word in found.text]:
             raise InputError(f"{words[0]!r} in {name} is not a count. Correct it, or write NA.")
-        check_size(len(fields[0]) * width, name)
-        rows.append(narrowed(np.where(values == absent, np.nan, values).reshape(-1, width)))
+        rows.append(narrowed(np.where(batch.values == absent, np.nan, batch.values)))
+        for field, cells in batch.texts.items():
+            fields[field] += cells.to_pylist()
     source = rows.source()
     if not source.shape[0]:
         raise InputError(f"{name} holds no genotypes.")
@@ -129,7 +128,7 @@ def _traw(name: str, source: Source, fields: list[list[str]], ids: list[str]) ->
 
 
 def _family_and_member(joined: str) -> tuple[str, str]:
-    """From FID_IID. The family is empty where it is not clear which underscore parts them."""
+    """Split FID_IID. The family is empty where it is not clear which underscore divides them."""
     half = joined[: len(joined) // 2]
     if joined == f"{half}_{half}":
         return half, half

@@ -1,16 +1,16 @@
 """GCT files and GEO series matrices: variables in rows, and notes on the samples above."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
 from pcs_jax.errors import InputError
 from pcs_jax.io.table import Table
-from pcs_jax.io.text.body import from_rows, read_body, sample_sheet
+from pcs_jax.io.text.body import from_records, sample_sheet
+from pcs_jax.io.text.delimited import read_body
 from pcs_jax.io.text.dialect import (
-    NumberedRows,
+    NumberedRecords,
     filled_length,
     find_delimiter,
     find_marks,
@@ -27,7 +27,7 @@ _MISSING_CODE = "-666"  # in its notes; among the values it could be real
 
 
 class Sizes(NamedTuple):
-    """The second line. Version 1.2 gives only the first two."""
+    """The sizes on the second line of a GCT file. Version 1.2 gives only the first two."""
 
     variables: int
     samples: int
@@ -36,7 +36,7 @@ class Sizes(NamedTuple):
 
 
 def read_gct(file: TextFile) -> Table | None:
-    """None if the file is not GCT."""
+    """Read a GCT file, or return None if the file is not GCT."""
     heads = enumerate(file.preview[:_LINES_SEARCHED])
     top = next((i for i, line in heads if _VERSION.fullmatch(line.strip())), None)
     if top is None:
@@ -91,7 +91,7 @@ class Property(NamedTuple):
 
 
 def read_geo(file: TextFile) -> Table | None:
-    """None if the file is not a series matrix."""
+    """Read a GEO series matrix, or return None if the file is not one."""
     starts = (line.strip().lstrip('"') for line in file.preview)
     if not any(start.startswith(("!Series_", _BEGIN)) for start in starts):
         return None
@@ -118,17 +118,18 @@ def read_geo(file: TextFile) -> Table | None:
         raise _truncated(name)
     marks = find_marks(sample, delimiter, name)
     shape = Layout(top, len(header), header, has_labels=True, marks=marks)
-    table = from_rows(_until_end(file.rows(delimiter, shape), name), shape, name)
+    table = from_records(_until_end(file.records(delimiter, shape), name), shape, name)
     samples = header[1:]
     sheet = sample_sheet(_notes(described, len(samples)), samples, name)
     return replace(table.T, orientation="fixed", sheet=sheet)
 
 
-def _until_end(rows: NumberedRows, name: str) -> Iterator[tuple[int, list[str]]]:
-    for line, row in rows:
-        if row and row[0].strip() == _END:
+def _until_end(records: NumberedRecords, name: str) -> NumberedRecords:
+    """Yield the records up to the line that ends the table, which must be there."""
+    for line, record in records:
+        if record and record.lstrip().startswith(_END):
             return
-        yield line, row
+        yield line, record
     raise _truncated(name)
 
 
@@ -137,7 +138,10 @@ def _truncated(name: str) -> InputError:
 
 
 def _notes(lines: list[list[str]], n: int) -> list[list[str]]:
-    """A line for each property. Where names clash, a characteristic of channel 1 keeps its own."""
+    """Collect the samples' properties from a series matrix, a line for each.
+
+    Where names clash, a characteristic of channel 1 keeps the plain name.
+    """
     properties: dict[Property, list[str]] = {}
     for tag, *cells in lines:
         tag = tag.strip().removeprefix("!Sample_")

@@ -14,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError
 from pcs_jax.io.cells import Cells, Words, as_arrow, parse_cells, word_list
 from pcs_jax.io.loci import Haploid
-from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table
 from pcs_jax.io.views import with_plink_missing
 from pcs_jax.lazy import pd
@@ -43,7 +43,8 @@ class Variants:
     allele: Cells | None = None  # the counted one
     other: Cells | None = None
     ploidy: np.ndarray | int = 2  # the most copies that a sample can have
-    is_split: np.ndarray | None = None  # its record has other ALT alleles, which share the id
+    # Whether the record has other ALT alleles, which share the id.
+    is_split: np.ndarray | None = None
     haploid: np.ndarray | None = None  # `Haploid`, where the calls say so, and not the chromosome
 
 
@@ -60,7 +61,10 @@ def _sexes(cells: Cells) -> np.ndarray:
 
 
 def variant_names(variants: Variants) -> pd.Index | None:
-    """The id, with the allele if its record is split; or else chromosome:position:REF:ALT."""
+    """Name each variant by its id, or by chromosome:position:REF:ALT if it has none.
+
+    The id gains the allele if its record is split.
+    """
     if variants.names is None:
         return None
     names = as_arrow(variants.names)
@@ -100,7 +104,7 @@ def variant_loci(variants: Variants) -> pd.DataFrame | None:
 
 
 def _sheet(samples: Samples, ids: pd.Index) -> Table | None:
-    """Family, sex and phenotypes, with PLINK's codes read as missing."""
+    """Make a sample sheet of family, sex and phenotypes, with PLINK's missing codes applied."""
     classes: dict[str, Cells] = {}
     if samples.families is not None:
         classes = {"FID": samples.families, "family": samples.families}
@@ -123,7 +127,7 @@ def _sheet(samples: Samples, ids: pd.Index) -> Table | None:
 
 
 def _statuses_as_classes(sheet: Table) -> Table:
-    """A phenotype of two whole numbers is a status. More are scores."""
+    """Turn each phenotype that takes two whole numbers into classes. Others stay numbers."""
     values = sheet.source.read_floats()
     words = []
     if sheet.words is not None:
@@ -140,29 +144,29 @@ NO_CALL = -127  # among int8 counts
 
 
 def narrowed(block: np.ndarray) -> np.ndarray:
-    """Counts with NaN where missing: as int8 if all are whole, or else as float32."""
+    """Store counts, with NaN where missing, as int8 if all are whole, or else as float32."""
     filled = np.where(np.isnan(block), NO_CALL, block)
     calls = filled.clip(NO_CALL, -NO_CALL).astype(np.int8)
     return calls if np.array_equal(calls, filled) else block.astype(np.float32)
 
 
 def widened(block: np.ndarray) -> np.ndarray:
-    """The way back, to float32."""
+    """Convert `narrowed` counts back to float32, with NaN where missing."""
     return (
         block if block.dtype == np.float32 else np.where(block == NO_CALL, np.float32("nan"), block)
     )
 
 
 class CountRows:
-    """A store that grows by `narrowed` blocks."""
+    """A store of allele counts, which grows by `narrowed` blocks."""
 
     def __init__(self, budget: float = math.inf) -> None:
         self.dtype, self.shape = np.dtype(np.int8), (0, 0)
         self._budget = budget
-        self._blocks: list[np.ndarray] = []  # those that are in memory
+        self._blocks: list[np.ndarray] = []  # the blocks that are in memory
         self._scratch: IO[bytes] | None = None
         self._starts = [0]  # each written block's first row, and the next one's
-        self._written: list[tuple[int, np.dtype]] = []  # its offset and its type
+        self._written: list[tuple[int, np.dtype]] = []  # each block's offset and type
         self._lock = threading.Lock()
 
     def append(self, block: np.ndarray) -> None:
@@ -202,7 +206,7 @@ class CountRows:
 
     def _spill(self) -> None:
         try:
-            if self._scratch is None:  # it has no name, so it goes however the process ends
+            if self._scratch is None:  # the file has no name, so it goes however the process ends
                 self._scratch = tempfile.TemporaryFile()  # noqa: SIM115
                 weakref.finalize(self, self._scratch.close)
             for block in self._blocks:

@@ -8,22 +8,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError
 from pcs_jax.io.cells import parse_cells
 from pcs_jax.io.formats.genotypes import Samples, Variants, genotype_table
-from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table
 from pcs_jax.io.text.file import TextFile
 
 _PLINK_ENDING = re.compile(
     r"(?P<stem>.*\.(?P<kind>rel|king|grm))(?P<packing>\.bin|\.gz|\.zst)?", re.IGNORECASE
 )
-_KING_DIAGONAL = 0.5  # its triangle leaves this out
+_KING_DIAGONAL = 0.5  # KING's triangle leaves the diagonal out
 
 
 def read_plink_matrix(path: Path) -> Table | None:
-    """A .rel, .king or .grm file in any of its shapes, with the ids in the .id file beside it; or
-    None if it has another ending."""
+    """Read a .rel, .king or .grm file in any of its shapes, with the ids from its .id file.
+
+    The result is None if the file has another ending.
+    """
     ending = _PLINK_ENDING.fullmatch(path.name)
     if ending is None:
         return None
@@ -48,7 +50,7 @@ def read_plink_matrix(path: Path) -> Table | None:
 
 
 def read_bare_matrix(file: TextFile) -> Table | None:
-    """GEMMA's square of numbers with no names; or None if the text is anything else."""
+    """Read GEMMA's square of numbers with no names, or return None if the text is anything else."""
     lines = [line for line in file.lines() if line.strip()]
     if _numbers(lines[:1]) is None:
         return None

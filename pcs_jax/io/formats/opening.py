@@ -5,17 +5,18 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from pcs_jax.core.records import Progress
 from pcs_jax.errors import InputError
 from pcs_jax.io.formats import arrays
 from pcs_jax.io.memory import from_object
 from pcs_jax.io.paths import file_and_member
 from pcs_jax.io.table import Table
-from pcs_jax.notes import Notes, Progress
+from pcs_jax.notes import Notes
 
 
 @dataclass(frozen=True)
 class ReadLimits:
-    """What a reader of a long file may use, and whom it tells how far it is."""
+    """The resources that a reader of a long file may use, and its progress callback."""
 
     budget: int = 4 << 30
     progress: Progress | None = None
@@ -50,7 +51,7 @@ def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_L
     except PermissionError as error:
         raise InputError(f"{path} cannot be opened: permission denied.") from error
     except _damage() as error:
-        if getattr(error, "errno", None) == errno.ENOMEM:  # as from a memory map
+        if getattr(error, "errno", None) == errno.ENOMEM:  # a memory map can fail so
             raise _too_large(path) from error
         raise InputError(
             f"{path} cannot be read ({error}). It may be truncated or damaged: copy it again."
@@ -58,7 +59,7 @@ def open_table(value: object, role: str, notes: Notes, limits: ReadLimits = NO_L
 
 
 def _read(path: Path, member: str | None, role: str, notes: Notes, limits: ReadLimits) -> Table:
-    """Every format but the first has names, and so its reader imports pandas and Arrow."""
+    """Choose a file's reader. All formats but the first have names, so need pandas and Arrow."""
     if path.suffix.lower() == ".npy" and path.is_file():
         return arrays.read_npy(path)
     from pcs_jax.io.formats import readers

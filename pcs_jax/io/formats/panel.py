@@ -9,7 +9,7 @@ from pcs_jax.errors import InputError
 from pcs_jax.io.formats.readers import DAMAGE
 from pcs_jax.io.output import unescape
 from pcs_jax.io.text.dialect import Row
-from pcs_jax.io.text.file import TextFile, decoded
+from pcs_jax.io.text.file import TextFile, open_text
 from pcs_jax.io.text.layout import MOST_TITLES
 from pcs_jax.notes import Notes
 
@@ -17,13 +17,13 @@ _COLUMNS = ["variable", "chromosome", "position", "allele"]
 
 
 def read_panel(path: Path, notes: Notes) -> pd.DataFrame:
-    """Those `_COLUMNS` of a result table, as text; or a plain list with one name on each line."""
+    """Read the `_COLUMNS` of a result table as text, or a plain list with a name on each line."""
     try:
         if path.suffix.lower() == ".parquet":
             frame = pd.read_parquet(path).astype(str)
             rows = [list(frame.columns), *frame.to_numpy().tolist()]
         else:
-            rows = decoded(path, notes, _rows)
+            rows = _rows(open_text(path, notes))
     except (*DAMAGE, csv.Error) as error:
         raise InputError(f"Cannot read the panel {path}: {error}") from error
     entries = pd.DataFrame(_entries(rows, path), columns=_COLUMNS, dtype=object)

@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
+import pyarrow.compute as pc
 
+from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError, import_for
 from pcs_jax.io.cells import parse_cells
 from pcs_jax.io.formats.genotypes import NO_CALL, Samples, Variants, genotype_table
-from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, count
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count
 
 _MAGIC = b"\x6c\x1b"
 _HEADER_BYTES = 3  # the last says whether a line is a variant (1) or a sample (0)
@@ -29,7 +30,7 @@ _COUNT_OF_CODE = np.array([2, NO_CALL, 1, 0], np.int8)
 
 @dataclass(frozen=True)
 class PackedLines:
-    """Slices of the file's lines, as they are stored."""
+    """A store that reads slices of a .bed file's lines, still packed."""
 
     path: Path
     shape: tuple[int, int]  # lines, and bytes in a line
@@ -47,7 +48,7 @@ class PackedLines:
 
 @dataclass(frozen=True)
 class BedFile:
-    """The same as counts of each variant's first allele."""
+    """A store that reads slices of a .bed file as counts of each variant's first allele."""
 
     path: Path
     shape: tuple[int, int]  # lines, and calls in a line
@@ -65,7 +66,7 @@ class BedFile:
 
 
 def _unpacked(packed: np.ndarray) -> np.ndarray:
-    """(lines, 4 * bytes) counts."""
+    """Unpack 2-bit calls to (lines, 4 * bytes) counts."""
     pairs = np.append(packed, np.zeros(packed.size % 2, np.uint8)).view("<u2")
     counts = _counts_of_pair().take(pairs, mode="wrap").view(np.int8)
     return counts[: 4 * packed.size].reshape(len(packed), 4 * packed.shape[1])
@@ -73,7 +74,10 @@ def _unpacked(packed: np.ndarray) -> np.ndarray:
 
 @cache
 def _counts_of_pair() -> np.ndarray:
-    """A byte packs four calls, lowest bits first. Two bytes' int8 counts make one word."""
+    """A lookup table from two packed bytes to their eight int8 counts, as one word.
+
+    A byte packs four calls, lowest bits first.
+    """
     codes = (np.arange(256)[:, None] >> np.array([0, 2, 4, 6])) & 0b11
     of_byte = _COUNT_OF_CODE[codes].view(np.uint32).ravel()
     return np.dstack(np.meshgrid(of_byte, of_byte)).view(np.uint64).ravel()
@@ -116,21 +120,18 @@ def companion(path: Path, *suffixes: str) -> Path:
 
 def read_fam(file: Path) -> Samples:
     family, member, _, _, sex, *phenotypes = (
-        field.to_numpy(zero_copy_only=False) for field in _fields(file, fewest=6).columns
+        field.to_numpy(zero_copy_only=False) for field in _fields(file, fewest=6)
     )
     names = ["phenotype", *(f"phenotype{i}" for i in range(2, len(phenotypes) + 1))]
     return Samples(file.name, member, family, sex, dict(zip(names, phenotypes, strict=True)))
 
 
 def read_bim(file: Path) -> Variants:
-    """The centimorgans, which are the third field of six, may be left out."""
-    chromosome, name, *_, position, first, second = _fields(file, fewest=5).columns[:6]
+    """Read a .bim file. The centimorgans, which are the third field of six, may be left out."""
+    chromosome, name, *_, position, first, second = _fields(file, fewest=5)[:6]
     chromosome, first, second = (cells.dictionary_encode() for cells in (chromosome, first, second))
     # Alleles may be coded from 0 to 4. A larger number is the position of a short line.
-    if (
-        len(parse_cells(position[:1]).words)
-        or (parse_cells(first.chunk(0).dictionary).values > 4).any()
-    ):
+    if len(parse_cells(position[:1]).words) or (parse_cells(first.dictionary).values > 4).any():
         raise InputError(
             f"{file} must have a chromosome, an id, any centimorgans, a position and two alleles "
             "on every line. One of those is missing."
@@ -138,40 +139,22 @@ def read_bim(file: Path) -> Variants:
     return Variants(name, chromosome, position, allele=first, other=second)
 
 
-def _fields(file: Path, fewest: int) -> pa.Table:
-    """Those of a .fam or .bim file, as text."""
+def _fields(file: Path, fewest: int) -> list[pa.Array]:
+    """The fields of a .fam or .bim file, as text. Any run of blanks parts two of them."""
     try:
-        return _six_plain_fields(file)
-    except pa.ArrowInvalid:
-        pass
-    try:
-        frame = pd.read_csv(file, sep=r"\s+", header=None, dtype=str, keep_default_na=False)
-    except ValueError as error:
+        text = file.read_text("utf-8-sig")
+    except UnicodeError as error:
         raise InputError(f"{file} is not a PLINK {file.suffix} file: {error}") from error
-    needed = max(fewest, min(frame.shape[1], 6))
-    if frame.shape[1] < needed or (frame[needed - 1] == "").any():
-        raise InputError(f"{file} must have at least {needed} fields on every line.")
-    fields = {str(j): pa.array(column.to_numpy(object), pa.string()) for j, column in frame.items()}
-    return pa.table(fields)
-
-
-def _six_plain_fields(file: Path) -> pa.Table:
-    """A fast way for the forms that PLINK itself writes."""
-    types = dict.fromkeys("012345", pa.string())
-    options = pyarrow.csv.ConvertOptions(
-        column_types=types, null_values=[""], strings_can_be_null=True
-    )
-    text = file.read_bytes()
-    delimiter, other = ("\t", b" ") if b"\t" in text else (" ", b"\t")
-    table = pyarrow.csv.read_csv(
-        pa.BufferReader(text),
-        pyarrow.csv.ReadOptions(column_names=list(types)),
-        pyarrow.csv.ParseOptions(delimiter=delimiter),
-        options,
-    )
-    if other in text or any(column.null_count for column in table.columns):
-        raise pa.ArrowInvalid
-    return table
+    lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
+    lines = pc.ascii_trim_whitespace(lines)
+    rows = pc.ascii_split_whitespace(lines.filter(pc.not_equal(lines, "")))
+    lengths, starts = pc.list_value_length(rows).to_numpy(), rows.offsets.to_numpy()[:-1]
+    needed = max(fewest, min(lengths.max(initial=0), 6))
+    if not len(rows) or lengths.min() < needed or lengths.max() > lengths[0]:
+        raise InputError(f"{file} must have the same {needed} fields or more on every line.")
+    cells = rows.flatten()
+    fields = (cells.take(pa.array(starts + j, mask=j >= lengths)) for j in range(lengths[0]))
+    return [field.fill_null("").cast(pa.string()) for field in fields]
 
 
 _PGEN_NO_CALL = -9
@@ -179,7 +162,7 @@ _NOT_PHENOTYPES = ("FID", "IID", "SID", "PAT", "MAT", "SEX")
 
 
 class PgenFile:
-    """Slices of ALT alleles by samples, as dosages."""
+    """A store that reads slices of a .pgen file as dosages, with a row for each ALT allele."""
 
     dtype = np.dtype(np.float32)
 
@@ -187,7 +170,7 @@ class PgenFile:
         self._reader, self._lock = reader, threading.Lock()
         self._variants = variants  # the reader points into it
         sizes = np.array([variants.get_allele_ct(j) - 1 for j in range(variants.get_variant_ct())])
-        self.records = np.repeat(np.arange(len(sizes)), sizes)  # of each row
+        self.records = np.repeat(np.arange(len(sizes)), sizes)  # each row's record
         self.alleles = 1 + np.arange(len(self.records)) - (np.cumsum(sizes) - sizes)[self.records]
         self.is_split = sizes[self.records] > 1
         self.shape = len(self.records), reader.get_raw_sample_ct()

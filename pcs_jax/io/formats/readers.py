@@ -1,6 +1,5 @@
 """Which reader a file gets, by its ending or its first lines; or else how to convert it."""
 
-import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -22,8 +21,8 @@ from pcs_jax.io.formats.single_cell import (
 )
 from pcs_jax.io.paths import WORKBOOKS, ending
 from pcs_jax.io.table import Table
-from pcs_jax.io.text.body import read_delimited
-from pcs_jax.io.text.file import TextFile, decoded, open_bytes
+from pcs_jax.io.text.delimited import read_delimited
+from pcs_jax.io.text.file import TextFile, open_text
 from pcs_jax.notes import Notes
 
 DAMAGE = (OSError, pa.ArrowException, EOFError, zlib.error, zipfile.BadZipFile)
@@ -54,17 +53,17 @@ def read_file(path: Path, member: str | None, notes: Notes, limits: ReadLimits) 
     if inner_suffix == ".mtx":
         return read_matrix_market(path)
     if inner_suffix == ".012":
-        return decoded(path, notes, exports.read_012)
-    refuse_foreign(path)
-    return decoded(path, notes, lambda file: _read_text(file, notes, limits))
+        return exports.read_012(open_text(path, notes))
+    _refuse_foreign(path)
+    return _read_text(open_text(path, notes), notes, limits)
 
 
 def read_kinship(path: Path, notes: Notes) -> Table | None:
-    """None if it is an ordinary table or array."""
+    """Read a kinship in a format of its own, or return None for an ordinary table or array."""
     if (table := kinship.read_plink_matrix(path)) is not None:
         return table
     if path.suffix.lower() in (".txt", ".gz") and path.is_file():
-        return decoded(path, notes, kinship.read_bare_matrix)
+        return kinship.read_bare_matrix(open_text(path, notes))
     return None
 
 
@@ -78,7 +77,7 @@ def _read_folder(path: Path, member: str | None) -> Table:
 
 
 def _read_text(file: TextFile, notes: Notes, limits: ReadLimits) -> Table:
-    """Text says what it is in its first lines, whatever the file is called."""
+    """Read a text file in the format that its first lines show, whatever the file is called."""
     if file.preview and file.preview[0].startswith("##fileformat=VCF"):
         return vcf.read(file.path, notes, limits)
     for read in exports.read_export, read_geo, read_gct:
@@ -87,66 +86,53 @@ def _read_text(file: TextFile, notes: Notes, limits: ReadLimits) -> Table:
     return read_delimited(file, notes)
 
 
-_HEAD_BYTES = 4096
+class ForeignFormat(NamedTuple):
+    """A format that is not read, and how to convert it."""
 
-
-class Format(NamedTuple):
     name: str
     endings: tuple[str, ...]  # that nothing else has
-    start: bytes | None  # a pattern that its bytes match, whatever it is called
     remedy: str
 
 
-_FORMATS = (
-    Format(
+_FOREIGN_FORMATS = (
+    ForeignFormat(
         "BGEN",
         (".bgen",),
-        rb"(?s).{3}\0.{3}\0.{8}bgen",
         "Convert it: plink2 --bgen {path} ref-first --sample FILE.sample --make-pgen",
     ),
-    Format(
+    ForeignFormat(
         "HapMap",
-        (".hmp",),
-        rb'(?i)"?rs[#.]?"?[\s,;]+"?alleles"?[\s,;]+"?chrom',
+        (".hmp", ".hmp.txt"),
         "Convert it to VCF with TASSEL: run_pipeline.pl -h {path} -export geno -exportType VCF",
     ),
-    Format(
+    ForeignFormat(
         "SomaScan ADAT",
         (".adat",),
-        rb"(!Checksum.*\s+)?\^HEADER",
         "Convert it in R: write.csv(SomaDataIO::read_adat('{path}'), 'soma.csv')",
     ),
-    Format(
+    ForeignFormat(
         "GenePattern CLS",
-        (),
-        rb"\d+[ \t]+\d+[ \t]+1\s+#|#numeric\s+#",
+        (".cls",),
         "Save its labels, which are on its last line, as a column beside the samples' ids.",
     ),
-    Format(
+    ForeignFormat(
         "R data (RDS or RData)",
         (".rds", ".rda", ".rdata"),
-        rb"(RDX\d\n)?X\n\0\0\0[\2\3]",
         "Convert it in R: write.csv(readRDS('{path}'), 'table.csv'), or with load() for RData.",
     ),
-    Format(
-        "MATLAB", (), rb"MATLAB \d\.\d MAT-file", "Save its matrix with writematrix, as a .csv."
-    ),
-    Format(
+    ForeignFormat(
         "SPSS, Stata or SAS",
         (".sav", ".dta", ".sas7bdat"),
-        None,
         "Read it with pandas (read_spss, read_stata or read_sas), and save it with to_csv.",
     ),
-    Format("GDS", (".gds",), None, "Convert it to VCF in R, with SeqArray::seqGDS2VCF."),
-    Format("Loom", (".loom",), None, "Convert it to .h5ad, with anndata.io.read_loom."),
-    Format("BIOM", (".biom",), None, "Convert it: biom convert -i {path} -o table.tsv --to-tsv"),
+    ForeignFormat("GDS", (".gds",), "Convert it to VCF in R, with SeqArray::seqGDS2VCF."),
+    ForeignFormat("Loom", (".loom",), "Convert it to .h5ad, with anndata.io.read_loom."),
+    ForeignFormat("BIOM", (".biom",), "Convert it: biom convert -i {path} -o table.tsv --to-tsv"),
 )
 
 
-def refuse_foreign(path: Path) -> None:
-    with open_bytes(path) as file:
-        head = file.read(_HEAD_BYTES).removeprefix(b"\xef\xbb\xbf")
-    for name, endings, start, remedy in _FORMATS:
-        if ending(path) in endings or (start and re.match(start, head)):
+def _refuse_foreign(path: Path) -> None:
+    for name, endings, remedy in _FOREIGN_FORMATS:
+        if path.name.lower().removesuffix(".gz").endswith(endings):
             advice = remedy.format(path=path)
             raise InputError(f"{path.name} is in the {name} format, which is not read. {advice}")

@@ -113,7 +113,7 @@ def _check_count(path: Path, kind: str, labels: pd.Index | None, size: int) -> N
 
 
 def _labels(path: Path, *kinds: str) -> pd.Index | None:
-    """The first field of the companion that shares the matrix's prefix, such as `GSM1_`."""
+    """Read the first field of the companion file with the matrix's prefix, such as `GSM1_`."""
     prefix = re.sub(r"(matrix)?\.mtx(\.gz)?$", "", path.name, flags=re.IGNORECASE)
     names = [
         f"{start}{kind}.tsv{end}"

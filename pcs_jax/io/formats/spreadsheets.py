@@ -10,10 +10,12 @@ from pcs_jax.io import headers
 from pcs_jax.io.memory import from_frame
 from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.io.text import layout
-from pcs_jax.io.text.body import from_rows, note_layout, without_totals
-from pcs_jax.io.text.dialect import find_marks
+from pcs_jax.io.text.body import from_records
+from pcs_jax.io.text.delimited import note_layout, without_totals
+from pcs_jax.io.text.dialect import as_records, find_marks
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import examples
 
 
 def read_parquet(path: Path, notes: Notes) -> Table:
@@ -34,7 +36,7 @@ def _starts_with_labels(frame: pd.DataFrame) -> bool:
 
 
 def read_workbook(path: Path, wanted: str | None, notes: Notes) -> Table:
-    """The `wanted` sheet, or else the largest."""
+    """Read the `wanted` sheet of a workbook, or else its largest sheet."""
     calamine = import_for("Reading Excel files", "python_calamine")
     try:
         book = calamine.CalamineWorkbook.from_path(str(path))
@@ -60,7 +62,7 @@ def read_workbook(path: Path, wanted: str | None, notes: Notes) -> Table:
     preview = rows[: layout.PREVIEW_LINES]
     shape = layout.detect(preview, name, find_marks(preview, "", name))
     note_layout(shape, name, notes)
-    table = from_rows(enumerate(rows[shape.first :], shape.first + 1), shape, name)
+    table = from_records(as_records(rows[shape.first :], shape.first + 1), shape, name)
     return without_totals(table, notes)
 
 

@@ -22,11 +22,11 @@ from pcs_jax.errors import InputError, import_for
 from pcs_jax.io.formats.genotypes import CountRows, Samples, Variants, genotype_table
 from pcs_jax.io.formats.opening import ReadLimits
 from pcs_jax.io.formats.vcf_text import FIXED_FIELDS, BadLine, HaploidAboveOne, Parser, Sign
-from pcs_jax.io.source import Source
 from pcs_jax.io.table import Table
 from pcs_jax.io.text.file import is_gzipped, open_bytes
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, count
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count
 from pcs_jax.threads import in_order, usable_cores
 
 _PIECE_BYTES, _LEAST_PIECE_BYTES = 4 << 20, 1 << 16
@@ -52,19 +52,6 @@ def read(path: Path, notes: Notes, limits: ReadLimits) -> Table:
             f"Took the dosages beside haploid calls in {path.name} to run to 2, since some pass 1."
         )
         return _read(path, notes, limits, haploid_scale=2)
-
-
-def read_samples(path: Path) -> list[str]:
-    """From the header alone."""
-    with closing(_whole_lines(path, _LEAST_PIECE_BYTES, 1, ReadLimits())) as texts:
-        return _header(texts, path).samples
-
-
-def without_records(path: Path, samples: list[str]) -> Table:
-    """A stand-in for the file, which pairs as it would."""
-    source = Source(np.zeros((len(samples), 1), np.int8))
-    table = genotype_table(path.name, source, Samples(path.name, samples), Variants(None))
-    return replace(table, rows=pd.Index(samples))
 
 
 def _read(path: Path, notes: Notes, limits: ReadLimits, haploid_scale: int) -> Table:
@@ -137,7 +124,7 @@ def _note(seen: Counter[Sign], name: str, notes: Notes) -> None:
 def _whole_lines(
     path: Path, size: int, threads: int, limits: ReadLimits
 ) -> Generator[bytes, None, None]:
-    """Runs of lines, each of which ends in a newline."""
+    """Yield runs of whole lines, each of which ends in a newline."""
 
     def unpack(piece: Packed) -> tuple[list[bytes], float]:
         return piece.texts(), piece.done
@@ -187,7 +174,7 @@ _BGZF_START = b"\x1f\x8b\x08\x04"
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _BGZF_HEADER = struct.Struct("<4s8x2s2xH")  # the start, the extra field's name, and the size less 1
 _LARGEST_BLOCK = 1 << 16  # bytes of text
-_GZIP_WINDOW = 31  # as zlib's `wbits`
+_GZIP_WINDOW = 31  # zlib's `wbits` for gzip
 _READ_BYTES = 1 << 20
 
 
@@ -197,7 +184,7 @@ class Packed(NamedTuple):
 
 
 def pieces(path: Path, size: int) -> Iterator[Packed]:
-    """Each has about `size` bytes of text."""
+    """Yield the file's records in pieces of about `size` bytes of text."""
     with open_bytes(path) as file:
         is_bcf = file.read(3) == b"BCF"
     total = path.stat().st_size
@@ -254,7 +241,7 @@ def _unpacked(text: bytes, done: float) -> Packed:
 
 
 def _bcf_pieces(path: Path, size: int) -> Iterator[Packed]:
-    """htslib spells the records out, so that they mean what they would in a VCF."""
+    """Yield a BCF's records as text from htslib, so that they mean what they would in a VCF."""
     cyvcf2 = import_for("Reading BCF", "cyvcf2")
     try:
         file = cyvcf2.VCF(str(path.absolute()))

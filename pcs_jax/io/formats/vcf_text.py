@@ -16,9 +16,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pcs_jax.io.formats import vcf_native as native
 from pcs_jax.io.formats.genotypes import NO_CALL, narrowed, widened
 from pcs_jax.io.loci import Haploid
-from pcs_jax.native import vcf as native
 
 FIXED_FIELDS = 9  # before the samples
 _LOCUS_FIELDS = ("chromosome", "position", "id", "reference", "alternative")
@@ -27,21 +27,22 @@ _SCHEMA = pa.schema(
     | {"is_split": pa.bool_(), "ploidy": pa.int8(), "haploid": pa.int8()}
 )
 _X = ("X", "chrX")
-_ROUNDING = 0.01  # by which a dosage may pass its bounds
+_DOSAGE_SLACK = 0.01  # by which a dosage may pass its bounds
 _DIPLOID, _MOST_COPIES = 2, 127
-_PHRED_SUMS = 0.8, 1.6  # of probabilities whose phred scores were rounded, or made to start at 0
+# The range in which probabilities sum if their phred scores were rounded, or made to start at 0.
+_PHRED_SUMS = 0.8, 1.6
 
 
 class BadLine(Exception):
-    """Its arguments are the line's place among those that were parsed, and what is wrong."""
+    """A malformed VCF line. The arguments are its index among the parsed lines, and the fault."""
 
 
 class HaploidAboveOne(Exception):
-    """The file gives its haploid samples' dosages on the diploid scale."""
+    """Raised if the file gives its haploid samples' dosages on the diploid scale."""
 
 
 class Sign(Enum):
-    """What a line can show, that the user should hear of."""
+    """A feature of a VCF line that the user should be told about."""
 
     DOSAGE = auto()
     DOUBLED = auto()  # a haploid one
@@ -52,10 +53,10 @@ class Sign(Enum):
 
 
 class Records(NamedTuple):
-    """A row for each ALT allele."""
+    """Parsed VCF records, with a row for each ALT allele."""
 
     values: np.ndarray  # (rows, n): int8 with NO_CALL, or float32 with NaN
-    loci: pa.Table  # of _SCHEMA
+    loci: pa.Table  # with the fields of _SCHEMA
     lines: int
     signs: Counter[Sign]  # how many lines show each
     is_male: np.ndarray  # (n,): a sample is haploid where some other is not
@@ -69,7 +70,7 @@ class Line(NamedTuple):
 
 
 class Cell(NamedTuple):
-    copies: list[float]  # of each ALT allele
+    copies: list[float]  # the copies of each ALT allele
     ploidy: int
     signs: tuple[Sign, ...] = ()
 
@@ -82,7 +83,7 @@ class Parser:
     may_have_phred: bool = False  # in GP, as VCF has it before version 4.3
 
     def parse(self, text: bytes) -> Records:
-        """Whole lines, each of which ends in a newline."""
+        """Parse whole VCF lines, each of which ends in a newline."""
         text = text.replace(b"\r", b"")  # a search for one byte is far quicker than one for two
         found = native.read_lines(text, self.n)
         if found is None:
@@ -110,7 +111,8 @@ class Parser:
         return self._merged(done, accepted, rest)
 
     def _merged(self, done: Records, places: np.ndarray, rest: dict[int, bytes]) -> Records:
-        """The lines that are `done`, at their `places`, and the `rest`, in the file's order."""
+        """Merge the lines that are `done`, at their `places`, with the `rest`, in the file's
+        order."""
         values, loci, lines = done.values, done.loci, {}
         for place, text in rest.items():
             try:
@@ -178,10 +180,10 @@ class Parser:
                 return self._cell(call, "", "", alleles)._replace(signs=(Sign.ONE_DOSAGE,))
             if len(dosages) != len(alternatives):
                 raise ValueError(f"{dosage!r} is not one dosage for each ALT allele")
-            if not all(-_ROUNDING <= value <= ploidy + _ROUNDING for value in dosages):
+            if not all(-_DOSAGE_SLACK <= value <= ploidy + _DOSAGE_SLACK for value in dosages):
                 raise ValueError(f"the dosage {dosage!r} is not from 0 to {ploidy}")
             if is_haploid and self.haploid_scale == 1:
-                if max(dosages) > 1 + _ROUNDING:
+                if max(dosages) > 1 + _DOSAGE_SLACK:
                     raise HaploidAboveOne
                 return Cell([2 * value for value in dosages], ploidy, (Sign.DOSAGE, Sign.DOUBLED))
             if is_haploid and copies[0] and max(dosages) <= 1:
@@ -202,14 +204,18 @@ class Parser:
 def _who_is_haploid(
     is_haploid: np.ndarray, is_missing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For (lines, n) cells: each line's `Haploid`, and the samples that they show to be male."""
+    """Find each line's `Haploid` from (lines, n) cells, and the samples that they show to be
+    male."""
     haploid = np.where((is_haploid | is_missing).all(1), Haploid.EVERYONE, Haploid.MALES)
     haploid[~is_haploid.any(1)] = Haploid.NOBODY
     return haploid, is_haploid[haploid == Haploid.MALES].any(0)
 
 
 def _native_loci(text: bytes, bounds: np.ndarray, haploid: np.ndarray) -> pa.Table:
-    """The text is viewed as the fields and what lies between them, and the fields are taken."""
+    """Extract the loci from the offsets that the C++ found.
+
+    The text is viewed as alternating fields and gaps, and the fields are taken.
+    """
     width = 2 * len(_LOCUS_FIELDS)
     offsets = np.append(np.stack([bounds[:, :5], bounds[:, 1:6] - 1], 2), len(text))
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(text)]
@@ -236,7 +242,7 @@ def _copies(call: str, alleles: int) -> list[int | None]:
 
 
 def _numbers(text: str, key: str) -> list[float]:
-    """Empty if any is missing."""
+    """Parse a cell's numbers. The result is empty if any of them is missing."""
     parts = text.split(",")
     try:
         numbers = [math.nan if part in ("", ".") else float(part) for part in parts]
@@ -246,22 +252,26 @@ def _numbers(text: str, key: str) -> list[float]:
 
 
 def _from_phred(scores: list[float]) -> list[float]:
-    """Their probabilities, or none unless they are phred scores.
+    """Convert phred scores to probabilities, or return nothing if the numbers are not phred.
 
-    Most programs write probabilities in any version. None of those passes 1, as some score must.
+    Most programs write probabilities, in any version of VCF. No probability exceeds 1, as some
+    phred score must.
     """
-    if max(scores) <= 1 + _ROUNDING or min(scores) < 0:
+    if max(scores) <= 1 + _DOSAGE_SLACK or min(scores) < 0:
         return []
     chances = [10 ** (-score / 10) for score in scores]
     return chances if _PHRED_SUMS[0] <= sum(chances) <= _PHRED_SUMS[1] else []
 
 
 def _expected(chances: list[float], alleles: int, alternatives: range) -> list[float]:
-    """VCF orders diploid genotypes as 0/0, 0/1, 1/1, 0/2, and so on."""
+    """The expected allele counts, from the probabilities of the genotypes.
+
+    VCF orders diploid genotypes as 0/0, 0/1, 1/1, 0/2, and so on.
+    """
     genotypes = [(allele, allele) for allele in range(alleles)]
     if len(chances) != alleles:
         genotypes = [(a, b) for b, a in itertools.product(range(alleles), repeat=2) if a <= b]
-    if len(chances) != len(genotypes) or min(chances) < 0 or max(chances) > 1 + _ROUNDING:
+    if len(chances) != len(genotypes) or min(chances) < 0 or max(chances) > 1 + _DOSAGE_SLACK:
         raise ValueError(f"GP is not {len(genotypes)} probabilities from 0 to 1")
     total = sum(chances) or math.nan
     return [

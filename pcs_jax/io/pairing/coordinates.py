@@ -12,14 +12,15 @@ from pcs_jax.io.loci import strands
 from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.lazy import pd
 
-_WIDEST_SCANNED, _ENDS = 5000, 32  # of a wider table only the ends are, unless it is named a BED
+# In a wider table only the end columns are scanned, unless it is named a BED.
+_WIDEST_SCANNED, _ENDS = 5000, 32
 _INTERVALS = headers.CHROMOSOME, headers.START, headers.END
 _VARIANTS = headers.CHROMOSOME, headers.POSITION, {"ref"}, {"alt"}
 _LARGEST_DOSAGE = 2.01
 
 
 def coordinate_headers(table: Table) -> dict[int, str] | None:
-    """The keys of its headers, if they place each row, in whatever order they stand."""
+    """The keys of a table's headers, in any order, if they give each row a genomic position."""
     if table.columns is None:
         return None
     p = table.shape[1]
@@ -37,7 +38,7 @@ def starts_like_bed(keys: dict[int, str]) -> bool:
 
 
 def with_loci(transposed: Table, table: Table, keys: dict[int, str]) -> Table:
-    """The `transposed` values of a `table`, with what its other columns say of where they lie."""
+    """Attach to the `transposed` values the loci that the `table`'s other columns give."""
     chromosome, position = _first(keys, headers.CHROMOSOME), _first(keys, headers.POSITION)
     if chromosome is None or position is None or np.isnan(table.values(position)).any():
         return transposed

@@ -28,7 +28,7 @@ class Labels:
     ids: pd.Index
     rank: Rank
     title: str = ""  # the header, if there is one
-    columns: tuple[int, ...] = ()  # those of the table that hold them
+    columns: tuple[int, ...] = ()  # the table's columns that hold the ids
     may_be_data: bool = False  # unless the samples are paired by them
     within_families: bool = False  # these are IIDs, and the FIDs say more
 
@@ -55,7 +55,7 @@ class Labels:
 
     @cached_property
     def counts_from(self) -> int | None:
-        """0 or 1, if the ids are all the numbers from there, in any order."""
+        """Return 0 or 1 if the ids are the consecutive numbers from there, in any order."""
         for start in 0, 1:
             if set(self.text) == set(map(str, range(start, start + len(self.ids)))):
                 return start
@@ -63,18 +63,19 @@ class Labels:
 
     @property
     def is_a_count(self) -> bool:
-        """Whether they are 0, 1, 2, ... or 1, 2, 3, ..., in that order."""
+        """Whether the ids are 0, 1, 2, ... or 1, 2, 3, ..., in that order."""
         return self.counts_from is not None and self.ids.astype(int).is_monotonic_increasing
 
     def in_order(self, rows: np.ndarray) -> "Labels":
-        """As labels of another table, whose samples are these `rows` or, for -1, absent."""
+        """Reorder these labels for another table, whose samples are these `rows`, or -1 if
+        absent."""
         ids = self.ids[rows] if (rows >= 0).all() else self.text[rows].where(rows >= 0, "")
         return replace(self, ids=ids, columns=())
 
 
 @dataclass(frozen=True)
 class Hints:
-    """What else is known when a table's ids are looked for."""
+    """What is known from the options and the other inputs when a table's ids are looked for."""
 
     picked: tuple[str, ...] = ()  # responses and covariates
     sample_id: tuple[str, ...] = ()
@@ -94,7 +95,7 @@ def mostly_distinct(ids: pd.Index, fraction: float = 0.5) -> bool:
 
 
 def headed_rank(labels: Labels) -> Rank:
-    """Of those that are headed as ids, or label the rows."""
+    """The rank of the labels that are headed as ids, or that label the rows."""
     if labels.key == "iid":
         return Rank.CERTAIN
     if not mostly_distinct(labels.ids):
@@ -118,7 +119,7 @@ def find_labels(table: Table, hints: Hints) -> list[Labels]:
 
 
 def allowed(table: Table, labels: list[Labels], hints: Hints) -> list[Labels]:
-    """Those that `sample_id` leaves to pair by."""
+    """The labels that `sample_id` allows the samples to be paired by."""
     if hints.sample_id == (BY_POSITION,):
         return []
     named = [found for name in hints.sample_id if (found := named_labels(table, name))]
@@ -163,7 +164,10 @@ def _of_rows(rows: pd.Index, were_the_header: bool, rivals: list[Labels]) -> Lab
 
 
 def _is_made_up_header(header: Labels, rivals: list[Labels]) -> bool:
-    """A header of numbers names the samples, unless it is pandas's own, or ids stand below it."""
+    """Whether a header of numbers only counts the columns, and so does not name the samples.
+
+    It does so if it is pandas's default, or if ids stand below it.
+    """
     if not header.is_a_count:
         return False
     has_rival = any(
@@ -174,7 +178,8 @@ def _is_made_up_header(header: Labels, rivals: list[Labels]) -> bool:
 
 # Tables up to this wide have every column looked at. A frame's types point out its id columns.
 _WIDEST_SCANNED = {"unknown": 100_000, "usual": 256}
-_ENDS = 32  # of a wider table, and the most columns whose values are looked at
+# The columns at each end of a wide table that are searched, and the most whose values are read.
+_ENDS = 32
 _TOP_ROWS = 3  # these rule out most columns of fractions quickly
 _WIDEST_SHEET = 8  # more columns than this of whole numbers are counts, and not a sample sheet
 _NEARLY_ALL = 0.9
@@ -184,13 +189,13 @@ _COUNT_HEADERS = headers.ROW_NUMBER | {"1", "row"}
 
 
 def may_have_id_columns(table: Table) -> bool:
-    """Bare arrays have none, and a format that places its ids has no more."""
+    """Whether a table may have columns of ids. Bare arrays and formats that place ids do not."""
     labelled = table.columns is not None or table.orientation == "unknown"
     return labelled and table.orientation != "fixed" and table.source.in_memory
 
 
 def find_id_columns(table: Table, hints: Hints) -> list[Labels]:
-    """Only those that are headed like ids, or hold words or whole numbers, get a closer look."""
+    """Find the columns of ids, among those headed like ids or holding words or whole numbers."""
     if not may_have_id_columns(table):
         return []
     p = table.shape[1]
@@ -248,7 +253,7 @@ def _whole_at_the_top(table: Table, scanned: np.ndarray) -> np.ndarray:
 
 
 def _standing_out(table: Table, counts: np.ndarray) -> np.ndarray:
-    """Those at the ends, and any with no digit in its header where nearly all have one."""
+    """The columns at the ends, and any with no digit in its header where nearly all have one."""
     stands_out = np.isin(counts, [0, 1, table.shape[1] - 1])
     if table.columns is not None:
         lacks_digit = ~np.asarray(table.columns[counts].astype(str).str.contains(r"\d"))
@@ -265,7 +270,10 @@ def _headed(table: Table, scanned: np.ndarray) -> list[int]:
 
 
 def _is_headed_as_id(labels: Labels, has_words: bool) -> bool:
-    """`sample` is, and so is `mouse_id` if it tells the samples apart. `batch_id` does not."""
+    """Whether a header marks a column of sample ids.
+
+    `sample` does, and so does `mouse_id` if it tells the samples apart. `batch_id` does not.
+    """
     if labels.key in headers.SAMPLE:
         return True
     if not headers.names_ids(labels.title) or not mostly_distinct(labels.ids):
@@ -274,19 +282,19 @@ def _is_headed_as_id(labels: Labels, has_words: bool) -> bool:
 
 
 def _is_saved_count(table: Table, j: int, labels: Labels) -> bool:
-    """Row numbers among the columns: saved with no header, or read back and saved again."""
+    """Whether a column holds row numbers that were saved with the table."""
     if table.columns is None:
         return j == 0 and table.rows is None and labels.is_a_count
     is_named_by_r = labels.key == "x" and j < 2  # read.csv's name for them
     return (is_named_by_r or labels.key in _COUNT_HEADERS) and labels.counts_from is not None
 
 
-PAIR_KEY = "fid_and_iid"  # that of the two columns joined
+PAIR_KEY = "fid_and_iid"  # the key of the FID and IID joined
 _FRACTION_OR_EMPTY = r"-?\d*\.\d+|"
 
 
 def with_pairs(found: list[Labels]) -> list[Labels]:
-    """`found`, and the FIDs and IIDs joined if it has both."""
+    """Add the joined FIDs and IIDs to the labels that were `found`, if the table has both."""
     first_by_key = {labels.key: labels for labels in reversed(found)}
     if "fid" not in first_by_key or "iid" not in first_by_key:
         return found
@@ -297,7 +305,10 @@ def with_pairs(found: list[Labels]) -> list[Labels]:
 
 
 def with_bare_ids(table: Table, found: list[Labels], hints: Hints) -> list[Labels]:
-    """A file without a header may begin with FID and IID. The FIDs may be its row labels."""
+    """Add the FID and IID with which a file without a header may begin.
+
+    The FIDs may be its row labels.
+    """
     member_column = 1 if table.rows is None else 0
     if table.shape[1] <= member_column + 1:
         return found

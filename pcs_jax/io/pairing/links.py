@@ -13,26 +13,26 @@ from pcs_jax.errors import MIN_SAMPLES, InputError
 from pcs_jax.io.pairing.labels import Labels, Rank
 from pcs_jax.io.pairing.readings import Reading
 from pcs_jax.io.pairing.spellings import Match, match
-from pcs_jax.lazy import pd
-from pcs_jax.notes import count, examples
+from pcs_jax.phrases import count, examples
 
-CONVINCING = 0.9  # of the other side's ids, for a column that is probably data to be ids
+# A column that is probably data counts as ids if it matches this fraction of the other side's.
+CONVINCING = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """A reading, with the labels that it can be paired by."""
+    """One reading of an input, with the labels by which it can be paired."""
 
     reading: Reading
-    lent: tuple[Labels, ...] = ()  # by the tables that are paired with it already
-    visits: np.ndarray | None = None  # its row for each sample, if a row serves several
+    borrowed: tuple[Labels, ...] = ()  # labels from the tables that are already paired with X
+    visits: np.ndarray | None = None  # each sample's row, if a row serves several
 
     @cached_property
     def labels(self) -> list[Labels]:
         labels_of_x = self.reading.labels
         if self.visits is not None:
             labels_of_x = [labels.in_order(self.visits) for labels in labels_of_x]
-        return [*labels_of_x, *self.lent]
+        return [*labels_of_x, *self.borrowed]
 
     @property
     def rows(self) -> np.ndarray:
@@ -67,7 +67,8 @@ class Link:
         mine, theirs = self.mine.text, self.theirs.text
         if self.x.visits is None:
             return match(self.mine.spellings, self.theirs.spellings)
-        if not theirs.is_unique and theirs[theirs.isin(mine)].equals(mine):  # the same visits
+        # Both list the same visits.
+        if not theirs.is_unique and theirs[theirs.isin(mine)].equals(mine):
             return Match(np.flatnonzero(theirs.isin(mine)), [], [])
         return match(self.mine.spellings, self.theirs.spellings)._replace(my_repeats=[])
 
@@ -88,7 +89,8 @@ class Link:
         return not self.match.my_repeats and not self.match.their_repeats
 
     def coverage(self, rank: Rank) -> float:
-        """The least fraction that labels of this `rank` or lower match of the other side's."""
+        """The least fraction of the other side's labels that labels of this `rank` or lower
+        match."""
         overlap = 1.0
         for labels, peer in (self.mine, self.other), (self.theirs, self.x):
             if labels.may_be_data and labels.rank <= rank:
@@ -100,8 +102,8 @@ class Link:
         both = (mine >= 0) & (theirs >= 0)
         return bool(both.any() and np.array_equal(mine[both], theirs[both]))
 
-    def bears_out(self, link: "Link") -> bool:
-        """Whether the samples that `link` pairs have the same of these labels."""
+    def confirms(self, link: "Link") -> bool:
+        """Whether the samples that `link` pairs also agree in these labels."""
         paired = np.flatnonzero(link.match.rows >= 0)
         return self.mine.text[paired].equals(self.theirs.text[link.match.rows[paired]])
 
@@ -143,7 +145,7 @@ def _is_comparable(link: Link) -> bool:
 
 
 def best_link(xs: Sequence[Side], others: Sequence[Side]) -> Link | None:
-    """`xs` and `others` are the ways round that each input can be read."""
+    """Choose the labels to pair by. `xs` and `others` are the orientations of the two inputs."""
 
     def greatest_overlap(sides: tuple[Side, Side]) -> float:
         return min(side.n for side in sides) / max(side.n for side in sides)
@@ -178,7 +180,7 @@ def _only_link(links: list[Link]) -> Link:
         if not best.agrees_with(rival):
             raise disagreement(best, rival)
     for link in links:
-        if not link.is_one_to_one and link.rank > best.rank and not link.bears_out(best):
+        if not link.is_one_to_one and link.rank > best.rank and not link.confirms(best):
             raise repeated_ids(link)
     if best.coverage(Rank.FAINT) < CONVINCING:
         raise partial_evidence(best)
@@ -189,7 +191,10 @@ def _only_link(links: list[Link]) -> Link:
 
 
 def _is_an_accident(link: Link, xs: Sequence[Side], others: Sequence[Side]) -> bool:
-    """Numbered variables can match numbered samples, while another orientation fits by size."""
+    """Whether a match is an accident of numbering.
+
+    Numbered variables can match numbered samples, while another orientation fits by size.
+    """
     weak = link.match.renamed is not None or link.count < MIN_SAMPLES
     if link.overlap == 1 or not (weak or link.theirs.text.str.isdigit().all()):
         return False
@@ -205,7 +210,7 @@ def _is_an_accident(link: Link, xs: Sequence[Side], others: Sequence[Side]) -> b
 
 
 def _contenders(links: list[Link]) -> list[Link]:
-    """Of the links between two readings, those that no other outdoes, best first."""
+    """The links between two readings that no other link beats, best first."""
     best = max(links, key=lambda link: (link.count, link.rank))
     serious = [link for link in links if link.count > best.count / 2 or link.rank > best.rank]
 
@@ -217,7 +222,6 @@ def _contenders(links: list[Link]) -> list[Link]:
 
 
 _MOST_SHOWN = 3  # columns of ids, for each table
-_MOST_LENGTHS = 5  # of ids, that are tried as the beginnings of others
 _SPELL_ALIKE = "Spell the ids the same way in both, or link them by a sample_map (--sample-map)."
 _NAME_THEM = "Name the column of ids in sample_id (--sample-id)"
 _OR_POSITION = "if the rows are in the same order, give sample_id='none'"
@@ -291,15 +295,6 @@ def mismatch(xs: Sequence[Side], others: Sequence[Side]) -> InputError:
             f"{x.name} has {count(x.n, 'sample')} and {other.name} has {other.n:,}. "
             + (hint or f"Give both the same samples, or give both sample ids. {_NAME_THEM}.")
         )
-    for side in xs:
-        for mine, theirs in itertools.product(side.labels, other.labels):
-            if found := _beginnings(mine, theirs) or _beginnings(theirs, mine):
-                return InputError(
-                    f"{x.name} and {other.name} have no sample id in common, but one side's are "
-                    f"the beginnings of the other's, as {found[0]!r} is of {found[1]!r}. Give a "
-                    "table with a column of each kind in sample_map (--sample-map), such as "
-                    "cBioPortal's data_clinical_sample.txt."
-                )
     seen = []
     for side in *xs, *others:
         ids = [labels for labels in side.labels if labels.rules_out_position][:_MOST_SHOWN]
@@ -310,21 +305,6 @@ def mismatch(xs: Sequence[Side], others: Sequence[Side]) -> InputError:
         f"{x.name} and {other.name} have no sample id in common, or too few to go by: "
         f"{'; '.join(seen)}. " + (hint or f"{_SPELL_ALIKE} {_NAME_THEM}; {_OR_POSITION}.")
     )
-
-
-def _beginnings(short: Labels, long: Labels) -> tuple[str, str] | None:
-    """An example, if most ids of either are such a pair. S1 is not the beginning of S12."""
-    if min(short.rank, long.rank) < Rank.POSSIBLE:
-        return None
-    stems, whole = (pd.Series(each.spellings.as_r_would.to_pylist()) for each in (short, long))
-    at = np.full(len(whole), -1)
-    for length in stems[stems != ""].str.len().value_counts().index[:_MOST_LENGTHS]:
-        ends_there = ~whole.str[length - 1 : length + 1].str.fullmatch(r"\d\d|.?").to_numpy(bool)
-        found = pd.Series(stems.index, stems).groupby(level=0).first().reindex(whole.str[:length])
-        at = np.where(ends_there & found.notna(), found.fillna(-1), at).astype(int)
-    if (at >= 0).sum() <= min(len(stems), len(whole)) / 2:
-        return None
-    return short.text[at[at >= 0][0]], long.text[at >= 0][0]
 
 
 def _transpose_hint(x: Side, other: Side) -> str:

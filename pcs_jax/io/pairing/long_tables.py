@@ -42,7 +42,10 @@ class Column(NamedTuple):
 
 
 def refuse_long(table: Table, given: object, picked: Sequence[str], *, is_x: bool) -> None:
-    """Only X can be judged by its shape alone: the others may well list each subject's visits."""
+    """Refuse a table in long form.
+
+    Only X can be judged by its shape alone, since the others may well list each subject's visits.
+    """
     if table.columns is None or table.shape[1] > _WIDEST or table.orientation == "fixed":
         return
     has_labels = table.rows is not None and table.rows.is_unique
@@ -91,7 +94,7 @@ def _is_headed(variable: Column) -> bool:
 def _value(
     sample: Column, variable: Column, columns: list[Column], picked: Sequence[str]
 ) -> Column | None:
-    """The measurement, if these two are crossed as a long table's samples and variables are."""
+    """The column of measurements, if two columns are crossed like a long table's keys."""
     pairs = sample.pairs_with(variable)
     if pairs < max(_FULL * sample.levels * variable.levels, _ONCE * len(sample.codes)):
         return None

@@ -15,7 +15,8 @@ from pcs_jax.io.pairing.sample_map import SampleMap
 from pcs_jax.io.pairing.samples import Input, match_samples
 from pcs_jax.io.paths import as_files
 from pcs_jax.io.study.relatedness import as_group_table, as_square
-from pcs_jax.notes import Notes, count, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 from pcs_jax.settings import BY_POSITION, Settings, as_names
 
 
@@ -43,7 +44,7 @@ def pair(
 
 
 def how_paired(inputs: dict[str, Input]) -> str:
-    """It is empty for a single table."""
+    """A sentence that says how the samples were paired. It is empty for a single table."""
     bases = {role: paired.basis for role, paired in inputs.items() if role != "X"}
     if not bases:
         return ""
@@ -53,7 +54,8 @@ def how_paired(inputs: dict[str, Input]) -> str:
 
 
 def open_alone(settings: Settings, variables: Sequence[str], width: int, notes: Notes) -> Input:
-    """An X with nothing to pair it with. It holds some `variables`, alone or among `width`."""
+    """Open an X that has nothing to pair with. It holds some `variables`, alone or among
+    `width`."""
     readings = _open(parts_of_x(settings.X), settings, [], variables, notes)["X"]
     table, widths = readings[0].table, (width, len(variables))
     is_one_sample = table.shape[1] == 1 and table.columns is None and 1 not in widths
@@ -71,7 +73,7 @@ def open_alone(settings: Settings, variables: Sequence[str], width: int, notes: 
 
 
 def parts_of_x(x: object) -> dict[str, object]:
-    """By role. Each file after the first is paired with it as any other input is."""
+    """The files of X, by role. Each after the first is paired with it as any other input is."""
     files = as_files(x)
     later = {f"X, part {number}": file for number, file in enumerate(files[1:], 2)}
     return {"X": files[0] if files else x, **later}

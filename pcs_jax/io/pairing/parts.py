@@ -12,14 +12,15 @@ from pcs_jax.io.pairing.readings import Reading
 from pcs_jax.io.table import Table
 from pcs_jax.io.views import with_samples_of
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, count, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 
 _SITE = ["chromosome", "position", "allele", "other"]
 _VALUES_COMPARED = 1 << 22
 
 
 def with_every_sample(parts: list[list[Reading]], notes: Notes) -> list[list[Reading]]:
-    """The ways to read each file, with missing values for the samples that only others have."""
+    """Pad each reading of each file with missing values, for the samples that only others have."""
     first, *rest = parts
     lacking: list[list[str]] = [[] for _ in parts]
     for part in rest:
@@ -39,7 +40,10 @@ def with_every_sample(parts: list[list[Reading]], notes: Notes) -> list[list[Rea
 
 
 def _with_samples_of(ways: list[Reading], others: list[Reading]) -> tuple[list[Reading], list[str]]:
-    """And the ids of those that it lacked. It needs ids that are the labels of the rows."""
+    """Pad a table with another's samples, and return the ids of those that it lacked.
+
+    The ids must be the labels of the rows.
+    """
     mine, theirs = ways[0].table.rows, others[0].table.rows
     if len(ways) == 1 and mine is not None and theirs is not None and mine.equals(theirs):
         return ways, []
@@ -54,8 +58,7 @@ def _with_samples_of(ways: list[Reading], others: list[Reading]) -> tuple[list[R
 
 
 def without_repeated_records(parts: Sequence[Table], notes: Notes) -> list[Table]:
-    """A variant that several of these files hold, at one site and with the same alleles, stays in
-    the first alone."""
+    """Keep only the first copy of a variant that several files hold with one site and alleles."""
     loci = [part.loci for part in parts if part.loci is not None and set(_SITE) <= set(part.loci)]
     if len(parts) == 1 or len(loci) < len(parts):
         return list(parts)
@@ -85,7 +88,7 @@ def without_repeated_records(parts: Sequence[Table], notes: Notes) -> list[Table
 
 
 def _shared(first: pd.DataFrame, second: pd.DataFrame, span: pd.DataFrame) -> np.ndarray:
-    """(2, records): their columns in each, among the few that lie in the `span` of the first."""
+    """The columns, (2, records), of the variants that two files share within the first's `span`."""
     position, ends = second["position"].to_numpy(), span.reindex(second["chromosome"]).to_numpy()
     inside = np.flatnonzero((position >= ends[:, 0].clip(1)) & (position <= ends[:, 1]))
     near = np.flatnonzero(first["position"].isin(position[inside]))
@@ -98,7 +101,7 @@ def _shared(first: pd.DataFrame, second: pd.DataFrame, span: pd.DataFrame) -> np
 
 
 def _differ(first: Table, mine: np.ndarray, second: Table, theirs: np.ndarray) -> np.ndarray:
-    """For pairs of their columns: whether some sample has two different values."""
+    """For pairs of columns in two files, whether some sample has two different values."""
 
     def values(table: Table, columns: np.ndarray) -> np.ndarray:
         distinct, places = np.unique(columns, return_inverse=True)

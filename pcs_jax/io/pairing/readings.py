@@ -17,7 +17,7 @@ from pcs_jax.lazy import pd
 _FRONT, _BACK = 32, 8  # columns at each end that may describe the variables
 _BED_NAMES = 3  # their column
 _FEWEST_IN_ORDER = 9  # values, to be no accident
-_NAMES_TRIED = 20  # of a long panel, to tell the orientation
+_NAMES_TRIED = 20  # the names of a long panel that are tried, to tell the orientation
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +38,12 @@ class Reading:
 
     @cached_property
     def labels(self) -> list[Labels]:
-        """Those to pair by."""
+        """The labels by which the samples can be paired."""
         return allowed(self.table, self.every_label, self.hints)
 
     @property
     def best_labels(self) -> Labels | None:
-        """What to call the samples, where no other table decides it."""
+        """The labels that name the samples, where no other table decides it."""
         named = [labels for labels in self.labels if not labels.may_be_data]
         return max(named, key=lambda labels: (labels.ids.is_unique, labels.rank), default=None)
 
@@ -55,7 +55,10 @@ def find_readings(
     variables: Sequence[str],
     others: Sequence[Table],
 ) -> list[Reading]:
-    """`variables` may name some of the table's. `others` are the other inputs."""
+    """List the orientations in which a table can be read.
+
+    `variables` may name some of its variables, and `others` are the other inputs.
+    """
     as_saved = Reading(table, hints)
     if table.orientation == "fixed":
         return [as_saved]
@@ -79,7 +82,7 @@ def has_any(table: Table, variables: Sequence[str]) -> bool:
 
 
 def _keys(table: Table) -> dict[int, str]:
-    """The headers at both ends. Annotation stands there, and wide headers are slow to scan."""
+    """The keys of the headers at both ends, where annotation stands. A full scan would be slow."""
     if table.columns is None:
         return {}
     p = table.shape[1]
@@ -90,7 +93,7 @@ def _keys(table: Table) -> dict[int, str]:
 def _transposed(
     table: Table, hints: Hints, others: Sequence[Table], located: dict[int, str] | None = None
 ) -> Reading:
-    """With variables in rows, less the columns that describe them and so are not samples.
+    """Read a table with its variables in rows, leaving out the columns of annotation.
 
     A table that is `located` on the genome, by these headers, can be read in no other way.
     """
@@ -123,7 +126,10 @@ def _transposed(
 def _naming_column(
     table: Table, keys: dict[int, str], worded: np.ndarray, others: Sequence[Table]
 ) -> int | None:
-    """A BED's fourth; or one that is headed as names; or one of distinct words; or an axis."""
+    """Find the column that names the variables.
+
+    It is a BED's fourth, or one headed as names, or one of distinct words, or a numeric axis.
+    """
     keys = keys | {j: headers.key(table.column_names[j]) for j in worded[:_FRONT]}
     if starts_like_bed(keys) and _can_name(table, _BED_NAMES, keys, others):
         return _BED_NAMES
@@ -140,7 +146,7 @@ def _naming_column(
 
 
 def _can_name(table: Table, j: int, keys: dict[int, str], others: Sequence[Table]) -> bool:
-    """Whether it holds words, or whole numbers that all differ and are not a sample's counts."""
+    """Whether a column holds words, or distinct whole numbers that are not a sample's counts."""
     if j not in keys or keys[j] in headers.COORDINATE | {"ref", "alt"}:
         return False
     if table.word_counts()[j]:

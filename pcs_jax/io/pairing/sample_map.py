@@ -16,15 +16,17 @@ from pcs_jax.io.pairing.links import Side
 from pcs_jax.io.pairing.spellings import match
 from pcs_jax.io.table import is_default_index
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import examples
 from pcs_jax.settings import BY_POSITION, Settings, as_names
 
-_FEWEST_DISTINCT = 0.02  # of a column's rows, for it to hold ids and not classes
+# A column with a smaller fraction of distinct values holds classes, not ids.
+_FEWEST_DISTINCT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """From some labels of X, through two columns of the map, to some labels of another input."""
+    """A way to pair X with another input, through two columns of the sample map."""
 
     x: Side
     other: Side
@@ -74,7 +76,7 @@ class SampleMap:
         return cls(table.name, columns, settings.groups is not None)
 
     def route(self, xs: Sequence[Side], others: Sequence[Side], direct: int) -> Route | None:
-        """The one that pairs the most samples, if that is more than are paired `direct`ly."""
+        """The route that pairs the most samples, if it pairs more than the `direct` match does."""
         routes = list(self._routes(xs, others))
         best = max(routes, key=lambda route: route.count, default=None)
         if best is None or best.count < direct or not best.count:
@@ -106,7 +108,7 @@ class SampleMap:
                 yield Route(x, other, mine, theirs, basis, pairs)
 
     def _ends(self, sides: Sequence[Side]) -> Iterator[tuple[Side, Labels, Labels, np.ndarray]]:
-        """Each column that holds some labels of a side, with that side's row for each line."""
+        """Each column of the map that holds a side's labels, with that side's row for each line."""
         for side, column in itertools.product(sides, self.columns):
             for labels in side.labels:
                 if labels.rank in (Rank.DEFAULT_INDEX, Rank.FAINT):

@@ -26,9 +26,10 @@ from pcs_jax.io.pairing.sample_map import Route, SampleMap
 from pcs_jax.io.pairing.spellings import match
 from pcs_jax.io.table import Table
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, count, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 
-_POSITION = "position"  # as an `Input.basis`
+_POSITION = "position"  # the `Input.basis` of samples that are paired by position
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +37,14 @@ class Input:
     """How one input was read."""
 
     reading: Reading
-    labels: Labels | None  # its sample ids
+    labels: Labels | None  # the input's sample ids
     rows: np.ndarray  # for each sample, its row in this input, or -1
     basis: str = ""  # what it was paired by, in words
     visits: pd.Index | None = None  # the samples' names, where it has a row for each subject
 
     @cached_property
     def table(self) -> Table:
-        """With a row for each sample. Its `id_columns` are still in it."""
+        """The table, with a row for each sample. Its `id_columns` are still in it."""
         table = self.reading.table
         if self._unnumbered is not None:
             table = replace(table.without([self._unnumbered]), columns=None)
@@ -84,7 +85,8 @@ class Input:
 
     @cached_property
     def _unnumbered(self) -> int | None:
-        """Without a header, ids in the first field or in words take no number, like row labels."""
+        """The columns that get no number in a table without a header: ids that come first or are
+        words."""
         table = self.reading.table
         if table.columns is not None or table.rows is not None or not self._used:
             return None
@@ -96,9 +98,10 @@ class Input:
 def match_samples(
     readings: dict[str, list[Reading]], groups: object, sample_map: SampleMap | None, notes: Notes
 ) -> dict[str, Input]:
-    """By role, with X first, for the samples that all have. A kinship has no say in which.
+    """Pair the inputs' samples. The result is by role, with X first, for the samples in common.
 
-    With `groups`, X may have a row for each subject, beside a table that lists their visits.
+    A kinship does not limit the samples. With `groups`, X may have a row for each subject, beside a
+    table that lists their visits.
     """
     xs = [Side(reading) for reading in readings["X"]]
     subjects = None if groups is None else _find_subjects(readings, groups)
@@ -123,10 +126,11 @@ def _in_turn(
     sample_map: SampleMap | None = None,
     visits: pd.Index | None = None,
 ) -> dict[str, Input]:
-    """Each input not yet in `inputs` is paired with X, which gains its ids for the next."""
+    """Pair X with each input that is not yet in `inputs`. X gains each one's ids for the next."""
     for role in [role for role in readings if role != "X" and role not in inputs]:
         others = [Side(reading) for reading in readings[role]]
-        own_notes = Notes(notes.facts) if role == "kinship" else notes  # it may hold others too
+        # A kinship may hold other samples too.
+        own_notes = Notes(notes.facts) if role == "kinship" else notes
         if way := _link_or_route(xs, others, sample_map):
             x = way.x
             inputs[role] = (
@@ -138,8 +142,8 @@ def _in_turn(
             raise sample_map.unused()
         else:
             x, inputs[role] = _by_position(xs, others, list(inputs.values()), own_notes)
-        lent = [labels.in_order(inputs[role].rows) for labels in _lendable(inputs[role])]
-        xs = [replace(x, lent=(*x.lent, *lent))]
+        borrowed = [labels.in_order(inputs[role].rows) for labels in _to_borrow(inputs[role])]
+        xs = [replace(x, borrowed=(*x.borrowed, *borrowed))]
     x = xs[0]
     rows = [paired.rows for role, paired in inputs.items() if role != "kinship"]
     common = np.flatnonzero(np.min([x.rows, *rows], axis=0) >= 0)
@@ -151,7 +155,7 @@ def _in_turn(
 def _link_or_route(
     xs: Sequence[Side], others: Sequence[Side], sample_map: SampleMap | None
 ) -> Link | Route | None:
-    """A map comes first, unless the ids pair more samples without it."""
+    """Pair through the sample map, unless the ids alone pair more samples."""
     try:
         link = best_link(xs, others)
     except InputError:
@@ -166,7 +170,7 @@ def _by_map(route: Route, notes: Notes) -> Input:
     return Input(route.other.reading, route.theirs, route.rows, route.basis)
 
 
-def _lendable(paired: Input) -> list[Labels]:
+def _to_borrow(paired: Input) -> list[Labels]:
     labels = paired.reading.labels
     return [
         candidate
@@ -185,7 +189,7 @@ def _by_ids(link: Link, notes: Notes) -> Input:
 
 
 def _note_left_out(link: Link | Route, mine: np.ndarray, theirs: np.ndarray, notes: Notes) -> None:
-    """The link pairs these rows of its two sides."""
+    """Note the samples that are left out, given the rows of each side that a link pairs."""
     only_in_x = link.mine.text.delete(mine)
     only = (link.x, only_in_x[only_in_x != ""]), (link.other, link.theirs.text.delete(theirs))
     left = [f"{len(ids):,} only in {side.name} ({examples(ids)})" for side, ids in only if len(ids)]
@@ -252,7 +256,7 @@ def _differ_in_padding(x: Side, other: Side) -> bool:
 
 
 def _suspects(side: Side, peer: Side) -> list[str]:
-    """Columns that position passes over, and which may be taken for data."""
+    """The columns that pairing by position passes over, and which may be taken for data."""
     if peer.has_ids:
         return [labels.title for labels in side.reading.labels if labels.rank == Rank.FAINT]
     return [
@@ -263,7 +267,7 @@ def _suspects(side: Side, peer: Side) -> list[str]:
 
 
 def _find_subjects(readings: dict[str, list[Reading]], groups: object) -> tuple[str, Link] | None:
-    """The role of a table that lists several visits for X's rows, and the ids that link them."""
+    """Find the role of a table that lists several visits for X's rows, and the linking ids."""
     found = []
     for role in [role for role in ("Y", "groups", "covariates") if role in readings]:
         for other in readings[role]:
@@ -276,7 +280,7 @@ def _find_subjects(readings: dict[str, list[Reading]], groups: object) -> tuple[
 
 
 def _recurring(reading: Reading, role: str, groups: str | None) -> list[Labels]:
-    """Labels that recur. Any `sample_id` has the last word."""
+    """The labels that recur in a table. Any `sample_id` decides which are looked at."""
     table, labels = reading.table, reading.labels
     if not reading.hints.sample_id and groups and (named := named_labels(table, groups)):
         labels = [named]
@@ -291,7 +295,7 @@ def _recurring(reading: Reading, role: str, groups: str | None) -> list[Labels]:
 
 
 def _subject_count(link: Link) -> int:
-    """How many rows of X the other side lists; or 0, unless that is most, and some recur."""
+    """How many rows of X the other side lists, or 0 unless it lists most and some recur."""
     matched = match(link.theirs.spellings, link.mine.spellings)
     listed = matched.rows[matched.rows >= 0]
     subjects = len(np.unique(listed))
@@ -312,10 +316,12 @@ def _by_subject(
     rows = np.flatnonzero(subjects >= 0)
     _note_left_out(link, subjects[rows], rows, notes)
     basis = f"{link.theirs.title or 'subject'}, with a row of {link.x.name} for all of its visits"
-    lent = [labels.in_order(rows) for labels in reading.every_label if labels.rules_out_position]
+    borrowed = [
+        labels.in_order(rows) for labels in reading.every_label if labels.rules_out_position
+    ]
     names = next(
-        (labels.ids for labels in lent if labels.ids.is_unique), link.mine.ids[subjects[rows]]
+        (labels.ids for labels in borrowed if labels.ids.is_unique), link.mine.ids[subjects[rows]]
     )
-    x = replace(link.x, lent=tuple(lent), visits=subjects[rows])
+    x = replace(link.x, borrowed=tuple(borrowed), visits=subjects[rows])
     visits = Input(reading, link.theirs, rows, basis)
     return _in_turn(readings, [x], link.mine, {role: visits}, notes, sample_map, names)

@@ -16,7 +16,7 @@ _KEPT_BY_R = f"{string.ascii_lowercase}{string.digits}._".encode()
 
 @dataclass(frozen=True, eq=False)
 class Spellings:
-    """Of some ids. They are in Arrow, since a wrong orientation brings a million here."""
+    """The looser spellings of some ids, held in Arrow since there may be a million."""
 
     text: pd.Index
 
@@ -41,7 +41,7 @@ class Spellings:
 
     @cached_property
     def as_r_would(self) -> pa.Array:
-        """R's make.names turns a-b into a.b, and 101 into X101."""
+        """Spell ids as R's make.names would, which turns a-b into a.b, and 101 into X101."""
         ids = self.loosely
         # Unicode's classes are slow to compile, and any pattern is slow to apply.
         letters, accents = ("a-z", "") if _is_ascii(ids) else (r"\pL", r"\pM")
@@ -64,7 +64,7 @@ class Match(NamedTuple):
 
 
 def match(mine: Spellings, theirs: Spellings) -> Match:
-    """Exact matches come first. Those left over get looser and looser spellings."""
+    """Match two sets of ids exactly, and then the rest by looser and looser spellings."""
     rows, mine_free, theirs_free = (
         np.full(len(mine.text), -1),
         mine.is_given.copy(),
@@ -95,7 +95,7 @@ def match(mine: Spellings, theirs: Spellings) -> Match:
 
 
 def _firsts(codes: np.ndarray, count: int) -> np.ndarray:
-    """Where each of so many codes first stands, or -1."""
+    """The index at which each code first occurs, or -1."""
     firsts = np.full(count, len(codes))
     np.minimum.at(firsts, codes, np.arange(len(codes)))
     return np.where(firsts < len(codes), firsts, -1)

@@ -11,16 +11,17 @@ import numpy as np
 from pcs_jax.io.study.values import Traits
 from pcs_jax.io.table import Table, or_numbers
 from pcs_jax.lazy import pd
-from pcs_jax.notes import examples
+from pcs_jax.phrases import examples
 
 _USUAL_CODES = (-9, -99, -999, -9999)
 _MOST_SUSPECTS = 1000  # columns that get a closer look
 _FAR = 3  # standard deviations of the other values
-_SAMPLED_CELLS = 50_000  # of an X that is not text, so that looking costs a small study nothing
+# The cells that are checked in an X that is not text, so that a small study stays quick.
+_SAMPLED_CELLS = 50_000
 _MOST_COMPARED_LABELS = 200
 _NEAR_COPY = 0.8  # difflib's ratio
 _GRADE = re.compile(
-    r"(?<![^\W_])(?i:[IVX]+[A-C]?\d?|[A-Z])$"  # as a word of its own,
+    r"(?<![^\W_])(?i:[IVX]+[A-C]?\d?|[A-Z])$"  # a grade as a word of its own,
     r"|(?<=[a-z])(?:[IVX]+[A-Ca-c]?|[A-Z])$|(?<=\d)[A-Za-z]$"  # or joined to one
 )
 _FEWEST_GENES = 50
@@ -42,7 +43,7 @@ def trait_warnings(traits: Traits) -> list[str]:
 
 
 def variable_warnings(x: Table, covariates: Traits) -> list[str]:
-    """From a sample of the variables; and from all, for a table that was read whole."""
+    """Warn of odd variables, from a sample of them, or from all if the table was read whole."""
     source, (n, p) = x.source, x.shape
     if not p or x.has_alleles:
         return []
@@ -90,7 +91,7 @@ def _lone_code(column: np.ndarray) -> int | None:
 
 
 def _lookalikes(labels: list[str], sizes: np.ndarray) -> list[str]:
-    """Those that differ only in case, spaces or form; or a lone one and what it nearly copies."""
+    """Find labels that differ only in case, spaces or form, or a lone label that is a near copy."""
     plain = ["".join(unicodedata.normalize("NFKC", label).lower().split()) for label in labels]
     alike = set(np.flatnonzero(pd.Index(plain).duplicated(keep=False)))
     if len(labels) <= _MOST_COMPARED_LABELS:
@@ -103,13 +104,13 @@ def _lookalikes(labels: list[str], sizes: np.ndarray) -> list[str]:
 
 
 def _grade(label: str) -> str:
-    """A Roman numeral or a letter that it ends in, as in Stage IIb, T1a or Luminal A."""
+    """The Roman numeral or letter in which a label ends, as in Stage IIb, T1a or Luminal A."""
     found = _GRADE.search(label.strip())
     return found[0].lower() if found else ""
 
 
 def _is_near_copy(a: str, b: str) -> bool:
-    """day1 and day2 are not, and nor are male and female."""
+    """Whether one label looks like a misspelling of another. day1 and day2 do not."""
     if re.findall(r"-?\d+(?:\.\d+)?", a) != re.findall(r"-?\d+(?:\.\d+)?", b):
         return False
     letters = re.sub(r"[^\w+]", "", a)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcs_jax.errors import MAX_SAMPLES, MIN_SAMPLES, InputError, bad_value, check_sample_count
+from pcs_jax.errors import MIN_SAMPLES, InputError, bad_value
 from pcs_jax.io import headers
 from pcs_jax.io.pairing.pair import how_paired, open_alone, parts_of_x
-from pcs_jax.io.paths import as_files, ending, file_and_member
+from pcs_jax.io.paths import as_files
 from pcs_jax.io.study.checks import trait_warnings
 from pcs_jax.io.study.positions import find_windows
 from pcs_jax.io.study.relatedness import Relatedness
@@ -20,7 +20,8 @@ from pcs_jax.io.study.values import Traits, as_variables
 from pcs_jax.io.study.windows import Windows
 from pcs_jax.io.table import Table
 from pcs_jax.io.views import with_missing
-from pcs_jax.notes import Notes, count, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 from pcs_jax.settings import Settings, as_names
 
 
@@ -30,7 +31,7 @@ class Study:
     y: Traits  # may still have scattered missing values
     covariates: Traits  # has no missing values, and perhaps no columns
     related: Relatedness
-    windows: Windows | None  # of y's columns, if they and the variables have positions
+    windows: Windows | None  # for y's columns, if they and the variables have positions
     rows: dict[str, np.ndarray]  # by role: each sample's row in that input
     pairing: str  # how the samples were paired, in words; empty for a single table
     events: str = ""  # for a survival outcome, whose y is the event and the time: how it was read
@@ -41,7 +42,8 @@ class Study:
 
     @property
     def account(self) -> list[str]:
-        """What every summary says of it: how any events were read, and the covariates' names."""
+        """The lines that every summary gives: how any events were read, and the covariates'
+        names."""
         lines = [self.events] if self.events else []
         if width := self.covariates.width:
             names = examples(self.covariates.names, width)
@@ -49,7 +51,7 @@ class Study:
         return lines
 
     def take(self, rows: np.ndarray) -> Study:
-        """Some of the samples."""
+        """Select some of the samples."""
         return replace(
             self,
             x=self.x.take(rows),
@@ -60,7 +62,7 @@ class Study:
         )
 
     def with_every_response(self, needed_by: str, notes: Notes) -> Study:
-        """Without the samples that have a missing value in Y."""
+        """Drop the samples that have a missing value in Y."""
         lost = np.isnan(self.y.values).any(1)
         if not lost.any():
             return self
@@ -72,7 +74,7 @@ class Study:
 
 
 def load_study(settings: Settings, notes: Notes, variables: Sequence[str] = ()) -> Study:
-    """`variables` names some of those in X, which can settle its orientation."""
+    """Open and pair the inputs. `variables` names some in X, which can settle its orientation."""
     with notes.explaining_errors():
         settings = as_columns(settings)
         study = _load_study(settings, notes, variables)
@@ -83,29 +85,6 @@ def load_study(settings: Settings, notes: Notes, variables: Sequence[str] = ()) 
     study = study.with_every_response("a survival outcome", notes)
     y, events = as_outcome(study.y, settings.event, study.x.row_names)
     return replace(study, y=y, events=events)
-
-
-def check_size_from_headers(settings: Settings) -> None:
-    """A VCF is read whole, so first see whether too many of its samples would take part."""
-    paths = [file_and_member(file)[0] for file in as_files(settings.X)]
-    are_vcfs = paths and all(path.is_file() and ending(path) in (".vcf", ".bcf") for path in paths)
-    if not are_vcfs or not settings.needs_square or settings.n_screen:
-        return
-    from pcs_jax.io.formats import readers, vcf
-
-    try:
-        samples = vcf.read_samples(paths[0])
-        if len(samples) <= MAX_SAMPLES or any(vcf.read_samples(path) != samples for path in paths):
-            return
-        x = vcf.without_records(paths[0], samples)
-        unplaced = dict.fromkeys(
-            ["window", "window_from", "exclude", "response_positions", "variable_positions"]
-        )
-        study = load_study(replace(settings, X=x, **unplaced), Notes())  # type: ignore[arg-type]
-    except (InputError, *readers.DAMAGE):
-        return  # the real reading will say what is wrong
-    if (n := int((~np.isnan(study.y.values).any(1)).sum())) > MAX_SAMPLES:
-        check_sample_count(n, settings.needs_square)
 
 
 def _load_study(settings: Settings, notes: Notes, variables: Sequence[str]) -> Study:
@@ -144,7 +123,7 @@ def _load_study(settings: Settings, notes: Notes, variables: Sequence[str]) -> S
 def load_new_samples(
     settings: Settings, variables: Sequence[str], width: int, notes: Notes
 ) -> tuple[Table, Traits]:
-    """X and any covariates, for a model whose `variables` X holds alone or among `width` in all."""
+    """Load X and any covariates for a model, whose `variables` X holds alone or among `width`."""
     codes = as_names(settings.missing_code)
     has_covariates = settings.covariates is not None or bool(as_names(settings.covariate))
     if not has_covariates and len(parts_of_x(settings.X)) == 1:
@@ -157,7 +136,7 @@ def load_new_samples(
 
 
 def check_none_lost(lost: int, notes: Notes) -> None:
-    """Of the samples to predict, by pairing them with their covariates."""
+    """Refuse if pairing with the covariates has dropped any of the samples to predict."""
     if lost > 0:
         raise InputError(
             f"The covariates are missing for {count(lost, 'sample')} of X, and the model needs "

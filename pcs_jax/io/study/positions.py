@@ -21,13 +21,14 @@ from pcs_jax.io.study.values import Traits, refuse_words
 from pcs_jax.io.study.windows import Spans, Windows
 from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, count, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 from pcs_jax.settings import Settings
 
 _STARTS = ("start", "chromstart", "left", "s1")
 _ENDS = ("end", "chromend", "stop", "right", "s2")
 _POSITIONS = ("tss", "phenotype_pos", "pos", "position", "bp", *_STARTS)  # best first
-_BED_STRAND = 5  # its field
+_BED_STRAND = 5  # the strand's field in a BED file
 _NAMES_TRIED = 100  # to find their column
 _LONG, _PART_OF_A_WINDOW = 1000, 0.1  # an interval is long if it passes either
 _ORIGINS = {"tss": "transcription start site", "body": "whole body"}
@@ -36,8 +37,10 @@ _ORIGINS = {"tss": "transcription start site", "body": "whole body"}
 def find_windows(
     x: Table, y: Traits, loci: pd.DataFrame | None, settings: Settings, notes: Notes
 ) -> tuple[Table, Windows | None]:
-    """X with any positions that were given for it; and the windows of the responses, if both
-    sides have positions. `loci` are those that the responses' own file gave, by name."""
+    """Attach any given positions to X, and find the responses' windows if both have positions.
+
+    `loci` are the positions that the responses' own file gave, by name.
+    """
     if settings.variable_positions is not None:
         given = _given_loci(x.column_names, settings.variable_positions, "variable", notes)
         placed = given[["chromosome", "position", "is_bed"]].reset_index(drop=True)
@@ -77,7 +80,7 @@ def _no_positions(kind: str) -> InputError:
 def _origins(
     loci: pd.DataFrame, names: pd.Index, settings: Settings, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The two ends of what each response's distances are measured from."""
+    """The two ends of the span from which each response's distances are measured."""
     origin, position = settings.window_from, counted_from_one(loci)
     has_intervals = {"start", "end"} <= set(loci)
     start = counted_from_one(loci, "start") if has_intervals else position
@@ -115,7 +118,7 @@ def _origins(
 def _origin_warnings(
     names: pd.Index, length: np.ndarray, strand: np.ndarray, is_start: np.ndarray, reach: float
 ) -> list[str]:
-    """For a file in which it matters where the default measures from."""
+    """Warn if the default origin of the windows makes a difference for this file."""
     is_long = is_start & (length > max(1, min(_LONG, _PART_OF_A_WINDOW * reach)))
     is_reversed = is_start & (strand < 0) & (length > 1)
     if not (is_long | is_reversed).any():
@@ -146,7 +149,8 @@ def _check_placed(
 def _numbered(
     y: pd.DataFrame, x: pd.DataFrame, notes: Notes, *, must_meet: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each side's chromosomes, by the same numbers. Those that the other lacks are negative."""
+    """Number both sides' chromosomes alike. One that the other side lacks gets a negative
+    number."""
     (y_codes, y_names), (x_codes, x_names) = (pd.factorize(side["chromosome"]) for side in (y, x))
     if codes := human_codes(chromosome_ends(y), chromosome_ends(x)):
         notes.facts.append(describe_codes(codes))
@@ -165,7 +169,7 @@ def _numbered(
 
 
 def _given_loci(names: pd.Index, given: object, kind: str, notes: Notes) -> pd.DataFrame:
-    """A row for each of the `names`, which are of this `kind`: "variable" or "response"."""
+    """Look up a locus for each of the `names`, whose `kind` is "variable" or "response"."""
     table = open_table(given, f"{kind}_positions", notes)
     loci = _loci(table, names, notes)
     if loci.index.dtype.kind != names.dtype.kind:
@@ -187,7 +191,7 @@ def _given_loci(names: pd.Index, given: object, kind: str, notes: Notes) -> pd.D
 
 
 def _loci(table: Table, names: pd.Index, notes: Notes) -> pd.DataFrame:
-    """By name. Without a header, the columns are BED's or else MatrixEQTL's."""
+    """Read loci by name. Without a header, the columns are those of BED or else MatrixEQTL."""
     has_labels = table.rows is not None and not is_default_index(table.rows)
     titles = [table.row_names.name] * has_labels + list(table.column_names)
     keys, is_bed = list(map(headers.key, titles)), ".bed" in table.name.lower()

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError
 from pcs_jax.io.cells import MISSING
 from pcs_jax.io.paths import file_and_member
-from pcs_jax.io.source import Source
 from pcs_jax.io.study.values import Traits, refuse_words, spelled_alike
 from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.lazy import pd
-from pcs_jax.notes import count, examples
+from pcs_jax.phrases import count, examples
 from pcs_jax.settings import ESTIMATE
 
-_ASYMMETRY = 1e-4  # of the largest entry: the rounding of text
+_ASYMMETRY = 1e-4  # the fraction of the largest entry that rounding to text can explain
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Relatedness:
 
 
 def is_column_name(groups: object) -> bool:
-    """As against labels, or a file of them."""
+    """Whether `groups` names a column, and is neither the labels nor a file of them."""
     if not isinstance(groups, str):
         return False
     path, _ = file_and_member(groups)
@@ -50,7 +50,7 @@ def is_estimate(kinship: object) -> bool:
 
 
 def as_group_table(table: Table) -> Table:
-    """A lone column holds the labels, even if it is headed like ids."""
+    """Make a table of the groups. A lone column holds the labels, even if it is headed like ids."""
     return replace(table, columns=pd.Index(["groups"])) if table.shape[1] == 1 else table
 
 
@@ -97,7 +97,7 @@ def as_square(table: Table) -> Table:
 
 
 def kinship_among(table: Table, rows: np.ndarray, samples: pd.Index) -> np.ndarray:
-    """The matrix for the study's `samples`, which are its `rows`."""
+    """Select the kinship matrix of the study's `samples`, which are at these `rows` of it."""
     if (rows < 0).any():
         raise InputError(
             f"The kinship in {table.name} lacks {count(int((rows < 0).sum()), 'sample')} "

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError
 from pcs_jax.io import headers
 from pcs_jax.io.cells import Words, parse_cells, word_list
@@ -15,7 +16,6 @@ from pcs_jax.io.pairing.pair import is_part_of_x, pair, parts_of_x
 from pcs_jax.io.pairing.parts import without_repeated_records
 from pcs_jax.io.pairing.samples import Input
 from pcs_jax.io.paths import is_same
-from pcs_jax.io.source import Source
 from pcs_jax.io.study.relatedness import (
     Relatedness,
     as_groups,
@@ -27,7 +27,8 @@ from pcs_jax.io.study.values import Traits, as_traits, with_positive
 from pcs_jax.io.table import Table, distinct_names
 from pcs_jax.io.views import side_by_side, with_missing, with_plink_missing
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, count, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 from pcs_jax.settings import ESTIMATE, Settings, as_names
 
 # Where a name is looked for: first in the table of its own role.
@@ -38,14 +39,14 @@ _ORDER = {
 }
 
 
-class Pick(NamedTuple):
+class NamedColumn(NamedTuple):
     """A column that the user named."""
 
     name: str
     use: str  # the role that it is to play
     origin: str  # the role of the input that has it
-    column: int | None  # its place there, unless it is a label or in the sample sheet
-    table: Table  # of that one column
+    column: int | None  # the column's index there, unless it is a label or in the sample sheet
+    table: Table  # a table of that one column
     positive: str | None = None  # the class that was named with it
 
 
@@ -55,12 +56,13 @@ class Roles:
 
     settings: Settings
     inputs: dict[str, Input]
-    picks: list[Pick]
+    picks: list[NamedColumn]
     notes: Notes
 
     @classmethod
     def of(cls, settings: Settings, notes: Notes, variables: Sequence[str] = ()) -> Self:
-        """`variables` names some of those in X, which can settle its orientation."""
+        """Pair the inputs and give them roles. `variables` names some in X, to settle its
+        orientation."""
         wanted = [(name, "Y") for name in as_names(settings.response)]
         wanted += [(name, "covariates") for name in as_names(settings.covariate)]
         wanted += [(settings.groups, "groups")] if is_column_name(settings.groups) else []
@@ -76,16 +78,16 @@ class Roles:
 
     @property
     def x(self) -> Table:
-        """With the study's samples, and all of its own columns."""
+        """X with the study's samples, and all of its own columns."""
         return self.inputs["X"].table
 
     def variables(self) -> Table:
-        """What is left of X, from all of its files."""
+        """The variables: the columns of all of X's files that have no other role."""
         parts = [self._remainder(role, self.picks) for role in self.inputs if is_part_of_x(role)]
         return side_by_side(without_repeated_records(parts, self.notes))
 
     def traits(self, role: str) -> Traits:
-        """The columns that were picked for the role, or else what is left of its own table."""
+        """The columns that were picked for a role, or else the unpicked ones of its own table."""
         parts = []
         for pick in self._picked(role):
             trait = self._as_traits(pick.table, pick.origin, role, pick.positive is not None)
@@ -95,12 +97,13 @@ class Roles:
         return Traits.join(parts, self.x.shape[0])
 
     def unused(self, role: str) -> Table | None:
-        """The role's own table, if columns were picked for it by name and none from that table."""
+        """A role's own table, if columns were picked for the role by name but none from that
+        table."""
         is_passed_over = self._picked(role) and all(pick.origin != role for pick in self.picks)
         return self.inputs[role].table if is_passed_over and role in self.inputs else None
 
     def response_loci(self) -> pd.DataFrame | None:
-        """By name, if Y gives them."""
+        """The responses' loci by name, if Y gives them."""
         table = self.inputs["Y"].table if "Y" in self.inputs else None
         if table is None or table.loci is None or "position" not in table.loci:
             return None
@@ -113,7 +116,7 @@ class Roles:
         return as_groups(tables[0], codes) if tables else Traits.join([], self.x.shape[0])
 
     def relatedness(self, groups: Traits, kept: np.ndarray) -> Relatedness:
-        """Of the `kept` samples, which all have a group if any has."""
+        """The groups and kinship of the `kept` samples, which all have a group if any has."""
         if groups.width:
             subjects = self.inputs["X"].rows[kept]
             if pd.Series(groups.values[kept, 0]).groupby(subjects).nunique().max() > 1:
@@ -127,12 +130,15 @@ class Roles:
             return Relatedness(kinship=kinship_among(table, rows, self.x.row_names[kept]))
         return Relatedness(kinship=ESTIMATE if is_estimate(self.settings.kinship) else None)
 
-    def _picked(self, role: str) -> list[Pick]:
+    def _picked(self, role: str) -> list[NamedColumn]:
         return [pick for pick in self.picks if pick.use == role]
 
-    def _remainder(self, role: str, picks: list[Pick]) -> Table:
-        """The input without its ids and what was picked. A name that was picked from another sheet
-        goes too, since the same sheet may serve twice; but X can have a variable of that name."""
+    def _remainder(self, role: str, picks: list[NamedColumn]) -> Table:
+        """An input without its ids and its picked columns.
+
+        A name that was picked from another sheet goes too, since one sheet may serve twice. X keeps
+        a variable of that name.
+        """
         paired, table = self.inputs[role], self.inputs[role].table
         gone = {pick.column for pick in picks if pick.origin == role and pick.column is not None}
         if role != "X" and table.columns is not None:
@@ -180,11 +186,11 @@ def _given(settings: Settings) -> dict[str, object]:
     return {"X": parts.pop("X")} | given | parts
 
 
-def _pick(name: str, use: str, inputs: dict[str, Input]) -> Pick:
+def _pick(name: str, use: str, inputs: dict[str, Input]) -> NamedColumn:
     roles = [role for role in _ORDER[use] if role in inputs]
     for role in roles:
         if found := _find(inputs[role], name):
-            return Pick(name, use, role, *found)
+            return NamedColumn(name, use, role, *found)
         if role == _ORDER[use][0] and inputs[role].table.is_headerless_text and name.isdigit():
             break  # the number means a column of this file, and not of the next
     column, is_with_class, positive = name.partition("=")

@@ -14,7 +14,8 @@ from pcs_jax.io import headers
 from pcs_jax.io.memory import from_object
 from pcs_jax.io.study.values import Traits, as_traits
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, count, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 from pcs_jax.settings import Settings, as_names, is_list_of_names
 
 EITHER = " or "  # between the names of several columns of times, which a model then keeps
@@ -29,7 +30,7 @@ _DID_NOT = (
 # These say nothing by themselves, and mean the opposite under such a header.
 _YES, _NO = "1|true|t|yes|y", "0|false|f|no|n"
 _REVERSING = r"cens|cnsr|alive|living|survived|survivor|free(?!_?surv)"
-_MOST_CODES = 10  # of a status; a column with more is something else
+_MOST_CODES = 10  # a column with more distinct values is not a status
 
 
 def is_structured(y: object) -> bool:
@@ -37,7 +38,7 @@ def is_structured(y: object) -> bool:
 
 
 def as_columns(settings: Settings) -> Settings:
-    """With any survival outcome as responses of Y: the event, and then each column of times."""
+    """Rewrite any survival outcome as responses of Y: the event, and then each column of times."""
     y, time, event = settings.Y, settings.time, settings.event
     if is_structured(y) and time is None and event is None:
         y = dict(zip(("event", "time"), _fields(y), strict=True))
@@ -61,7 +62,8 @@ def as_columns(settings: Settings) -> Settings:
 
 
 def with_one_time(y: Traits, notes: Notes) -> Traits:
-    """The responses of `as_columns` as two: the event, and the first time that each sample has."""
+    """Reduce the responses of `as_columns` to the event, and the first time that each sample
+    has."""
     names = list(map(str, y.names))
     for j in y.labels.keys() - {0}:
         raise InputError(
@@ -80,7 +82,7 @@ def with_one_time(y: Traits, notes: Notes) -> Traits:
 
 
 def check_times(y: Traits, event: str) -> None:
-    """Before any sample is dropped for the want of one."""
+    """Check the survival times, before any sample is dropped for lacking one."""
     has_event = ~np.isnan(y.values[:, 0])
     is_missing = np.isnan(y.values[has_event, 1])
     if not is_missing.any():
@@ -106,7 +108,7 @@ def _fields(y: np.ndarray) -> list[np.ndarray]:
 
 
 def as_outcome(y: Traits, event: str, samples: pd.Index) -> tuple[Traits, str]:
-    """The event as 0 or 1 and the time, and how the event was read."""
+    """Read the event as 0 or 1 beside the time, and say how the event was read."""
     y = with_one_time(y, Notes())
     if (is_negative := y.values[:, 1] < 0).any():
         raise InputError(
@@ -124,7 +126,7 @@ def as_outcome(y: Traits, event: str, samples: pd.Index) -> tuple[Traits, str]:
 
 
 def _events(y: Traits, event: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's status as text, and whether that is the event."""
+    """Each sample's status as text, and whether that status is the event."""
     name, _, named = event.partition("=")
     codes, at = np.unique(y.values[:, 0], return_inverse=True)
     words = y.labels[0][codes.astype(int)] if y.labels else [f"{code:g}" for code in codes]
@@ -161,7 +163,7 @@ def _understood(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def _meaning(value: str, *, is_reversed: bool) -> bool | None:
-    """Whether it says that the event happened, or None if that is in doubt."""
+    """Whether a status says that the event happened, or None if that is in doubt."""
     if numbered := re.fullmatch(r"([01]):(.+)", value):  # cBioPortal's, such as 1:DECEASED
         said = _meaning(numbered[2].strip(), is_reversed=is_reversed)
         return numbered[1] == "1" if said in (None, numbered[1] == "1") else None
@@ -173,7 +175,7 @@ def _meaning(value: str, *, is_reversed: bool) -> bool | None:
 
 
 def outcome_array(y: Any) -> np.ndarray:
-    """(n, 2) events and times, from a structured array or a frame of the same two columns."""
+    """The (n, 2) events and times of a structured array, or of a frame of those two columns."""
     if isinstance(y, pd.DataFrame) and y.shape[1] == 2:
         is_headed = {"event", "time"} == set(y.columns)
         y = (y[["event", "time"]] if is_headed else y).to_records(index=False)

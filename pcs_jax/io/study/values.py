@@ -12,10 +12,11 @@ import numpy as np
 
 from pcs_jax.errors import InputError
 from pcs_jax.io.cells import GROUPED, MISSING_AMONG_NUMBERS
-from pcs_jax.io.headers import are_distinct, find
+from pcs_jax.io.headers import find
 from pcs_jax.io.table import Table, distinct_names, or_numbers, repeated_names
 from pcs_jax.lazy import pd
-from pcs_jax.notes import Notes, count, examples
+from pcs_jax.notes import Notes
+from pcs_jax.phrases import count, examples
 
 _TWO_ALLELES = r"[A-Z][/|:_ ]?[A-Z]|[a-z][/|:_][a-z]|[\d.][/|][\d.]|--"
 _MOST_LOOKED_AT, _MOSTLY = 100, 0.8  # columns, and the fraction of their cells
@@ -28,7 +29,7 @@ _MIXED = (
 
 @dataclass(frozen=True, eq=False)
 class Traits:
-    """Plain arrays, since a frame's fixed costs would be most of a small study's time."""
+    """Responses or covariates, as plain arrays. A frame would cost most of a small study's time."""
 
     values: np.ndarray  # (n, k) in float64; NaN is missing, and a class is its place in `labels`
     columns: pd.Index | None
@@ -45,7 +46,7 @@ class Traits:
 
     @classmethod
     def join(cls, parts: Sequence["Traits"], n: int) -> "Traits":
-        """Side by side, under names that tell the columns apart."""
+        """Put traits side by side, under names that tell the columns apart."""
         if not parts:
             return cls(np.empty((n, 0)), None, {})
         if len(parts) == 1:
@@ -75,12 +76,12 @@ class Traits:
         return np.bincount(codes[~np.isnan(codes)].astype(int), minlength=len(self.labels[column]))
 
     def classes(self, column: int) -> np.ndarray:
-        """Those that some sample has, as places in `labels`."""
+        """The classes that at least one sample has, as indices into `labels`."""
         return np.flatnonzero(self.class_sizes(column))
 
 
 def as_traits(table: Table, categorical: Collection[str] = ()) -> Traits:
-    """A column is classes if it holds only words, or if `categorical` names it."""
+    """Convert a table to traits. A column is classes if it is all words, or in `categorical`."""
     values = table.source.read_floats()
     declared = {int(j) for name in categorical for j in find(table.column_names, name)}
     words = {} if table.words is None else dict(iter(table.words.groupby("column")))
@@ -100,7 +101,7 @@ def as_traits(table: Table, categorical: Collection[str] = ()) -> Traits:
 
 
 def with_positive(trait: Traits, wanted: str) -> Traits:
-    """One column of classes as two: the rest, and then those that are `wanted`, between commas."""
+    """Recode a column of classes as two: the rest, and the comma-separated classes `wanted`."""
     labels = pd.Index(trait.labels[0][trait.classes(0)])
     choices = [wanted] if len(find(labels, wanted)) else wanted.split(",")
     if not all(len(find(labels, choice)) for choice in choices):
@@ -127,7 +128,7 @@ class Encoded(NamedTuple):
 
 
 def encoded(traits: Traits) -> Encoded:
-    """Numbers, with an indicator for each class. Of two classes, the second stands for both."""
+    """Encode as numbers, with an indicator for each class. Two classes get only the second's."""
     if not traits.labels:
         return Encoded(traits.values, traits.columns, np.arange(traits.width))
     columns, names, origins = [], [], []
@@ -147,7 +148,7 @@ def encoded(traits: Traits) -> Encoded:
 
 
 def spelled_alike(labels: np.ndarray, known: Iterable[object] = ()) -> np.ndarray:
-    """Labels that differ only in Unicode form get one spelling: a `known` one, or the first."""
+    """Give one spelling to labels that differ only in Unicode form: a `known` one, or the first."""
     if labels.dtype.kind not in "OU":
         return labels
     spellings: dict[str, str] = {}
@@ -177,13 +178,13 @@ def as_variables(x: Table, notes: Notes, *, is_file: bool) -> Table:
     x = numeric_only(x, notes, drop_text=is_file)
     if x.columns is None:
         return x
-    if not are_distinct(x.columns):
+    if not x.columns.is_unique:
         x = _with_suffixes(_variants_apart(x, notes), notes)
     return _without_summaries(x, notes)
 
 
 def _variants_apart(x: Table, notes: Notes) -> Table:
-    """Those that share an id are named as a split record's alleles are, or else by their loci."""
+    """Rename variants that share an id, by their alleles or else by their loci."""
     if x.loci is None or not {"position", "allele"} <= set(x.loci):
         return x
     at = np.flatnonzero(x.column_names.duplicated(keep=False) & (x.loci["position"] > 0).to_numpy())
@@ -223,7 +224,8 @@ def _without_summaries(x: Table, notes: Notes) -> Table:
 
 
 def numeric_only(table: Table, notes: Notes, *, drop_text: bool) -> Table:
-    """Columns of text are set aside if `drop_text`, and stray words are refused."""
+    """Keep the numeric columns. Text columns are dropped if `drop_text`. Stray words are
+    refused."""
     if table.words is None:
         return table
     columns = np.flatnonzero(table.word_counts())
@@ -248,7 +250,10 @@ def numeric_only(table: Table, notes: Notes, *, drop_text: bool) -> Table:
 
 
 def _refuse_letter_genotypes(table: Table, text: np.ndarray) -> None:
-    """A cell is two alleles; or, where every column is text, it may be one letter for both."""
+    """Refuse genotypes that are written as letters.
+
+    Such a cell is two alleles or, where every column is text, one letter for both.
+    """
     assert table.words is not None
     cells = table.words["text"][table.words["column"].isin(text[:_MOST_LOOKED_AT])]
     pattern = _TWO_ALLELES + ("|[A-Za-z]" if len(text) == table.shape[1] else "")
@@ -262,7 +267,7 @@ def _refuse_letter_genotypes(table: Table, text: np.ndarray) -> None:
 
 
 def refuse_words(table: Table, words: pd.DataFrame, remedy: str) -> None:
-    """An error about the first of these words among numbers, unless all spell a missing value."""
+    """Raise an error about the first word among numbers, unless all spell a missing value."""
     real = words[~words["text"].str.lower().isin(MISSING_AMONG_NUMBERS)]
     if not len(real):
         return

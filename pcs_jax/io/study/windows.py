@@ -9,17 +9,20 @@ import numpy as np
 
 
 class Spans(NamedTuple):
-    """On the genome. A variable's is one point."""
+    """Intervals on the genome. A variable's interval is one point."""
 
-    chromosome: np.ndarray  # the same number on both sides, for the same one
+    chromosome: np.ndarray  # numbered alike on both sides
     left: np.ndarray  # NaN where it is not known
     right: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Each response's is one run of the variables, once those are in genome order; or it is two,
-    on either side of what is excluded."""
+    """The variables against which each response is tested.
+
+    With the variables in genome order, a window is one run of them, or two runs on either side of
+    an excluded region.
+    """
 
     places: np.ndarray  # (p,): in that order
     starts: np.ndarray  # (q, runs)
@@ -55,7 +58,7 @@ class Windows:
         return cls(np.arange(p), np.zeros((q, 1), int), np.full((q, 1), p))
 
     def depths(self) -> np.ndarray:
-        """(p,): how many hold each variable."""
+        """For each variable, how many windows contain it."""
         opened, closed = (
             np.bincount(ends.ravel(), minlength=len(self.places) + 1)
             for ends in (self.starts, self.stops)
@@ -73,7 +76,7 @@ class Windows:
         )
 
     def among(self, columns: np.ndarray) -> Self:
-        """Over these variables alone."""
+        """Restrict the windows to some of the variables."""
         places = self.places[columns]
         starts, stops = np.searchsorted(np.sort(places), [self.starts, self.stops])
         spans = self.variables and Spans(*(field[columns] for field in self.variables))
@@ -84,7 +87,8 @@ class Windows:
         return (before[self.stops] - before[self.starts]).sum(1)
 
     def distances(self, columns: np.ndarray, responses: np.ndarray) -> np.ndarray:
-        """From each response to its variable: 0 within its span, and NaN between chromosomes."""
+        """The distance from each response to its variable: 0 within its span, NaN across
+        chromosomes."""
         x, y = self.variables, self.responses
         if x is None or y is None:
             return np.full(len(columns), np.nan)

@@ -11,14 +11,17 @@ from pcs_jax.errors import InputError
 from pcs_jax.io.cells import GROUPED, MISSING, MISSING_AMONG_NUMBERS, NUMBER, SPACING, Marks
 
 Row = list[str]
-NumberedRows = Iterable[tuple[int, Row]]
+# A line's cells without their quotes, joined by SEPARATOR; or None for a line with no cells.
+Record = str | None
+NumberedRecords = Iterable[tuple[int, Record]]
+SEPARATOR = "\x1f"  # ASCII's own, which no cell holds and `str.strip` takes for a blank
 
 PLAIN_NUMBER = re.compile(NUMBER, re.IGNORECASE)
 _MISSING_WORDS = frozenset(MISSING + MISSING_AMONG_NUMBERS)
 
 
 def filled_length(row: Row) -> int:
-    """How many cells it has, without trailing empty ones."""
+    """The number of cells in a line, without trailing empty ones."""
     length = len(row)
     while length and not row[length - 1].strip():
         length -= 1
@@ -36,7 +39,7 @@ def is_comment(row: Row) -> bool:
 
 
 def fitted(row: Row, width: int) -> Row:
-    """Stripped, and cut or padded to `width` cells."""
+    """Strip a line's cells, and cut or pad the line to `width` cells."""
     return [*map(str.strip, row[:width])] + [""] * (width - len(row))
 
 
@@ -45,12 +48,12 @@ def trimmed(row: Row) -> Row:
 
 
 def previewed(row: Row, width: int) -> Row:
-    """As many of its `width` cells as are looked at to judge the layout."""
+    """The part of a line of `width` cells from which the layout is judged."""
     return fitted(row, min(width, PREVIEW_CELLS))
 
 
 def are_plain_numbers(cells: Sequence[str]) -> bool:
-    """A quick way to clear most of a table. It may be false of rarer spellings, such as inf."""
+    """A quick test that cells are all numbers. It may be false for rare spellings, such as inf."""
     if "".join(cells).strip("0123456789.+-eE"):
         return False
     try:
@@ -64,7 +67,7 @@ def is_word(cell: str) -> bool:
     return cell.strip().lower() not in _MISSING_WORDS and not is_number(cell)
 
 
-PREVIEW_CELLS = 200  # of each line
+PREVIEW_CELLS = 200  # the cells of each line from which the layout is judged
 _NUMBER = re.compile(NUMBER, re.IGNORECASE)
 _GROUPED = re.compile(GROUPED)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a little over 1, or over 1000
@@ -75,7 +78,7 @@ _OTHER = {".": ",", ",": "."}
 
 
 def is_number(cell: str) -> bool:
-    """With any marks."""
+    """Whether a cell is a number, with any decimal and thousands marks."""
     if _NUMBER.match(cell):
         return True
     cell = cell.strip().replace("\u2212", "-")
@@ -106,7 +109,7 @@ def find_marks(rows: list[list[str]], delimiter: str, name: str) -> Marks:
 
 
 def _decimal_mark(number: str) -> str | None:
-    """Which one a number shows, by having it or by grouping with the other."""
+    """The decimal mark that a number shows, by having it or by grouping digits with the other."""
     marks = [character for character in number if character in _OTHER]
     if not marks:
         return None
@@ -117,7 +120,10 @@ def _decimal_mark(number: str) -> str | None:
 def _unproven_decimal(
     body: list[list[str]], ambiguous: list[str], delimiter: str, name: str
 ) -> str:
-    """Where every mark stands before three digits. Semicolons go with decimal commas."""
+    """Choose the decimal mark where every mark stands before three digits.
+
+    Semicolons go with decimal commas.
+    """
     commas = [cell for cell in ambiguous if "," in cell]
     points = [cell for cell in ambiguous if "." in cell]
     if commas and (points or delimiter != ";"):
@@ -133,8 +139,10 @@ def _unproven_decimal(
 
 
 def _counts_in_thousands(body: list[list[str]], mark: str, beside_small: bool = False) -> bool:
-    """Whether some column has numbers like 1,234, and otherwise only whole ones; with
-    `beside_small`, at least one of those."""
+    """Whether some column has numbers like 1,234, and otherwise only whole numbers.
+
+    With `beside_small`, the column must have at least one of those whole numbers.
+    """
     columns = {j for row in body for j, cell in enumerate(row) if mark in cell}
     for j in columns:
         numbers = [row[j] for row in body if j < len(row) and is_number(row[j])]
@@ -159,24 +167,41 @@ class Merit(NamedTuple):
 _USELESS = Merit(-1, 0)
 
 
-def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """One list of cells for each line. Lines that continue a quoted cell give empty lists."""
+def records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
+    """Yield a record for each line. It is None for a blank line, or one that continues a quote."""
     lines = iter(lines)
-    separator = None if delimiter == BLANKS else delimiter
     for line in lines:
-        if delimiter == BLANKS:
-            line = line.strip().replace("\t", " ")
+        line = line.strip().replace("\t", " ") if delimiter == BLANKS else line
         if '"' not in line:
-            yield line.rstrip("\r\n").split(separator) if line.strip() else []
+            yield None if not line or line.isspace() else _unquoted(line, delimiter)
             continue
-        from_here = itertools.chain([line], lines)
+        # The csv module is slow, so it gets only the part of a line that has quotes.
+        end = line.find(delimiter, line.rindex('"')) if line.count('"') % 2 == 0 else -1
+        from_here = itertools.chain([line], lines) if end < 0 else [line[:end]]
         reader = csv.reader(from_here, delimiter=delimiter, skipinitialspace=True)
         try:
-            yield next(reader)
+            cells = next(reader)
         except csv.Error as error:
             raise InputError(f"A quote is never closed, from the line {line[:60]!r}.") from error
-        for _ in range(reader.line_num - 1):
-            yield []
+        yield SEPARATOR.join(cells if end < 0 else [*cells, _unquoted(line[end + 1 :], delimiter)])
+        yield from [None] * (reader.line_num - 1)
+
+
+def _unquoted(text: str, delimiter: str) -> str:
+    if delimiter == BLANKS:
+        return SEPARATOR.join(text.split())
+    return text.rstrip("\r\n").replace(delimiter, SEPARATOR)
+
+
+def split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """Yield a list of cells for each line. It is empty where `records` gives None."""
+    for record in records(lines, delimiter):
+        yield [] if record is None else record.split(SEPARATOR)
+
+
+def as_records(rows: Iterable[Row], first_line: int = 1) -> NumberedRecords:
+    """Rows that are already split into cells, as numbered records."""
+    return enumerate((SEPARATOR.join(row) if row else None for row in rows), first_line)
 
 
 def find_delimiter(lines: list[str]) -> str:

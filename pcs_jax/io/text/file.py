@@ -1,28 +1,28 @@
 """A text file: its compression, its encoding, its lines, and the limits on their size."""
 
-import codecs
 import gzip
 import io
 import itertools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, cast
 
 from pcs_jax.errors import InputError
-from pcs_jax.io.text.dialect import NumberedRows, split
+from pcs_jax.io.text.dialect import NumberedRecords, records
 from pcs_jax.io.text.layout import PREVIEW_LINES, Layout
 from pcs_jax.notes import Notes
 
-T = TypeVar("T")
-
+MAX_CELLS = 1_000_000_000
 MAX_LINE = 256_000_000  # characters
 # A preview ends early at this size, once it has enough long lines to be past any titles.
 _PREVIEW_CHARACTERS = 2_000_000
 _LONG_LINE, _ENOUGH_LONG_LINES = 1000, 4
-_UTF_8 = "utf-8-sig"
-_SNIFFED_BYTES = 256
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_BYTE_ORDER_MARK = "\ufeff"
+_CHUNK = 1 << 20  # bytes
 
 
 @dataclass(frozen=True)
@@ -30,20 +30,23 @@ class TextFile:
     path: Path
     encoding: str
 
-    def lines(self, width: int = 0) -> Iterator[str]:
-        """`width`, the number of cells in a line, lets a gzip that is too large be refused."""
-        with io.TextIOWrapper(open_bytes(self.path, width), self.encoding, newline="") as file:
-            while line := file.readline(MAX_LINE):
-                if len(line) == MAX_LINE:
-                    raise InputError(
-                        f"{self.path} has a line of over {MAX_LINE:,} characters, the limit. "
-                        "Save it with variables in rows, or as .npy."
-                    )
-                yield line
+    def lines(self) -> Iterator[str]:
+        """Yield each line with its ending."""
+        with io.TextIOWrapper(open_bytes(self.path), self.encoding, newline="") as file:
+            try:
+                while line := file.readline(MAX_LINE):
+                    if len(line) == MAX_LINE:
+                        raise InputError(
+                            f"{self.path} has a line of over {MAX_LINE:,} characters, the limit. "
+                            "Save it with variables in rows, or as .npy."
+                        )
+                    yield line.removeprefix(_BYTE_ORDER_MARK)
+            except UnicodeError as error:
+                raise InputError(f"{self.path} mixes encodings. Save it as UTF-8.") from error
 
-    def rows(self, delimiter: str, shape: Layout) -> NumberedRows:
-        """The lines of data, split."""
-        numbered = enumerate(split(self.lines(shape.width), delimiter), 1)
+    def records(self, delimiter: str, shape: Layout) -> NumberedRecords:
+        """Yield each line below the header as a record, with its number in the file."""
+        numbered = enumerate(records(self.lines(), delimiter), 1)
         return itertools.islice(numbered, shape.first, None)
 
     @cached_property
@@ -57,46 +60,48 @@ class TextFile:
             if size > _PREVIEW_CHARACTERS and long_lines >= _ENOUGH_LONG_LINES:
                 break
         if any("\0" in line for line in lines):
-            raise InputError(
-                f"{self.path} is not text, and its ending is not that of a known format. "
-                "docs/files.md lists them."
-            )
+            raise _not_text(self.path)
         return lines
 
 
-def decoded(path: Path, notes: Notes, read: Callable[[TextFile], T]) -> T:
-    """Call `read` on the file in the encoding that it marks, else UTF-8, else Windows-1252."""
+def open_text(path: Path, notes: Notes) -> TextFile:
+    """A text file in its own encoding, which may be UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    if not (sample := _beyond_ascii(path)):
+        return TextFile(path, "utf_8")
+    from charset_normalizer import from_bytes
+
+    # A table of numbers looks nothing like prose, so no amount of "chaos" may rule it out.
+    best = from_bytes(sample, cp_isolation=_ENCODINGS, threshold=math.inf).best()
+    if best is None:
+        raise _not_text(path)
+    if best.encoding == "cp1252":
+        notes.warnings.append(
+            f"{path.name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it "
+            "as UTF-8."
+        )
+    return TextFile(path, best.encoding)
+
+
+def _beyond_ascii(path: Path) -> bytes:
+    """The first part of a file that is not plain ASCII, which alone can show its encoding."""
     with open_bytes(path) as file:
-        encoding = _encoding(file.read(_SNIFFED_BYTES))
-    try:
-        return read(TextFile(path, encoding))
-    except UnicodeError:
-        try:
-            result = read(TextFile(path, "cp1252" if encoding == _UTF_8 else encoding))
-        except UnicodeError as error:
-            raise InputError(f"The encoding of {path} is unknown. Save it as UTF-8.") from error
-    notes.warnings.append(
-        f"{path.name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as "
-        "UTF-8."
+        while chunk := file.read(_CHUNK):
+            if not chunk.isascii() or 0 in chunk:
+                while chunk[-1] > 127 and (more := file.read(4)):  # end on a whole character
+                    chunk += more
+                return chunk
+    return b""
+
+
+def _not_text(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not text in a known encoding, and its ending is not that of a known format. "
+        "docs/files.md lists them. If it is text, save it as UTF-8."
     )
-    return result
-
-
-def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if start.count(0) > len(start) / 3:  # in UTF-16, every second byte of ASCII is zero
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    return _UTF_8
-
-
-MAX_CELLS = 1_000_000_000
-_CHUNK = 1 << 20
 
 
 def check_size(cells: float, name: str) -> None:
+    """Refuse a table with too many cells to be read whole."""
     if cells > MAX_CELLS:
         raise InputError(
             f"{name} has more than {MAX_CELLS:,} cells, the limit for a table that is read whole. "
@@ -109,51 +114,6 @@ def is_gzipped(path: Path) -> bool:
         return file.read(2) == b"\x1f\x8b"
 
 
-def open_bytes(path: Path, width: int = 0) -> IO[bytes]:
-    """`width` is the number of cells in a line, if that is known."""
-    if not is_gzipped(path):
-        return open(path, "rb")
-    return io.BufferedReader(_Unzipped(path, width), _CHUNK)
-
-
-class _Unzipped(io.RawIOBase):
-    """A gzip's size says little about its cells. So once the rate at which lines come out points
-    past the limit, this counts them all, before the reader has filled the memory with them."""
-
-    def __init__(self, path: Path, width: int) -> None:
-        self._path, self._width, self._size = path, width, path.stat().st_size
-        self._packed = open(path, "rb")  # noqa: SIM115
-        self._file = gzip.GzipFile(fileobj=self._packed)
-        self._lines = 0
-        self._watching = width > 0
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        start = self._packed.tell()
-        chunk = self._file.read(min(len(buffer), _CHUNK))
-        if self._watching:
-            lines, position = _count_lines(chunk), self._packed.tell()
-            self._lines += lines
-            to_come = lines * (self._size - position) / max(position - start, 1)
-            if (self._lines + to_come) * self._width > MAX_CELLS:
-                self._count_all()
-        buffer[: len(chunk)] = chunk
-        return len(chunk)
-
-    def close(self) -> None:
-        self._packed.close()
-        super().close()
-
-    def _count_all(self) -> None:
-        lines = 0
-        with gzip.open(self._path) as file:
-            while chunk := file.read(_CHUNK):
-                lines += _count_lines(chunk)
-                check_size(lines * self._width, self._path.name)
-        self._watching = False
-
-
-def _count_lines(chunk: bytes) -> int:
-    return chunk.count(b"\n") or chunk.count(b"\r")
+def open_bytes(path: Path) -> IO[bytes]:
+    """Open a file for reading, through gzip if it is compressed."""
+    return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else open(path, "rb")

@@ -48,7 +48,7 @@ class Layout:
 
     @property
     def skipped_lines(self) -> int:
-        """How many stand above the table."""
+        """The number of lines above the table."""
         if self.header is None:
             return self.first
         return self.first - (2 if self.has_units else 1)
@@ -60,7 +60,7 @@ class Layout:
 
 def detect(rows: list[Row], name: str, marks: Marks) -> Layout:
     units = _units_line(rows)
-    if units is not None:  # it counts only if the header stands right above it
+    if units is not None:  # a line of units counts only if the header stands right above it
         layout = _detect(rows[:units] + rows[units + 1 :], name, marks)
         is_below_header = layout.header is not None and layout.first == units
         numeric = set(range(layout.first_value, layout.width)) - layout.text_fields
@@ -116,7 +116,7 @@ def _detect(rows: list[Row], name: str, marks: Marks) -> Layout:
     else:
         first, header = top, None
         body.insert(0, previewed(row, width))
-        if is_under_full_comment(rows, top, width):  # as numpy.savetxt writes "# a,b"
+        if is_under_full_comment(rows, top, width):  # numpy.savetxt writes its header as "# a,b"
             header = _header(rows[top - 1], width)
         elif above := [rows[i] for i in lines if i < top and looks_like_a_header(rows[i], width)]:
             raise _misfit(above[-1], width, name)
@@ -166,7 +166,7 @@ _FEWEST_IN_ORDER, _FEWEST_WHOLE = 10, 6
 
 
 def find_top(rows: list[Row], lines: list[int], width: int) -> int:
-    """The first of `lines` that belongs to the table proper."""
+    """The index of the first of `lines` that belongs to the table."""
     full = [i for i in lines if _is_full(rows[i], width)]
     for i in full[:MOST_TITLES]:
         if filled_length(rows[i]) == width and _has_a_headers_corner(rows, full, i, width):
@@ -207,7 +207,7 @@ def is_header(top: Row, body: list[Row]) -> bool:
 
 
 def looks_like_a_header(row: Row, width: int) -> bool:
-    """Of a line whose length does not fit the table's, and which might be a title instead."""
+    """Whether a line of the wrong length is a header, and not a title."""
     cells = [cell.strip() for cell in row if cell.strip()]
     if len(cells) < 2 or any(len(cell.split()) > _MOST_WORDS for cell in cells[:PREVIEW_CELLS]):
         return False
@@ -216,13 +216,17 @@ def looks_like_a_header(row: Row, width: int) -> bool:
 
 
 def names_the_ids_first(header: Row, body: list[Row]) -> bool:
-    """Whether a header that is one short lacks a later name, and not R's for the row names."""
+    """Whether a header that is one cell short does name the ids, unlike the header that R
+    writes."""
     is_caption = headers.key(header[0]) in _CAPTIONS - headers.ROW_NUMBER
     return is_caption and any(is_number(row[1]) and "." in row[1] for row in body)
 
 
 def _is_full(row: Row, width: int) -> bool:
-    """It may be one short, as R's header is. A first row of data may end in more missing values."""
+    """Whether a line has a cell for each field.
+
+    A header may be one short, as R's is. A first row of data may end in more missing values.
+    """
     if width - 1 <= filled_length(row) <= width:
         return True
     return len(row) >= width and any(map(is_number, row[1 : min(width, _LEADING_CELLS)]))
@@ -268,7 +272,7 @@ def _numbering(start: int, length: int) -> list[str]:
 
 
 def _is_header_of_numbers(top: Row, body: list[Row], numeric: list[int]) -> bool:
-    """Such as wavelengths, numbered samples, or 0, 1, 2, ..."""
+    """Whether a first line of numbers is a header, such as wavelengths or 0, 1, 2, ..."""
     names = [top[j] for j in numeric if top[j] or j > 0]  # the corner may be empty
     if not all(map(is_number, names)) or len(set(names)) < len(names):
         return False
@@ -285,8 +289,7 @@ def _is_header_of_numbers(top: Row, body: list[Row], numeric: list[int]) -> bool
 
 
 def _heads_names(top: Row, body: list[Row], j: int) -> bool:
-    """Whether the field has a plain word above names that are all numbered, as `gene` is above
-    `g1` and `g2`."""
+    """Whether a field has a plain word above numbered names, as `gene` is above `g1` and `g2`."""
     names = [row[j] for row in body]
     if len(top) < 2 or _has_digit(top[j]) or not all(map(_has_digit, names)):
         return False
@@ -311,7 +314,7 @@ _EXACT_DIGITS = 15  # float64 holds this many
 
 
 def numeric_fields(body: list[Row]) -> list[int]:
-    """Those with more numbers than words."""
+    """The fields that have more numbers than words."""
     fields = enumerate(zip(*body[:JUDGED_ROWS], strict=True))
     return [
         j
@@ -321,7 +324,7 @@ def numeric_fields(body: list[Row]) -> list[int]:
 
 
 def text_fields(body: list[Row]) -> set[int]:
-    """Those with a cell that is neither a number nor a missing value."""
+    """The fields with a cell that is neither a number nor a missing value."""
     odd = (row for row in body if not are_plain_numbers([*filter(None, row[1:])]))
     suspects = {0} | {
         j for row in odd for j, cell in enumerate(row) if cell and not PLAIN_NUMBER.match(cell)
@@ -330,7 +333,7 @@ def text_fields(body: list[Row]) -> set[int]:
 
 
 def starts_with_labels(header: Row | None, body: list[Row]) -> bool:
-    """Whether the first field is no value. Whether it holds the ids is not decided here."""
+    """Whether the first field holds labels and not values. They may or may not be sample ids."""
     cells = [row[0] for row in body]
     if header is not None and headers.key(header[0]) in headers.LABEL:
         return True
@@ -343,8 +346,11 @@ def starts_with_labels(header: Row | None, body: list[Row]) -> bool:
 
 
 def id_fields(header: Row | None, body: list[Row]) -> set[int]:
-    """Those whose text must be kept: the ones headed as names, a first one of distinct numbers,
-    and those with digits that a number would lose."""
+    """The fields whose text must be kept.
+
+    They are those headed as names, a first field of distinct numbers, and those with digits that a
+    float would lose.
+    """
     fields = set(headers.id_columns(header or []))
     heads = enumerate((header or [])[:PREVIEW_CELLS])
     fields.update(j for j, name in heads if headers.names_variables(name))

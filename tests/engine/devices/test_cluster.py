@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import pcs_jax as pcs
-from pcs_jax.engine.devices import cluster
-from pcs_jax.engine.launchers import Job, is_open_mpi_5, open_mpi_5_job, own_gpus
+from pcs_jax.core.engine.devices import cluster
+from pcs_jax.core.engine.launchers import Job, is_open_mpi_5, open_mpi_5_job, own_gpus
 from tests.engine.devices.mpirun import under_open_mpi_5
 
 FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_GPUS_ON_NODE": "4"}

@@ -8,9 +8,9 @@ import pcs_jax as pcs
 from benchmarks import hlo
 from benchmarks.gpu_compiler import A100, H100, T4, array, compiled, embedded, engine
 from pcs_jax import stages
-from pcs_jax.engine.devices.passes import Window, cut, gather, program
-from pcs_jax.kernels.passes import Passes
-from pcs_jax.records import Block, Conversion, Incomplete, Tuning
+from pcs_jax.core.engine.devices.passes import Window, cut, gather, program
+from pcs_jax.core.kernels.passes import Passes
+from pcs_jax.core.records import Block, Conversion, Incomplete, Tuning
 
 pytestmark = pytest.mark.gpu_compiler
 N, P = 100, 1_000_000

@@ -14,9 +14,9 @@ import jax, numpy as np
 import pcs_jax as pcs
 from pcs_jax.cli import main
 from pcs_jax.io.formats.arrays import NpyFile
-from pcs_jax.engine.core import Engine
-from pcs_jax.inference import first_pass
-from pcs_jax.selection import result
+from pcs_jax.core.engine.engine import Engine
+from pcs_jax.analysis import state
+from pcs_jax.screening import result
 
 scenario, host = os.environ["SCENARIO"], int(os.environ["HOST"])
 if host == 1:  # it fails if it touches the first half of X
@@ -29,8 +29,8 @@ if scenario == "death" and host == 1:
 if scenario == "sigterm" and host == 1:
     Engine.score = lambda *_: (os.kill(os.getpid(), signal.SIGTERM), time.sleep(20))
 if scenario == "slow loading" and host == 1:
-    load = first_pass.load_study
-    first_pass.load_study = lambda *args, **options: time.sleep(35) or load(*args, **options)
+    load = state.load_study
+    state.load_study = lambda *args, **options: time.sleep(35) or load(*args, **options)
 if scenario == "whole":  # the run must be over before host 0 writes, however long that takes
     save = result.ScreenResult.save
     joined = jax.distributed.is_initialized

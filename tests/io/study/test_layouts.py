@@ -173,11 +173,11 @@ def test_repeated_measures_are_not_a_long_table():
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("g.data", b"\x14\0\0\0\x14\0\0\0\1\0\0\0\2\0\0\0bgen\t\0\0\x80", "BGEN .* plink2 --bgen"),
+        ("g.bgen", b"\x14\0\0\0\x14\0\0\0\1\0\0\0\2\0\0\0bgen\t\0\0\x80", "BGEN .* plink2 --bgen"),
         ("g.hmp.txt", b"rs#\talleles\tchrom\tpos\n", "HapMap .* VCF"),
-        ("s.txt", b"!Checksum\tabc\r\n^HEADER\r\n", "ADAT"),
+        ("s.adat", b"!Checksum\tabc\r\n^HEADER\r\n", "ADAT"),
         ("y.cls", b"4 2 1\n# a b\n0 0 1 1\n", "CLS"),
-        ("saved", gzip.compress(b"X\n\0\0\0\3\0\4", mtime=0), "RDS .*readRDS"),
+        ("saved.rds", gzip.compress(b"X\n\0\0\0\3\0\4", mtime=0), "RDS .*readRDS"),
         ("x.RData", b"BZh", "RData"),
     ],
 )

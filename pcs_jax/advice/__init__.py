@@ -1,0 +1,1 @@
+"""Diagnostics, and the words of summaries and warnings."""

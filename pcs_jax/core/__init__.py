@@ -1,0 +1,1 @@
+"""The method itself: arrays in, a selection out. It is private, and screen.py is the way in."""

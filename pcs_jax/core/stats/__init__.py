@@ -1,0 +1,1 @@
+"""Bases, null laws, error rates and slopes, in NumPy."""

@@ -1,1 +1,0 @@
-"""From a study to its fitted state, and the passes over that state."""

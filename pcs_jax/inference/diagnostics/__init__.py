@@ -1,1 +1,0 @@
-"""Signs that a p-value cannot be trusted. See `diagnose`."""

@@ -1,0 +1,1 @@
+"""Each response against the variables in its window: leads, edges and summary statistics."""

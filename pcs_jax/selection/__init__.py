@@ -1,1 +1,0 @@
-"""From a fitted state to a table: of variables, of leads or of edges."""

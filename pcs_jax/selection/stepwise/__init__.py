@@ -1,1 +1,0 @@
-"""Independent signals: the variables that each add something to the others."""

@@ -1,1 +1,0 @@
-"""Mathematics in float64 on the host: bases, null laws, error rates and regressions."""
