@@ -103,7 +103,7 @@ def speed_ups(times: pd.Series, pairs: list[tuple[str, str]]) -> list[dict[str, 
 
 def data_folder() -> Path:
     if "PCS_DATA" not in os.environ:
-        sys.exit("Set PCS_DATA to the folder of real data. docs/architecture.md describes it.")
+        sys.exit("Set PCS_DATA to the folder of real data. docs/contributing.md describes it.")
     return Path(os.environ["PCS_DATA"])
 
 

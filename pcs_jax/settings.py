@@ -448,8 +448,7 @@ class Settings:
         return [name for name in names if getattr(self, name) != getattr(Settings, name)]
 
     def record(self, inputs: bool = True) -> dict[str, Any]:
-        """The options needed to repeat the job, with no reference to the data or to absent
-        inputs."""
+        """The options needed to repeat the job, without the data or any absent input."""
         record = {}
         for name, (kind, heading, _) in OPTIONS.items():
             value = getattr(self, name)

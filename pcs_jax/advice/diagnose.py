@@ -125,8 +125,7 @@ def _badly_filled(analysis: Analysis, scores: RowScores) -> list[str]:
     return [
         f"The covariates explain most of {examples(analysis.study.x.column_names.take(harmed))}, "
         "so the mean is a bad fill for their missing values, and their scores are too low. Fill "
-        "those in "
-        "from the covariates first, such as by the mean of each batch."
+        "those in from the covariates first, such as by the mean of each batch."
     ]
 
 

@@ -17,8 +17,7 @@ _MOST_SHRINKAGE = 0.3  # beyond it, G+ magnifies no weak direction
 
 
 def measure_inflation(analysis: Analysis, found: Findings, notes: Notes) -> float:
-    """Measure the inflation factor: on all the scores for one response, or else on the
-    subsample."""
+    """Measure the inflation factor: on all the scores for one response, or on the subsample."""
     hypotheses, settings, scores = analysis.fit.hypotheses, analysis.settings, found.scores
     if scores is None and settings.shrinkage > _MOST_SHRINKAGE:  # no inflation would show
         return np.nan
@@ -82,7 +81,7 @@ def _along_weak_directions(
     seed: int,
     discoveries: bool,
 ) -> np.ndarray:
-    """Warn if the responses lie along the weak directions of G, which inflates their scores.
+    """Whether each response lies along the weak directions of G, which inflates its scores.
 
     A true signal can raise the factor too, but it raises the plain correlations with it.
     """

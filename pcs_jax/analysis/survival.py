@@ -20,8 +20,7 @@ class CoxModel(ResponseModel):
         return False
 
     def responses(self, covariates: np.ndarray) -> np.ndarray:
-        """The martingale residuals of the covariates' model. A variable's product with them is its
-        score statistic."""
+        """The covariates' martingale residuals, whose product with a variable is its score."""
         fit = fit_cox(np.sqrt(len(self.y)) * covariates[None], self.y)
         if np.abs(fit.residuals).max() < _NO_RESIDUAL:
             raise InputError(

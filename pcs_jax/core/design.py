@@ -58,8 +58,7 @@ class SampleDesign:
 
     @property
     def between(self) -> np.ndarray:
-        """For each response, whether it is constant within groups, and so is tested between
-        them."""
+        """Whether each response is constant within groups, and so is tested between them."""
         if self.groups is None:
             return np.zeros(self.q, bool)
         return self.by_group.constant

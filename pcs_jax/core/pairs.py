@@ -44,8 +44,7 @@ class Pairs(NamedTuple):
         return type(self)(*(column[chosen] for column in self))
 
     def strongest_by(self, *keys: np.ndarray) -> Self:
-        """Keep the strongest pair for each value of `keys`, in key order. The earlier pair wins
-        a tie."""
+        """Keep the strongest pair for each value of `keys`, in key order. The first wins a tie."""
         order = np.lexsort([-np.abs(self.h), *reversed(keys)])
         return self.take(order[np.diff([key[order] for key in keys], prepend=-1).any(0)])
 
@@ -70,8 +69,7 @@ class Rows:
 
     @cached_property
     def is_rare(self) -> np.ndarray:
-        """Whether each variable is too rare among each response's samples, as (variables,
-        responses)."""
+        """(variables, responses): whether a variable is too rare in a response's samples."""
         return self.fit.is_rare(self.columns, self.values, self.test.responses.columns)
 
     @cached_property

@@ -8,7 +8,6 @@ from pcs_jax.core.rarity import Rarity
 from pcs_jax.core.source import Source
 from pcs_jax.core.stats.responses import Responses
 from pcs_jax.core.stats.slopes import Slopes, slopes
-from pcs_jax.io.pairing.labels import Labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +65,7 @@ class Problem:
     kinship: np.ndarray | None = None  # (n, n): the covariance of a random effect
     estimates_kinship: bool = False  # whether G serves as that covariance
     rarity: Rarity = field(default_factory=Rarity)
-    labels: Labeller = field(default_factory=Labels)
+    labels: Labeller = field(default_factory=Labeller)
 
     @property
     def has_related_samples(self) -> bool:

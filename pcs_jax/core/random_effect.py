@@ -31,8 +31,7 @@ def component_grid(responses: int, *, groups: bool) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class RandomEffect:
-    """A random effect in the eigenvectors of K, where the covariance c K + (1 - c) I is
-    diagonal."""
+    """A random effect in K's eigenvectors, where the covariance c K + (1 - c) I is diagonal."""
 
     basis: Basis
     eigenvalues: np.ndarray  # K's eigenvalues, scaled to a mean of 1
@@ -79,8 +78,7 @@ class RandomEffect:
         return components
 
     def _deviance(self, grid: np.ndarray, c: np.ndarray, dummies: np.ndarray) -> np.ndarray:
-        """-2 log of the restricted likelihood, as (grid, k), with `dummies` as further
-        covariates."""
+        """-2 log of the restricted likelihood, as (grid, k), with `dummies` as covariates too."""
         precision = 1 / (grid[:, None] * self.eigenvalues + 1 - grid[:, None])
         weighted = dummies.T * precision[:, None, :]
         information, pull = weighted @ dummies, weighted @ c

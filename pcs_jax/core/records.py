@@ -30,9 +30,8 @@ class Conversion:
     fill: bool = False  # a missing value takes its column's mean; otherwise it breaks the column
     missing_code: int | None = None  # marks a missing value in integer data
     min_count: int = 0  # a column with fewer values off its commonest one is unusable
-    trials: int = (
-        0  # if the values count successes in so many trials, `min_count` is of the rarer outcome
-    )
+    # If the values count successes in so many trials, `min_count` is of the rarer outcome.
+    trials: int = 0
 
     def widened(self) -> "Conversion":
         return replace(self, dtype=np.float64)

@@ -63,8 +63,7 @@ class Source:
 
     @property
     def packed(self) -> "Source | None":
-        """The packed bytes, if each column is a line of PLINK's 2-bit calls. They hold every
-        row."""
+        """The packed bytes of every row, if each column is a line of PLINK's 2-bit calls."""
         lines = getattr(self.store, "packed", None) if self.transposed else None
         return None if lines is None else Source(lines, transposed=True, columns=self.columns)
 

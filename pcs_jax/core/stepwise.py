@@ -47,8 +47,7 @@ class Signal(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GivenSignals(Significance):
-    """The result of a stepwise search, in which every other variable is tested given the
-    signals."""
+    """The tests of a stepwise search, in which each variable is tested given the signals."""
 
     signals: dict[int, Signal]
 

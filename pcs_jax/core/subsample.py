@@ -41,8 +41,7 @@ class Subsample:
         return z
 
     def usable(self, scores: np.ndarray | None) -> np.ndarray:
-        """The columns of `z` that vary, and whose `scores` are above 0 if all variables were
-        scored."""
+        """The columns of `z` that vary, and whose `scores`, if there are any, are above 0."""
         is_usable = self.z.any(0) & (scores is None or scores[self.columns] > 0)
         return self.z if is_usable.all() else self.z[:, is_usable]
 

@@ -78,8 +78,7 @@ class BasisWhitener:
 
     @property
     def matrix(self) -> np.ndarray:
-        """The (r, n) matrix that takes a unit column to its direction's coordinates, up to
-        scale."""
+        """The (r, n) matrix from a unit column to its direction's coordinates, up to scale."""
         assert self.solver is not None
         return self.solver.matrix
 

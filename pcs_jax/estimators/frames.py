@@ -62,8 +62,7 @@ def covariates_beside(x: Table, covariates: Any, notes: Notes) -> Table:
 
 
 def groups_beside(x: Table, X: Any, groups: Any, notes: Notes) -> Any:
-    """Make a table of the groups, which may be given as the name of a column or index level of
-    X."""
+    """Make a table of the groups, which may be the name of a column or index level of X."""
     if isinstance(groups, str) and isinstance(X, pd.DataFrame):
         if groups in X.columns:
             groups = X[groups].to_numpy()
@@ -94,8 +93,7 @@ def rows_in_common(
 
 
 def with_ids_in_index(value: Any, data: Collection[str] = ()) -> Any:
-    """Move a column of ids to the index, if the index is the default and `data` does not name
-    it."""
+    """Move a column of ids into a default index, unless `data` names that column."""
     value = as_pandas(value)
     ids = [name for name in _id_columns(value) if str(name) not in data]
     if ids and value.shape[1] > 1 and is_default_index(value.index):

@@ -72,8 +72,7 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         kinship: Any = None,
         sample_map: Any = None,
     ) -> Self:
-        """Screen X against y. `covariates`, `groups`, `kinship` and `sample_map` are as in
-        `screen`."""
+        """Screen X against y. The other arguments are as in `screen`."""
         X, y = as_pandas(X), with_ids_in_index(y)
         values, targets = self._validated(X, outcome_array(y) if is_structured(y) else y, groups)
         outcome = self._outcome(y, targets)

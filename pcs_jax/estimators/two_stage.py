@@ -110,8 +110,7 @@ class TwoStage(ScreeningEstimator):
         return self._refit(model.panel, model.responses, both, positive)
 
     def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
-        """Predict from the panel's variables or all of them, matched by name when there are
-        names."""
+        """Predict from the panel's variables or all of them, matched by name if they have one."""
         columns = self._columns(self._new_samples(X, covariates))
         return self.estimator_.predict(columns)
 

@@ -30,8 +30,7 @@ class Cohort(NamedTuple):
     def followed_by(
         self, later: "Cohort", samples: pd.Index, panel: Panel, responses: list[str] | None, of: str
     ) -> "Cohort":
-        """Append a later cohort, which may bring new levels of a covariate. `samples` names its
-        rows."""
+        """Append a later cohort, whose rows `samples` names. A covariate may gain levels."""
         covariates = as_trained(later.covariates, self.covariates, samples, add_levels=True)
         later = later._replace(covariates=covariates)
         warnings = self.scale_warnings(later, panel.labels, of)
@@ -73,8 +72,7 @@ class Model:
         on: Cohort,
         positive: object = None,
     ) -> Self:
-        """Fit the second stage. With two classes, the coefficients are those of any `positive`
-        one."""
+        """Fit the second stage. With two classes, the coefficients are for `positive`."""
         on = on._replace(covariates=with_seen_levels(on.covariates))
         covariates = indicator_columns(on.covariates)
         x = filled(on.x, covariates, on.x, covariates)
@@ -96,8 +94,7 @@ class Model:
         return [*self.panel.labels, *indicator_names(self.training.covariates)]
 
     def survival(self, risk: np.ndarray, times: ArrayLike | None) -> pd.DataFrame:
-        """For each `risk`, the chance of no event up to `times`, by default the training
-        events'."""
+        """For each `risk`, the chance of no event up to `times` (default: the event times)."""
         x, y, covariates = self.training
         if not isinstance(self.second_stage, Linear):
             raise InputError("Only the built-in Cox models give survival curves.")

@@ -118,8 +118,7 @@ def _text(names: pd.Index | None) -> pd.Index | None:
 
 
 def find_panel(saved: pd.DataFrame, tables: list[Table], notes: Notes) -> Panel:
-    """Find the `saved` panel in the first stage, with the variants of the first stage that has
-    any."""
+    """Find the `saved` panel in the first stage, with that stage's variants if it has any."""
     first, labels = tables[0], list(saved["variable"])
     if (numbers := _row_numbers(first, labels, notes)) is not None:
         at = named_columns(numbers, labels)

@@ -28,8 +28,7 @@ class Refit(NamedTuple):
     freedom: float  # Student's degrees of freedom, or infinite for the normal law
 
     def is_infinite(self, z: np.ndarray) -> np.ndarray:
-        """Whether each estimate is infinite: the likelihood rises without end, and is not just
-        flat."""
+        """Whether each estimate is infinite, because the likelihood rises without end."""
         is_far = np.abs(self.coef) * np.ptp(z, axis=0)[:, None] > _FAR
         return self.is_undetermined & is_far & np.isinf(self.freedom)
 

@@ -81,8 +81,7 @@ def validate_model(model: Model, settings: Settings, threshold: float, notes: No
 
 
 def _load(model: Model, settings: Settings, notes: Notes) -> Study:
-    """Load the study, by the first reading of Y that has the model's kind and number of
-    responses."""
+    """Load the study, by the first reading of Y with the model's kind and number of responses."""
     errors = []
     for reading in _readings(model, settings):
         attempt = Notes()

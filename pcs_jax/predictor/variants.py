@@ -45,8 +45,7 @@ class Alleles(NamedTuple):
         return all(a is None or b is None or a == b for a, b in zip(self, alleles, strict=True))
 
     def trimmed(self) -> tuple["Alleles", int]:
-        """Trim the bases that pad the alleles of a multi-allelic record, and count the leading
-        ones."""
+        """Trim the bases that pad a multi-allelic record's alleles, and count those in front."""
         a, b = self
         if a is None or b is None:
             return self, 0
@@ -67,8 +66,7 @@ class Site(NamedTuple):
 
     @classmethod
     def of(cls, chromosome: object, position: float) -> "Site | None":
-        """Make a site, or None if it is unknown. PLINK writes 0 for an unknown chromosome or
-        position."""
+        """Make a site, or None if the chromosome or position is unknown, as PLINK's 0 is."""
         is_known = not pd.isna(chromosome) and chromosome_key(chromosome) and position > 0
         return cls(str(chromosome), int(position)) if is_known else None
 

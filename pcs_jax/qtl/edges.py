@@ -46,8 +46,7 @@ class _Limit:
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """The pairs above a threshold, or all pairs at 0. They are counted first, then listed in
-    runs."""
+    """The pairs above a threshold, or all pairs at 0: first counted, then listed in runs."""
 
     analysis: Analysis
     threshold: float
@@ -109,8 +108,7 @@ class Edges:
         return replace(edges, hit_rate=search.hit_rate(threshold) if search else 1.0)
 
     def each_run(self) -> Iterator[Pairs]:
-        """Yield runs of edges, by variable and then response. Of two tests, the stronger is
-        kept."""
+        """Yield runs of edges, by variable and then response, with the stronger of two tests."""
         columns, limit = np.flatnonzero(self.degrees), _Limit(self.threshold, self.most)
         size = max(1, spare_memory(self.analysis.fit.engine.hardware) // _EDGE_BYTES)
         runs = np.cumsum(self.degrees[columns]) // size

@@ -131,8 +131,7 @@ def _null(scan: Scan, family: Family, permutations: int, rng: np.random.Generato
 def _shuffled(
     responses: Responses, family: Family, permutations: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """As many permutations as a pass can take, as (units, permutations), adjusted for
-    covariates."""
+    """Yield (units, permutations) shuffled responses, less the covariates, a pass at a time."""
     basis, moving = responses.basis, np.arange(responses.basis.units)
     if family.has_own_units and basis.decorrelation is None:
         assert responses.is_missing is not None

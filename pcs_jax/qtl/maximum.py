@@ -107,8 +107,7 @@ def fit_beta(null: np.ndarray, m: int) -> BetaLaw:
 
 
 def _stretched(scores: np.ndarray) -> np.ndarray:
-    """Put scores on a scale where they are nearly Gaussian, with variance 1 / degrees of
-    freedom."""
+    """Put scores on a nearly Gaussian scale, with variance 1 / degrees of freedom."""
     return np.sqrt(-np.log1p(-np.minimum(scores * scores, _BELOW_ONE)))
 
 

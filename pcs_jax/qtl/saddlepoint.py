@@ -27,8 +27,7 @@ class Lumped(NamedTuple):
 
 
 def in_classes(columns: np.ndarray) -> Lumped:
-    """Lump (units, k) values into (k, 3): the lowest and highest quarter of the range, and the
-    rest."""
+    """Lump (units, k) values into (k, 3): the range's lowest and highest quarter, and the rest."""
     low, high = columns.min(0), columns.max(0)
     ends = columns < (3 * low + high) / 4, columns > (low + 3 * high) / 4
     sizes = [end.sum(0) for end in ends]

@@ -84,8 +84,7 @@ class Tails:
             self.is_known[columns] = True
 
     def _strata(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-        """Stratify the variables, giving (2, strata): each stratum's representative, and its
-        size."""
+        """Stratify the variables, giving each stratum's representative and size: (2, strata)."""
         places = np.concatenate(list(map(np.arange, starts, stops)))
         kurtosis = Lumped(*(field[places] for field in self.classes)).moment(4)
         places = places[np.argsort(-kurtosis, kind="stable")[: np.count_nonzero(kurtosis)]]

@@ -186,8 +186,7 @@ def _log10_alone(result: ScreenResult, rho: np.ndarray) -> np.ndarray:
 
 
 def _along_genome(loci: pd.DataFrame, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
-    """Lay the chromosomes end to end, giving positions and whether each is on an even
-    chromosome."""
+    """Lay the chromosomes end to end, giving positions and a mask of the even chromosomes."""
     codes, names = pd.factorize(loci["chromosome"])
     position = loci["position"].fillna(0).clip(lower=0).to_numpy(float)
     lengths = pd.Series(position).groupby(codes).max().to_numpy() + 1

@@ -126,8 +126,7 @@ class ScreenResult(Summarised):
     def _rows(
         self, columns: np.ndarray, best: Pairs, selected: np.ndarray | None = None
     ) -> pd.DataFrame:
-        """Make the table of some variables. The order of its columns is part of the saved
-        format."""
+        """Make the table of some variables. The order of its columns is a saved format."""
         pvalues, strongest = self._test.pvalues(columns), self._strongest(columns, best)
         table: dict[str, object] = {
             "variable": self.variables.take(columns),
@@ -150,8 +149,7 @@ class ScreenResult(Summarised):
         return pd.DataFrame(table, copy=False)
 
     def _strongest(self, columns: np.ndarray, best: Pairs) -> dict[str, Any]:
-        """Each variable's strongest pair, with the response by name, and NaN if it was not
-        described."""
+        """Each variable's strongest pair, with the response by name; NaN if undescribed."""
         at = np.searchsorted(best.columns, columns).clip(max=len(best.columns) - 1)
         known = best.columns[at] == columns
         if self.responses.dtype.kind in "iu":

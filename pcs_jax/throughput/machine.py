@@ -96,8 +96,7 @@ def _memory_rate(device: jax.Device) -> float:
 
 
 def transfer_rate(devices: tuple[jax.Device, ...]) -> float:
-    """Measure gigabytes a second from the host to all the devices at once. On a CPU it is a
-    copy."""
+    """Measure gigabytes a second from the host to all the devices. On a CPU it is a copy."""
     block = np.ones(_TRANSFER_BYTES + 1, np.uint8)[1:]  # unaligned, so that no device can share it
     best = _best(lambda: [jax.device_put(block, device) for device in devices], tries=4)
     return len(devices) * block.nbytes / best / 1e9

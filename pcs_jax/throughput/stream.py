@@ -25,8 +25,7 @@ _AXIS = "variables"
 
 
 class Kept(NamedTuple):
-    """The columns of each block that are checked: those of the planted variables, its first, and
-    its best."""
+    """The columns to check in each block: the planted variables, its first and its best."""
 
     columns: Any  # (blocks, few)
     rho: Any

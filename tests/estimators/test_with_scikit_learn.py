@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.feature_selection import RFE, RFECV, SelectFromModel
+from sklearn.feature_selection import RFE, RFECV, SelectFromModel, SelectKBest
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -44,6 +44,19 @@ def test_tools_that_read_the_coefficients(classes):
     ):
         assert list(tool.fit(X, y).get_feature_names_out()) == ["g7", "g9"]
     assert model.fit(X, y).coef_.shape[-1] == 3
+
+
+def test_a_score_function_sees_the_coefficients_of_the_panel():
+    want = pcs.TwoStageRegressor(2).fit(X.to_numpy(), Y.to_numpy()).coef_
+
+    def by_panel(x, y):
+        model = pcs.TwoStageRegressor(2).fit(x, y)
+        assert_allclose(model.coef_, want)
+        scores = np.zeros(x.shape[1])
+        scores[model.get_support()] = np.abs(model.coef_)
+        return scores
+
+    assert list(SelectKBest(by_panel, k=2).fit(X, Y).get_feature_names_out()) == ["g7", "g9"]
 
 
 def test_a_pipeline_that_would_pair_rows_in_two_ways_warns():

@@ -121,8 +121,7 @@ class Discoveries:
         return found
 
     def _corrected(self, rho: np.ndarray, factor: float) -> np.ndarray:
-        """The log of the tail probability, if Student's t has its variance multiplied by
-        `factor`."""
+        """The log tail probability, if the variance of Student's t is `factor` times larger."""
         return self.law.log_tail(rho / np.sqrt(rho * rho + max(factor, 1) * (1 - rho * rho)))
 
 

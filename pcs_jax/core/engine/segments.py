@@ -44,8 +44,7 @@ class Segments:
         starts: np.ndarray,
         stops: np.ndarray,
     ) -> Self:
-        """Cut the sorted `columns` into segments. A window holds those whose `places` are in a
-        run."""
+        """Cut the sorted `columns` wherever a window's run of `places` starts or stops."""
         ends = np.union1d(starts, stops)
         engine = replace(engine.subset(columns), progress=engine.progress)
         of_column = np.searchsorted(ends, places, "right") - 1

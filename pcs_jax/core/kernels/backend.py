@@ -43,8 +43,7 @@ class Backend:
         return replace(self, dtype=self.widest)
 
     def passes(self, x: Array, responses: int = 0) -> tuple[Passes | xla.XlaPasses, Array]:
-        """Choose the fastest passes that can read `x`, and convert `x` to the type that they
-        read."""
+        """Choose the fastest passes that can read `x`, and convert `x` to a type that they read."""
         if self.target == Target("cpu", exported=False):
             readable = arithmetical(x)
             fits = readable.itemsize == x.itemsize or readable.nbytes <= _WIDENED_BYTES
@@ -68,8 +67,7 @@ class Backend:
         return Solver(dot(inverse, basis), jnp.ones_like(gram[0, 0]))
 
     def factor(self, matrix: Array) -> Array:
-        """The triangular factor of a whitener. Only the native passes read it: it has no
-        derivative."""
+        """A whitener's triangular factor, for the native passes alone. It has no derivative."""
         return unbatched(Solver.factor)(Solver(matrix)) if self.target else jnp.zeros_like(matrix)
 
     def narrowed(self, results: Any) -> Any:

@@ -70,8 +70,7 @@ def _second_half(
 
 
 def _careful(request: Request, backend: Backend, given: Arguments) -> Answer:
-    """Repeat the work in float64 if G is ill conditioned, or covariates nearly explain a
-    variable."""
+    """Repeat in float64 if G is ill conditioned, or covariates nearly explain a variable."""
     if backend.dtype == backend.widest:
         return _composed(request, backend, given)
 
@@ -117,8 +116,7 @@ def _answer_jvp(
 
 @custom_vmap
 def _anywhere(flag: Array) -> Array:
-    """Reduce a flag over the whole batch under `vmap`, so that `cond` still runs only one
-    branch."""
+    """Reduce a flag over the batch under `vmap`, so that `cond` still runs only one branch."""
     return flag
 
 

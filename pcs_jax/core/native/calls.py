@@ -26,8 +26,7 @@ class CallMultiplier:
         self._wanted = np.packbits(bits, bitorder="little")
 
     def __call__(self, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix's products with each centred line, and the counts of calls 2, 1 and
-        missing."""
+        """The matrix's products with each centred line, and its counts of 2, 1 and missing."""
         lines, (rows, runs, _, _) = np.ascontiguousarray(lines), self._matrix.shape
         products, tallies = np.empty((len(lines), rows)), np.empty((len(lines), 3), np.int64)
         job = interface.CallsJob(

@@ -52,8 +52,7 @@ class XlaPasses:
         def batched(
             size: int, mapped: list[bool], *operands: Array
         ) -> tuple[Sequence[Array], Sequence[bool]]:
-            """The rule for `vmap`: a batch of responses is more sets of targets in one pass over
-            x."""
+            """The rule for `vmap`: a batch of responses is more sets of targets in one pass."""
             *others, targets = operands
             if any(mapped[:-1]) or not mapped[-1]:
                 axes = [0 if is_mapped else None for is_mapped in mapped]

@@ -157,8 +157,7 @@ class Reference:
         return np.tensordot(self.weights, [step.fit for step in self.steps], 1)
 
     def coefficients(self, u: np.ndarray) -> np.ndarray:
-        """The (candidates, r) coefficients of this fit, from the candidates' (m, candidates)
-        vectors."""
+        """This fit's (candidates, r) coefficients, from the (m, candidates) vectors `u`."""
         r = self.steps[0].dual.shape[1]
         total = np.zeros((r, u.shape[1]))
         together = max(1, _ROWS_IN_A_PRODUCT // r)
@@ -281,8 +280,7 @@ class Covariance:
         return shared + self.own[:, None] * coefficients
 
     def novelty(self, j: int, chosen: list[int]) -> float:
-        """The least fraction of variable j's variance that one of the `chosen` leaves
-        unexplained."""
+        """The least fraction of variable j's variance that one of the `chosen` leaves."""
         beyond = self.u[:, j] @ self.u[:, chosen] - self.loadings[:, j] @ self.loadings[:, chosen]
         closest = np.abs(beyond / np.sqrt(self.own[j] * self.own[chosen])).max(initial=0)
         return max(1 - closest**2, _LEAST_OWN_VARIANCE) if closest > self.near_copy else 1

@@ -86,8 +86,7 @@ def _fill_lists(coded: Any, responses: np.ndarray, plan: IndexPlan) -> None:
 
 
 def from_recipe(responses: np.ndarray, recipe: Recipe, delta: int, seed: int) -> ResponseIndex:
-    """Build the index that a recipe names, or a flat one if there are too few responses to
-    train."""
+    """Build the index that a recipe names, or a flat one if too few responses would train it."""
     width = _in_equal_parts(responses.shape[1], recipe.parts)
     points = _padded(np.vstack([responses, -responses]), width)
     description = recipe.text

@@ -222,8 +222,7 @@ def tune(
 
 
 def indexes() -> ModuleType:
-    """Import the module that builds indexes, which waits until now because FAISS is slow to
-    load."""
+    """Import the module that builds indexes. It waits until now, since FAISS loads slowly."""
     check_can_run("FAISS")
     import_for("Searching with an index", "faiss")
     from pcs_jax.core.search import index

@@ -28,8 +28,7 @@ class Responses:
 
     @classmethod
     def of(cls, basis: Basis, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> Self:
-        """Build the set from (units, k) values, with NaN where missing, already divided by
-        `sizes`."""
+        """Build the set from (units, k) values, already divided by `sizes`. NaN is missing."""
         is_missing = np.isnan(values)
         residuals = basis.residuals(np.where(is_missing, 0, values))
         return cls(basis, columns, residuals, sizes)._restricted(is_missing)
@@ -60,8 +59,7 @@ class Responses:
         )
 
     def given(self, picks: np.ndarray) -> Self:
-        """Adjust each response for covariates of its own, given as (k, units, picks) unit
-        directions."""
+        """Adjust each response for its own covariates, as (k, units, picks) unit directions."""
         k, units, _ = picks.shape
         whole = np.arange(k), self.basis.m, np.zeros(k, int), np.ones((1, units))
         parts: list[Restriction] = []
@@ -70,8 +68,7 @@ class Responses:
         return replace(self, picks=picks)._in_parts(parts)
 
     def correlations(self, directions: np.ndarray) -> np.ndarray:
-        """The (variables, k) values of h for unit `directions`, in each response's own
-        dimensions."""
+        """The (variables, k) h of unit `directions`, in each response's own dimensions."""
         if not self.parts:
             return directions.T @ self.residuals
         h = np.empty((len(self.columns), directions.shape[1]))
@@ -165,8 +162,7 @@ class Restriction:
     removed: np.ndarray  # (patterns, r, units): orthonormal rows that are then taken out
 
     def apply(self, vectors: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Restrict each of the (units, j) vectors as the response at its index in `among`
-        requires."""
+        """Restrict each (units, j) vector to the units of its response in `among`."""
         patterns = self.pattern[among]
         restricted = vectors * self.seen[patterns].T
         order = np.argsort(patterns, kind="stable")
@@ -188,16 +184,14 @@ class Restriction:
             yield Restriction(self.responses[at], m, np.arange(len(at)), seen[at], removed[at])
 
     def among(self, chosen: np.ndarray) -> "Restriction":
-        """Keep the responses that are in the sorted `chosen`, and number them by their index in
-        it."""
+        """Keep the responses in the sorted `chosen`, numbered by their places in it."""
         is_chosen = np.isin(self.responses, chosen)
         patterns, pattern = np.unique(self.pattern[is_chosen], return_inverse=True)
         places = np.searchsorted(chosen, self.responses[is_chosen])
         return Restriction(places, self.m, pattern, self.seen[patterns], self.removed[patterns])
 
     def correlations(self, residuals: np.ndarray, directions: np.ndarray) -> Iterator[np.ndarray]:
-        """Compute h of (units, k) `residuals` against consecutive columns of (units, b)
-        `directions`."""
+        """Compute h of (units, k) `residuals` against runs of the (units, b) `directions`."""
         targets = np.ascontiguousarray(residuals[:, self.responses].T)
         removed = self.removed.reshape(-1, len(directions))
         step = max(_FEWEST_AT_A_TIME, _VALUES_AT_A_TIME // (len(targets) + len(removed)))

@@ -24,8 +24,7 @@ class Slopes(NamedTuple):
 
     @classmethod
     def of(cls, products: np.ndarray, m: np.ndarray, ratio: np.ndarray) -> "Slopes":
-        """Compute slopes from the (pairs, 2, 2) inner products of x and y, and their scales'
-        `ratio`."""
+        """Slopes from the (pairs, 2, 2) inner products of x and y, and their scales' `ratio`."""
         xx, xy, yy = products[:, 0, 0], products[:, 0, 1], products[:, 1, 1]
         with np.errstate(all="ignore"):
             xx = np.where(xx > _EMPTY_PIVOT, xx, np.nan)

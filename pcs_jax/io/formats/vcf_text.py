@@ -111,8 +111,7 @@ class Parser:
         return self._merged(done, accepted, rest)
 
     def _merged(self, done: Records, places: np.ndarray, rest: dict[int, bytes]) -> Records:
-        """Merge the lines that are `done`, at their `places`, with the `rest`, in the file's
-        order."""
+        """Merge the `done` lines, at their `places`, with the `rest`, in the file's order."""
         values, loci, lines = done.values, done.loci, {}
         for place, text in rest.items():
             try:
@@ -204,8 +203,7 @@ class Parser:
 def _who_is_haploid(
     is_haploid: np.ndarray, is_missing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Find each line's `Haploid` from (lines, n) cells, and the samples that they show to be
-    male."""
+    """Find each line's `Haploid` from (lines, n) cells, and the samples shown to be male."""
     haploid = np.where((is_haploid | is_missing).all(1), Haploid.EVERYONE, Haploid.MALES)
     haploid[~is_haploid.any(1)] = Haploid.NOBODY
     return haploid, is_haploid[haploid == Haploid.MALES].any(0)

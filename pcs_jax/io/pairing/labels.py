@@ -67,8 +67,7 @@ class Labels:
         return self.counts_from is not None and self.ids.astype(int).is_monotonic_increasing
 
     def in_order(self, rows: np.ndarray) -> "Labels":
-        """Reorder these labels for another table, whose samples are these `rows`, or -1 if
-        absent."""
+        """Reorder these labels for a table whose samples are these `rows` (-1 if absent)."""
         ids = self.ids[rows] if (rows >= 0).all() else self.text[rows].where(rows >= 0, "")
         return replace(self, ids=ids, columns=())
 

@@ -89,8 +89,7 @@ class Link:
         return not self.match.my_repeats and not self.match.their_repeats
 
     def coverage(self, rank: Rank) -> float:
-        """The least fraction of the other side's labels that labels of this `rank` or lower
-        match."""
+        """The least fraction of the other side that labels of this `rank` or lower match."""
         overlap = 1.0
         for labels, peer in (self.mine, self.other), (self.theirs, self.x):
             if labels.may_be_data and labels.rank <= rank:

@@ -54,8 +54,7 @@ def how_paired(inputs: dict[str, Input]) -> str:
 
 
 def open_alone(settings: Settings, variables: Sequence[str], width: int, notes: Notes) -> Input:
-    """Open an X that has nothing to pair with. It holds some `variables`, alone or among
-    `width`."""
+    """Open an X with nothing to pair with, which holds `variables` alone or among `width`."""
     readings = _open(parts_of_x(settings.X), settings, [], variables, notes)["X"]
     table, widths = readings[0].table, (width, len(variables))
     is_one_sample = table.shape[1] == 1 and table.columns is None and 1 not in widths

@@ -85,8 +85,7 @@ class Input:
 
     @cached_property
     def _unnumbered(self) -> int | None:
-        """The columns that get no number in a table without a header: ids that come first or are
-        words."""
+        """The columns of a headerless table that get no number: leading ids, and words."""
         table = self.reading.table
         if table.columns is not None or table.rows is not None or not self._used:
             return None

@@ -42,8 +42,7 @@ class Study:
 
     @property
     def account(self) -> list[str]:
-        """The lines that every summary gives: how any events were read, and the covariates'
-        names."""
+        """The lines of every summary that say how events were read and name the covariates."""
         lines = [self.events] if self.events else []
         if width := self.covariates.width:
             names = examples(self.covariates.names, width)

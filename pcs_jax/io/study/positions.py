@@ -149,8 +149,7 @@ def _check_placed(
 def _numbered(
     y: pd.DataFrame, x: pd.DataFrame, notes: Notes, *, must_meet: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Number both sides' chromosomes alike. One that the other side lacks gets a negative
-    number."""
+    """Number both sides' chromosomes alike. One that only one side has is negative."""
     (y_codes, y_names), (x_codes, x_names) = (pd.factorize(side["chromosome"]) for side in (y, x))
     if codes := human_codes(chromosome_ends(y), chromosome_ends(x)):
         notes.facts.append(describe_codes(codes))

@@ -61,8 +61,7 @@ class Roles:
 
     @classmethod
     def of(cls, settings: Settings, notes: Notes, variables: Sequence[str] = ()) -> Self:
-        """Pair the inputs and give them roles. `variables` names some in X, to settle its
-        orientation."""
+        """Pair the inputs and give them roles. The names `variables` settle X's orientation."""
         wanted = [(name, "Y") for name in as_names(settings.response)]
         wanted += [(name, "covariates") for name in as_names(settings.covariate)]
         wanted += [(settings.groups, "groups")] if is_column_name(settings.groups) else []
@@ -97,8 +96,7 @@ class Roles:
         return Traits.join(parts, self.x.shape[0])
 
     def unused(self, role: str) -> Table | None:
-        """A role's own table, if columns were picked for the role by name but none from that
-        table."""
+        """A role's own table, if all the columns picked for that role came from elsewhere."""
         is_passed_over = self._picked(role) and all(pick.origin != role for pick in self.picks)
         return self.inputs[role].table if is_passed_over and role in self.inputs else None
 

@@ -62,8 +62,7 @@ def as_columns(settings: Settings) -> Settings:
 
 
 def with_one_time(y: Traits, notes: Notes) -> Traits:
-    """Reduce the responses of `as_columns` to the event, and the first time that each sample
-    has."""
+    """Reduce the responses of `as_columns` to the event and each sample's first time."""
     names = list(map(str, y.names))
     for j in y.labels.keys() - {0}:
         raise InputError(

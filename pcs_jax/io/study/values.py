@@ -224,8 +224,7 @@ def _without_summaries(x: Table, notes: Notes) -> Table:
 
 
 def numeric_only(table: Table, notes: Notes, *, drop_text: bool) -> Table:
-    """Keep the numeric columns. Text columns are dropped if `drop_text`. Stray words are
-    refused."""
+    """Keep the numeric columns, drop text columns if `drop_text`, and refuse stray words."""
     if table.words is None:
         return table
     columns = np.flatnonzero(table.word_counts())

@@ -87,8 +87,7 @@ class Windows:
         return (before[self.stops] - before[self.starts]).sum(1)
 
     def distances(self, columns: np.ndarray, responses: np.ndarray) -> np.ndarray:
-        """The distance from each response to its variable: 0 within its span, NaN across
-        chromosomes."""
+        """From each response to its variable: 0 within its span, NaN across chromosomes."""
         x, y = self.variables, self.responses
         if x is None or y is None:
             return np.full(len(columns), np.nan)

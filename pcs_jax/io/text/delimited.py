@@ -62,8 +62,7 @@ def note_layout(shape: Layout, name: str, notes: Notes) -> None:
 
 
 def without_totals(table: Table, notes: Notes) -> Table:
-    """Drop a last row that sums the others, as a spreadsheet's often does. It would be an
-    outlier."""
+    """Drop a last row that sums the others, as in a spreadsheet. It would be an outlier."""
     last = table.shape[0] - 1
     labels = [] if table.rows is None or last < 0 else [str(table.rows[-1])]
     if table.words is not None and table.columns is not None:  # a BED's rows have no one label

@@ -216,8 +216,7 @@ def looks_like_a_header(row: Row, width: int) -> bool:
 
 
 def names_the_ids_first(header: Row, body: list[Row]) -> bool:
-    """Whether a header that is one cell short does name the ids, unlike the header that R
-    writes."""
+    """Whether a header that is one cell short names the ids, unlike one that R writes."""
     is_caption = headers.key(header[0]) in _CAPTIONS - headers.ROW_NUMBER
     return is_caption and any(is_number(row[1]) and "." in row[1] for row in body)
 

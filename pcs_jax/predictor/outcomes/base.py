@@ -168,8 +168,7 @@ class Outcome(ABC):
         return observed[:, 0] if observed.shape[1] == 1 else observed
 
     def forecast(self, fitted: Any, x: np.ndarray, classes: Sequence[object]) -> np.ndarray:
-        """Predict (n, outputs) values. Any `classes` are those of the columns, as `fitted` has
-        them."""
+        """Predict (n, outputs) values. Any `classes` label the columns, as in `fitted`."""
         return fitted.predict(x).reshape(len(x), -1)
 
     def nested_fits(

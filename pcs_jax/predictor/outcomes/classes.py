@@ -82,8 +82,7 @@ class Classes(Outcome):
     def measures(
         self, judged: Judged, predicted: np.ndarray, threshold: float
     ) -> list[list[Metric]]:
-        """The metrics of the classes. With more than two, each is taken against the rest and
-        averaged."""
+        """The metrics of the classes. With more than two, the mean of each against the rest."""
         observed, called = judged.observed > 0, called_classes(predicted, threshold)
         is_binary = observed.shape[1] == 2
         each = [1] if is_binary else np.flatnonzero(observed.any(0))

@@ -19,8 +19,7 @@ _PENALTIES = np.geomspace(10, 1000, 5)  # none is slight, since being chosen fla
 
 
 class Survival(Outcome):
-    """A survival outcome. Its model predicts a risk: the log hazard relative to the training
-    mean."""
+    """A survival outcome. Its model predicts the log hazard relative to the training mean."""
 
     name = "cox"
     ranking = "predictive"
@@ -33,8 +32,7 @@ class Survival(Outcome):
     def regress(
         self, x: np.ndarray, covariates: np.ndarray, y: np.ndarray, *, has_ridge: bool
     ) -> Linear:
-        """Fit Cox's model, with the ridge penalty of best marginal likelihood by Laplace's
-        method."""
+        """Fit Cox's model, with the ridge penalty of best marginal likelihood (by Laplace)."""
         check_events(y)
         scaled, tried = Scaled.of(np.hstack([x, covariates])), _PENALTIES if has_ridge else [0]
         is_panel = np.arange(scaled.z.shape[1]) < x.shape[1]
@@ -90,8 +88,7 @@ class Survival(Outcome):
         return observed[:, 0].astype(int)
 
     def losses(self, held: HeldOut) -> np.ndarray:
-        """Count the pairs of each fold that are in the wrong order. The error is 2 (1 -
-        concordance)."""
+        """Count each fold's pairs that are in the wrong order, for 2 (1 - concordance)."""
         losses = np.zeros((1 + held.predicted.shape[1], len(held.observed)))
         for folds, each_k in zip(held.folds, held.predicted, strict=True):
             for test in (folds == fold for fold in np.unique(folds)):
