@@ -4,7 +4,6 @@ It needs jax-cuda13-plugin at JAX's version, nvidia-cuda-nvcc, and JAX_PLATFORMS
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from jax.experimental import topologies
 
 import pcs_jax as pcs
 from benchmarks import hlo
-from pcs_jax.core.engine.devices.passes import Window, program
+from pcs_jax.core.engine.devices.passes import program
 from pcs_jax.core.engine.hardware import Hardware
 from pcs_jax.core.engine.plan import make_plan
 from pcs_jax.core.kernels.passes import Passes
@@ -103,21 +102,15 @@ def engine(
     conversion = Conversion(np.float32, True, -127 if dtype == "int8" else None)
     known = array(mesh, (n, covariates)) if covariates else None
 
-    def one_pass(
-        method: Callable[..., Any], rows: int, operands: tuple, static: tuple
-    ) -> list[Compiled]:
-        plan, parts = make_plan(hardware, source, rows, np.float32), []
-        passes = Passes(conversion, plan.tiling)
-        widths = Counter(min(plan.width, p - start) for start in range(0, p, plan.width))
-        for width, count in widths.items():
-            window = Window(array(mesh, (n, p), dtype), array(mesh, (), "int64"), None, width, 1)
-            own = compiled(program, method, passes, Block(window, known), operands, static)
-            planned = plan.tiling.tile * plan.tiling.column_bytes(n, rows, np.float32)
-            parts.append(Compiled(own.cost.times(count), own.temporary, planned))
-        return parts
+    def one_pass(method: Callable[..., Any], rows: int, operands: tuple, static: tuple) -> Compiled:
+        plan = make_plan(hardware, source, rows, np.float32)
+        block = Block(array(mesh, (n, plan.width), dtype), known)
+        own = compiled(program, method, Passes(conversion, plan.tiling), block, operands, static)
+        planned = plan.tiling.tile * plan.tiling.column_bytes(n, rows, np.float32)
+        return Compiled(own.cost.times(math.ceil(p / plan.block)), own.temporary, planned)
 
     with jax.enable_x64(True):
         small = array(mesh, (n - 1 - covariates, n)), array(mesh, (1, q, n))
-        parts = one_pass(Passes.gram, 0, (), ()) + one_pass(Passes.score, q, small, (delta,))
+        parts = one_pass(Passes.gram, 0, (), ()), one_pass(Passes.score, q, small, (delta,))
     fullest = max(parts, key=lambda part: part.temporary / (part.planned or math.inf))
     return fullest._replace(cost=hlo.total(part.cost for part in parts))

@@ -109,6 +109,26 @@ def variations(s: SimpleNamespace) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["case", "q", "seconds", "times the plain case"])
 
 
+def many_scores(s: SimpleNamespace) -> pd.DataFrame:
+    """The options whose work grows with p alone, up to the table and the printed summary."""
+    x, y, _ = planted_study(s.n, s.p, 1)
+    null = np.random.default_rng(1).standard_normal(s.n)
+
+    def shown(y: np.ndarray, **options: Any) -> tuple[pd.DataFrame, str]:
+        result = pcs.screen(x, y, **options)
+        return result.to_frame(), str(result)
+
+    calls = {
+        "plain": partial(shown, y),
+        '`error_rate="fdr"`': partial(shown, y, error_rate="fdr"),
+        "the same with no discovery": partial(shown, null, error_rate="fdr"),
+        '`rank_by="refined"`': partial(shown, y, rank_by="refined", top_k=10),
+    }
+    times = race(calls, s.repeats)
+    rows = [(case, times[case], times[case] / times["plain"]) for case in calls]
+    return pd.DataFrame(rows, columns=["case", "seconds", "times the plain case"])
+
+
 def without_checks(call: Callable[[], object]) -> None:
     """With nothing spent on whether the design lets the p-values hold."""
     skipped = {
@@ -313,6 +333,7 @@ if __name__ == "__main__":
         "speed.toml",
         headline,
         variations,
+        many_scores,
         checks,
         growth,
         filtering,

@@ -182,7 +182,8 @@ def leads(
 
     if is_structured(Y):
         raise InputError("A survival outcome is a single response, and has no lead. Use screen.")
-    with analysed(*load(settings, notes), settings, notes) as analysis:
+    study, hardware = load(settings, notes, shares_permutations=True)
+    with analysed(study, hardware, settings, notes) as analysis:
         table = find_leads(analysis, notes)
     notes.emit()
     return table

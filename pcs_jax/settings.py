@@ -378,7 +378,7 @@ class Settings:
         None,
         one_of("cpu", "gpu")._replace(record=None),
         HARDWARE,
-        "'cpu' or 'gpu'. By default, all local devices of JAX's default kind.",
+        "'cpu' or 'gpu'. By default, wherever a study of this size is quickest.",
     )
     memory: int | str | None = option(
         None,

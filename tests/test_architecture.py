@@ -94,7 +94,7 @@ from tests import reference
 x, y = reference.study(planted=1)
 selection = screen(Problem(Source(x), ResponseModel(y)), Options(), find_hardware("cpu"))
 assert list(selection.selected) == [0]
-assert np.allclose(selection.test.rho, reference.rho(x, y))
+assert np.allclose(selection.scores.rho, reference.rho(x, y))
 ours = {name.split(".")[1] for name in sys.modules if name.startswith("pcs_jax.")}
 assert ours <= {"core", "errors", "phrases", "threads"}, ours
 assert not {"pandas", "pyarrow"} & set(sys.modules)

@@ -40,7 +40,9 @@ class SampleProducts(NamedTuple):
 
     def correlations(self) -> np.ndarray:
         lengths = np.sqrt(self.squares)
-        return self.values / lengths / lengths[self.some, None]
+        correlations = self.values / lengths
+        correlations /= lengths[self.some, None]
+        return correlations
 
 
 class Partners(NamedTuple):

@@ -11,8 +11,8 @@ from pcs_jax.advice.inflation import measure_inflation
 from pcs_jax.analysis.alleles import AlleleCounts
 from pcs_jax.analysis.state import Analysis
 from pcs_jax.core.checks.discoveries import Doubts, Findings, find_doubts
+from pcs_jax.core.engine.scores import Scores
 from pcs_jax.core.random_effect import component_grid
-from pcs_jax.core.records import RowScores
 from pcs_jax.core.stats.basis import centre, squared_lengths
 from pcs_jax.core.stats.law import NullLaw
 from pcs_jax.errors import MAX_SAMPLES
@@ -32,7 +32,7 @@ _MOST_LOOKED_AT = 200  # the best variables that are checked, besides the subsam
 
 def diagnose(
     analysis: Analysis,
-    scores: RowScores | None,
+    scores: Scores | None,
     found: Findings | None,
     notes: Notes,
     *,
@@ -103,7 +103,7 @@ def _about_relatives(analysis: Analysis, *, for_folds: bool) -> str:
     return f"If they are repeats or relatives, the p-values are too small: {advice}."
 
 
-def _badly_filled(analysis: Analysis, scores: RowScores) -> list[str]:
+def _badly_filled(analysis: Analysis, scores: Scores) -> list[str]:
     """Warn of missing values that their variable's mean stands for badly.
 
     That happens where the values follow a batch.
@@ -112,9 +112,8 @@ def _badly_filled(analysis: Analysis, scores: RowScores) -> list[str]:
     if covariates is None or not scores.counts.missing:
         return []
     columns = analysis.fit.subsample.columns
-    if len(scores.rho) == analysis.fit.engine.p:
-        most = min(_MOST_LOOKED_AT, len(columns), len(scores.rho) - 1)
-        columns = np.union1d(columns, np.argpartition(-scores.rho, most)[:most])
+    if scores.p == analysis.fit.engine.p:
+        columns = np.union1d(columns, scores.best(min(_MOST_LOOKED_AT, len(columns))))
     values = analysis.fit.engine.subset(columns).values()
     fitted = covariates @ (covariates.T @ centre(values).columns)
     left = 1 - squared_lengths(fitted)
@@ -139,9 +138,9 @@ def _value_warnings(analysis: Analysis) -> list[str]:
     return variable_warnings(x, analysis.study.covariates)
 
 
-def _note_counts(analysis: Analysis, scores: RowScores, notes: Notes) -> None:
+def _note_counts(analysis: Analysis, scores: Scores, notes: Notes) -> None:
     """Note how many values a pass imputed, and how many variables it set aside."""
-    counts, p = scores.counts, len(scores.norm)
+    counts, p = scores.counts, scores.p
     if counts.missing:
         notes.warnings.append(
             f"Filled {count(counts.missing, 'missing value')} in "

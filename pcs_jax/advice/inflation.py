@@ -12,22 +12,25 @@ from pcs_jax.phrases import examples
 _MATERIAL = 1.08  # at which the type I error is about doubled
 _PROBES = 64  # Gaussian responses, which show what the factor does by chance
 _SUGGESTIVE, _CLEAR = 2, 4  # standard deviations of that, with discoveries and without
-_FLOAT32_TERMS = 1 << 15  # that a sum can take and keep six digits
 _MOST_SHRINKAGE = 0.3  # beyond it, G+ magnifies no weak direction
 
 
 def measure_inflation(analysis: Analysis, found: Findings, notes: Notes) -> float:
     """Measure the inflation factor: on all the scores for one response, or on the subsample."""
-    hypotheses, settings, scores = analysis.fit.hypotheses, analysis.settings, found.scores
+    hypotheses, settings, subsample = (
+        analysis.fit.hypotheses,
+        analysis.settings,
+        analysis.fit.subsample,
+    )
+    scores = found.scores if found.has_every_score else None
     if scores is None and settings.shrinkage > _MOST_SHRINKAGE:  # no inflation would show
         return np.nan
     exact = None
     if scores is not None and len(hypotheses.sets) == analysis.fit.design.q == 1:
-        parts = np.array_split(scores.rho, 1 + len(scores.rho) // _FLOAT32_TERMS)
-        exact = hypotheses.m * sum(float(part @ part) for part in parts) / scores.counts.usable
+        exact = hypotheses.m * scores.sum_of_squares() / scores.counts.usable
         if exact < _MATERIAL or settings.shrinkage > _MOST_SHRINKAGE:
             return exact
-    z = analysis.fit.subsample.usable(None if scores is None else scores.norm)
+    z = subsample.usable(scores is None or scores.are_usable(subsample.columns))
     if not z.size:
         return np.nan if exact is None else exact
 

@@ -34,9 +34,11 @@ NamedCorrelates = list[tuple[str, float]]  # names and correlations, closest fir
 
 def scope(analysis: Analysis) -> str:
     hardware, (n, p) = analysis.fit.engine.hardware, analysis.study.x.shape
+    why = " Such a study seldom repays a GPU; to use one anyway, give device='gpu' (--device gpu)."
     return (
         f"Screened {count(p, 'variable')} against {count(analysis.fit.design.q, 'response')} "
         f"in {count(n, 'sample')}, on {hardware} with the {hardware.kernels} kernels."
+        f"{why * hardware.was_quicker}"
     )
 
 
@@ -54,7 +56,7 @@ def conclusion(selected: np.ndarray, test: Significance, options: dict[str, Any]
         lines = [f"Kept the top {len(selected):,} by {order}; {found:,} significant {level}."]
     elif found and options["stepwise"]:
         return [f"Found {count(found, 'independent signal')} {level}.", *ABOUT_SIGNALS]
-    elif options["stepwise"] and test.rho.max() > test.threshold:
+    elif options["stepwise"] and test.scores.count_at_least(test.threshold):
         lines = [
             f"Found no signal {level}.",
             "The best-ranked variables are below, but they failed a further check.",

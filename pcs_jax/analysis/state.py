@@ -10,7 +10,7 @@ import numpy as np
 from pcs_jax.analysis.problem import ResponseColumns, as_problem, check_study, usable_samples
 from pcs_jax.core.design import check_pooling
 from pcs_jax.core.engine.hardware import Hardware
-from pcs_jax.core.engine.placement import place
+from pcs_jax.core.engine.placement import place, quickest
 from pcs_jax.core.fitted import Fitted
 from pcs_jax.core.screen import first_pass
 from pcs_jax.errors import InputError
@@ -72,13 +72,28 @@ class Analysis:
         return True
 
 
-def load(settings: Settings, notes: Notes) -> tuple[Study, Hardware]:
-    """Open the inputs, leaving X where it lies, and choose the hardware that will screen it."""
+def load(
+    settings: Settings, notes: Notes, *, shares_permutations: bool = False
+) -> tuple[Study, Hardware]:
+    """Open the inputs, leaving X where it lies, and choose the hardware that will screen it.
+
+    A job `shares_permutations` if one set of them serves all the responses, as in `leads`.
+    """
     axis = 0 if settings.samples_in == "columns" else 1
     x, hardware = place(settings.X, axis, settings.device, settings.budget)
     if x is not settings.X:
         settings = replace(settings, X=x, Y=x if settings.Y is settings.X else settings.Y)
-    return load_study(settings, notes), hardware
+    study = load_study(settings, notes)
+    if hardware is None:
+        responses = _responses_met(study, settings.permutations, shares_permutations)
+        hardware = quickest(study.x.source, responses, settings.shrinkage < 1, settings.budget)
+    return study, hardware
+
+
+def _responses_met(study: Study, permutations: int, are_shared: bool) -> int:
+    """About how many responses each variable is multiplied by, permuted ones included."""
+    q = study.y.width if study.windows is None else 1  # few windows hold any one variable
+    return q + permutations if are_shared else q * (1 + permutations)
 
 
 def sharing_cores(study: Study, settings: Settings) -> AbstractContextManager[None]:

@@ -128,7 +128,8 @@ def leads(
     with Run() as run:
         run.join(distributed, coordinator, hosts, host_id)
         settings = run.watched(settings)
-        analysis = run.enter(analysed(*load(settings, notes), settings, notes))
+        study, hardware = load(settings, notes, shares_permutations=True)
+        analysis = run.enter(analysed(study, hardware, settings, notes))
         summary = LeadsSummary(find_leads(analysis, notes))
         notes.emit()
         run.summarise(summary)

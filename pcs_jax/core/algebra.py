@@ -14,6 +14,8 @@ Matrix = TypeVar("Matrix", "jax.Array", np.ndarray)
 EitherArray: TypeAlias = Any
 DType = np.dtype | type
 
+_STRIP = 128  # rows
+
 
 def namespace(matrix: Matrix) -> ModuleType:
     """The array module that suits the argument: NumPy or `jax.numpy`."""
@@ -23,7 +25,14 @@ def namespace(matrix: Matrix) -> ModuleType:
 def mirrored(lower: Matrix) -> Matrix:
     """The symmetric matrix that has this lower triangle."""
     xp = namespace(lower)
-    return xp.where(xp.tri(len(lower), dtype=bool), lower, lower.T)
+    if not isinstance(lower, np.ndarray) or len(lower) <= _STRIP:
+        return xp.where(xp.tri(len(lower), dtype=bool), lower, lower.T)
+    whole = lower.copy()
+    for start in range(0, len(lower), _STRIP):  # transposed whole, it would miss the cache
+        strip = slice(start, start + _STRIP)
+        whole[:start, strip] = lower[strip, :start].T
+        whole[strip, strip] = mirrored(lower[strip, strip])
+    return whole
 
 
 def dot(a: Matrix, b: Matrix) -> Matrix:
@@ -113,12 +122,21 @@ def solve_in_samples(lower: np.ndarray, known: np.ndarray, shrinkage: float) -> 
 def invert(gram: np.ndarray) -> Solver:
     """Invert G_s by Cholesky, or by its eigenvalues if it is singular or nearly so."""
     with suppress(np.linalg.LinAlgError):
-        half = triangular_inverse(_upper_root(gram))
-        solver, is_regular = conditioned(gram, half @ half.T, gram.dtype)
+        solver, is_regular = conditioned(gram, _inverse_from_root(_upper_root(gram)), gram.dtype)
         if is_regular:
             return solver
     inverse, _, condition = pseudo_inverse(gram, gram.dtype)
     return Solver(inverse, condition)
+
+
+def _inverse_from_root(upper: np.ndarray) -> np.ndarray:
+    """The inverse of upper' upper."""
+    if len(upper) > _SMALL:
+        from scipy.linalg import lapack  # which skips the zeros of both triangles
+
+        return mirrored(lapack.dpotri(upper.T, lower=True, overwrite_c=True)[0])
+    half = triangular_inverse(upper)
+    return half @ half.T
 
 
 def is_positive(matrix: np.ndarray) -> bool:
@@ -147,7 +165,7 @@ def triangular_inverse(upper: np.ndarray) -> np.ndarray:
 
 def conditioned(gram: Matrix, matrix: Matrix, summed_in: DType) -> tuple[Solver, EitherArray]:
     """Wrap the inverse `matrix` of `gram` with its condition number, and say if it is reliable."""
-    condition = _spectral_norm(gram) * _spectral_norm(matrix)
+    condition = spectral_norm(gram) * spectral_norm(matrix)
     is_regular = condition < _REGULAR / negligible_eigenvalue(summed_in)  # false for NaN
     return Solver(matrix, condition), is_regular
 
@@ -170,7 +188,7 @@ def negligible_eigenvalue(summed_in: DType) -> float:
     return 1e-12 if summed_in == np.float64 else 2e-6
 
 
-def _spectral_norm(matrix: Matrix) -> EitherArray:
+def spectral_norm(matrix: Matrix) -> EitherArray:
     """Estimate the spectral norm from below, by power iteration from the longest row."""
     xp = namespace(matrix)
     squares = (matrix * matrix).sum(1)

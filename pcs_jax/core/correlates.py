@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcs_jax.core.fitted import Fitted
-from pcs_jax.core.ranking.top import top
 from pcs_jax.core.stats.basis import centre, unit
+from pcs_jax.core.top import top
 
 CLOSE = 0.7  # the least correlation, given the covariates, that is listed
 _MOST_COMPARED = 10_000

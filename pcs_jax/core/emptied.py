@@ -6,7 +6,7 @@ the same score. Taken as covariates, such directions leave the test for X and Y 
 
 import numpy as np
 
-from pcs_jax.core.algebra import is_positive, without_known
+from pcs_jax.core.algebra import Solver, is_positive, spectral_norm, without_known
 from pcs_jax.core.design import SampleDesign
 from pcs_jax.core.stats.basis import NEGLIGIBLE
 
@@ -17,15 +17,24 @@ _LITTLE_SHRINKAGE = 0.1
 _RAGGED_EDGE = 1e4  # one null study in about so many has a step by chance
 _LEAST_EIGENVALUE = 1e-11  # a fraction of the largest eigenvalue
 _LARGEST_EMPTY = 0.3  # a fraction of the mean eigenvalue
+_MARGIN = 0.9  # for an estimate of the inverse's norm, which is from below
 _LANCZOS_STEPS = 48
 _MOST_TO_DECOMPOSE = 500  # samples, up to which all the eigenvalues cost no more than those steps
 
 
-def find_emptied(lower: np.ndarray, design: SampleDesign, shrinkage: float) -> np.ndarray:
-    """(n, k): the orthonormal directions that X lacks, found from the lower triangle of G."""
+def find_emptied(
+    lower: np.ndarray | None, design: SampleDesign, shrinkage: float, solver: Solver | None = None
+) -> np.ndarray:
+    """(n, k): the orthonormal directions that X lacks, found from the lower triangle of G.
+
+    A `solver`, which has inverted that G, can spare the search.
+    """
     known, groups = design.plain.known, design.groups
-    gram, n = without_known(lower, known), len(known)
-    m, variables, none = n - known.shape[1], gram.trace(), np.empty((n, 0))
+    n, none = len(known), np.empty((len(known), 0))
+    if lower is None or not _may_be_emptied(solver, shrinkage):
+        return none
+    gram = without_known(lower, known)
+    m, variables = n - known.shape[1], gram.trace()
     spare = round(variables) - m  # with fewer variables than dimensions, G is singular by nature
     if spare < 0 or m < 4:
         return none
@@ -48,6 +57,16 @@ def find_emptied(lower: np.ndarray, design: SampleDesign, shrinkage: float) -> n
     if not is_step.any():
         return none
     return np.linalg.eigh(gram).eigenvectors[:, : sizes[is_step][-1]]
+
+
+def _may_be_emptied(solver: Solver | None, shrinkage: float) -> bool:
+    """Whether G may have a direction weak enough to be empty, judged quickly from its inverse.
+
+    Such directions stand apart from the rest, so power iteration on the inverse cannot miss them.
+    """
+    if solver is None or shrinkage or not np.isfinite(solver.condition):
+        return True
+    return spectral_norm(solver.matrix) > _MARGIN / _LARGEST_EMPTY
 
 
 def _has_no_step(gram: np.ndarray, limit: float) -> bool:

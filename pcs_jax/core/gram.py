@@ -86,6 +86,8 @@ def _covariates_explain_a_variable(design: SampleDesign, subsample: Subsample) -
 
 def _looks_ill_conditioned(engine: Engine, design: SampleDesign, shrinkage: float) -> bool:
     """Judge G from a sample of the columns, so that a pass in float32 is seldom wasted."""
+    if engine.can_queue:  # the whole pass costs an accelerator less than the sample would
+        return False
     m = design.plain.m
     columns = engine.cheap_sample(_COLUMNS_PER_SAMPLE * m, _FRACTION_READ)
     if len(columns) < _COLUMNS_PER_SAMPLE * m:

@@ -88,6 +88,8 @@ class BlockGram(NamedTuple):
 
 
 class RowScores(NamedTuple):
+    """The second pass over one block."""
+
     rho: EitherArray  # (p,), against the first set of targets
     norm: EitherArray  # (p,), the length of `factor @ z`; 0 for an unusable variable
     peaks: EitherArray  # (sets,), the largest score against each set of targets
@@ -96,6 +98,12 @@ class RowScores(NamedTuple):
 
 class Products(NamedTuple):
     values: EitherArray  # (rows, p)
+    counts: Counts
+
+
+class SegmentPeaks(NamedTuple):
+    peaks: EitherArray  # (segments, rows): the largest |h| in each segment
+    leads: EitherArray  # (segments, rows): the least place among the columns that tie for it
     counts: Counts
 
 
@@ -139,6 +147,8 @@ class Incomplete(NamedTuple):
 
 # With less of its squared length left, a variable is constant on a response's units.
 NOTHING_LEFT = 1e-12
+# Scores so close are those of copies, of which the one in the first place leads.
+LEAD_TIE = 1e-6
 
 
 @cache

@@ -11,10 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pcs_jax.core.engine.engine import Engine
+from pcs_jax.core.engine.scores import Scores
 from pcs_jax.core.fitted import Fitted, Test
 from pcs_jax.core.pairs import Rows, map_rows
 from pcs_jax.core.problem import Options
-from pcs_jax.core.records import Counts, RowScores
+from pcs_jax.core.records import Counts
 from pcs_jax.core.stats.basis import span
 from pcs_jax.core.stats.law import kth_largest_equivalent
 from pcs_jax.core.stats.responses import Responses, pack
@@ -27,7 +28,7 @@ _NO_PART = 1e-5  # a variable with less than this fraction of the mean D has no 
 
 def score(
     fit: Fitted, columns: np.ndarray | None = None, *, may_be_unusable: bool = False
-) -> RowScores:
+) -> Scores:
     """Score all the variables, or some sorted `columns`, against every response.
 
     The result's `peaks` hold the largest score under each permutation. It is an error if no
@@ -39,7 +40,7 @@ def score(
             scores = _score_complete(engine, test, fit.options, fit.hypotheses.m)
         else:
             scores = _score_incomplete(engine, test, fit.options, fit.hypotheses.m)
-        _correct(scores, fit, test, columns)
+        scores = _corrected(scores, fit, test, columns)
         best = scores if best is None else _best_of_both(best, scores)
     assert best is not None
     if not may_be_unusable:
@@ -55,24 +56,28 @@ def check_usable(counts: Counts, cells: int) -> None:
         raise nothing_usable()
 
 
-def _best_of_both(a: RowScores, b: RowScores) -> RowScores:
+def _best_of_both(a: Scores, b: Scores) -> Scores:
     rho, peaks = np.maximum(a.rho, b.rho), np.maximum(a.peaks, b.peaks)
-    return RowScores(rho, a.norm + b.norm, peaks, a.counts)
+    return Scores(rho, a.norm + b.norm, peaks, a.counts)
 
 
-def _correct(scores: RowScores, fit: Fitted, test: Test, columns: np.ndarray | None) -> None:
-    """Correct one test's scores in place, for what the kernels do not know of its responses."""
+def _corrected(scores: Scores, fit: Fitted, test: Test, columns: np.ndarray | None) -> Scores:
+    """Correct one test's scores, on the host, for what the kernels do not know of its responses."""
     responses = test.responses
     if fit.recounts_rare(responses):
+        scores = scores.on_host()
         _rescore_rare(fit, test, np.arange(fit.engine.p) if columns is None else columns, scores)
     if responses.basis.is_stratum:
+        scores = scores.on_host()
         scores.rho[~has_a_part(scores.norm)] = 0
     if len(fit.hypotheses.sets) > 1 and scores.norm.any():
         # Each response then counts alike in the weight.
-        scores.norm[:] *= len(responses.columns) / scores.norm.mean()
+        scores = scores.on_host()
+        scores.norm *= len(responses.columns) / scores.norm.mean()
+    return scores
 
 
-def _rescore_rare(fit: Fitted, test: Test, columns: np.ndarray, scores: RowScores) -> None:
+def _rescore_rare(fit: Fitted, test: Test, columns: np.ndarray, scores: Scores) -> None:
     """Score again, leaving out each response among whose samples a variable is too rare.
 
     The permutations keep such pairs, which is conservative.
@@ -111,7 +116,7 @@ def _batches(responses: Responses, options: Options) -> Iterator[list[Responses]
         yield batch
 
 
-def _score_complete(engine: Engine, test: Test, options: Options, m: int) -> RowScores:
+def _score_complete(engine: Engine, test: Test, options: Options, m: int) -> Scores:
     """Score against responses with no missing values, on the scale of `m` dimensions."""
     responses, whitener = test
     q = span(responses.residuals).shape[1] if options.is_joint else len(responses.columns)
@@ -127,13 +132,15 @@ def _score_complete(engine: Engine, test: Test, options: Options, m: int) -> Row
         scores = scores or found  # the responses themselves come first
         peaks.append(found.peaks[: len(batch)])
     assert scores is not None
-    if scores.peaks[0] > 1:  # by rounding
-        np.minimum(scores.rho, 1, out=scores.rho)
-    permuted = responses.restated(np.concatenate(peaks)[1:], m)
-    return scores._replace(rho=responses.restated(scores.rho, m), peaks=permuted)
+    is_on_scale = responses.basis.m == m and responses.alpha_fraction == 1
+    if scores.peaks[0] > 1 or not is_on_scale:  # it can pass 1 by rounding
+        scores = scores.on_host()
+        scores.rho = responses.restated(np.minimum(scores.rho, 1, out=scores.rho), m)
+    scores.peaks = responses.restated(np.concatenate(peaks)[1:], m)
+    return scores
 
 
-def _score_incomplete(engine: Engine, test: Test, options: Options, m: int) -> RowScores:
+def _score_incomplete(engine: Engine, test: Test, options: Options, m: int) -> Scores:
     matrix, delta = test.whitener.to_units(), options.delta
 
     def restate(strongest: np.ndarray, member: Responses) -> np.ndarray:
@@ -160,4 +167,4 @@ def _score_incomplete(engine: Engine, test: Test, options: Options, m: int) -> R
     each_batch = _batches(test.responses, options)
     rho, peaks = score_batch(next(each_batch))
     peaks = np.concatenate([peaks[1:], *(score_batch(batch)[1] for batch in each_batch)])
-    return weighed._replace(rho=rho.astype(weighed.rho.dtype), peaks=peaks)
+    return Scores(rho.astype(engine.dtype), weighed.norm, peaks, weighed.counts)

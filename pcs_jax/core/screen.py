@@ -56,7 +56,7 @@ def first_pass(
         whitener = whiten(design, gram, options.shrinkage, engine)
 
     # G⁺ would magnify any direction that an earlier correction has emptied, so leave those out.
-    if gram is not None and (emptied := find_emptied(gram, design, options.shrinkage)).size:
+    if (emptied := find_emptied(gram, design, options.shrinkage, whitener.solver)).size:
         design = design.without(emptied)
         engine = replace(engine, covariates=design.adjustments)
         whitener = whiten(design, gram, options.shrinkage, engine)

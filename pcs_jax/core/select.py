@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pcs_jax.core.engine.scores import Scores
 from pcs_jax.core.fitted import Fitted
 from pcs_jax.core.pairs import Pairs, strongest_pairs
 from pcs_jax.core.ranking.order import Ranking
-from pcs_jax.core.ranking.top import best_first, top
-from pcs_jax.core.records import RowScores
 from pcs_jax.core.score import score
 from pcs_jax.core.stats.rates import Significance
 
@@ -24,7 +23,7 @@ class Selection:
     """What a screen found, as positions and numbers."""
 
     fit: Fitted
-    scores: RowScores  # from the pass over all the variables
+    scores: Scores  # from the pass over all the variables
     test: Significance
     selected: np.ndarray  # columns, best first
     best_ranked: np.ndarray  # a few columns, best first, whether they are selected or not
@@ -44,11 +43,9 @@ class _Choice(NamedTuple):
         return np.union1d(self.selected, self.best_ranked)
 
 
-def select(fit: Fitted, scores: RowScores, search: "Search | None" = None) -> Selection:
+def select(fit: Fitted, scores: Scores, search: "Search | None" = None) -> Selection:
     """Keep the significant variables, or the best `top_k`, in the order that `rank_by` asks for."""
-    weight = scores.norm  # from D to D / mean(D), in place since it may be gigabytes
-    weight *= weight.dtype.type(scores.counts.usable / weight.sum(dtype=np.float64))
-    ranking = Ranking.find(fit, weight > 0, fit.options.top_k or BEST_RANKED_KEPT)
+    ranking = Ranking.find(fit, scores, fit.options.top_k or BEST_RANKED_KEPT)
     choice = _choose(fit, scores, ranking)
 
     # An index's score can only be too low. Correcting one may bring other variables in with it.
@@ -69,14 +66,12 @@ def select_by_index(fit: Fitted) -> Selection | None:
     return None if search is None else select(fit, search.scores, search)
 
 
-def _choose(fit: Fitted, scores: RowScores, ranking: Ranking) -> _Choice:
-    options, (rho, weight, peaks, counts) = fit.options, scores
-    law = fit.law(counts.usable)
-    test = Significance(rho, weight, law, peaks, options.alpha, options.error_rate)
-    keys = ranking.keys(rho, weight)
-    best = top(max(options.top_k or 0, BEST_RANKED_KEPT), weight, *keys)
+def _choose(fit: Fitted, scores: Scores, ranking: Ranking) -> _Choice:
+    options = fit.options
+    test = Significance(scores, fit.law(scores.counts.usable), options.alpha, options.error_rate)
+    best = ranking.top(scores, max(options.top_k or 0, BEST_RANKED_KEPT))
     if options.top_k is not None:
         return _Choice(test, best[: options.top_k], best[:BEST_RANKED_KEPT])
-    selected = best_first(test.significant, *keys)
+    selected = ranking.best_first(scores, test.significant)
     selected_first = list(dict.fromkeys([*selected[:BEST_RANKED_KEPT], *best]))
     return _Choice(test, selected, np.array(selected_first[:BEST_RANKED_KEPT]))

@@ -12,10 +12,11 @@ import numpy as np
 
 from pcs_jax.core.checks.discoveries import Doubts, Findings, find_doubts
 from pcs_jax.core.correlates import Correlates, close_correlates
+from pcs_jax.core.engine.scores import Index, Scores
 from pcs_jax.core.fitted import Fitted
 from pcs_jax.core.pairs import Pairs, strongest_pairs
 from pcs_jax.core.ranking.order import Ranking
-from pcs_jax.core.ranking.top import top
+from pcs_jax.core.records import Counts
 from pcs_jax.core.score import score
 from pcs_jax.core.select import BEST_RANKED_KEPT, Selection
 from pcs_jax.core.stats.basis import NEGLIGIBLE
@@ -50,6 +51,17 @@ class GivenSignals(Significance):
     """The tests of a stepwise search, in which each variable is tested given the signals."""
 
     signals: dict[int, Signal]
+    first: Scores  # from the step without any signals
+
+    def rho_at(self, columns: Index) -> np.ndarray:
+        rho, listed = self.scores.rho_at(columns).copy(), self._listed(columns)
+        for column, signal in self.signals.items():
+            rho[listed == column] = signal.rho
+        return rho
+
+    def weight_at(self, columns: Index) -> np.ndarray:
+        norm = self.first.norm_at(columns)
+        return (norm > 0).astype(norm.dtype)
 
     @property
     def significant(self) -> np.ndarray:
@@ -60,12 +72,14 @@ class GivenSignals(Significance):
         least = min((signal.threshold for signal in self.signals.values()), default=None)
         return super().threshold if least is None else least
 
-    def pvalues(self, columns: np.ndarray | slice) -> PValues:
-        found = super().pvalues(columns)
-        listed = np.arange(len(self.rho))[columns] if isinstance(columns, slice) else columns
+    def pvalues(self, columns: Index) -> PValues:
+        found, listed = super().pvalues(columns), self._listed(columns)
         for column, signal in self.signals.items():
             found.plain[listed == column], found.log10[listed == column] = signal.pvalue
         return found
+
+    def _listed(self, columns: Index) -> np.ndarray:
+        return np.arange(self.scores.p)[columns] if isinstance(columns, slice) else columns
 
 
 class Stop(NamedTuple):
@@ -92,16 +106,15 @@ class StepwiseSelection(Selection):
 def select_stepwise(fit: Fitted) -> StepwiseSelection:
     """Find the variables that each add something to the others."""
     scores = score(fit)
-    weight = (scores.norm > 0).astype(scores.norm.dtype)
-    first = _test(fit, scores.rho, weight, scores.counts.usable, scores.peaks)
+    first = _test(fit, scores, scores.counts.usable)
     stops: list[Stop] = []
     picks, last, test = _forward(fit, first, stops)
     kept, signals = _backward(fit, picks)
     if len(kept) < len(picks):
-        last, test = _screen_given(fit, kept, weight, stops)
+        last, test = _screen_given(fit, kept, stops)
 
     selected, correlates = np.array([pick.column for pick in kept], int), []
-    others = top(max(BEST_RANKED_KEPT - len(kept), 1), test.weight, test.rho)
+    others = test.scores.best(max(BEST_RANKED_KEPT - len(kept), 1))
     pairs, h = [signal.pair for signal in signals], [signal.h for signal in signals]
     if len(others):
         described = strongest_pairs(last, np.sort(others), others)
@@ -110,15 +123,11 @@ def select_stepwise(fit: Fitted) -> StepwiseSelection:
         rivals = np.unique(np.concatenate([pick.rivals for pick in kept]))
         correlates = close_correlates(fit, selected, _values(kept), rivals)
     best = Pairs.join(pairs)
-    rho = test.rho.copy()
-    rho[selected] = [signal.rho for signal in signals]
     by_column = dict(zip(selected.tolist(), signals, strict=True))
     return StepwiseSelection(
         fit=fit,
         scores=scores,
-        test=GivenSignals(
-            rho, weight, test.law, test.peaks, test.alpha, test.error_rate, by_column
-        ),
+        test=GivenSignals(test.scores, test.law, test.alpha, test.error_rate, by_column, scores),
         selected=selected,
         best_ranked=np.r_[selected, others][:BEST_RANKED_KEPT],
         best_ranked_h=np.vstack(h)[:BEST_RANKED_KEPT],
@@ -147,15 +156,15 @@ def _forward(
         if picks and 2 * (len(picks) + 1) >= freedom:
             stops.append(Stop("degrees of freedom", len(picks), freedom))
             break
-        rivals = top(_RIVALS, test.weight, test.rho)
+        rivals = test.scores.best(_RIVALS)
         best = rivals[:1]
-        doubts = find_doubts(given, Findings(test.rho, best, test.threshold, test.law))
+        doubts = find_doubts(given, Findings(test.scores, best, test.threshold, test.law))
         if doubts.lost:
             stops.append(Stop("shapes", len(picks), column=int(best[0]), doubts=doubts))
             break
         values = fit.engine.subset(best).values()[:, 0]
-        picks.append(Pick(int(best[0]), values, rivals, doubts, test.law, test.peaks))
-        given, test = _screen_given(fit, picks, test.weight, stops)
+        picks.append(Pick(int(best[0]), values, rivals, doubts, test.law, test.scores.peaks))
+        given, test = _screen_given(fit, picks, stops)
     return picks, given, test
 
 
@@ -189,19 +198,17 @@ def _signal(given: Fitted, pick: Pick, step: Pick) -> Signal:
     else:
         rho = np.sort(np.abs(h))[:, -options.delta].clip(max=1)
     peaks = equivalent(step.peaks, step.law.m, given.hypotheses.m)
-    test = _test(given, rho, np.ones(1), step.law.p, peaks)
+    test = _test(given, Scores(rho, np.ones(1), peaks, Counts(1, 0, 0, 0, 0)), step.law.p)
     return Signal(rho.item(), test.pvalues(slice(None)), test.threshold, pair, h)
 
 
-def _screen_given(
-    fit: Fitted, picks: list[Pick], weight: np.ndarray, stops: list[Stop]
-) -> tuple[Fitted, Significance]:
+def _screen_given(fit: Fitted, picks: list[Pick], stops: list[Stop]) -> tuple[Fitted, Significance]:
     if (given := _given(fit, _values(picks)) if picks else fit) is None:
         stops.append(Stop("nothing left", len(picks)))
-        nothing = np.zeros_like(weight)
-        return fit, _test(fit, nothing, nothing, len(weight), np.empty(0))
+        zeros = np.zeros(fit.engine.p, fit.engine.dtype)
+        return fit, _test(fit, Scores(zeros, zeros, np.empty(0), Counts(0, 0, 0, 0, 0)), len(zeros))
     scores = score(given, may_be_unusable=True)
-    return given, _test(given, scores.rho, scores.norm, max(scores.counts.usable, 1), scores.peaks)
+    return given, _test(given, scores, max(scores.counts.usable, 1))
 
 
 def _given(fit: Fitted, picks: np.ndarray) -> Fitted | None:
@@ -219,7 +226,5 @@ def _values(picks: list[Pick]) -> np.ndarray:
     return np.column_stack([pick.values for pick in picks])
 
 
-def _test(
-    fit: Fitted, rho: np.ndarray, weight: np.ndarray, usable: int, peaks: np.ndarray
-) -> Significance:
-    return Significance(rho, weight, fit.law(usable), peaks, fit.options.alpha, "fwer")
+def _test(fit: Fitted, scores: Scores, tested: int) -> Significance:
+    return Significance(scores, fit.law(tested), fit.options.alpha, "fwer")

@@ -40,9 +40,9 @@ class Subsample:
         z[:, np.isnan(lengths)] = 0
         return z
 
-    def usable(self, scores: np.ndarray | None) -> np.ndarray:
-        """The columns of `z` that vary, and whose `scores`, if there are any, are above 0."""
-        is_usable = self.z.any(0) & (scores is None or scores[self.columns] > 0)
+    def usable(self, is_allowed: np.ndarray | bool) -> np.ndarray:
+        """The columns of `z` that vary, among those that a mask allows."""
+        is_usable = self.z.any(0) & is_allowed
         return self.z if is_usable.all() else self.z[:, is_usable]
 
     @cached_property

@@ -15,7 +15,6 @@ from pcs_jax.analysis.state import Analysis, analysed
 from pcs_jax.core.engine.hardware import Hardware
 from pcs_jax.core.engine.plan import screens_at_once
 from pcs_jax.core.ranking.order import Ranking
-from pcs_jax.core.ranking.top import top
 from pcs_jax.core.score import score
 from pcs_jax.errors import MIN_SAMPLES, InputError
 from pcs_jax.io.study.load import Study
@@ -128,11 +127,11 @@ def _choose_panels(
 def _choose_panel(analysis: Analysis, k: int, notes: Notes | None) -> np.ndarray:
     """The `k` best columns, best first. Without `notes`, it spends nothing on checks."""
     scores = score(analysis.fit)
-    ranking = Ranking.find(analysis.fit, scores.norm > 0, k)
+    ranking = Ranking.find(analysis.fit, scores, k)
     if notes is not None:
         diagnose(analysis, scores, None, notes, for_folds=True)
         notes.facts += summary.the_test(analysis) + remarks.ranking_facts(ranking)
-    return top(k, scores.norm, *ranking.keys(scores.rho, scores.norm))
+    return ranking.top(scores, k)
 
 
 def _report(settings: Settings, done: float) -> None:

@@ -14,8 +14,8 @@ from pcs_jax.analysis.alleles import variant_fields
 from pcs_jax.analysis.state import Analysis
 from pcs_jax.core.checks.discoveries import Findings
 from pcs_jax.core.engine.plan import spare_memory
+from pcs_jax.core.engine.scores import Scores
 from pcs_jax.core.pairs import Pairs, listed_pairs
-from pcs_jax.core.records import RowScores
 from pcs_jax.core.score import score
 from pcs_jax.core.stats.law import NullLaw
 from pcs_jax.errors import InputError
@@ -52,7 +52,7 @@ class Edges:
     threshold: float
     most: float
     degrees: np.ndarray  # (p,): none is below the true one
-    scores: RowScores | None  # from a pass over the variables that were scanned
+    scores: Scores | None  # from a pass over the variables that were scanned
     hit_rate: float | None = None  # with FAISS
 
     @classmethod
@@ -98,7 +98,7 @@ class Edges:
             rho, law = scores.rho, NullLaw(analysis.fit.hypotheses.m, scores.counts.usable)
             if notes is not None:
                 linked = np.flatnonzero(rho > threshold)
-                found = Findings(rho, linked, threshold, law, every_pair=True, scores=scores)
+                found = Findings(scores, linked, threshold, law, every_pair=True)
                 diagnose(analysis, scores, found if _is_high(threshold, law) else None, notes)
         if threshold:
             analysis = analysis.narrowed(np.flatnonzero(rho > max(threshold - _EDGE_MARGIN, 0)))

@@ -7,14 +7,13 @@ from typing import Self
 import numpy as np
 
 from pcs_jax.analysis.state import Analysis
+from pcs_jax.core.engine.scores import Scores
 from pcs_jax.core.engine.segments import Piece, Segments
 from pcs_jax.core.fitted import Fitted, Test
-from pcs_jax.core.records import RowScores
+from pcs_jax.core.records import LEAD_TIE
 from pcs_jax.core.score import check_usable, has_a_part
 from pcs_jax.core.stats.responses import pack
 from pcs_jax.io.study.windows import Windows
-
-_TIE = 1e-6  # scores so close are those of copies, of which the first in genome order leads
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,7 @@ class Scan:
     windows: Windows  # one for each of the test's responses
     norm: np.ndarray  # (p,): D; or 0 for a variable that is unusable, or in no window
     is_scanned: np.ndarray  # (p,). Constants are, and score 0, since cutting them out would copy X.
-    scores: RowScores  # from the pass that found `norm`
+    scores: Scores  # from the pass that found `norm`
 
     def given(self, chosen: np.ndarray, picks: np.ndarray) -> Self:
         """The scan of the responses at some sorted indices, each adjusted for its own `picks`."""
@@ -84,7 +83,7 @@ class Scan:
 
         def score(piece: Piece) -> list[tuple[np.ndarray, ...]]:
             parts, values = [], piece.task.values() if recounts_rare else None
-            for some in filter(len, piece.windows):
+            for some in piece.windows:
                 h = correlations(piece, some)
                 if values is not None:
                     h = np.where(
@@ -104,14 +103,19 @@ class Scan:
             some: np.ndarray, columns: np.ndarray, h: np.ndarray
         ) -> tuple[np.ndarray, ...]:
             peaks = h.max(1)
-            candidates = np.where(h >= (peaks - _TIE).clip(0)[:, None], places[columns], p)
+            candidates = np.where(h >= (peaks - LEAD_TIE).clip(0)[:, None], places[columns], p)
             return some, candidates.min(1), peaks.astype(float)
 
-        none = np.empty(0, int)
-        responses, found, peaks = self.map_scores(strongest, (none, none, np.empty(0)))
+        none, (tested, whitener) = np.empty(0, int), self.test
+        is_plain = not (tested.parts or self.fit.recounts_rare(tested))
+        if is_plain and self.fit.engine.hardware.is_accelerator:
+            operands = whitener.factor, whitener.targets(tested.residuals), places
+            responses, found, peaks = self.segments(self.windows).leads(*operands)
+        else:
+            responses, found, peaks = self.map_scores(strongest, (none, none, np.empty(0)))
         best, earliest = np.zeros(q), np.full(q, p)
         np.maximum.at(best, responses, peaks)
-        is_tied = peaks >= best[responses] - _TIE
+        is_tied = peaks >= best[responses] - LEAD_TIE
         np.minimum.at(earliest, responses[is_tied], found[is_tied])
         columns = np.full(p + 1, -1)
         columns[self.windows.places] = np.arange(p)

@@ -1,6 +1,7 @@
 """The screen of a study: the core's selection, checked and put into words."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,13 +37,15 @@ def find_variables(
 
 def _plain_result(analysis: Analysis, selection: Selection, notes: Notes) -> ScreenResult:
     settings, scores, test = analysis.settings, selection.scores, selection.test
-    found = Findings(test.rho, test.significant, test.threshold, test.law, scores=scores)
+    found = Findings(scores, test.significant, test.threshold, test.law)
     inflation = diagnose(analysis, scores, found, notes)
     notes.warnings += remarks.top_k_warnings(settings, scores.counts.usable)
     notes.facts += remarks.ranking_facts(selection.ranking)
     recall = hit_rate = 1.0 if settings.search == "faiss" else None
     if search := selection.search:
-        weakest = test.threshold if settings.top_k is None else test.rho[selection.selected].min()
+        weakest = (
+            test.threshold if settings.top_k is None else test.rho_at(selection.selected).min()
+        )
         recall, hit_rate = search.recall, search.hit_rate(float(weakest))
         notes.facts.append(f"Searched with the FAISS index {search.index.description}.")
     return _result(
@@ -62,7 +65,7 @@ def _stepwise_result(
 ) -> ScreenResult:
     first, scores = selection.first_test, selection.scores
     remarks.note_stops(analysis, selection.stops, notes)
-    found = Findings(first.rho, np.empty(0, int), first.threshold, first.law, scores=scores)
+    found = Findings(scores, np.empty(0, int), first.threshold, first.law)
     inflation = diagnose(analysis, scores, found, notes, of_steps=selection.doubts)
     correlates = tuple(summary.named(each, analysis.study.x) for each in selection.correlates)
     given = replace(analysis, fit=selection.given)
@@ -75,9 +78,9 @@ def _result(analysis: Analysis, selection: Selection, notes: Notes, **fields: An
     allowances, names = tuple(summary.the_table(analysis)), analysis.columns.names
     return ScreenResult(
         selected=selection.selected,
-        rho=test.rho,
-        weight=test.weight,
-        variables=range(len(test.rho)) if study.x.columns is None else study.x.columns,
+        rho=partial(test.rho_at, slice(None)),
+        weight=partial(test.weight_at, slice(None)),
+        variables=range(test.scores.p) if study.x.columns is None else study.x.columns,
         responses=range(fit.design.q) if names is None else names,
         n=study.n,
         variance_share=fit.hypotheses.components,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -42,6 +42,23 @@ class _Names:
         return names
 
 
+class _PerVariable:
+    """A field that reads as an array. A function that fetches one is called when it is read."""
+
+    def __set_name__(self, owner: type, field: str) -> None:
+        self._field = field
+
+    def __set__(self, result: ScreenResult, values: np.ndarray | Callable[[], np.ndarray]) -> None:
+        vars(result)[self._field] = values
+
+    def __get__(self, result: ScreenResult | None, owner: type) -> np.ndarray:
+        if result is None:
+            raise AttributeError("it has no default")
+        if callable(values := vars(result)[self._field]):
+            values = vars(result)[self._field] = values()
+        return values
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ScreenResult(Summarised):
     """The outcome of `screen`. Arrays of length p are in the order of X's columns.
@@ -50,8 +67,8 @@ class ScreenResult(Summarised):
     """
 
     selected: np.ndarray  # column indices, best first
-    rho: np.ndarray
-    weight: np.ndarray  # D / mean(D); 0 marks a variable that was set aside
+    rho: _PerVariable = _PerVariable()
+    weight: _PerVariable = _PerVariable()  # D / mean(D); 0 marks a variable that was set aside
     refined_weight: np.ndarray | None = None  # with rank_by="refined"
     variables: _Names = _Names()
     responses: _Names = _Names()
@@ -103,7 +120,7 @@ class ScreenResult(Summarised):
         """
         check_truth("all_variables", all_variables)
         if all_variables:
-            return self._all_rows(np.arange(len(self.rho)), self._best)
+            return self._all_rows(np.arange(self._test.scores.p), self._best)
         return self._rows(self.selected, self._best)
 
     def save(self, path: str | os.PathLike, all_variables: bool = False) -> None:
@@ -117,7 +134,7 @@ class ScreenResult(Summarised):
         return self._test.pvalues(slice(None))
 
     def _runs(self, size: int = _ROWS_AT_A_TIME) -> Iterator[np.ndarray]:
-        p = len(self.rho)
+        p = self._test.scores.p
         return (np.arange(start, min(start + size, p)) for start in range(0, p, size))
 
     def _all_rows(self, columns: np.ndarray, best: Pairs) -> pd.DataFrame:
@@ -130,13 +147,13 @@ class ScreenResult(Summarised):
         pvalues, strongest = self._test.pvalues(columns), self._strongest(columns, best)
         table: dict[str, object] = {
             "variable": self.variables.take(columns),
-            "rho": self.rho[columns],
+            "rho": self._test.rho_at(columns),
             "pvalue": pvalues.plain,
             "log10_pvalue": pvalues.log10,
         }
-        if self.qvalue is not None:
-            table["qvalue"] = self.qvalue[columns]
-        table["weight"] = self.weight[columns]
+        if (qvalues := self._test.qvalues(columns)) is not None:
+            table["qvalue"] = qvalues
+        table["weight"] = self._test.weight_at(columns)
         table |= {name: strongest[name] for name in ("response", "h")}
         if self.refined_weight is not None:
             table |= {"refined_weight": self.refined_weight[columns], "pvalue_of": "one-pass rho"}
@@ -172,12 +189,13 @@ class ScreenResult(Summarised):
         variables, responses = vars(self)["variables"], vars(self)["responses"]
         cells = {
             "variable": [summary.short_name(variables[j]) for j in columns],
-            "rho": [f"{rho:.4f}" for rho in self.rho[columns]],
+            "rho": [f"{rho:.4f}" for rho in self._test.rho_at(columns)],
             "pvalue": [*map(summary.power_of_ten, self._test.pvalues(columns).log10)],
         }
-        for name, values in ("qvalue", self.qvalue), ("refined_weight", self.refined_weight):
+        refined = None if self.refined_weight is None else self.refined_weight[columns]
+        for name, values in ("qvalue", self._test.qvalues(columns)), ("refined_weight", refined):
             if values is not None:
-                cells[name] = [f"{value:.3g}" for value in values[columns]]
+                cells[name] = [f"{value:.3g}" for value in values]
         cells["response"] = [summary.short_name(responses[j]) for j in best.responses[at]]
         cells["h"] = [f"{h:+.4f}" for h in best.h[at]]
         for title, alleles in loci.describe(self._loci, columns, "allele").items():

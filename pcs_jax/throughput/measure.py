@@ -99,7 +99,9 @@ class Measurement:
 
     def _time_calls(self, case: Case, study: PlantedStudy) -> Figures:
         """Whole screens, with X on the host and then on the devices. One stream stands for both."""
-        device, repeats = self.trial.device, self.trial.repeats
+        # A screen would take a small study to the CPU, unless it is told where to run.
+        device = "gpu" if self.hardware.platform == "gpu" else self.trial.device
+        repeats = self.trial.repeats
         is_streamed = case.rounds > 1 or hosts.count() > 1
         if is_streamed:
             host = calls.time_stream(case, device, self.trial.seed, repeats)

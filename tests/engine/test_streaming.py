@@ -143,10 +143,11 @@ def test_the_gpu_plan_with_options(pretend_gpu, is_resident):
 
 @pytest.mark.parametrize("p", [1000, 70_001, 500_000, 1_000_000, 12_345_678])
 @pytest.mark.parametrize("devices", [1, 4])
-def test_a_gpu_pads_little(p, devices):
+def test_a_gpu_pads_less_than_a_block_and_has_few_widths(p, devices):
     gpu = hardware.Hardware(tuple(range(devices)), "gpu", "jax", 2, 80 << 30, None)
     own = plan.make_plan(gpu, Source(np.broadcast_to(np.float32(0), (100, p))), 1, np.float32)
-    assert p <= -(-p // own.block) * own.width <= 1.05 * p
+    assert p <= -(-p // own.block) * own.width < min(2 * p, p + own.width)
+    assert own.width.bit_count() == 1
 
 
 def test_gpu_sizes_follow_its_memory():

@@ -15,9 +15,10 @@ from pcs_jax.core.checks.shapes import (
     log_continuity_correction,
     log_excess,
 )
+from pcs_jax.core.engine.scores import Scores
 from pcs_jax.core.fitted import Fitted
 from pcs_jax.core.pairs import Rows
-from pcs_jax.core.records import RowScores
+from pcs_jax.core.records import Counts
 from pcs_jax.core.stats.basis import NEGLIGIBLE, Basis, group_sums, span, squared_lengths, unit
 from pcs_jax.core.stats.law import NullLaw
 from pcs_jax.core.stats.responses import Responses
@@ -38,12 +39,12 @@ Factors = Callable[[np.ndarray, np.ndarray, Basis], np.ndarray]
 class Findings(NamedTuple):
     """The discoveries that a table presents as more than chance."""
 
-    rho: np.ndarray  # (p,)
+    scores: Scores
     columns: np.ndarray  # the variables that pass the threshold
     threshold: float
     law: NullLaw
     every_pair: bool = False  # above the threshold is a discovery, and not only the strongest
-    scores: RowScores | None = None  # every variable's, unless windows left most unknown
+    has_every_score: bool = True  # windows leave all but the discoveries' unknown
 
     @classmethod
     def in_windows(
@@ -51,7 +52,9 @@ class Findings(NamedTuple):
     ) -> Self:
         rho = np.full(fit.engine.p, np.finfo(np.float32).tiny)
         np.maximum.at(rho, columns, np.abs(h))
-        return cls(rho, np.unique(columns), threshold, NullLaw(fit.hypotheses.m, 1), every_pair)
+        scores = Scores(rho, np.ones(len(rho)), np.empty(0), Counts(len(rho), 0, 0, 0, 0))
+        law = NullLaw(fit.hypotheses.m, 1)
+        return cls(scores, np.unique(columns), threshold, law, every_pair, has_every_score=False)
 
     @classmethod
     def of_leads(cls, fit: Fitted, columns: ArrayLike, h: ArrayLike) -> Self:
@@ -143,11 +146,12 @@ class Doubts(NamedTuple):
 
 
 def find_doubts(fit: Fitted, findings: Findings) -> Doubts:
-    rho, significant, threshold, law, every_pair, _ = findings
+    scored, significant, threshold, law, every_pair, _ = findings
     if not len(significant) or threshold >= 1:
         return Doubts({}, {}, {})
     most = np.clip(_MOST_VALUES // fit.n, _FEWEST_VARIABLES, _MOST_VARIABLES)
-    columns = np.sort(significant[np.argsort(rho[significant], kind="stable")[:most]])
+    columns = np.sort(significant[np.argsort(scored.rho_at(significant), kind="stable")[:most]])
+    rho = scored.rho_at(columns)
     values, options = fit.engine.subset(columns).values(), fit.options
     lost: dict[int, int] = {}
     unequal: dict[int, float] = {}
@@ -158,7 +162,7 @@ def find_doubts(fit: Fitted, findings: Findings) -> Doubts:
             test.responses.basis,
             Rows(fit, test, columns, values),
         )
-        places, chosen, scores = _pairs(fit, np.abs(rows.h), rho[columns], threshold, every_pair)
+        places, chosen, scores = _pairs(fit, np.abs(rows.h), rho, threshold, every_pair)
         if not len(places) or basis.m < _FEWEST_DIMENSIONS:
             continue
         found = Discoveries(
@@ -171,7 +175,7 @@ def find_doubts(fit: Fitted, findings: Findings) -> Doubts:
             scores,
             rows.directions[:, places],
         )
-        z_sample = fit.subsample.usable(rho)
+        z_sample = fit.subsample.usable(scored.are_scored(fit.subsample.columns))
         subsample = test.whitener.directions(z_sample) if z_sample.size else rows.directions
         if not options.permutations:
             at = found.lost_to_shapes(subsample)

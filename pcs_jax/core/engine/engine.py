@@ -3,26 +3,34 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
 
-from pcs_jax.core.algebra import DType, EitherArray, Matrix, namespace
+from pcs_jax.core.algebra import DType, EitherArray, Matrix
 from pcs_jax.core.engine import hosts, precision, shortcuts
 from pcs_jax.core.engine.blocks import Feed, PendingBlock, host_feed
 from pcs_jax.core.engine.hardware import Hardware, find_cpu
 from pcs_jax.core.engine.hosts import Columns
 from pcs_jax.core.engine.plan import (
     Plan,
+    are_few,
     fits_on_devices,
+    is_brief,
+    is_worth_copying,
     make_plan,
+    scores_fit_on_devices,
     spare_memory,
     values_at_a_time,
 )
+from pcs_jax.core.engine.scores import Scores, ScoreSheet
 from pcs_jax.core.engine.task import BrokenBlock, Kernels, Operands, Task, as_floats, hold
+from pcs_jax.core.engine.variances import column_variances
+from pcs_jax.core.native import library
 from pcs_jax.core.native.filter import Coarse, pays
 from pcs_jax.core.native.host import HostPasses
-from pcs_jax.core.records import Block, Conversion, Counts, Incomplete, Progress, RowScores
+from pcs_jax.core.records import Block, BlockGram, Conversion, Counts, Incomplete, Progress
 from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError
 
@@ -81,6 +89,14 @@ class Engine:
         return self.dtype == np.float32
 
     @property
+    def can_queue(self) -> bool:
+        """Whether a pass can be queued whole, with one wait at its end and none for each block.
+
+        A CPU gains nothing, and an X that is streamed must wait for room.
+        """
+        return self.hardware.is_accelerator and self.source.is_resident
+
+    @property
     def own_columns(self) -> range:
         """The columns that this host reads."""
         return range(self.offset, self.offset + self.source.shape[1])
@@ -89,22 +105,26 @@ class Engine:
 
     def gram(self, gamma: np.ndarray | None = None) -> np.ndarray:
         """The first pass: the lower triangle of the sum of gamma z z', in float64."""
-        n, width = self.source.shape
-        mine = None if gamma is None else gamma[self.offset : self.offset + width]
-        lower = np.zeros((n, n))
+        operands = Operands(gamma=None if gamma is None else gamma[self.offset :])
         with hosts.together():
-            for _, part in self.each_task("Summing G", Task.gram, Operands(gamma=mine)):
-                lower += part
+            lower, counts = self._sum_gram(operands, is_queued=self.can_queue)
+            if self.can_queue and _needs_a_look(counts, self.dtype):
+                lower, _ = self._sum_gram(operands, is_queued=False)
         return hosts.total(lower)
 
-    def score(self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None) -> RowScores:
+    def score(self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None) -> Scores:
         """The second pass, over h = targets @ z / |factor @ z|. See `Passes.score`."""
         with hosts.together():
             scores = self._score_as_stored(targets, delta) if factor is None else None
-            scores = scores or self._score_dense(factor, targets, delta)
-        return RowScores(
-            rho=hosts.concatenate(scores.rho.astype(self.dtype, copy=False)),
-            norm=hosts.concatenate(scores.norm.astype(self.dtype, copy=False)),
+            scores = scores or self._score_dense(factor, targets, delta, is_queued=self.can_queue)
+            if self.can_queue and _needs_a_look(scores.counts, self.dtype):
+                scores = self._score_dense(factor, targets, delta, is_queued=False)
+        if hosts.count() == 1:
+            return scores
+        # One host alone could not fetch the others' scores later.
+        return Scores(
+            rho=hosts.concatenate(scores.rho),
+            norm=hosts.concatenate(scores.norm),
             peaks=hosts.stack(scores.peaks).max(0),
             counts=Counts(*hosts.total(np.array(scores.counts)).tolist()),
         )
@@ -186,15 +206,17 @@ class Engine:
         It gets a run's `values` and the position of its first column. `empty` has no rows.
         """
 
+        engine = self._with_few_on_host()
+
         def work(x: Matrix, columns: slice) -> list[Columns]:
-            stored = self._fetch(x, columns.stop - columns.start)
+            stored = engine._fetch(x, columns.stop - columns.start)
             parts, step = [], max(1, values_at_a_time(self.hardware) // len(stored))
             for start in range(0, stored.shape[1], step):
                 values = as_floats(stored[:, start : start + step], self.source.missing_code)
                 parts += use(values, self.offset + columns.start + start)
             return parts
 
-        blocks = _by_column(self._each_stored(work))
+        blocks = _by_column(engine._each_stored(work))
         return hosts.collect((part for parts in blocks for part in parts), empty)
 
     @property
@@ -220,8 +242,12 @@ class Engine:
     def variances(self) -> np.ndarray:
         """The variance of every column, in its own units."""
 
+        measure = column_variances
+        if self.source.is_resident:
+            from pcs_jax.core.engine.devices.resident import variances as measure
+
         def work(x: Matrix, columns: slice) -> Columns:
-            spreads = _variances(x, self.source.missing_code)
+            spreads = measure(x, self.source.missing_code)
             return (self._fetch(spreads, columns.stop - columns.start).astype(float),)
 
         blocks = self._reported("Measuring spreads", self._each_stored(work))
@@ -247,8 +273,13 @@ class Engine:
         )
 
     def loaded(self) -> Self:
-        """An engine with its columns gathered in memory for many passes, if they are few enough."""
-        source = self.source
+        """An engine with its columns gathered in memory for many passes, if they are few enough.
+
+        Very few go to the native kernels, which spares a wait for the device in each pass.
+        """
+        source, hardware = self.source, self.hardware
+        if hardware.is_accelerator and is_brief(source) and library.chosen() != library.JAX:
+            return replace(self._with_few_on_host(), hardware=find_cpu(hardware.memory)).loaded()
         with hosts.together():
             fits = 0 < source.column_bytes * source.shape[1] <= spare_memory(self.hardware)
             if fits and (self.hardware.native or not source.is_resident):
@@ -277,22 +308,23 @@ class Engine:
     # From a pass to its blocks.
 
     def each_task(
-        self, label: str, call: Callable[[Task], T], operands: Operands
+        self, label: str, call: Callable[[Task], T], operands: Operands, *, is_queued: bool = False
     ) -> Iterator[tuple[slice, T]]:
         """Run `call` on each of this host's blocks, and yield its columns and its result.
 
         The work is done on worker threads, but the order is fixed. `label` names it in `progress`.
+        If the pass `is_queued`, no task waits to see whether its block needs float64.
         """
         plan = make_plan(
             self.hardware, self.source, operands.responses, self.dtype, operands.square
         )
-        feed, kernels = self._feed_and_kernels(plan)
+        feed, kernels = self._feed_and_kernels(plan, is_queued=is_queued)
         shared = self.covariates, *operands.shared
         held = {
             device: {id(operand): hold(there, operand, {}) for operand in shared}
             for device, there in kernels.items()
         }
-        run = partial(self._run_task, call, kernels, held, operands.gamma)
+        run = partial(self._run_task, call, kernels, held, operands.gamma, is_queued)
         done = 0
         try:
             for columns, result in feed.map(run):
@@ -308,6 +340,7 @@ class Engine:
         kernels: dict[Any, Kernels],
         held: dict[Any, dict[int, Any]],
         gamma: np.ndarray | None,
+        is_queued: bool,
         pending: PendingBlock,
     ) -> tuple[slice, T]:
         """Load one block and run `call` on it. The two dictionaries are by device."""
@@ -316,46 +349,73 @@ class Engine:
             x = there.blank(x, self._own_set_aside[columns])
         block = Block(x, self.covariates, None if gamma is None else gamma[columns])
         width = columns.stop - columns.start
-        return columns, call(Task(there, block, columns, width, held[pending.device]))
+        return columns, call(Task(there, block, columns, width, held[pending.device], is_queued))
 
-    def _feed_and_kernels(self, plan: Plan) -> tuple[Feed, dict[Any, Kernels]]:
+    def _feed_and_kernels(self, plan: Plan, *, is_queued: bool) -> tuple[Feed, dict[Any, Kernels]]:
         """The blocks of a pass, and the kernels for each device that they go to."""
         if self.hardware.native:
             on_host = HostPasses(self.hardware.kernels, self.conversion)
             return host_feed(self.source, plan), {None: on_host}
         from pcs_jax.core.engine.devices.passes import DevicePasses
-        from pcs_jax.core.engine.devices.resident import device_feed
+        from pcs_jax.core.engine.devices.resident import device_feed, queued_feed
 
         devices = self.hardware.devices
         kernels = {device: DevicePasses(self.conversion, plan.tiling, device) for device in devices}
+        if is_queued and self.set_aside is None:  # blanking a whole shard would copy it
+            return queued_feed(self.source, plan), dict(kernels)
         return device_feed(self.source, plan, devices), dict(kernels)
 
+    def _sum_gram(self, operands: Operands, *, is_queued: bool) -> BlockGram:
+        """Sum G over this host's columns."""
+        tasks = self.each_task("Summing G", Task.gram, operands, is_queued=is_queued)
+        parts: Iterable[BlockGram] = map(itemgetter(1), tasks)
+        if not self.hardware.native:
+            from pcs_jax.core.engine.devices.passes import sum_on_devices
+
+            parts = sum_on_devices(parts)
+        n = self.source.shape[0]
+        lower, counts = np.zeros((n, n)), np.zeros(len(Counts._fields), np.int64)
+        for part in parts:
+            lower += part.lower
+            counts += part.counts
+        return BlockGram(lower, Counts(*counts))
+
     def _score_dense(
-        self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None
-    ) -> RowScores:
+        self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None, *, is_queued: bool
+    ) -> Scores:
         """Score this host's columns with the general kernels."""
         (sets, q, _), coarse = targets.shape, self.coarse(factor, targets) if delta == 1 else None
         operands = Operands((factor, targets), sets * q, square=factor is not None)
         score = partial(Task.score, factor=factor, targets=targets, delta=delta, coarse=coarse)
-        scores = _ScoreSheet(self.source.shape[1], sets, self.dtype)
-        for columns, of_block in self.each_task("Scoring", score, operands):
+        blocks = self.each_task("Scoring", score, operands, is_queued=is_queued)
+        width = self.source.shape[1]
+        if not self.hardware.native:
+            from pcs_jax.core.engine.devices.scores import DeviceScores, fetched
+
+            if scores_fit_on_devices(self.hardware, width, self.dtype):
+                return DeviceScores(blocks, width, self.dtype)
+            blocks = fetched(blocks)
+        scores = ScoreSheet(width, sets, self.dtype)
+        for columns, of_block in blocks:
             scores.add(columns, of_block)
         return scores.total()
 
-    def _score_as_stored(self, targets: np.ndarray, delta: int | None) -> RowScores | None:
+    def _score_as_stored(self, targets: np.ndarray, delta: int | None) -> Scores | None:
         """Score a sparse or packed X without expanding it. It gives None if it cannot do so."""
         if not self.conversion.min_count and (
             sparse := shortcuts.of_sparse(self.source, self.covariates, targets, delta)
         ):
-            return sparse
+            rho, norm = (values.astype(self.dtype, copy=False) for values in sparse[:2])
+            return Scores(rho, norm, sparse.peaks, sparse.counts)
         known = self.source, self.hardware, self.conversion, self.covariates
         if (blocks := shortcuts.of_calls(*known, self._own_set_aside, targets, delta)) is None:
             return None
-        scores = _ScoreSheet(self.source.shape[1], len(targets), self.dtype)
+        scores = ScoreSheet(self.source.shape[1], len(targets), self.dtype)
         for columns, of_block in self._reported("Scoring", blocks):
             scores.add(columns, of_block)
         if len(again := np.flatnonzero(np.isnan(scores.norm))):
-            scores.add(again, self.subset(self.offset + again)._score_dense(None, targets, delta))
+            rest = self.subset(self.offset + again)
+            scores.add(again, rest._score_dense(None, targets, delta, is_queued=False))
         return scores.total()
 
     def _each_stored(self, work: Callable[[Any, slice], T]) -> Iterator[tuple[slice, T]]:
@@ -372,9 +432,18 @@ class Engine:
         """Bring an array of `_each_stored` to the host, less any padding beyond `width`."""
         if not self.source.is_resident:
             return values
-        from pcs_jax.core.engine.devices.resident import fetch
+        from pcs_jax.core.engine.devices.transfers import fetch
 
-        return fetch(values, width)
+        return fetch(values)[..., :width]
+
+    def _with_few_on_host(self) -> Self:
+        """Bring the columns from the devices to the host with one wait, if they are few."""
+        source = self.source
+        if not (source.is_resident and are_few(self.hardware, source)):
+            return self
+        from pcs_jax.core.engine.devices.resident import read
+
+        return replace(self, source=Source(read(source), missing_code=source.missing_code))
 
     def _where_it_can_run(self) -> Self:
         """Move to the CPU if the work needs 64 bits and the devices have none."""
@@ -386,18 +455,20 @@ class Engine:
         return replace(self, source=source, hardware=find_cpu(self.hardware.memory))
 
     def _on_devices(self) -> Self:
-        """Send X to the devices for all the passes to come, if it fits there."""
+        """Put X on the devices, in blocks of the usual width, if it fits there."""
         source, hardware = self.source, self.hardware
         with hosts.together():
-            if hardware.native or source.is_resident or not source.shape[1]:
+            if hardware.native or not source.shape[1]:
+                return self
+            if source.is_resident and not is_worth_copying(hardware, source):
                 return self
             plan = make_plan(hardware, source, 0, self.dtype)
             if not fits_on_devices(hardware, source, plan):
                 return self
             from pcs_jax.core.engine.devices import resident
 
-            sent = self._reported("Sending X", resident.upload(source, plan, hardware.devices))
-            matrix = resident.DeviceMatrix([shard for _, shard in sent], source.shape)
+            sent = self._reported("Sending X", resident.in_blocks(source, plan, hardware.devices))
+            matrix = resident.DeviceMatrix(list(_by_column(sent)), source.shape)
         return replace(self, source=Source(matrix, missing_code=source.missing_code))
 
     @property
@@ -429,39 +500,12 @@ class Engine:
             self.progress(label, columns_done / self.source.shape[1])
 
 
-class _ScoreSheet:
-    """The scores of a host's columns, filled in a block at a time."""
-
-    def __init__(self, width: int, sets: int, dtype: DType) -> None:
-        self.rho, self.norm = np.empty(width, dtype), np.empty(width, dtype)
-        self.peaks, self.counts = np.zeros(sets), np.zeros(len(Counts._fields), np.int64)
-
-    def add(self, columns: slice | np.ndarray, scores: RowScores) -> None:
-        self.rho[columns], self.norm[columns] = scores.rho, scores.norm
-        self.peaks, self.counts = np.maximum(self.peaks, scores.peaks), self.counts + scores.counts
-
-    def total(self) -> RowScores:
-        return RowScores(self.rho, self.norm, self.peaks, Counts(*self.counts))
+def _needs_a_look(counts: Counts, dtype: DType) -> bool:
+    """Whether a queued pass must be repeated, since a column needs float64 or a refusal."""
+    return bool(counts.broken) or precision.block_needs_float64(counts, dtype)
 
 
 def _by_column(blocks: Iterable[tuple[slice, T]]) -> Iterator[T]:
     """The blocks' results in the order of their columns. Several devices interleave theirs."""
     for _, result in sorted(blocks, key=lambda block: block[0].start):
         yield result
-
-
-def _variances(x: Matrix, missing_code: int | None) -> Matrix:
-    """Each column's variance over the values that are not missing, computed where it lies."""
-    xp = namespace(x)
-    with np.errstate(all="ignore"):
-        values = x.astype(xp.result_type(np.promote_types(x.dtype, np.float32)), copy=False)
-        if missing_code is not None:
-            values = xp.where(x == missing_code, xp.nan, values)
-        means, counts = values.mean(0), len(x)
-        if xp.isnan(means).any():
-            is_missing = xp.isnan(values)
-            counts = xp.maximum(len(x) - is_missing.sum(0), 1)
-            means = xp.where(is_missing, 0, values).sum(0) / counts
-            values = xp.where(is_missing, means, values)
-        centred = values - means
-        return xp.einsum("ij,ij->j", centred, centred) / counts

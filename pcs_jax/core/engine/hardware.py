@@ -24,9 +24,14 @@ class Hardware:
     platform: str
     kernels: str  # "jax", or the name of the native ones
     workers: int  # threads that each take a block through a kernel
-    device_memory: int | None  # bytes that the smallest device can hold, if it says
+    device_memory: int | None  # bytes that are free on the fullest device, if it says
     memory: int | None  # the user's budget for blocks in flight on the host
     tuning: Tuning = field(default_factory=Tuning)
+    was_quicker: bool = False  # whether this is a CPU that was chosen over a possible accelerator
+
+    @property
+    def is_accelerator(self) -> bool:
+        return self.platform != "cpu"
 
     @property
     def native(self) -> bool:
@@ -81,8 +86,16 @@ def find_hardware(
     # core or GPU gets two: one stages its block while the other's kernel runs.
     cores = min(usable_cores(), _MOST_JAX_CORES) if platform == "cpu" else 1
     workers = 2 * max(len(devices), cores)
-    limit = min((d.memory_stats() or {}).get("bytes_limit", 0) for d in devices)
-    return Hardware(devices, platform, kernels, workers, limit or None, memory, library.tuning())
+    free = min(filter(None, map(_free_bytes, devices)), default=None)
+    return Hardware(devices, platform, kernels, workers, free, memory, library.tuning())
+
+
+def _free_bytes(device: "Device") -> int | None:
+    """The part of JAX's share of a device that no array holds, or None if it does not say."""
+    stats = device.memory_stats() or {}
+    if not stats.get("bytes_limit"):
+        return None
+    return max(stats["bytes_limit"] - stats.get("bytes_in_use", 0), 1)
 
 
 def _lacks_tf32(device: "Device") -> bool:

@@ -16,8 +16,8 @@ Columns = tuple[np.ndarray, ...]  # a table's columns, all equally long
 
 
 def position() -> tuple[int, int]:
-    """This host's number, and the number of hosts. Without JAX there is only one host."""
-    if "jax" not in sys.modules:
+    """This host's number, and the number of hosts. Asking JAX would start its devices."""
+    if not are_joined():
         return 0, 1
     from pcs_jax.core.engine.devices import cluster
 

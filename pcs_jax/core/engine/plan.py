@@ -27,14 +27,14 @@ _SMALLEST_CLASS = 64  # columns; fewer are not worth a device, or a compilation,
 _CPU_BLOCK_VALUES = 3 << 20  # large enough that the cost of a call does not count
 _LEAST_ASPECT = 4  # columns for each row, or a block would spend its time on its n x n sum
 _MOST_PRODUCTS = 2e10  # in a CPU's block, so that it ends soon enough for Ctrl-C to feel prompt
-_LEAST_PRODUCTS = 5e7  # in a native block, so that it is worth handing to a thread
+_LEAST_PRODUCTS = 1.2e8  # in a native block, so that it is worth handing to a thread
 _READING_ROWS = 100  # whose products stand for the cost of a column that meets no n x n matrix
 _NATIVE_BLOCKS = 32  # wanted in a pass, so that many cores have work
 _GRAM_BYTES = 2 << 30  # for the threads' own n x n sums
 _SCREEN_BYTES = 32  # for each value of X, that a whole screen may hold
 _NUMPY_VALUES, _NUMPY_BYTES = 1 << 19, 80  # and what each of those takes in all
+_FEW_VALUES, _BRIEF_PRODUCTS = 1 << 22, 4e8
 _GPU_BLOCK_BYTES = 512 << 20
-_GPU_WIDTH_BITS = 6  # that are significant, so that padding wastes at most 1 / 32
 _UNKNOWN_GPU_BYTES = 4 << 30
 # A tile's temporaries and a block may each take one such part of a GPU's memory.
 _GPU_MEMORY_PARTS = 16
@@ -49,7 +49,6 @@ class Plan:
     slab: int  # columns in a read
     workers: int
     reads_ahead: bool  # on other threads
-    in_place: bool = False  # a kernel cuts its own block from a resident X, and copies nothing
 
     def device_for(self, columns: slice, devices: tuple[Device, ...]) -> Device:
         """The device for a block. The devices take the blocks in turn."""
@@ -106,9 +105,11 @@ def make_plan(
 
     if hardware.native:
         width = block = _native_block(n, p, side, responses, widest, tile)
-    else:
+    elif on_cpu:
         block = max(_level_block(p, widest, len(hardware.devices)), min(_SMALLEST_CLASS, widest))
-        width = min(size_class(block) if on_cpu else fine_class(block), widest)
+        width = min(size_class(block), widest)
+    else:  # any p that fills a block has the same width, and so the same programs
+        width = block = min(size_class(math.ceil(p / len(hardware.devices)), base=2), widest)
     allowance -= width * cost.staged
     slab = max(block, min(source.grain, allowance // max(cost.read, 1)))
 
@@ -117,7 +118,7 @@ def make_plan(
     workers = max(1, min(hardware.workers // concurrent_calls(), affordable, with_room_for_sums))
     # A core works fastest on what it has just read itself. But a chunk is decoded whole, once.
     reads_ahead = not source.is_view and (source.is_chunked or not hardware.native)
-    return Plan(tiling, block, width, slab, workers, reads_ahead, in_place=not on_cpu)
+    return Plan(tiling, block, width, slab, workers, reads_ahead)
 
 
 def _budget(hardware: Hardware, least: int) -> int:
@@ -138,6 +139,32 @@ def fits_on_devices(hardware: Hardware, source: Source, plan: Plan) -> bool:
     if hardware.platform == "cpu":  # whose memory is the host's
         return size <= spare_memory(hardware)
     return size <= (hardware.device_memory or _UNKNOWN_GPU_BYTES) // 2 * len(hardware.devices)
+
+
+def scores_fit_on_devices(hardware: Hardware, p: int, dtype: DType) -> bool:
+    """Whether an accelerator has room to keep two figures for each of `p` columns."""
+    room = (hardware.device_memory or _UNKNOWN_GPU_BYTES) // 4 * len(hardware.devices)
+    return hardware.is_accelerator and 0 < 2 * p * np.dtype(dtype).itemsize <= room
+
+
+def is_worth_copying(hardware: Hardware, source: Source) -> bool:
+    """Whether to copy a resident X into blocks of the usual width, whose programs serve any p.
+
+    That takes an accelerator about a millisecond, and compiling for a new shape takes seconds.
+    """
+    size = math.prod(source.shape) * source.dtype.itemsize
+    return hardware.is_accelerator and size <= _GPU_BLOCK_BYTES * len(hardware.devices)
+
+
+def are_few(hardware: Hardware, source: Source) -> bool:
+    """Whether a source has some columns, and few enough to bring to the host all at once."""
+    return 0 < math.prod(source.shape) <= min(_FEW_VALUES, spare_memory(hardware) // 8)
+
+
+def is_brief(source: Source) -> bool:
+    """Whether a pass over a source takes a CPU only about a millisecond."""
+    n, p = source.shape
+    return n * p <= _FEW_VALUES and n * n * p <= _BRIEF_PRODUCTS
 
 
 def screens_at_once(hardware: Hardware, source: Source) -> int:
@@ -164,22 +191,16 @@ def values_at_a_time(hardware: Hardware) -> int:
     return min(_NUMPY_VALUES, spare_memory(hardware) // _NUMPY_BYTES)
 
 
-def size_class(columns: int) -> int:
-    """Round a width up to a power of 4.
+def size_class(columns: int, base: int = 4) -> int:
+    """Round a width up to a power of `base`.
 
     A JAX block is sent and computed whole however little of it is used, and each width is compiled.
     So there should be neither few widths nor many.
     """
     size = _SMALLEST_CLASS
     while size < columns:
-        size *= 4
+        size *= base
     return size
-
-
-def fine_class(columns: int) -> int:
-    """Round a width up in fine steps, for a GPU, whose time goes on moving the padding too."""
-    step = 1 << max(columns.bit_length() - _GPU_WIDTH_BITS, 0)
-    return math.ceil(columns / step) * step
 
 
 def _widest_on_cpu(n: int, side: int, responses: int) -> int:

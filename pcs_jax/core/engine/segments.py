@@ -1,6 +1,6 @@
 """Passes over windows of the columns, which may overlap, that still read each block once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -15,6 +15,7 @@ from pcs_jax.core.records import Incomplete
 
 _ROWS_AT_A_TIME = 1024  # the rows of a matrix by which a piece is multiplied at once
 _NARROW = 64  # columns in a piece
+_FEW_PIECES = 8  # in a block, for which an accelerator can be waited for one at a time
 
 
 class Piece(NamedTuple):
@@ -63,9 +64,13 @@ class Segments:
 
         def divide(task: Task) -> list[Columns]:
             parts, columns = [], self.columns[self.engine.offset :][task.columns]
-            for windows, at in self._divided(task):
-                batches = np.split(windows, range(_ROWS_AT_A_TIME, len(windows), _ROWS_AT_A_TIME))
-                parts += use(Piece(batches, columns[at], task.part(at)))
+            segments, numbers = self._segments_in(task)
+            if self.engine.hardware.is_accelerator and len(segments) > _FEW_PIECES:
+                task = task.on_cpu()
+            near = self._windows_near(segments)
+            for segment, at in zip(segments, _pieces(numbers), strict=True):
+                windows = near[self._holds(near, segment)]
+                parts += use(Piece(_batches(windows), columns[at], task.part(at)))
             return parts
 
         operands = Operands(
@@ -74,45 +79,71 @@ class Segments:
         blocks = self.engine.each_task("Scoring", divide, operands)
         return hosts.collect((part for _, parts in blocks for part in parts), empty)
 
+    def leads(self, factor: np.ndarray | None, targets: np.ndarray, places: np.ndarray) -> Columns:
+        """For each window and each of its segments: the window, its lead's place, and its |h|.
+
+        Each window has its own row of `targets`. Of columns that tie, the one with the least of the
+        `places` leads. A block takes one call, which suits an accelerator.
+        """
+
+        def of_block(task: Task) -> list[Columns]:
+            segments, numbers = self._segments_in(task)
+            near = self._windows_near(segments)
+            parts: list[Columns] = []
+            own_places = places[self.columns[self.engine.offset :][task.columns]]
+            for windows in _batches(near[np.argsort(self.first[near, 0], kind="stable")]):
+                ends = self.first[windows].min(), self.last[windows].max()
+                start, stop = np.searchsorted(segments, ends)
+                if not len(at := np.flatnonzero((start <= numbers) & (numbers < stop))):
+                    continue
+                part = task if len(at) == task.width else task.part(at)
+                found = part.segment_peaks(
+                    factor, targets[windows], numbers[at] - start, own_places[at]
+                )
+                inside = np.nonzero(self._holds(windows, segments[start:stop]))
+                leads, peaks = found.leads[inside].astype(int), found.peaks[inside].astype(float)
+                parts.append((windows[inside[1]], leads, peaks))
+            return parts
+
+        rows = min(len(targets), _ROWS_AT_A_TIME)
+        operands = Operands((factor,), rows, square=factor is not None)
+        blocks = self.engine.each_task("Scoring", of_block, operands)
+        empty = np.empty(0, int), np.empty(0, int), np.empty(0)
+        return hosts.collect((part for _, parts in blocks for part in parts), empty)
+
     def peaks(self, label: str, factor: np.ndarray | None, targets: np.ndarray) -> np.ndarray:
         """The largest |h| in each window against each row of `targets`, as (windows, rows)."""
-        sets, first_set = targets[:, None], targets[:1, None]
+        sets = targets[:, None]
         coarse = self.engine.coarse(factor, sets)
 
-        def of_pieces(task: Task, pieces: list[np.ndarray]) -> np.ndarray:
-            if len(pieces) == 1 or task.width >= _NARROW * len(pieces):
-                return np.array(
-                    [task.part(at).score(factor, sets, 1, coarse).peaks for at in pieces]
-                )
-            # The kernels would pad each piece to many times its width.
-            norm = task.score(factor, first_set, 1).norm
-            h = np.abs(task.project(targets))
-            h /= np.where(norm > 0, norm, np.inf)
-            return _largest_in(h, pieces)
+        def of_segments(task: Task, numbers: np.ndarray) -> np.ndarray:
+            # A CPU scores wide pieces one at a time, and never holds their h.
+            are_wide = not numbers.any() or task.width >= _NARROW * (numbers.max() + 1)
+            if self.engine.hardware.is_accelerator or not are_wide:
+                return task.segment_peaks(factor, targets, numbers).peaks
+            scores = [task.part(at).score(factor, sets, 1, coarse) for at in _pieces(numbers)]
+            return np.array(task.kernels.fetch([each.peaks for each in scores]))
 
-        shared = factor, sets, first_set, targets
-        return self._by_window(
-            label, of_pieces, Operands(shared, len(sets), square=factor is not None)
-        )
+        operands = Operands((factor, sets, targets), len(sets), square=factor is not None)
+        return self._by_window(label, of_segments, operands)
 
     def incomplete_peaks(self, label: str, responses: Incomplete) -> np.ndarray:
         """The largest |h| in each window, against responses that have missing values."""
         shared, rows = (responses.matrix, responses.targets), len(responses.targets)
         return self._by_window(
             label,
-            lambda task, pieces: _largest_in(task.correlations(responses), pieces),
+            lambda task, numbers: _largest_in(task.correlations(responses), _pieces(numbers)),
             Operands(shared, rows, square=responses.matrix is not None),
         )
 
     def _by_window(
-        self,
-        label: str,
-        of_pieces: Callable[[Task, list[np.ndarray]], np.ndarray],
-        operands: Operands,
+        self, label: str, of_segments: Callable[[Task, np.ndarray], np.ndarray], operands: Operands
     ) -> np.ndarray:
+        """Reduce the (segments, rows) peaks that `of_segments` finds in blocks to each window's."""
+
         def of_block(task: Task) -> tuple[np.ndarray, np.ndarray]:
-            segments, pieces = self._pieces(task)
-            return segments, of_pieces(task, pieces)
+            segments, numbers = self._segments_in(task)
+            return segments, of_segments(task, numbers)
 
         peaks = np.zeros((self.last.max(), operands.responses), np.float32)
         with hosts.together():
@@ -121,20 +152,18 @@ class Segments:
         by_run = _largest_between(peaks, self.first.ravel(), self.last.ravel())
         return hosts.stack(by_run.reshape(*self.first.shape, -1).max(1)).max(0)
 
-    def _pieces(self, task: Task) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The segments that meet a block, and each one's columns in that block."""
-        segments = self.of_column[self.engine.offset :][task.columns]
-        order = np.argsort(segments, kind="stable")
-        starts = np.flatnonzero(np.diff(segments[order], prepend=-1))
-        return segments[order[starts]], np.split(order, starts[1:])
+    def _segments_in(self, task: Task) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted segments that meet a block, and each of its columns' index among them."""
+        return np.unique(self.of_column[self.engine.offset :][task.columns], return_inverse=True)
 
-    def _divided(self, task: Task) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each segment that meets a block, its windows and its columns in that block."""
-        segments, pieces = self._pieces(task)
-        near = np.flatnonzero(((self.first <= segments[-1]) & (segments[0] < self.last)).any(1))
-        first, last = self.first[near], self.last[near]
-        for segment, at in zip(segments, pieces, strict=True):
-            yield near[((first <= segment) & (segment < last)).any(1)], at
+    def _windows_near(self, segments: np.ndarray) -> np.ndarray:
+        """The windows that reach between the first and the last of some sorted segments."""
+        return np.flatnonzero(((self.first <= segments[-1]) & (segments[0] < self.last)).any(1))
+
+    def _holds(self, windows: np.ndarray, segments: np.ndarray) -> np.ndarray:
+        """(..., windows): whether each of some segments lies in each of some windows."""
+        each = segments[..., None, None]
+        return np.any((self.first[windows] <= each) & (each < self.last[windows]), axis=-1)
 
     @cached_property
     def _deepest(self) -> int:
@@ -144,6 +173,16 @@ class Segments:
             for ends in (self.first, self.last)
         )
         return int(np.cumsum(opened - closed).max())
+
+
+def _pieces(numbers: np.ndarray) -> list[np.ndarray]:
+    """The sorted columns of each segment, from the number of each column's segment."""
+    order = np.argsort(numbers, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
+
+
+def _batches(windows: np.ndarray) -> list[np.ndarray]:
+    return [windows[i : i + _ROWS_AT_A_TIME] for i in range(0, len(windows), _ROWS_AT_A_TIME)]
 
 
 def _largest_in(h: np.ndarray, pieces: list[np.ndarray]) -> np.ndarray:

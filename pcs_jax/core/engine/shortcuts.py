@@ -25,7 +25,7 @@ _SPARSE_COST, _DENSE_COST = (4, 0.5), (1.5, 0.02)
 _MOST_PRODUCTS = 1 << 24  # that are held at once
 _CANCELLATION = 1e-4  # with less of its sum of squares left, a column must be centred first
 _SAFE_SQUARES = 1e-200, 1e200
-_MOST_ROWS = 48  # that meet packed calls; with more, decoding them costs little
+MOST_ROWS_FOR_CALLS = 48  # with more rows to multiply by, decoding the calls costs little
 # Float32 subtracts the covariates only if they leave this fraction of a line's sum of squares.
 LEAST_LEFT = 0.05
 
@@ -141,7 +141,11 @@ def of_calls(
     sets, q, n = targets.shape
     rows = targets.reshape(-1, n)
     rows = rows if covariates is None else np.vstack([rows, covariates.T])
-    if conversion.dtype != np.float32 or len(rows) > _MOST_ROWS or not has_calls(source, hardware):
+    if (
+        conversion.dtype != np.float32
+        or len(rows) > MOST_ROWS_FOR_CALLS
+        or not has_calls(source, hardware)
+    ):
         return None
 
     def score(calls: Calls, columns: slice) -> RowScores:

@@ -17,14 +17,16 @@ from pcs_jax.core.records import (
     Incomplete,
     Products,
     RowScores,
+    SegmentPeaks,
     Strongest,
 )
 
 
 class Kernels(Protocol):
-    """The passes over one block, with results in NumPy. `kernels.passes.Passes` defines them.
+    """The passes over one block, which `kernels.passes.Passes` defines.
 
-    `HostPasses` runs them in C++, and `DevicePasses` runs them in JAX.
+    `HostPasses` runs them in C++. `DevicePasses` runs them in JAX, and leaves the results on the
+    device until they are fetched.
     """
 
     @property
@@ -46,6 +48,15 @@ class Kernels(Protocol):
 
     def project(self, block: Block, matrix: Any) -> Products: ...
 
+    def segment_peaks(
+        self,
+        block: Block,
+        factor: Any,
+        targets: Any,
+        segments: np.ndarray,
+        places: np.ndarray | None,
+    ) -> SegmentPeaks: ...
+
     def hold(self, operand: np.ndarray) -> EitherArray:
         """A small matrix, in the type and the place that the kernels read it from."""
 
@@ -55,11 +66,17 @@ class Kernels(Protocol):
     def blank(self, x: Any, is_blank: np.ndarray) -> EitherArray:
         """A block with zeros in the columns that a mask picks out."""
 
-    def fetch(self, x: Any) -> np.ndarray:
-        """A block's values, on the host."""
+    def fetch(self, values: Any) -> Any:
+        """A block, or a kernel's results, in NumPy. This waits for them."""
+
+    def adopt(self, results: Any) -> Any:
+        """Another place's results, where these kernels leave their own."""
 
     def widened(self, x: Any, width: int) -> tuple["Kernels", Any]:
         """Kernels that work in float64, and the block where they can read it."""
+
+    def on_cpu(self, x: Any, width: int) -> tuple["Kernels", Any]:
+        """The CPU's kernels, and the block where they can read it."""
 
 
 class Operands(NamedTuple):
@@ -84,11 +101,14 @@ class Task:
     columns: slice  # the source's columns in this block
     width: int
     held: dict[int, Any]  # the shared operands as the kernels hold them, by `id`
+    is_queued: bool = False  # if so nothing waits, and the caller must look at the pass's counts
 
-    def gram(self) -> np.ndarray:
-        """The lower triangle of the block's part of G."""
-        lower, counts = self.kernels.gram(self._block())
-        return self._widened().gram() if self._needs_float64(counts) else lower
+    def gram(self) -> BlockGram:
+        """The block's part of G, left where it was computed."""
+        part = self.kernels.gram(self._block())
+        if self._needs_float64(part.counts):
+            return self.kernels.adopt(self._widened().gram())
+        return part
 
     def score(
         self,
@@ -97,17 +117,20 @@ class Task:
         delta: int | None,
         coarse: Coarse | None = None,
     ) -> RowScores:
-        """The block's scores. `coarse` lets the native kernels skip most of the products."""
+        """The block's scores with any padding, left where they were computed.
+
+        `coarse` lets the native kernels skip most of the products.
+        """
         operands = self._hold(factor), self._hold(targets)
-        rho, norm, peaks, counts = self.kernels.score(self._block(), *operands, delta, coarse)
-        if self._needs_float64(counts):
-            return self._widened().score(factor, targets, delta, coarse)
-        return RowScores(rho[: self.width], norm[: self.width], peaks, counts)
+        scores = self.kernels.score(self._block(), *operands, delta, coarse)
+        if self._needs_float64(scores.counts):
+            return self.kernels.adopt(self._widened().score(factor, targets, delta, coarse))
+        return scores
 
     def score_incomplete(self, responses: Incomplete, top_count: int) -> Strongest:
         """The `top_count` largest |h| of each column, against responses with missing values."""
-        held = self._hold(responses)
-        h, least, counts = self.kernels.score_incomplete(self._block(), held, top_count)
+        found = self.kernels.score_incomplete(self._block(), self._hold(responses), top_count)
+        h, least, counts = self.kernels.fetch(found)
         if self._needs_float64(counts):
             return self._widened().score_incomplete(responses, top_count)
         return Strongest(h[..., : self.width], least[: self.width], counts)
@@ -127,13 +150,30 @@ class Task:
 
     def project(self, matrix: np.ndarray) -> np.ndarray:
         """`matrix` @ z, for the block's unit columns z."""
-        rows, padded = len(matrix), matrix
-        if self.kernels.compiles_each_shape and id(matrix) not in self.held:
-            padded = np.pad(matrix, ((0, size_class(rows) - rows), (0, 0)))
-        values, counts = self.kernels.project(self._block(), self._hold(padded))
+        found = self.kernels.project(self._block(), self._hold_rows(matrix))
+        values, counts = self.kernels.fetch(found)
         if self._needs_float64(counts):
             values = self._widened().project(matrix)
-        return values[:rows, : self.width].astype(self.kernels.conversion.dtype, copy=False)
+        return values[: len(matrix), : self.width].astype(self.kernels.conversion.dtype, copy=False)
+
+    def segment_peaks(
+        self,
+        factor: np.ndarray | None,
+        targets: np.ndarray,
+        segments: np.ndarray,
+        places: np.ndarray | None = None,
+    ) -> SegmentPeaks:
+        """The largest |h| in each segment against each row of `targets`.
+
+        `segments` numbers each column's segment from 0. `Passes.segment_peaks` describes `places`.
+        """
+        operands = self._hold(factor), self._hold_rows(targets), segments, places
+        found = self.kernels.segment_peaks(self._block(), *operands)
+        peaks, leads, counts = self.kernels.fetch(found)
+        if self._needs_float64(counts):
+            return self._widened().segment_peaks(factor, targets, segments, places)
+        wanted = np.s_[: segments.max() + 1, : len(targets)]
+        return SegmentPeaks(peaks[wanted], None if leads is None else leads[wanted], counts)
 
     def values(self) -> np.ndarray:
         """The block's values on the host, as `as_floats` gives them."""
@@ -145,14 +185,27 @@ class Task:
         x = self.kernels.take(self.block.x, columns)
         return replace(self, block=self.block._replace(x=x), width=len(columns))
 
+    def on_cpu(self) -> Self:
+        """The same task on the CPU, for work in steps too small to be worth a wait each."""
+        return self._moved(*self.kernels.on_cpu(self.block.x, self.width))
+
     def _block(self) -> Block:
         return self.block._replace(covariates=self._hold(self.block.covariates))
 
     def _hold(self, operand: Any) -> Any:
         return hold(self.kernels, operand, self.held)
 
+    def _hold_rows(self, matrix: np.ndarray) -> Any:
+        """Hold a matrix, padded with rows of zeros to a usual size if that saves compiling."""
+        if self.kernels.compiles_each_shape and id(matrix) not in self.held:
+            matrix = np.pad(matrix, ((0, size_class(len(matrix)) - len(matrix)), (0, 0)))
+        return self._hold(matrix)
+
     def _needs_float64(self, counts: Counts) -> bool:
         """Whether to repeat a kernel in float64. It raises if float64 has failed too."""
+        if self.is_queued:
+            return False
+        counts = self.kernels.fetch(counts)
         if precision.block_needs_float64(counts, self.kernels.conversion.dtype):
             return True
         if counts.broken:
@@ -160,7 +213,9 @@ class Task:
         return False
 
     def _widened(self) -> Self:
-        kernels, x = self.kernels.widened(self.block.x, self.width)
+        return self._moved(*self.kernels.widened(self.block.x, self.width))
+
+    def _moved(self, kernels: Kernels, x: Any) -> Self:
         return replace(self, kernels=kernels, block=self.block._replace(x=x), held={})
 
 

@@ -13,12 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from pcs_jax.core.algebra import dot
 from pcs_jax.core.kernels.linalg import loop, safe_rsqrt, safe_sqrt, tensor_dot
 from pcs_jax.core.kernels.normalize import Standardized, is_rare, standardize
 from pcs_jax.core.records import (
+    LEAD_TIE,
     NOTHING_LEFT,
     Block,
     BlockGram,
@@ -27,11 +28,14 @@ from pcs_jax.core.records import (
     Incomplete,
     Products,
     RowScores,
+    SegmentPeaks,
     Strongest,
     Tiling,
 )
 
 _ALIGNED = 128  # columns, of which a tile has a multiple
+# Columns in one float32 sum. With 250,000, rho can be off by 1e-4; with these, by 1e-6.
+_LONGEST_SUM = 4096
 
 Step = Callable[[Any, Array, Array], tuple[Any, Any]]  # carry, z, gamma -> carry, outputs
 
@@ -42,15 +46,18 @@ class Passes:
     tiling: Tiling
 
     def gram(self, block: Block) -> BlockGram:
-        """The first pass: the sum of gamma z z' over the unit columns z of a block."""
+        """The first pass: the sum of gamma z z' over the unit columns z of a block.
+
+        The sum is in float64, if that is enabled.
+        """
 
         def step(total: Array, z: Array, gamma: Array) -> tuple[Array, None]:
             weighted = z * gamma
             # With weights of 0 and 1, one array can be both sides.
-            return total + self._dot(weighted, (weighted if block.gamma is None else z).T), None
+            return total + self._outer_sum(weighted, weighted if block.gamma is None else z), None
 
         n = len(block.x)
-        total, _, counts = self._scan(step, jnp.zeros((n, n), self.conversion.dtype), block)
+        total, _, counts = self._scan(step, jnp.zeros((n, n), float), block)
         return BlockGram(total, counts)
 
     def score(
@@ -108,6 +115,49 @@ class Passes:
         )
         return Products(values, counts)
 
+    def segment_peaks(
+        self,
+        block: Block,
+        factor: Float[Array, "m n"] | None,
+        targets: Float[Array, "rows n"],
+        segments: Int[Array, " p"],
+        places: Int[Array, " p"] | None,
+        count: int,
+    ) -> SegmentPeaks:
+        """The second pass, reduced to the largest |h| in each of `count` segments of the columns.
+
+        With `places`, which order the columns, it also finds the first that has that score.
+        """
+        rows = len(targets)
+        both, counts = self.project(
+            block, targets if factor is None else jnp.vstack([targets, factor])
+        )
+        h = jnp.abs(both[:rows].T)
+        if factor is not None:
+            h *= safe_rsqrt((both[rows:] * both[rows:]).sum(0))[:, None]
+
+        def largest_in_segments(values: Array) -> Array:
+            if count == 1:  # a scatter would queue every column at the same addresses
+                return values.max(0, keepdims=True)
+            return jax.ops.segment_max(values, segments, count)
+
+        peaks = largest_in_segments(h)
+        if places is None:
+            return SegmentPeaks(peaks, None, counts)
+        is_tied = h >= peaks.at[segments].get(mode="clip") - LEAD_TIE
+        leads = -largest_in_segments(-jnp.where(is_tied, places[:, None], places.max()))
+        return SegmentPeaks(peaks, leads, counts)
+
+    def _outer_sum(self, a: Float[Array, "n t"], b: Float[Array, "n t"]) -> Float[Array, "n n"]:
+        """Compute a @ b.T in the widest type, from products of at most `_LONGEST_SUM` columns."""
+        (n, t), runs = a.shape, math.ceil(a.shape[1] / _LONGEST_SUM)
+        if runs == 1 or a.dtype == jnp.float64:
+            return self._dot(a, b.T).astype(float)
+        a, b = (jnp.pad(side, ((0, 0), (0, -t % runs))).reshape(n, runs, -1) for side in (a, b))
+        parts = self._dot(a.transpose(1, 0, 2), b.transpose(1, 2, 0))
+        # Without the barrier, XLA may fold this sum back into one long product.
+        return jax.lax.optimization_barrier(parts).sum(0, dtype=float)
+
     def _dot(self, a: Array, b: Array) -> Array:
         return tensor_dot(a, b) if self.tiling.tensor_cores else dot(a, b)
 
@@ -143,7 +193,7 @@ class Passes:
             if block.gamma is not None:
                 gamma *= cut(block.gamma)
             z, counts = self._standardized(cut(block.x), block)
-            sums = jnp.where(new, jnp.stack(counts), 0).astype("int32").sum(1, dtype="int32")
+            sums = jnp.where(new, jnp.stack(counts), 0).astype("int32").sum(1, dtype=int)
             carry, outputs = step(carry, z, gamma)
             return carry, (outputs, sums)
 
@@ -156,7 +206,7 @@ class Passes:
             end, (outputs, sums) = jax.checkpoint(visit, prevent_cse=False)(start, np.int32(0))
             return end, outputs, Counts(*sums)
         end, (outputs, sums) = loop(visit, start, tiles)
-        return end, jax.tree.map(joined, outputs), Counts(*sums.sum(0, dtype="int32"))
+        return end, jax.tree.map(joined, outputs), Counts(*sums.sum(0))
 
     def _standardized(self, x: Array, block: Block) -> Standardized:
         dtype, code = self.conversion.dtype, self.conversion.missing_code

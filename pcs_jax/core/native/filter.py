@@ -12,8 +12,8 @@ from pcs_jax.core.algebra import triangular_inverse
 from pcs_jax.core.native.library import load
 
 # Outside these, rounding the columns costs more than it saves, or the bounds are too loose.
-_FEWEST_TARGETS, _SAMPLES_FOR_A_TARGET = 192, 2.5
-_FEWEST_SAMPLES, _MOST_SAMPLES = 48, 2048
+_FEWEST_TARGETS, _SAMPLES_FOR_A_TARGET = 192, 2
+_FEWEST_SAMPLES, _MOST_SAMPLES = 48, 1500
 _FEWEST_COLUMNS, _COLUMNS_FOR_A_SAMPLE = 2048, 8  # that repay preparing the targets
 WITH_VNNI = True  # where the processor has it. Tests and benchmarks turn it off.
 

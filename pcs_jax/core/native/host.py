@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from ctypes import CDLL, Structure, byref, c_int64
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pcs_jax.core.native import interface
 from pcs_jax.core.native.filter import Coarse
 from pcs_jax.core.native.library import load
 from pcs_jax.core.records import (
+    LEAD_TIE,
     Block,
     BlockGram,
     Conversion,
@@ -17,8 +19,11 @@ from pcs_jax.core.records import (
     Incomplete,
     Products,
     RowScores,
+    SegmentPeaks,
     Strongest,
 )
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -43,8 +48,14 @@ class HostPasses:
         """Set some columns of a block to zero."""
         return np.where(is_blank, x.dtype.type(0), x)
 
-    def fetch(self, x: np.ndarray) -> np.ndarray:
-        return x
+    def fetch(self, values: T) -> T:
+        return values
+
+    def adopt(self, results: T) -> T:
+        return results
+
+    def on_cpu(self, x: np.ndarray, width: int) -> tuple["HostPasses", np.ndarray]:
+        return self, x
 
     def widened(self, x: np.ndarray, width: int) -> tuple["HostPasses", np.ndarray]:
         """The passes in float64, and the block, which needs no change."""
@@ -113,6 +124,26 @@ class HostPasses:
             matrix=interface.address(matrix), rows=len(matrix), out=interface.address(out)
         )
         return Products(out, self._run(self._library.pcs_project, block, job))
+
+    def segment_peaks(
+        self,
+        block: Block,
+        factor: np.ndarray | None,
+        targets: np.ndarray,
+        segments: np.ndarray,
+        places: np.ndarray | None,
+    ) -> SegmentPeaks:
+        products, counts = self.project(block, targets)
+        if factor is not None:
+            norm = self.score(block, factor, targets[:1, None], delta=1).norm
+            products /= np.where(norm > 0, norm, np.inf)
+        order = np.argsort(segments, kind="stable")
+        h, starts = np.abs(products.T[order]), np.flatnonzero(np.diff(segments[order], prepend=-1))
+        peaks = np.maximum.reduceat(h, starts)
+        if places is None:
+            return SegmentPeaks(peaks, None, counts)
+        tied = np.where(h >= peaks[segments[order]] - LEAD_TIE, places[order, None], places.max())
+        return SegmentPeaks(peaks, np.minimum.reduceat(tied, starts), counts)
 
     @property
     def _library(self) -> CDLL:

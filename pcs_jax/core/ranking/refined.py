@@ -11,7 +11,7 @@ from pcs_jax.core.algebra import REFINING_RIDGE, REFINING_STEPS, Solver, triangu
 from pcs_jax.core.engine.engine import Engine
 from pcs_jax.core.fitted import Fitted
 from pcs_jax.core.ranking.space import Space, WorkingSet
-from pcs_jax.core.ranking.top import top
+from pcs_jax.core.top import top
 
 WORKING_SET = 16_384
 _THINNING = 8  # until then, each step keeps one variable in this many

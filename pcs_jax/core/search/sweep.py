@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pcs_jax.core.engine.engine import Engine
+from pcs_jax.core.engine.scores import Scores
 from pcs_jax.core.fitted import Fitted, Test
 from pcs_jax.core.problem import Options
-from pcs_jax.core.records import RowScores
 from pcs_jax.core.search.costs import IndexPlan, Size, cheapest_plan, simulate_links
 from pcs_jax.core.search.recipe import Recipe
 from pcs_jax.core.stats import rates
@@ -36,7 +36,7 @@ _MOST_EFFORT = 1 << 16  # that blocks are sized for, so that FAISS still gets ma
 class Search:
     """The result of an approximate search, with what is needed to estimate its recall."""
 
-    scores: RowScores
+    scores: Scores
     exact: np.ndarray  # the columns whose scores are known to be exact
     recall: float
     index: "ResponseIndex"
@@ -83,7 +83,7 @@ def index_search(fit: Fitted, level: float | None = None) -> Search | None:
     if len(exact):
         rho[exact] = test.score(engine.subset(exact), v[None], delta).rho
     recall = float(np.mean(rho[pilot.columns] > pilot.rho - _SAME_SCORE))
-    scores = floor._replace(rho=np.minimum(rho, 1), peaks=np.empty(0))
+    scores = Scores(np.minimum(rho, 1), floor.norm, np.empty(0), floor.counts)
     return Search(scores, exact, recall, built.index, goal)
 
 

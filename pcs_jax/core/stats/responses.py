@@ -104,15 +104,22 @@ class Responses:
         """Permute the units' residuals, with their missing values, and project them again."""
         if not number:  # NumPy's generators are slow to import
             return
-        rng, groups = np.random.default_rng(seed), self.basis.groups
-        for _ in range(number):
-            if groups is None:
-                order = rng.permutation(self.basis.units)
-                values = self.residuals[order]
-            else:
-                order, values = shuffled_in_groups(self.residuals, groups, rng)
-            shuffled = replace(self, residuals=self.basis.project(values))
-            yield shuffled._restricted(None if self.is_missing is None else self.is_missing[order])
+        rng, at_once = np.random.default_rng(seed), max(1, _VALUES_AT_A_TIME // self.residuals.size)
+        for start in range(0, number, at_once):
+            draws = [self._shuffled(rng) for _ in range(min(at_once, number - start))]
+            projected = unit(self.basis.project(np.hstack([values for _, values in draws])))
+            for (order, _), residuals in zip(draws, np.hsplit(projected, len(draws)), strict=True):
+                shuffled = replace(self, residuals=residuals)
+                if self.is_missing is not None:
+                    shuffled = shuffled._restricted(self.is_missing[order])
+                yield shuffled
+
+    def _shuffled(self, rng: "np.random.Generator") -> tuple[np.ndarray, np.ndarray]:
+        """A random order of the units that respects any groups, and the residuals in it."""
+        if self.basis.groups is not None:
+            return shuffled_in_groups(self.residuals, self.basis.groups, rng)
+        order = rng.permutation(self.basis.units)
+        return order, self.residuals[order]
 
     def _restricted(self, is_missing: np.ndarray | None) -> Self:
         is_missing = is_missing if is_missing is not None and is_missing.any() else None

@@ -20,7 +20,7 @@ import pcs_jax as pcs
 from benchmarks import hlo
 from pcs_jax import stages
 from pcs_jax.core.engine import hardware
-from pcs_jax.core.engine.devices import passes
+from pcs_jax.core.engine.devices import passes, transfers
 from pcs_jax.core.engine.devices.passes import DevicePasses
 from tests import reference
 from tests.reference import study
@@ -126,7 +126,7 @@ def devices_without_float64():
     warnings.simplefilter("ignore", pcs.PCSWarning)
     wanted = [pcs.screen(given, y, covariates=covariates).rho for given, covariates, _ in cases]
     with ExitStack() as patches:
-        for module in hardware, passes:
+        for module in hardware, passes, transfers:
             patches.enter_context(mock.patch.object(module, "has_float64", has_float64))
         patches.enter_context(mock.patch.object(hardware, "find_hardware", find))
         patches.enter_context(mock.patch.object(passes, "program", checked))

@@ -1,5 +1,8 @@
 """Every kernel through XLA's GPU compiler, which needs no GPU. docs/scale.md says how to run it."""
 
+import math
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -8,9 +11,10 @@ import pcs_jax as pcs
 from benchmarks import hlo
 from benchmarks.gpu_compiler import A100, H100, T4, array, compiled, embedded, engine
 from pcs_jax import stages
-from pcs_jax.core.engine.devices.passes import Window, cut, gather, program
+from pcs_jax.core.engine.devices.passes import cut, gather, program
+from pcs_jax.core.engine.devices.scores import Digest, digested
 from pcs_jax.core.kernels.passes import Passes
-from pcs_jax.core.records import Block, Conversion, Incomplete, Tuning
+from pcs_jax.core.records import Block, Conversion, Counts, Incomplete, RowScores, Tuning
 
 pytestmark = pytest.mark.gpu_compiler
 N, P = 100, 1_000_000
@@ -125,18 +129,42 @@ def test_the_other_passes(gpu, dtype, tensor_cores):
     )
     with jax.enable_x64(True):
         x = array(mesh, (2 * p, 2 * n))
-        part = Window(x, indices(), indices(n), p, axis=0)
-        block = Block(part, floats(n, 20), floats(p))
+        block = Block(array(mesh, (n, p)), floats(n, 20), floats(p))
         for method, operands, static in [
             (Passes.gram, (), ()),
             (Passes.project, (floats(7, n),), ()),
             (Passes.score, (None, floats(50, 2, n)), (None,)),
             (Passes.score, (floats(n, n), floats(1, 5000, n)), (20,)),
             (Passes.score_incomplete, (responses,), (2,)),
+            (Passes.segment_peaks, (floats(n, n), floats(64, n), indices(p), indices(p)), (256,)),
         ]:
             assert compiled(program, method, passes, block, operands, static).cost.launches < 100
-        assert 0 < compiled(cut, part, indices()).cost.launches < 5
+        assert 0 < compiled(cut, x, indices(2), indices(n), p, 0).cost.launches < 5
         assert 0 < compiled(gather, x, indices(p), None, 0).cost.launches < 5
+
+
+def test_a_shortlist_sorts_a_small_part_of_the_scores():
+    mesh = A100.mesh()
+    with jax.enable_x64(True):
+        digest = jax.tree.map(lambda a: array(mesh, a.shape, a.dtype), Digest.empty(256, 1, "f4"))
+        whole, each = array(mesh, (), "int64"), array(mesh, (10 * P,))
+        scores = RowScores(each, each, array(mesh, (1,)), Counts(*[whole] * 5))
+        cost = compiled(digested, digest, scores, whole).cost
+    assert cost.launches < 60
+    assert cost.largest_sort < each.size / 2  # in bytes
+
+
+@pytest.mark.parametrize("n", [100, 2000])
+def test_no_float32_sum_in_g_is_long(n):
+    """Every product that the compiler leaves must give a part of G for each 4,096 columns."""
+    passes = Passes(Conversion(np.float32), Tuning().tiling("gpu"))
+    for has_float64 in True, False:
+        with jax.enable_x64(has_float64):
+            block = Block(array(A100.mesh(), (n, 16 * 4096)))
+            text = program.lower(Passes.gram, passes, block, (), ()).compile().as_text()
+        products = re.findall(r"f32\[([\d,]+)\].*(?: dot\(|__cublas)", text)
+        assert products
+        assert all(math.prod(map(int, shape.split(","))) >= 16 * n * n for shape in products)
 
 
 @pytest.mark.parametrize(

@@ -1,19 +1,17 @@
-"""The JAX passes on one device, and sending it blocks. Every transfer here is explicit."""
+"""The JAX passes on one device. Each is queued there, and its results stay there."""
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from pcs_jax.core.engine.devices.transfers import fetch, send, using
 from pcs_jax.core.engine.hardware import find_cpu, has_float64
 from pcs_jax.core.engine.plan import size_class
 from pcs_jax.core.kernels.linalg import standard_promotion
@@ -26,12 +24,10 @@ from pcs_jax.core.records import (
     Incomplete,
     Products,
     RowScores,
+    SegmentPeaks,
     Strongest,
     Tiling,
 )
-from pcs_jax.core.source import staged_dtype
-
-_ALIGNMENT = 64  # JAX's CPU client shares a buffer aligned like this, and copies any other
 
 
 @jax.jit(static_argnames=("method", "passes", "static"))
@@ -39,25 +35,13 @@ def program(
     method: Callable[..., Any], passes: Passes, block: Block, operands: tuple, static: tuple
 ) -> Any:
     """Compile a method of `Passes`. Its `static` arguments come last."""
-    if isinstance(block.x, Window):
-        block = block._replace(x=block.x.values())
     with standard_promotion():
         return method(passes, block, *operands, *static)
 
 
-def full_width(device: jax.Device) -> AbstractContextManager:
-    """Enable 64-bit types on this thread, if the device has them."""
-    return jax.enable_x64(has_float64(device))
-
-
-def send(values: ArrayLike, device: jax.Device) -> Array:
-    with full_width(device):
-        return jax.device_put(values, device)
-
-
 @dataclass(frozen=True)
 class DevicePasses:
-    """Runs `Passes` on blocks that are already on `device`, and returns NumPy arrays.
+    """Runs `Passes` on blocks that are already on `device`.
 
     A block may end in columns of zeros, which count for nothing, so that few widths are compiled.
     """
@@ -67,47 +51,9 @@ class DevicePasses:
     device: jax.Device
     compiles_each_shape = True
 
-    def hold(self, operand: np.ndarray) -> Array:
-        """Send a small matrix to the device, once for all the blocks."""
-        is_index = operand.dtype.kind == "i"
-        return send(operand if is_index else operand.astype(self.conversion.dtype), self.device)
-
-    def take(self, x: Array | Window, columns: np.ndarray) -> Array:
-        """Gather the columns of a block at some sorted indices."""
-        array, start, rows, axis = x, 0, None, 1
-        if isinstance(x, Window):
-            array, start, rows, axis = x.array, jax.device_get(x.start), x.rows, x.axis
-        assert isinstance(array, Array)
-        at = np.full(size_class(len(columns)), array.shape[axis])
-        at[: len(columns)] = start + columns
-        with full_width(self.device):
-            return gather(array, send(at, self.device), rows, axis)
-
-    def blank(self, x: Array | Window, is_blank: np.ndarray) -> Array:
-        """Set some columns of a block to zero."""
-        with full_width(self.device):
-            values = x.values() if isinstance(x, Window) else x
-            is_blank = np.pad(is_blank, (0, values.shape[1] - len(is_blank)))
-            return jnp.where(send(is_blank, self.device), 0, values)
-
-    def fetch(self, x: Array | Window) -> np.ndarray:
-        return jax.device_get(x.values() if isinstance(x, Window) else x)
-
-    def widened(self, x: Array | Window, width: int) -> tuple[HostPasses | DevicePasses, Any]:
-        """The passes in float64, and the block. Both move to the CPU if the device lacks it."""
-        conversion = self.conversion.widened()
-        if has_float64(self.device):
-            return replace(self, conversion=conversion), x
-        cpu, values = find_cpu(), self.fetch(x)
-        if cpu.native:
-            return HostPasses(cpu.kernels, conversion), values[:, :width]
-        passes = DevicePasses(conversion, Tiling.default("cpu"), cpu.devices[0])
-        return passes, send(values, passes.device)
-
     def gram(self, block: Block) -> BlockGram:
         if block.gamma is not None:
-            padding = 0 if isinstance(block.x, Window) else block.x.shape[1] - len(block.gamma)
-            block = block._replace(gamma=self.hold(np.pad(block.gamma, (0, padding))))
+            block = block._replace(gamma=self._hold_padded(block.gamma, block.x))
         return self._call(Passes.gram, block)
 
     def score(
@@ -122,70 +68,94 @@ class DevicePasses:
     def project(self, block: Block, matrix: Array) -> Products:
         return self._call(Passes.project, block, matrix)
 
+    def segment_peaks(
+        self,
+        block: Block,
+        factor: Array | None,
+        targets: Array,
+        segments: np.ndarray,
+        places: np.ndarray | None,
+    ) -> SegmentPeaks:
+        """Run `Passes.segment_peaks`. The results may have extra rows, for no segment."""
+        count = size_class(segments.max() + 1) if segments.any() else 1
+        held_places = None if places is None else self._hold_padded(places, block.x, places.max())
+        operands = factor, targets, self._hold_padded(segments, block.x, count), held_places
+        return self._call(Passes.segment_peaks, block, *operands, static=(count,))
+
+    def hold(self, operand: np.ndarray) -> Array:
+        """Send a small matrix to the device, once for all the blocks."""
+        is_index = operand.dtype.kind == "i"
+        return send(operand if is_index else operand.astype(self.conversion.dtype), self.device)
+
+    def fetch(self, values: Any) -> Any:
+        return fetch(values)
+
+    def adopt(self, results: Any) -> Any:
+        return send(results, self.device)
+
+    def take(self, x: Array, columns: np.ndarray) -> Array:
+        """Gather the columns of a block at some sorted indices."""
+        at = np.full(size_class(len(columns)), x.shape[1])
+        at[: len(columns)] = columns
+        with using(self.device):
+            return gather(x, send(at, self.device), None, 1)
+
+    def blank(self, x: Array, is_blank: np.ndarray) -> Array:
+        """Set some columns of a block to zero."""
+        is_blank = np.pad(is_blank, (0, x.shape[1] - len(is_blank)))
+        with using(self.device):
+            return jnp.where(send(is_blank[None], self.device), 0, x)
+
+    def widened(self, x: Array, width: int) -> tuple[HostPasses | DevicePasses, Any]:
+        """The passes in float64, and the block. Both move to the CPU if the device lacks it."""
+        wide = replace(self, conversion=self.conversion.widened())
+        return (wide, x) if has_float64(self.device) else wide.on_cpu(x, width)
+
+    def on_cpu(self, x: Array, width: int) -> tuple[HostPasses | DevicePasses, Any]:
+        """The CPU's passes, and a copy of the block there."""
+        cpu, values = find_cpu(), fetch(x)
+        if cpu.native:
+            return HostPasses(cpu.kernels, self.conversion), values[:, :width]
+        passes = DevicePasses(self.conversion, Tiling.default("cpu"), cpu.devices[0])
+        return passes, send(values, passes.device)
+
+    def _hold_padded(self, values: np.ndarray, x: Array, padding: int = 0) -> Array:
+        """Send one value for each column of a block."""
+        return self.hold(np.pad(values, (0, x.shape[1] - len(values)), constant_values=padding))
+
     def _call(
         self, method: Callable[..., Any], block: Block, *operands: object, static: tuple = ()
     ) -> Any:
-        with full_width(self.device):
-            return jax.device_get(
-                program(method, Passes(self.conversion, self.tiling), block, operands, static)
-            )
+        with using(self.device):
+            return program(method, Passes(self.conversion, self.tiling), block, operands, static)
 
 
-def padded(values: np.ndarray, width: int, out: np.ndarray | None = None) -> np.ndarray:
-    """A row-major copy of a block in a type that devices have, padded with zeros to `width`."""
-    n, p = values.shape
-    if out is None:
-        out = _aligned(n * width, staged_dtype(values.dtype)).reshape(n, width)
-    out[:, :p] = values
-    out[:, p:] = 0
-    return out
-
-
-def _aligned(length: int, dtype: np.dtype) -> np.ndarray:
-    size = length * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    to_next_boundary = -raw.ctypes.data % _ALIGNMENT
-    return raw[to_next_boundary : to_next_boundary + size].view(dtype)
-
-
-class Stager(threading.local):
-    """Sends blocks to a device through one host buffer for each thread.
-
-    A thread must therefore finish with one block before it sends the next.
-    """
-
-    buffer: np.ndarray | None = None
-
-    def send(self, values: np.ndarray, width: int, device: jax.Device) -> Array:
-        self.buffer = padded(values, width, self.buffer)
-        return send(self.buffer, device)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Window:
-    """A range of a resident matrix's columns, which a kernel reads without a copy."""
-
-    array: Array
-    start: Array
-    rows: Array | None  # the samples that are wanted, if not all are
-    width: int = field(metadata={"static": True})
-    axis: int = field(metadata={"static": True})  # along which the variables run
-
-    @property
-    def device(self) -> jax.Device:
-        return self.array.device
-
-    def values(self) -> Array:
-        block = jax.lax.dynamic_slice_in_dim(self.array, self.start, self.width, self.axis)
-        return _samples_in_rows(block, self.rows, self.axis)
+def sum_on_devices(parts: Iterable[BlockGram]) -> list[BlockGram]:
+    """Sum each device's parts of G there, in their order, and wait once for all the sums."""
+    sums: dict[jax.Device, BlockGram] = {}
+    for part in parts:
+        device = part.lower.device
+        with using(device):
+            sums[device] = added(sums[device], part) if device in sums else part
+    return fetch(list(sums.values()))
 
 
 @jax.jit
-def cut(window: Window, count: Array) -> Array:
-    """Copy a range of columns, with zeros after the first `count`."""
-    block = window.values()
-    return jnp.where(jnp.arange(window.width) < count, block, jnp.zeros_like(block))
+def added(a: BlockGram, b: BlockGram) -> BlockGram:
+    return jax.tree.map(jnp.add, a, b)
+
+
+@jax.jit(static_argnames=("width", "axis"))
+def cut(array: Array, span: Array, rows: Array | None, width: int, axis: int) -> Array:
+    """Copy the columns from `span[0]` up to `span[1]`, and pad them with zeros to `width`."""
+    start, stop = span
+    size = min(width, array.shape[axis])
+    first = jnp.minimum(start, array.shape[axis] - size)  # a slice may not pass the end
+    block = _samples_in_rows(jax.lax.dynamic_slice_in_dim(array, first, size, axis), rows, axis)
+    block = jax.lax.dynamic_slice_in_dim(
+        jnp.pad(block, [(0, 0), (0, width)]), start - first, width, 1
+    )
+    return jnp.where(jnp.arange(width)[None] < stop - start, block, jnp.zeros_like(block))
 
 
 @jax.jit(static_argnames="axis")

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
 from typing import NamedTuple, Self, TypeVar
@@ -15,20 +15,18 @@ from jax import Array
 
 from pcs_jax.core.engine import hosts
 from pcs_jax.core.engine.blocks import Feed, PendingBlock, host_feed, slices
-from pcs_jax.core.engine.devices.passes import (
-    Stager,
-    Window,
-    cut,
-    full_width,
-    gather,
-    padded,
-    send,
-)
-from pcs_jax.core.engine.plan import Plan, fine_class, size_class
+from pcs_jax.core.engine.devices.passes import cut, gather
+from pcs_jax.core.engine.devices.transfers import Stager, fetch, padded, send, using
+from pcs_jax.core.engine.plan import Plan, size_class
+from pcs_jax.core.engine.variances import column_variances
 from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError
 
 T = TypeVar("T")
+
+_VALUES_IN_A_GATHER = 1 << 15  # of the few columns that go to the host
+
+variances = jax.jit(column_variances, static_argnames="missing_code")
 
 
 class Shard(NamedTuple):
@@ -37,6 +35,7 @@ class Shard(NamedTuple):
     array: Array
     variables: range  # the variables that this shard answers for; the array may hold more
     origin: int  # the variable at the array's start
+    is_padded: bool = False  # whether the array holds those variables, and then only zeros
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +79,14 @@ class DeviceMatrix:
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
         wanted = range(self.shape[self.axis])[index[self.axis]]
         parts = []
-        for array, held, origin in self.shards:
+        for array, held, origin, _ in self.shards:
             start, stop = max(wanted.start, held.start), min(wanted.stop, held.stop)
             if start < stop:
-                with full_width(array.device):
+                with using(array.device):
                     part = jax.lax.slice_in_dim(
                         array, start - origin, stop - origin, axis=self.axis
                     )
-                parts.append(jax.device_get(part))
+                parts.append(fetch(part))
         if sum(part.shape[self.axis] for part in parts) < len(wanted):
             raise InputError("A column picked from X is on another host. Give it as Y instead.")
         return np.concatenate(parts, self.axis)
@@ -100,7 +99,7 @@ def _all_samples(
     by_sample = {piece.index[1 - axis].start or 0: piece.data for piece in pieces}
     if sum(data.shape[1 - axis] for data in by_sample.values()) < n:
         raise InputError("The samples of X are split between hosts. Shard it by variable instead.")
-    with full_width(device):
+    with using(device):
         parts = [
             send(jax.lax.slice_in_dim(data, within.start, within.stop, axis=axis), device)
             for _, data in sorted(by_sample.items())
@@ -122,17 +121,22 @@ def own_columns(source: Source) -> range | None:
     return range(runs[0].start, runs[-1].stop)
 
 
-def upload(
+def in_blocks(
     source: Source, plan: Plan, devices: tuple[jax.Device, ...]
 ) -> Iterator[tuple[slice, Shard]]:
-    """Copy a source from the host to the devices, so that it stays there for both passes."""
+    """Copy a source into padded blocks on the devices, which stay there for all the passes."""
 
-    def place(values: np.ndarray, columns: slice) -> Shard:
+    def as_shard(block: Array, columns: slice) -> Shard:
+        return Shard(block, range(columns.start, columns.stop), columns.start, is_padded=True)
+
+    def upload(values: np.ndarray, columns: slice) -> Shard:
         device = plan.device_for(columns, devices)
-        array = send(padded(values, plan.width), device).block_until_ready()
-        return Shard(array, range(columns.start, columns.stop), columns.start)
+        with using(device):  # the wait bounds the host's copies that are on their way
+            return as_shard(send(padded(values, plan.width), device).block_until_ready(), columns)
 
-    return host_feed(source, plan).map_loaded(place)
+    if source.is_resident:
+        return _resident_feed(source, plan)._replace(threads=1).map_loaded(as_shard)
+    return host_feed(source, plan).map_loaded(upload)
 
 
 def device_feed(source: Source, plan: Plan, devices: tuple[jax.Device, ...]) -> Feed:
@@ -153,31 +157,48 @@ def device_feed(source: Source, plan: Plan, devices: tuple[jax.Device, ...]) -> 
     return feed._replace(blocks=sent_blocks())
 
 
+def queued_feed(source: Source, plan: Plan) -> Feed:
+    """The blocks of a resident source, for a pass that never waits and so needs no threads.
+
+    A shard that the kernels can read as it is makes one block, however large, and is not copied.
+    """
+    return _resident_feed(source, plan, whole_shards=True)._replace(threads=1)
+
+
 def map_stored(
     source: Source, plan: Plan, work: Callable[[Array, slice], T]
 ) -> Iterator[tuple[slice, T]]:
-    """Run `work` on a padded copy of each block of a resident source, on the block's device."""
+    """Run `work` on each padded block of a resident source, on the block's device."""
 
-    def in_full_width(x: Array, columns: slice) -> T:
-        with full_width(x.device):
+    def on_its_device(x: Array, columns: slice) -> T:
+        with using(x.device):
             return work(x, columns)
 
-    return _resident_feed(source, replace(plan, in_place=False)).map_loaded(in_full_width)
+    return _resident_feed(source, plan).map_loaded(on_its_device)
 
 
-def fetch(values: Array, width: int) -> np.ndarray:
-    """Bring the first `width` entries of an array's last axis to the host."""
-    return jax.device_get(jax.lax.slice_in_dim(values, 0, width, axis=-1))
-
-
-def _resident_feed(source: Source, plan: Plan) -> Feed:
-    """The blocks of a resident source, taken from each device in turn to keep them all busy."""
-    queues = defaultdict(list)
+def read(source: Source) -> np.ndarray:
+    """Bring a few columns of a resident source to the host, with one program and one wait."""
+    width = max(1, _VALUES_IN_A_GATHER // source.shape[0])
+    gathered, counts = [], []
     for shard, span in _shard_columns(source):
-        device = shard.array.device
+        for columns in slices(span.start, span.stop, width):
+            gathered.append(_gathered(source, shard, columns, width))
+            counts.append(columns.stop - columns.start)
+    return np.hstack([x[:, :count] for x, count in zip(fetch(gathered), counts, strict=True)])
+
+
+def _resident_feed(source: Source, plan: Plan, *, whole_shards: bool = False) -> Feed:
+    """The blocks of a resident source, taken from each device in turn to keep them all busy."""
+    queues: dict[jax.Device, list[PendingBlock]] = defaultdict(list)
+    for shard, span in _shard_columns(source):
+        array, queue = shard.array, queues[shard.array.device]
+        if _is_a_block(source, shard) and (whole_shards or array.shape[1] == plan.width):
+            queue.append(PendingBlock(span, partial(_itself, array), array.device))
+            continue
         for columns in slices(span.start, span.stop, plan.width):
-            cut_out = partial(_block, source, shard, columns, plan)
-            queues[device].append(PendingBlock(columns, cut_out, device))
+            copy = partial(_copied, source, shard, columns, plan.width)
+            queue.append(PendingBlock(columns, copy, array.device))
     blocks = (block for one_each in zip_longest(*queues.values()) for block in one_each if block)
     return Feed(blocks, plan.workers, ahead=2 * plan.workers)
 
@@ -190,21 +211,41 @@ def _shard_columns(source: Source) -> Iterator[tuple[Shard, slice]]:
         yield shard, slice(int(start), int(stop))
 
 
-def _block(source: Source, shard: Shard, columns: slice, plan: Plan) -> Array | Window:
-    """Read some `columns` from one `shard`, as samples by variables, perhaps padded with zeros."""
+def _is_a_block(source: Source, shard: Shard) -> bool:
+    """Whether a shard's array is laid out as the kernels read it, and all of it is wanted."""
+    is_all_wanted = source.rows is None and source.columns is None
+    has_no_others = shard.is_padded or shard.array.shape[1] == len(shard.variables)
+    return source.store.axis == 1 and is_all_wanted and has_no_others
+
+
+def _itself(array: Array) -> Array:
+    return array
+
+
+def _copied(source: Source, shard: Shard, columns: slice, widest: int) -> Array:
+    """Copy some `columns` from one `shard`, as samples by variables, padded with zeros."""
+    count, first, last = columns.stop - columns.start, columns.start, columns.stop - 1
+    width = widest
+    if source.columns is not None:
+        first, last = source.columns[[first, last]]
+        width = min(widest, size_class(count))
+    if last - first >= count:
+        return _gathered(source, shard, columns, width)
+    span = np.array([first, last + 1]) - shard.origin
+    with using(shard.array.device):
+        return cut(
+            shard.array, *send((span, source.rows), shard.array.device), width, source.store.axis
+        )
+
+
+def _gathered(source: Source, shard: Shard, columns: slice, width: int) -> Array:
     array, axis = shard.array, source.store.axis
-    place = partial(send, device=array.device)
-    rows = None if source.rows is None else place(source.rows)
-    if source.columns is None:
-        at = np.arange(columns.start, columns.stop) - shard.origin
-    else:
-        at = source.columns[columns] - shard.origin
-    is_one_run = at[-1] - at[0] == len(at) - 1
-    if is_one_run and plan.in_place:
-        return Window(array, place(at[0]), rows, len(at), axis)
-    width = min(plan.width, (fine_class if plan.in_place else size_class)(len(at)))
-    with full_width(array.device):
-        if is_one_run and at[0] + width <= array.shape[axis]:
-            return cut(Window(array, place(at[0]), rows, width, axis), place(np.int64(len(at))))
-        beyond = np.full(width - len(at), array.shape[axis])
-        return gather(array, place(np.concatenate([at, beyond])), rows, axis)
+    at = np.full(width, array.shape[axis])
+    wanted = (
+        np.arange(columns.start, columns.stop)
+        if source.columns is None
+        else source.columns[columns]
+    )
+    at[: len(wanted)] = wanted - shard.origin
+    with using(array.device):
+        return gather(array, *send((at, source.rows), array.device), axis)
