@@ -11,7 +11,7 @@ from pcs_jax.advice.inflation import measure_inflation
 from pcs_jax.analysis.alleles import AlleleCounts
 from pcs_jax.analysis.state import Analysis
 from pcs_jax.core.checks.discoveries import Doubts, Findings, find_doubts
-from pcs_jax.core.engine.scores import Scores
+from pcs_jax.core.engine.scores import AllScores
 from pcs_jax.core.random_effect import component_grid
 from pcs_jax.core.stats.basis import centre, squared_lengths
 from pcs_jax.core.stats.law import NullLaw
@@ -32,7 +32,7 @@ _MOST_LOOKED_AT = 200  # the best variables that are checked, besides the subsam
 
 def diagnose(
     analysis: Analysis,
-    scores: Scores | None,
+    scores: AllScores | None,
     found: Findings | None,
     notes: Notes,
     *,
@@ -103,7 +103,7 @@ def _about_relatives(analysis: Analysis, *, for_folds: bool) -> str:
     return f"If they are repeats or relatives, the p-values are too small: {advice}."
 
 
-def _badly_filled(analysis: Analysis, scores: Scores) -> list[str]:
+def _badly_filled(analysis: Analysis, scores: AllScores) -> list[str]:
     """Warn of missing values that their variable's mean stands for badly.
 
     That happens where the values follow a batch.
@@ -138,7 +138,7 @@ def _value_warnings(analysis: Analysis) -> list[str]:
     return variable_warnings(x, analysis.study.covariates)
 
 
-def _note_counts(analysis: Analysis, scores: Scores, notes: Notes) -> None:
+def _note_counts(analysis: Analysis, scores: AllScores, notes: Notes) -> None:
     """Note how many values a pass imputed, and how many variables it set aside."""
     counts, p = scores.counts, scores.p
     if counts.missing:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcs_jax.core.design import SampleDesign, joint_rank, make_design
 from pcs_jax.core.engine.engine import Engine
-from pcs_jax.core.engine.scores import Scores
+from pcs_jax.core.engine.scores import AllScores
 from pcs_jax.core.hypotheses import Hypotheses, make_hypotheses
 from pcs_jax.core.problem import Options, Problem
 from pcs_jax.core.stats.basis import span
@@ -24,7 +24,7 @@ class Test(NamedTuple):
     responses: Responses
     whitener: BasisWhitener
 
-    def score(self, engine: Engine, residuals: np.ndarray, delta: int | None) -> Scores:
+    def score(self, engine: Engine, residuals: np.ndarray, delta: int | None) -> AllScores:
         """Run a second pass against (sets, units, q) responses, which lie in this test's basis."""
         return engine.score(self.whitener.factor, self.whitener.targets(residuals), delta)
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pcs_jax.core.engine.engine import Engine
-from pcs_jax.core.engine.scores import Scores
+from pcs_jax.core.engine.scores import AllScores
 from pcs_jax.core.fitted import Fitted, Test
 from pcs_jax.core.pairs import Rows, map_rows
 from pcs_jax.core.problem import Options
@@ -28,7 +28,7 @@ _NO_PART = 1e-5  # a variable with less than this fraction of the mean D has no 
 
 def score(
     fit: Fitted, columns: np.ndarray | None = None, *, may_be_unusable: bool = False
-) -> Scores:
+) -> AllScores:
     """Score all the variables, or some sorted `columns`, against every response.
 
     The result's `peaks` hold the largest score under each permutation. It is an error if no
@@ -56,12 +56,12 @@ def check_usable(counts: Counts, cells: int) -> None:
         raise nothing_usable()
 
 
-def _best_of_both(a: Scores, b: Scores) -> Scores:
+def _best_of_both(a: AllScores, b: AllScores) -> AllScores:
     rho, peaks = np.maximum(a.rho, b.rho), np.maximum(a.peaks, b.peaks)
-    return Scores(rho, a.norm + b.norm, peaks, a.counts)
+    return AllScores(rho, a.norm + b.norm, peaks, a.counts)
 
 
-def _corrected(scores: Scores, fit: Fitted, test: Test, columns: np.ndarray | None) -> Scores:
+def _corrected(scores: AllScores, fit: Fitted, test: Test, columns: np.ndarray | None) -> AllScores:
     """Correct one test's scores, on the host, for what the kernels do not know of its responses."""
     responses = test.responses
     if fit.recounts_rare(responses):
@@ -77,7 +77,7 @@ def _corrected(scores: Scores, fit: Fitted, test: Test, columns: np.ndarray | No
     return scores
 
 
-def _rescore_rare(fit: Fitted, test: Test, columns: np.ndarray, scores: Scores) -> None:
+def _rescore_rare(fit: Fitted, test: Test, columns: np.ndarray, scores: AllScores) -> None:
     """Score again, leaving out each response among whose samples a variable is too rare.
 
     The permutations keep such pairs, which is conservative.
@@ -116,7 +116,7 @@ def _batches(responses: Responses, options: Options) -> Iterator[list[Responses]
         yield batch
 
 
-def _score_complete(engine: Engine, test: Test, options: Options, m: int) -> Scores:
+def _score_complete(engine: Engine, test: Test, options: Options, m: int) -> AllScores:
     """Score against responses with no missing values, on the scale of `m` dimensions."""
     responses, whitener = test
     q = span(responses.residuals).shape[1] if options.is_joint else len(responses.columns)
@@ -140,7 +140,7 @@ def _score_complete(engine: Engine, test: Test, options: Options, m: int) -> Sco
     return scores
 
 
-def _score_incomplete(engine: Engine, test: Test, options: Options, m: int) -> Scores:
+def _score_incomplete(engine: Engine, test: Test, options: Options, m: int) -> AllScores:
     matrix, delta = test.whitener.to_units(), options.delta
 
     def restate(strongest: np.ndarray, member: Responses) -> np.ndarray:
@@ -167,4 +167,4 @@ def _score_incomplete(engine: Engine, test: Test, options: Options, m: int) -> S
     each_batch = _batches(test.responses, options)
     rho, peaks = score_batch(next(each_batch))
     peaks = np.concatenate([peaks[1:], *(score_batch(batch)[1] for batch in each_batch)])
-    return Scores(rho.astype(engine.dtype), weighed.norm, peaks, weighed.counts)
+    return AllScores(rho.astype(engine.dtype), weighed.norm, peaks, weighed.counts)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pcs_jax.core.engine.scores import Scores
+from pcs_jax.core.engine.scores import AllScores
 from pcs_jax.core.fitted import Fitted
 from pcs_jax.core.pairs import Pairs, strongest_pairs
 from pcs_jax.core.ranking.order import Ranking
@@ -23,7 +23,7 @@ class Selection:
     """What a screen found, as positions and numbers."""
 
     fit: Fitted
-    scores: Scores  # from the pass over all the variables
+    scores: AllScores  # from the pass over all the variables
     test: Significance
     selected: np.ndarray  # columns, best first
     best_ranked: np.ndarray  # a few columns, best first, whether they are selected or not
@@ -43,7 +43,7 @@ class _Choice(NamedTuple):
         return np.union1d(self.selected, self.best_ranked)
 
 
-def select(fit: Fitted, scores: Scores, search: "Search | None" = None) -> Selection:
+def select(fit: Fitted, scores: AllScores, search: "Search | None" = None) -> Selection:
     """Keep the significant variables, or the best `top_k`, in the order that `rank_by` asks for."""
     ranking = Ranking.find(fit, scores, fit.options.top_k or BEST_RANKED_KEPT)
     choice = _choose(fit, scores, ranking)
@@ -66,7 +66,7 @@ def select_by_index(fit: Fitted) -> Selection | None:
     return None if search is None else select(fit, search.scores, search)
 
 
-def _choose(fit: Fitted, scores: Scores, ranking: Ranking) -> _Choice:
+def _choose(fit: Fitted, scores: AllScores, ranking: Ranking) -> _Choice:
     options = fit.options
     test = Significance(scores, fit.law(scores.counts.usable), options.alpha, options.error_rate)
     best = ranking.top(scores, max(options.top_k or 0, BEST_RANKED_KEPT))

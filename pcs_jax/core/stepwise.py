@@ -12,7 +12,7 @@ import numpy as np
 
 from pcs_jax.core.checks.discoveries import Doubts, Findings, find_doubts
 from pcs_jax.core.correlates import Correlates, close_correlates
-from pcs_jax.core.engine.scores import Index, Scores
+from pcs_jax.core.engine.scores import AllScores, Index
 from pcs_jax.core.fitted import Fitted
 from pcs_jax.core.pairs import Pairs, strongest_pairs
 from pcs_jax.core.ranking.order import Ranking
@@ -51,7 +51,7 @@ class GivenSignals(Significance):
     """The tests of a stepwise search, in which each variable is tested given the signals."""
 
     signals: dict[int, Signal]
-    first: Scores  # from the step without any signals
+    first: AllScores  # from the step without any signals
 
     def rho_at(self, columns: Index) -> np.ndarray:
         rho, listed = self.scores.rho_at(columns).copy(), self._listed(columns)
@@ -198,7 +198,7 @@ def _signal(given: Fitted, pick: Pick, step: Pick) -> Signal:
     else:
         rho = np.sort(np.abs(h))[:, -options.delta].clip(max=1)
     peaks = equivalent(step.peaks, step.law.m, given.hypotheses.m)
-    test = _test(given, Scores(rho, np.ones(1), peaks, Counts(1, 0, 0, 0, 0)), step.law.p)
+    test = _test(given, AllScores(rho, np.ones(1), peaks, Counts(1, 0, 0, 0, 0)), step.law.p)
     return Signal(rho.item(), test.pvalues(slice(None)), test.threshold, pair, h)
 
 
@@ -206,7 +206,9 @@ def _screen_given(fit: Fitted, picks: list[Pick], stops: list[Stop]) -> tuple[Fi
     if (given := _given(fit, _values(picks)) if picks else fit) is None:
         stops.append(Stop("nothing left", len(picks)))
         zeros = np.zeros(fit.engine.p, fit.engine.dtype)
-        return fit, _test(fit, Scores(zeros, zeros, np.empty(0), Counts(0, 0, 0, 0, 0)), len(zeros))
+        return fit, _test(
+            fit, AllScores(zeros, zeros, np.empty(0), Counts(0, 0, 0, 0, 0)), len(zeros)
+        )
     scores = score(given, may_be_unusable=True)
     return given, _test(given, scores, max(scores.counts.usable, 1))
 
@@ -226,5 +228,5 @@ def _values(picks: list[Pick]) -> np.ndarray:
     return np.column_stack([pick.values for pick in picks])
 
 
-def _test(fit: Fitted, scores: Scores, tested: int) -> Significance:
+def _test(fit: Fitted, scores: AllScores, tested: int) -> Significance:
     return Significance(scores, fit.law(tested), fit.options.alpha, "fwer")

@@ -14,7 +14,7 @@ from pcs_jax.analysis.alleles import variant_fields
 from pcs_jax.analysis.state import Analysis
 from pcs_jax.core.checks.discoveries import Findings
 from pcs_jax.core.engine.plan import spare_memory
-from pcs_jax.core.engine.scores import Scores
+from pcs_jax.core.engine.scores import AllScores
 from pcs_jax.core.pairs import Pairs, listed_pairs
 from pcs_jax.core.score import score
 from pcs_jax.core.stats.law import NullLaw
@@ -52,7 +52,7 @@ class Edges:
     threshold: float
     most: float
     degrees: np.ndarray  # (p,): none is below the true one
-    scores: Scores | None  # from a pass over the variables that were scanned
+    scores: AllScores | None  # from a pass over the variables that were scanned
     hit_rate: float | None = None  # with FAISS
 
     @classmethod

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from pcs_jax.analysis.state import Analysis
-from pcs_jax.core.engine.scores import Scores
+from pcs_jax.core.engine.scores import AllScores
 from pcs_jax.core.engine.segments import Piece, Segments
 from pcs_jax.core.fitted import Fitted, Test
 from pcs_jax.core.records import LEAD_TIE
@@ -25,7 +25,7 @@ class Scan:
     windows: Windows  # one for each of the test's responses
     norm: np.ndarray  # (p,): D; or 0 for a variable that is unusable, or in no window
     is_scanned: np.ndarray  # (p,). Constants are, and score 0, since cutting them out would copy X.
-    scores: Scores  # from the pass that found `norm`
+    scores: AllScores  # from the pass that found `norm`
 
     def given(self, chosen: np.ndarray, picks: np.ndarray) -> Self:
         """The scan of the responses at some sorted indices, each adjusted for its own `picks`."""

@@ -77,4 +77,4 @@ def test_many_samples_need_no_decomposition_unless_something_was_emptied(p, monk
     assert_allclose(pcs.screen(x, y).rho, reference.rho(x, y), atol=1e-5)
     assert p < 1000 or 600 not in sizes
     x -= 0.999 * pd.DataFrame(x).groupby(batch).transform("mean").to_numpy()
-    assert "the means of 4 batches" in str(pcs.screen(x, y))
+    assert "Left 3 directions" in str(pcs.screen(x, y))

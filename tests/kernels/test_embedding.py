@@ -92,7 +92,7 @@ def test_tensor_cores_keep_the_accuracy(monkeypatch):
     assert "TF32" in result.device and result.rho.dtype == "f4"
     assert_allclose(result.rho, reference.rho(x, y), atol=1e-5)
     with monkeypatch.context() as patch:
-        patch.setenv("PCS_KERNELS", "jax,tile=496")
+        patch.setattr("pcs_jax.core.native.library._words", lambda: ["jax", "tile=496"])
         assert (pcs.screen(x, y).rho != result.rho).any()
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from pcs_jax.core.engine.scores import Scores
+from pcs_jax.core.engine.scores import AllScores
 from pcs_jax.core.records import Counts
 from pcs_jax.core.stats.law import NullLaw
 from pcs_jax.core.stats.rates import Significance
@@ -25,7 +25,7 @@ def test_discoveries_and_qvalues_are_scipys(p, true, size):
     want = np.ones(p)
     want[usable] = stats.false_discovery_control(2 * stats.t.sf(np.abs(t[usable]), M - 1))
 
-    scores = Scores(rho, usable * 1.0, np.empty(0), Counts(usable.sum(), 0, 0, 0, 0))
+    scores = AllScores(rho, usable * 1.0, np.empty(0), Counts(usable.sum(), 0, 0, 0, 0))
     test = Significance(scores, NullLaw(M, usable.sum()), 0.05, "fdr")
     assert_array_equal(test.significant, np.flatnonzero(want <= 0.05))
     for columns in test.significant, scores.best(10), rng.integers(p, size=50), np.arange(p):

@@ -15,7 +15,7 @@ from pcs_jax.core.checks.shapes import (
     log_continuity_correction,
     log_excess,
 )
-from pcs_jax.core.engine.scores import Scores
+from pcs_jax.core.engine.scores import AllScores
 from pcs_jax.core.fitted import Fitted
 from pcs_jax.core.pairs import Rows
 from pcs_jax.core.records import Counts
@@ -39,7 +39,7 @@ Factors = Callable[[np.ndarray, np.ndarray, Basis], np.ndarray]
 class Findings(NamedTuple):
     """The discoveries that a table presents as more than chance."""
 
-    scores: Scores
+    scores: AllScores
     columns: np.ndarray  # the variables that pass the threshold
     threshold: float
     law: NullLaw
@@ -52,7 +52,7 @@ class Findings(NamedTuple):
     ) -> Self:
         rho = np.full(fit.engine.p, np.finfo(np.float32).tiny)
         np.maximum.at(rho, columns, np.abs(h))
-        scores = Scores(rho, np.ones(len(rho)), np.empty(0), Counts(len(rho), 0, 0, 0, 0))
+        scores = AllScores(rho, np.ones(len(rho)), np.empty(0), Counts(len(rho), 0, 0, 0, 0))
         law = NullLaw(fit.hypotheses.m, 1)
         return cls(scores, np.unique(columns), threshold, law, every_pair, has_every_score=False)
 

@@ -24,7 +24,7 @@ from pcs_jax.core.engine.plan import (
     spare_memory,
     values_at_a_time,
 )
-from pcs_jax.core.engine.scores import Scores, ScoreSheet
+from pcs_jax.core.engine.scores import AllScores, ScoreSheet
 from pcs_jax.core.engine.task import BrokenBlock, Kernels, Operands, Task, as_floats, hold
 from pcs_jax.core.engine.variances import column_variances
 from pcs_jax.core.native import library
@@ -112,7 +112,7 @@ class Engine:
                 lower, _ = self._sum_gram(operands, is_queued=False)
         return hosts.total(lower)
 
-    def score(self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None) -> Scores:
+    def score(self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None) -> AllScores:
         """The second pass, over h = targets @ z / |factor @ z|. See `Passes.score`."""
         with hosts.together():
             scores = self._score_as_stored(targets, delta) if factor is None else None
@@ -122,7 +122,7 @@ class Engine:
         if hosts.count() == 1:
             return scores
         # One host alone could not fetch the others' scores later.
-        return Scores(
+        return AllScores(
             rho=hosts.concatenate(scores.rho),
             norm=hosts.concatenate(scores.norm),
             peaks=hosts.stack(scores.peaks).max(0),
@@ -382,7 +382,7 @@ class Engine:
 
     def _score_dense(
         self, factor: np.ndarray | None, targets: np.ndarray, delta: int | None, *, is_queued: bool
-    ) -> Scores:
+    ) -> AllScores:
         """Score this host's columns with the general kernels."""
         (sets, q, _), coarse = targets.shape, self.coarse(factor, targets) if delta == 1 else None
         operands = Operands((factor, targets), sets * q, square=factor is not None)
@@ -400,13 +400,13 @@ class Engine:
             scores.add(columns, of_block)
         return scores.total()
 
-    def _score_as_stored(self, targets: np.ndarray, delta: int | None) -> Scores | None:
+    def _score_as_stored(self, targets: np.ndarray, delta: int | None) -> AllScores | None:
         """Score a sparse or packed X without expanding it. It gives None if it cannot do so."""
         if not self.conversion.min_count and (
             sparse := shortcuts.of_sparse(self.source, self.covariates, targets, delta)
         ):
             rho, norm = (values.astype(self.dtype, copy=False) for values in sparse[:2])
-            return Scores(rho, norm, sparse.peaks, sparse.counts)
+            return AllScores(rho, norm, sparse.peaks, sparse.counts)
         known = self.source, self.hardware, self.conversion, self.covariates
         if (blocks := shortcuts.of_calls(*known, self._own_set_aside, targets, delta)) is None:
             return None

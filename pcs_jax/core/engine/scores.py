@@ -13,7 +13,7 @@ _FLOAT32_TERMS = 1 << 15  # that a sum can take and keep six digits
 
 
 @dataclass(eq=False, repr=False)
-class Scores:
+class AllScores:
     """The result of a second pass.
 
     After a pass on devices, `rho` and `norm` stay there until they are read. So wherever one of
@@ -29,7 +29,7 @@ class Scores:
     def p(self) -> int:
         return len(self.rho)
 
-    def on_host(self) -> "Scores":
+    def on_host(self) -> "AllScores":
         """These scores as plain arrays, which may be changed in place."""
         return self
 
@@ -75,9 +75,9 @@ class ScoreSheet:
         self.rho, self.norm = np.empty(width, dtype), np.empty(width, dtype)
         self.peaks, self.counts = np.zeros(sets), np.zeros(len(Counts._fields), np.int64)
 
-    def add(self, columns: Index, scores: RowScores | Scores) -> None:
+    def add(self, columns: Index, scores: RowScores | AllScores) -> None:
         self.rho[columns], self.norm[columns] = scores.rho, scores.norm
         self.peaks, self.counts = np.maximum(self.peaks, scores.peaks), self.counts + scores.counts
 
-    def total(self) -> Scores:
-        return Scores(self.rho, self.norm, self.peaks, Counts(*self.counts.tolist()))
+    def total(self) -> AllScores:
+        return AllScores(self.rho, self.norm, self.peaks, Counts(*self.counts.tolist()))

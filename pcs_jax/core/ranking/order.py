@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcs_jax.core.engine.scores import Index, Scores
+from pcs_jax.core.engine.scores import AllScores, Index
 from pcs_jax.core.fitted import Fitted
 from pcs_jax.core.top import best_first, top
 
@@ -16,7 +16,7 @@ class Ranking:
     used_scales: bool = False
 
     @classmethod
-    def find(cls, fit: Fitted, scores: Scores, k: int) -> "Ranking":
+    def find(cls, fit: Fitted, scores: AllScores, k: int) -> "Ranking":
         """Rank the variables as `rank_by` asks. The order is reliable for the first `k`."""
         options = fit.options
         if options.rank_by == "refined":
@@ -33,17 +33,17 @@ class Ranking:
         first_key[picks.columns] = 2 * np.arange(len(picks.columns), 0, -1)
         return cls(options.rank_by, first_key, picks.used_scales)
 
-    def top(self, scores: Scores, k: int) -> np.ndarray:
+    def top(self, scores: AllScores, k: int) -> np.ndarray:
         """The first `k` usable columns in this order."""
         if self.rank_by == "rho":
             return scores.best(k)
         return top(k, scores.norm, *self._keys(scores, slice(None)))
 
-    def best_first(self, scores: Scores, columns: np.ndarray) -> np.ndarray:
+    def best_first(self, scores: AllScores, columns: np.ndarray) -> np.ndarray:
         """Put some sorted columns in this order."""
         return columns[best_first(np.arange(len(columns)), *self._keys(scores, columns))]
 
-    def _keys(self, scores: Scores, columns: Index) -> list[np.ndarray]:
+    def _keys(self, scores: AllScores, columns: Index) -> list[np.ndarray]:
         rho = scores.rho_at(columns)
         if self.rank_by == "weighted":
             return [rho * scores.norm_at(columns)]

@@ -1,6 +1,6 @@
 """The second pass through a FAISS index, tuned to find the links that decide the answer.
 
-Scores come from exact products with the responses that the index finds, so they are never too
+AllScores come from exact products with the responses that the index finds, so they are never too
 high. A variable with a link near the deciding level is then scored against every response.
 """
 
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pcs_jax.core.engine.engine import Engine
-from pcs_jax.core.engine.scores import Scores
+from pcs_jax.core.engine.scores import AllScores
 from pcs_jax.core.fitted import Fitted, Test
 from pcs_jax.core.problem import Options
 from pcs_jax.core.search.costs import IndexPlan, Size, cheapest_plan, simulate_links
@@ -36,7 +36,7 @@ _MOST_EFFORT = 1 << 16  # that blocks are sized for, so that FAISS still gets ma
 class Search:
     """The result of an approximate search, with what is needed to estimate its recall."""
 
-    scores: Scores
+    scores: AllScores
     exact: np.ndarray  # the columns whose scores are known to be exact
     recall: float
     index: "ResponseIndex"
@@ -83,7 +83,7 @@ def index_search(fit: Fitted, level: float | None = None) -> Search | None:
     if len(exact):
         rho[exact] = test.score(engine.subset(exact), v[None], delta).rho
     recall = float(np.mean(rho[pilot.columns] > pilot.rho - _SAME_SCORE))
-    scores = Scores(np.minimum(rho, 1), floor.norm, np.empty(0), floor.counts)
+    scores = AllScores(np.minimum(rho, 1), floor.norm, np.empty(0), floor.counts)
     return Search(scores, exact, recall, built.index, goal)
 
 

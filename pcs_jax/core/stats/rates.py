@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from pcs_jax.core.engine.scores import Index, Scores
+from pcs_jax.core.engine.scores import AllScores, Index
 from pcs_jax.core.stats.law import NullLaw
 
 # Scores this close are equal but for rounding, and a tie counts against the discovery.
@@ -72,7 +72,7 @@ class Significance:
     A p-value costs more than a score, so alpha is turned into one threshold on rho.
     """
 
-    scores: Scores
+    scores: AllScores
     law: NullLaw
     alpha: float
     error_rate: str
@@ -155,7 +155,8 @@ class Significance:
 
     @cached_property
     def _mean_norm(self) -> float:
-        return self.scores.sum_of_norms() / self.scores.counts.usable
+        usable = self.scores.counts.usable
+        return self.scores.sum_of_norms() / usable if usable else 1
 
     def _tails(self, rho: np.ndarray) -> np.ndarray:
         return np.exp(self.law.log_tail(rho))

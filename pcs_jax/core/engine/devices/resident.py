@@ -24,7 +24,7 @@ from pcs_jax.errors import InputError
 
 T = TypeVar("T")
 
-_VALUES_IN_A_GATHER = 1 << 15  # of the few columns that go to the host
+_VALUES_IN_A_GATHER = 1 << 14  # of the few columns that go to the host
 
 variances = jax.jit(column_variances, static_argnames="missing_code")
 

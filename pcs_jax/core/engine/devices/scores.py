@@ -11,7 +11,7 @@ from jax import Array
 
 from pcs_jax.core.algebra import DType, EitherArray
 from pcs_jax.core.engine.devices.transfers import fetch, send, using
-from pcs_jax.core.engine.scores import Index, Scores
+from pcs_jax.core.engine.scores import AllScores, Index
 from pcs_jax.core.records import Counts, RowScores
 
 # The lengths of shortlist that are compiled. For more variables than that, all are fetched.
@@ -99,7 +99,7 @@ def fetched(parts: Iterable[tuple[slice, RowScores]]) -> Iterator[tuple[slice, R
         yield columns, RowScores(rho[:width], norm[:width], peaks, counts)
 
 
-class DeviceScores(Scores):
+class DeviceScores(AllScores):
     """The scores of `p` columns. Making it takes one wait.
 
     Each of the `parts` is a block's columns, and its padded scores, which may still be computing.
@@ -113,7 +113,7 @@ class DeviceScores(Scores):
         self.counts = Counts(*self._digest.counts.tolist())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scores, (self.rho, self.norm, self.peaks, self.counts)
+        return AllScores, (self.rho, self.norm, self.peaks, self.counts)
 
     @property
     def p(self) -> int:
@@ -127,8 +127,8 @@ class DeviceScores(Scores):
     def norm(self) -> np.ndarray:  # type: ignore[override]
         return self._joined([scores.norm for _, scores in self._parts])
 
-    def on_host(self) -> Scores:
-        return Scores(self.rho, self.norm, self.peaks, self.counts)
+    def on_host(self) -> AllScores:
+        return AllScores(self.rho, self.norm, self.peaks, self.counts)
 
     def rho_at(self, columns: Index) -> np.ndarray:
         found = self._look_up(columns)
