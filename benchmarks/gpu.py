@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import main
-from benchmarks.gpu_compiler import A100, H100, embedded, engine
+from benchmarks.gpu_compiler import A100, H100, embedded, engine, fused
 from benchmarks.gpu_node import measure
 from benchmarks.hlo import Cost
 from pcs_jax.throughput.studies import needed_operations
@@ -17,7 +17,7 @@ def gpu_counts(s: SimpleNamespace) -> pd.DataFrame:
     rows = []
     for kind, q, delta, dtype, covariates in s.cases:
         options = {"covariates": covariates} if covariates else {}
-        compile_for = {"engine": engine, "scores": embedded}[kind]
+        compile_for = {"engine": engine, "scores": embedded, "scores, cuda": fused}[kind]
         name = (
             kind
             + f", {dtype}" * (dtype != "float32")
@@ -33,7 +33,9 @@ def gpu_counts(s: SimpleNamespace) -> pd.DataFrame:
             row[f"{gpu.name}: launches, GB, temporary MB"] = (
                 f"{cost.launches}, {moved}, {temporary / 1e6:,.0f}"
             )
-            row[f"{gpu.name}: ms"] = f"{1e3 * seconds:.1f} ({1e3 * best:.1f})"
+            # The estimate is of float32 arithmetic, which the fused kernels do not use.
+            estimate = "" if compile_for is fused else f"{1e3 * seconds:.1f} ({1e3 * best:.1f})"
+            row[f"{gpu.name}: ms"] = estimate
         rows.append(row)
     return pd.DataFrame(rows)
 

@@ -1,11 +1,14 @@
 """The kernels, compiled for GPUs that need not be here.
 
-It needs jax-cuda13-plugin at JAX's version, nvidia-cuda-nvcc, and JAX_PLATFORMS=cpu.
+It needs jax-cuda13-plugin at JAX's version, nvidia-cuda-nvcc, nvidia-cuda-nvrtc, and
+ JAX_PLATFORMS=cpu.
 """
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,10 +16,13 @@ from jax.experimental import topologies
 
 import pcs_jax as pcs
 from benchmarks import hlo
+from pcs_jax.core.cuda.kernel import Card, Kernel, Name
+from pcs_jax.core.cuda.nvrtc import compile_kernel
 from pcs_jax.core.engine.devices.passes import program
 from pcs_jax.core.engine.hardware import Hardware
 from pcs_jax.core.engine.plan import make_plan
 from pcs_jax.core.kernels.passes import Passes
+from pcs_jax.core.native import library
 from pcs_jax.core.records import Block, Conversion
 from pcs_jax.core.source import Source
 
@@ -68,6 +74,25 @@ _TURING = "major: 7 minor: 5 feature_extension: NONE"
 T4 = Gpu("T4", _TURING, 40, 64, 1.59, 320_064_000_000, 4 << 20, 65_536)
 
 
+# A T4, an A100, an L4, an H100, a B200 and an RTX 5090.
+CARDS = [
+    Card(75, 40, 64 << 10),
+    Card(80, 108, 163 << 10),
+    Card(89, 58, 99 << 10),
+    Card(90, 132, 227 << 10),
+    Card(100, 148, 227 << 10),
+    Card(120, 170, 99 << 10),
+]
+
+
+def spilled_bytes(card: Card, name: Name, n: int, delta: int, dtype: str = "float32") -> int:
+    """The bytes that each thread of a fused kernel keeps in memory, for lack of registers."""
+    kernel = Kernel.fitted(
+        name, card, Conversion(np.float32, True), np.dtype(dtype), n, delta, None
+    )
+    return int(re.search(r"(\d+) bytes stack frame", compile_kernel(kernel).log)[1])
+
+
 class Compiled(NamedTuple):
     cost: hlo.Cost
     temporary: int  # bytes
@@ -90,6 +115,12 @@ def embedded(gpu: Gpu, n: int, p: int, q: int, delta: int, dtype: str = "float32
     """`scores` under `jit`."""
     mesh, scores = gpu.mesh(), jax.jit(lambda x, y: pcs.scores(x, y, delta))
     return compiled(scores, array(mesh, (n, p), dtype), array(mesh, (n, q)))
+
+
+def fused(gpu: Gpu, n: int, p: int, q: int, delta: int, dtype: str = "float32") -> Compiled:
+    """`scores` under `jit`, with the CUDA kernels."""
+    with mock.patch.object(library, "_words", lambda: [library.CUDA]):
+        return embedded(gpu, n, p, q, delta, dtype)
 
 
 def engine(

@@ -107,6 +107,15 @@ def kernels(request, monkeypatch):
 
 
 @pytest.fixture
+def a_real_gpu(request):
+    import jax
+
+    if jax.default_backend() != "gpu":
+        give_up = pytest.fail if request.config.getoption("require_gpu") else pytest.skip
+        give_up(f"there is no GPU: JAX has only {jax.devices()}")
+
+
+@pytest.fixture
 def pretend_gpu(monkeypatch):
     """A function that has JAX's CPU device play a GPU with so many bytes of memory.
 
@@ -115,12 +124,16 @@ def pretend_gpu(monkeypatch):
     import jax
 
     from pcs_jax.core.engine import hardware
+    from pcs_jax.core.native import library
 
     def pretend(device_memory=80 << 30, real=hardware.find_hardware):
         def find_hardware(device=None, memory=None, devices=()):
             if device == "cpu":
                 return real(device, memory)
-            return hardware.Hardware(tuple(jax.devices()), "gpu", "jax", 2, device_memory, memory)
+            sizes = device_memory, memory
+            return hardware.Hardware(
+                tuple(jax.devices()), "gpu", "jax", 2, *sizes, library.tuning()
+            )
 
         monkeypatch.setattr(hardware, "find_hardware", find_hardware)
 

@@ -31,6 +31,7 @@ HOMES = {
     "jax": (
         "pcs_jax.stages",
         "pcs_jax.core.kernels",
+        "pcs_jax.core.cuda",
         "pcs_jax.core.engine.devices",
         "pcs_jax.core.native.xla",
         "pcs_jax.throughput",

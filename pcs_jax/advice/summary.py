@@ -37,7 +37,7 @@ def scope(analysis: Analysis) -> str:
     why = " Such a study seldom repays a GPU; to use one anyway, give device='gpu' (--device gpu)."
     return (
         f"Screened {count(p, 'variable')} against {count(analysis.fit.design.q, 'response')} "
-        f"in {count(n, 'sample')}, on {hardware} with the {hardware.kernels} kernels."
+        f"in {count(n, 'sample')}, on {hardware} with the {analysis.fit.engine.kernels} kernels."
         f"{why * hardware.was_quicker}"
     )
 

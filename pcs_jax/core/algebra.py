@@ -47,6 +47,8 @@ def dot(a: Matrix, b: Matrix) -> Matrix:
 
 # The float32 error in h is about 6e-9 cond(G). Past this, both passes need float64.
 FLOAT32_CONDITION = 2e3
+# The most columns in one float32 sum in G. With 250,000, rho can be off by 1e-4; with these, 1e-6.
+LONGEST_FLOAT32_SUM = 4096
 # With less of its variance than this left by the covariates, a variable needs float64.
 FLOAT32_RESIDUAL = 1e-3
 # The refined ranking reweights G so many times, and adds this fraction of its mean eigenvalue.

@@ -62,10 +62,12 @@ class Tiling(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """What the user has chosen for the JAX kernels."""
+    """What the user has chosen for the JAX kernels, and for a GPU's."""
 
     tile: int | None = None
     tensor_cores: bool = False
+    cuda: bool = False  # whether a GPU runs the fused kernels
+    width: int | None = None  # of their tiles
 
     def tiling(self, platform: str) -> Tiling:
         usual = Tiling.default(platform)

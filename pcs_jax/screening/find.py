@@ -86,7 +86,7 @@ def _result(analysis: Analysis, selection: Selection, notes: Notes, **fields: An
         variance_share=fit.hypotheses.components,
         options=analysis.settings.record(),
         device=str(fit.engine.hardware),
-        kernels=fit.engine.hardware.kernels,
+        kernels=fit.engine.kernels,
         notes=(*allowances, *notes.facts),
         warnings=tuple(notes.warnings),
         _test=test,

@@ -80,7 +80,7 @@ class ScreenResult(Summarised):
     hit_rate: float | None = None
     options: dict[str, Any]
     device: str
-    kernels: str  # "avx512", "avx2", "portable" or "jax"
+    kernels: str  # "avx512", "avx2", "portable", "jax", "cuda" or "cuda and jax"
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _test: Significance

@@ -17,6 +17,7 @@ from pcs_jax._version import __version__
 from pcs_jax.core.algebra import dot
 from pcs_jax.core.engine.hardware import Hardware
 from pcs_jax.core.engine.plugins import may_have_accelerator
+from pcs_jax.core.native.library import CUDA
 from pcs_jax.throughput.timing import timed
 
 _TRANSFER_BYTES = 128 << 20
@@ -32,7 +33,7 @@ def description(hardware: Hardware) -> dict[str, str | None]:
         "date": datetime.now(UTC).isoformat(timespec="seconds"),
         "device": str(hardware),
         "driver": _driver() if hardware.platform == "gpu" else None,
-        "kernels": hardware.kernels,
+        "kernels": CUDA if hardware.uses_cuda else hardware.kernels,
         "pcs_jax": __version__,
         "jax": jax.__version__,
     }

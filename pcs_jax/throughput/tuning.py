@@ -5,11 +5,13 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 from typing import Any
 
 from pcs_jax.core.engine.hardware import Hardware, find_hardware
-from pcs_jax.core.native.library import JAX, TENSOR_CORES, TILE, VARIABLE
+from pcs_jax.core.native.library import CUDA, JAX, TENSOR_CORES, TILE, VARIABLE, WIDTH
 from pcs_jax.core.records import Tiling
+from pcs_jax.errors import PCSWarning
 from pcs_jax.throughput.calls import sharded, time_screen, time_stream
 from pcs_jax.throughput.kernels import DeviceKernels, time_in_turn
 from pcs_jax.throughput.studies import Case, PlantedStudy
@@ -27,7 +29,8 @@ def kernel_settings(hardware: Hardware) -> list[str]:
     usual = Tiling.default(hardware.platform).tile
     # On a GPU, leaving "jax" out keeps the native reader of VCF.
     kernels = [JAX] if hardware.platform == "cpu" else []
-    return [
+    fused = [CUDA, f"{CUDA},{WIDTH}32", f"{CUDA},{WIDTH}128"] if hardware.platform == "gpu" else []
+    return fused + [
         ",".join([*kernels, f"{TILE}{tile}", *precision])
         for precision in ([], [TENSOR_CORES])
         for tile in (usual // _STEP, usual, usual * _STEP)
@@ -81,6 +84,8 @@ def _figures(case: Case, device: str | None, seed: int) -> dict[str, float]:
 def main() -> None:
     """The child's side of `try_setting`."""
     case, device, seed = json.loads(sys.argv[1])
+    # XLA's time must not pass for that of the CUDA kernels.
+    warnings.filterwarnings("error", "The CUDA kernels", PCSWarning)
     try:
         print(json.dumps(_figures(Case(*case), device, seed)))
     except Exception as error:  # a compiler may raise anything

@@ -1,7 +1,7 @@
 """The passes over all of X: in memory or on disk, on one device or on many hosts."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
 from typing import Any, NoReturn, Self, TypeVar
@@ -54,6 +54,8 @@ class Engine:
     refusal: Refusal
     progress: Progress | None = None
     set_aside: np.ndarray | None = None  # (p,): a mask of columns to treat as constant
+    # The names of the kernels that have run on devices, which all engines over one X share.
+    ran: set[str] = field(default_factory=set)
 
     @classmethod
     def of(
@@ -87,6 +89,12 @@ class Engine:
     @property
     def is_float32(self) -> bool:
         return self.dtype == np.float32
+
+    @property
+    def kernels(self) -> str:
+        """The name of the kernels that have run: "cuda and jax" if the work was divided."""
+        is_fused = library.CUDA in self.ran
+        return " and ".join(sorted(self.ran)) if is_fused else self.hardware.kernels
 
     @property
     def can_queue(self) -> bool:
@@ -360,7 +368,8 @@ class Engine:
         from pcs_jax.core.engine.devices.resident import device_feed, queued_feed
 
         devices = self.hardware.devices
-        kernels = {device: DevicePasses(self.conversion, plan.tiling, device) for device in devices}
+        settings = self.hardware, self.conversion, plan.tiling
+        kernels = {device: DevicePasses.of(*settings, device, self.ran) for device in devices}
         if is_queued and self.set_aside is None:  # blanking a whole shard would copy it
             return queued_feed(self.source, plan), dict(kernels)
         return device_feed(self.source, plan, devices), dict(kernels)

@@ -1,6 +1,7 @@
 """Where X is screened: which devices and kernels run, and how much memory they may use."""
 
 import sys
+import warnings
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,7 @@ from pcs_jax.core.engine import hosts
 from pcs_jax.core.engine.plugins import may_have_accelerator
 from pcs_jax.core.native import library
 from pcs_jax.core.records import Tuning
-from pcs_jax.errors import InputError
+from pcs_jax.errors import InputError, PCSWarning
 from pcs_jax.threads import check_can_run, usable_cores
 
 if TYPE_CHECKING:
@@ -36,6 +37,11 @@ class Hardware:
     @property
     def native(self) -> bool:
         return self.kernels != library.JAX
+
+    @property
+    def uses_cuda(self) -> bool:
+        """Whether the CUDA kernels run wherever they apply."""
+        return self.tuning.cuda and self.platform == "gpu"
 
     @property
     def has_float64(self) -> bool:
@@ -74,6 +80,11 @@ def find_hardware(
         devices = devices or local_devices(device)
     platform = devices[0].platform if devices else "cpu"
     kernels = library.chosen() if platform == "cpu" else library.JAX
+    if library.tuning().cuda and platform != "gpu" and device is None:
+        message = f"{library.VARIABLE} asks for the CUDA kernels, but this runs on the {platform}."
+        warnings.warn(
+            f"{message} Check that JAX has a GPU, and that X is on it.", PCSWarning, stacklevel=2
+        )
     if kernels != library.JAX:
         return Hardware(devices[:1], platform, kernels, usable_cores(), None, memory)
     check_can_run("JAX")

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcs_jax.core.engine import hardware, hosts, plugins
 from pcs_jax.core.engine.shortcuts import MOST_ROWS_FOR_CALLS
+from pcs_jax.core.native import library
 from pcs_jax.core.source import Source, is_sparse
 from pcs_jax.threads import usable_cores
 
@@ -54,9 +55,10 @@ def quickest(x: Source, responses: int, is_whitened: bool, memory: int | None) -
 
 
 def _has_a_choice() -> bool:
-    """Whether JAX may have an accelerator, and JAX_PLATFORMS does not rule the CPU out."""
+    """Whether JAX may have an accelerator, and the environment does not ask for it."""
     platforms = os.environ.get("JAX_PLATFORMS") or "cpu"
-    return plugins.may_have_accelerator() and "cpu" in platforms.split(",")
+    is_asked_for = "cpu" not in platforms.split(",") or library.tuning().cuda
+    return plugins.may_have_accelerator() and not is_asked_for
 
 
 def _stays_on_its_devices(x: Any, device: str | None) -> bool:

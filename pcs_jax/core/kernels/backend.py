@@ -11,6 +11,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from pcs_jax.core.algebra import DType, Solver, dot
+from pcs_jax.core.cuda import driver
+from pcs_jax.core.cuda.passes import FusedPasses
 from pcs_jax.core.kernels import linalg
 from pcs_jax.core.kernels.deferred import Target, deferred
 from pcs_jax.core.kernels.linalg import standard_promotion, unbatched
@@ -44,12 +46,15 @@ class Backend:
 
     def passes(self, x: Array, responses: int = 0) -> tuple[Passes | xla.XlaPasses, Array]:
         """Choose the fastest passes that can read `x`, and convert `x` to a type that they read."""
+        plain = self.jax_passes(len(x), responses)
+        if self.tuning.cuda and self.target == Target(driver.PLATFORM, exported=False):
+            return FusedPasses(plain.conversion, plain.tiling, self.tuning.width), x
         if self.target == Target("cpu", exported=False):
             readable = arithmetical(x)
             fits = readable.itemsize == x.itemsize or readable.nbytes <= _WIDENED_BYTES
             if fits and xla.can_run(self.kernels, readable.dtype):
                 return xla.XlaPasses(self.kernels, self.dtype, rounding(x.dtype)), readable
-        return self.jax_passes(len(x), responses), x
+        return plain, x
 
     def jax_passes(self, n: int, responses: int) -> Passes:
         if self.target:

@@ -12,7 +12,7 @@ from pcs_jax.core.kernels.linalg import safe_rsqrt
 from pcs_jax.core.records import Counts, rounding
 
 # The fraction of its variance that arithmetic of so many bits can leave of an explained variable.
-_ARITHMETIC_NOISE = {32: 1e-11, 64: 1e-20}
+ARITHMETIC_NOISE = {32: 1e-11, 64: 1e-20}
 
 
 class Standardized(NamedTuple):
@@ -91,7 +91,7 @@ def standardize(
         # What remains of a variable that the covariates explain is the rounding of its values.
         total_weight = len(x) if root is None else 1
         noise = total_weight * (error * size) ** 2
-        noise += _ARITHMETIC_NOISE[jnp.finfo(dtype).bits] * squares
+        noise += ARITHMETIC_NOISE[jnp.finfo(dtype).bits] * squares
         squares = jnp.where(fragile & (left <= noise), 0, left)
     broken = ~jnp.isfinite(squares)
     counts = Counts(squares > 0, fragile, broken, missing, incomplete=missing > 0)

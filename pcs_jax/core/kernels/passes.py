@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from pcs_jax.core.algebra import dot
+from pcs_jax.core.algebra import LONGEST_FLOAT32_SUM, dot
 from pcs_jax.core.kernels.linalg import loop, safe_rsqrt, safe_sqrt, tensor_dot
 from pcs_jax.core.kernels.normalize import Standardized, is_rare, standardize
 from pcs_jax.core.records import (
@@ -34,8 +34,6 @@ from pcs_jax.core.records import (
 )
 
 _ALIGNED = 128  # columns, of which a tile has a multiple
-# Columns in one float32 sum. With 250,000, rho can be off by 1e-4; with these, by 1e-6.
-_LONGEST_SUM = 4096
 
 Step = Callable[[Any, Array, Array], tuple[Any, Any]]  # carry, z, gamma -> carry, outputs
 
@@ -149,8 +147,8 @@ class Passes:
         return SegmentPeaks(peaks, leads, counts)
 
     def _outer_sum(self, a: Float[Array, "n t"], b: Float[Array, "n t"]) -> Float[Array, "n n"]:
-        """Compute a @ b.T in the widest type, from products of at most `_LONGEST_SUM` columns."""
-        (n, t), runs = a.shape, math.ceil(a.shape[1] / _LONGEST_SUM)
+        """Compute a @ b.T in the widest type, from products over a few thousand columns each."""
+        (n, t), runs = a.shape, math.ceil(a.shape[1] / LONGEST_FLOAT32_SUM)
         if runs == 1 or a.dtype == jnp.float64:
             return self._dot(a, b.T).astype(float)
         a, b = (jnp.pad(side, ((0, 0), (0, -t % runs))).reshape(n, runs, -1) for side in (a, b))

@@ -13,6 +13,8 @@ from pcs_jax.errors import InputError, PCSWarning, check_choice
 JAX = "jax"
 VARIABLE = "PCS_KERNELS"
 TENSOR_CORES, TILE = "tf32x3", "tile="  # the words of PCS_KERNELS that tune the JAX kernels
+CUDA, WIDTH = "cuda", "width="  # and those that choose and tune the fused kernels, on a GPU
+_WIDTH_WORDS = {f"{WIDTH}{width}": width for width in (16, 32, 64, 128)}
 _LEAST_TILE = 16
 _VECTOR_BITS = {"avx512": 512, "avx2": 256, "portable": 128}  # fastest first
 
@@ -20,10 +22,11 @@ _VECTOR_BITS = {"avx512": 512, "avx2": 256, "portable": 128}  # fastest first
 def chosen() -> str:
     """The fastest kernels that can run here, unless the environment names others."""
     tuning()  # a fault in it is an error even where it would not apply
-    name = ",".join(word for word in _words() if word != TENSOR_CORES and TILE not in word)
+    settings = TENSOR_CORES, CUDA, *_WIDTH_WORDS
+    name = ",".join(word for word in _words() if word not in settings and TILE not in word)
     if not name:
         return available()[0]
-    check_choice(VARIABLE, name, (*_VECTOR_BITS, JAX, TENSOR_CORES, f"{TILE}N"))
+    check_choice(VARIABLE, name, (*_VECTOR_BITS, JAX, *settings, f"{TILE}N"))
     if name != JAX and name not in available():
         cause = "This processor cannot run" if len(available()) > 1 else "This install lacks"
         raise InputError(
@@ -37,7 +40,13 @@ def tuning() -> Tuning:
     tiles = [word.removeprefix(TILE) for word in _words() if word.startswith(TILE)]
     if len(tiles) > 1 or any(not tile.isdecimal() or int(tile) < _LEAST_TILE for tile in tiles):
         raise InputError(f"{VARIABLE} takes one tile of {_LEAST_TILE} or more, as in {TILE}65536.")
-    return Tuning(int(tiles[0]) if tiles else None, TENSOR_CORES in _words())
+    widths = [_WIDTH_WORDS[word] for word in _words() if word in _WIDTH_WORDS]
+    if len(widths) > (CUDA in _words()):
+        raise InputError(
+            f"{VARIABLE} takes one width, and only with {CUDA}, as in {CUDA},{WIDTH}32."
+        )
+    tile, width = int(tiles[0]) if tiles else None, widths[0] if widths else None
+    return Tuning(tile, TENSOR_CORES in _words(), CUDA in _words(), width)
 
 
 def _words() -> list[str]:

@@ -25,9 +25,7 @@ def p(request, monkeypatch, pretend_gpu):
         monkeypatch.setenv("PCS_KERNELS", "jax")
         pretend_gpu()
         return 3001
-    if jax.default_backend() != "gpu":
-        give_up = pytest.fail if request.config.getoption("require_gpu") else pytest.skip
-        give_up(f"there is no GPU: JAX has only {jax.devices()}")
+    request.getfixturevalue("a_real_gpu")
     return 200_001
 
 

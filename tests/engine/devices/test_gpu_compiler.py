@@ -9,7 +9,18 @@ import pytest
 
 import pcs_jax as pcs
 from benchmarks import hlo
-from benchmarks.gpu_compiler import A100, H100, T4, array, compiled, embedded, engine
+from benchmarks.gpu_compiler import (
+    A100,
+    CARDS,
+    H100,
+    T4,
+    array,
+    compiled,
+    embedded,
+    engine,
+    fused,
+    spilled_bytes,
+)
 from pcs_jax import stages
 from pcs_jax.core.engine.devices.passes import cut, gather, program
 from pcs_jax.core.engine.devices.scores import Digest, digested
@@ -44,6 +55,20 @@ def test_launches_and_traffic(kind, q, delta):
 @pytest.mark.parametrize("kind", [engine, embedded])
 def test_a_gpu_without_tf32(kind):
     assert_within(kind(T4, N, P, 1, 1), 1, 1, slack=1.5)
+
+
+@pytest.mark.parametrize(("gpu", "q"), [(A100, 1), (H100, 1000)], ids=["A100", "H100"])
+def test_fused_launches_and_traffic(gpu, q):
+    cost = fused(gpu, N, P, q, 1).cost
+    assert 2 <= cost.launches <= 90
+    assert 8 * N * P < cost.bytes <= 1e9
+
+
+@pytest.mark.parametrize("card", CARDS, ids=lambda card: f"sm_{card.architecture}")
+def test_the_fused_kernels_compile_with_few_spills(card):
+    for name in "gram", "score", "score_sets":
+        assert spilled_bytes(card, name, N, delta=1) <= 16
+    assert spilled_bytes(card, "gram", 512, delta=1, dtype="int8") <= 128
 
 
 def stream(x, y):
@@ -186,13 +211,16 @@ def staged(x, y):
     return stages.score(stages.whiten(design, stages.gram(design, x)), x, y)
 
 
-@pytest.mark.parametrize(("job", "gpu"), [(pcs.scores, A100), (staged, H100)])
-def test_little_more_than_g_crosses_between_devices(job, gpu):
+@pytest.mark.parametrize(
+    ("job", "gpu", "kernels"), [(pcs.scores, A100, ""), (staged, H100, "cuda")]
+)
+def test_little_more_than_g_crosses_between_devices(job, gpu, kernels, monkeypatch):
+    monkeypatch.setenv("PCS_KERNELS", kernels)
     mesh = gpu.mesh(devices=4)
     x, y = array(mesh, (N, P), "float32", None, "variables"), array(mesh, (N, 1))
     program = hlo.Module(jax.jit(job).lower(x, y).compile().as_text())
     assert 4 * N * N <= program.exchanged_bytes() < 20 * N * N  # `scores` may sum G in two types
-    assert program.cost().bytes < CEILINGS[1, 1][1] / 4 * 1.1
+    assert program.cost().bytes < CEILINGS[1, 1][1] / 4 * (0.25 if kernels else 1.1)
 
 
 @pytest.mark.parametrize("platforms", [("cpu", "cuda"), ("cuda", "tpu", "cpu")])

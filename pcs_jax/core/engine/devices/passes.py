@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pcs_jax.core.cuda.kernel import Name
+from pcs_jax.core.cuda.passes import FusedPasses
 from pcs_jax.core.engine.devices.transfers import fetch, send, using
-from pcs_jax.core.engine.hardware import find_cpu, has_float64
+from pcs_jax.core.engine.hardware import Hardware, find_cpu, has_float64
 from pcs_jax.core.engine.plan import size_class
 from pcs_jax.core.kernels.linalg import standard_promotion
 from pcs_jax.core.kernels.passes import Passes
 from pcs_jax.core.native.host import HostPasses
+from pcs_jax.core.native.library import CUDA, JAX
 from pcs_jax.core.records import (
     Block,
     BlockGram,
@@ -46,21 +49,39 @@ class DevicePasses:
     A block may end in columns of zeros, which count for nothing, so that few widths are compiled.
     """
 
-    conversion: Conversion
-    tiling: Tiling
+    passes: Passes
     device: jax.Device
+    ran: set[str]  # which gains the name of each kind of kernel that is called
     compiles_each_shape = True
+
+    @classmethod
+    def of(
+        cls,
+        hardware: Hardware,
+        conversion: Conversion,
+        tiling: Tiling,
+        device: jax.Device,
+        ran: set[str],
+    ) -> Self:
+        if hardware.uses_cuda:
+            return cls(FusedPasses(conversion, tiling, hardware.tuning.width), device, ran)
+        return cls(Passes(conversion, tiling), device, ran)
+
+    @property
+    def conversion(self) -> Conversion:
+        return self.passes.conversion
 
     def gram(self, block: Block) -> BlockGram:
         if block.gamma is not None:
             block = block._replace(gamma=self._hold_padded(block.gamma, block.x))
-        return self._call(Passes.gram, block)
+        return self._call(type(self.passes).gram, block, is_fused=self._fuses("gram", block))
 
     def score(
         self, block: Block, factor: Array | None, targets: Array, delta: int | None, coarse: object
     ) -> RowScores:
         """The second pass. `coarse` is for the native kernels alone, and is ignored."""
-        return self._call(Passes.score, block, factor, targets, static=(delta,))
+        method, is_fused = type(self.passes).score, self._fuses("score", block, delta)
+        return self._call(method, block, factor, targets, static=(delta,), is_fused=is_fused)
 
     def score_incomplete(self, block: Block, responses: Incomplete, top_count: int) -> Strongest:
         return self._call(Passes.score_incomplete, block, responses, static=(top_count,))
@@ -108,7 +129,7 @@ class DevicePasses:
 
     def widened(self, x: Array, width: int) -> tuple[HostPasses | DevicePasses, Any]:
         """The passes in float64, and the block. Both move to the CPU if the device lacks it."""
-        wide = replace(self, conversion=self.conversion.widened())
+        wide = replace(self, passes=replace(self.passes, conversion=self.conversion.widened()))
         return (wide, x) if has_float64(self.device) else wide.on_cpu(x, width)
 
     def on_cpu(self, x: Array, width: int) -> tuple[HostPasses | DevicePasses, Any]:
@@ -116,18 +137,29 @@ class DevicePasses:
         cpu, values = find_cpu(), fetch(x)
         if cpu.native:
             return HostPasses(cpu.kernels, self.conversion), values[:, :width]
-        passes = DevicePasses(self.conversion, Tiling.default("cpu"), cpu.devices[0])
+        passes = DevicePasses(
+            Passes(self.conversion, Tiling.default("cpu")), cpu.devices[0], self.ran
+        )
         return passes, send(values, passes.device)
 
     def _hold_padded(self, values: np.ndarray, x: Array, padding: int = 0) -> Array:
         """Send one value for each column of a block."""
         return self.hold(np.pad(values, (0, x.shape[1] - len(values)), constant_values=padding))
 
+    def _fuses(self, name: Name, block: Block, delta: int | None = 1) -> bool:
+        return isinstance(self.passes, FusedPasses) and bool(self.passes.kernel(name, block, delta))
+
     def _call(
-        self, method: Callable[..., Any], block: Block, *operands: object, static: tuple = ()
+        self,
+        method: Callable[..., Any],
+        block: Block,
+        *operands: object,
+        static: tuple = (),
+        is_fused: bool = False,
     ) -> Any:
+        self.ran.add(CUDA if is_fused else JAX)
         with using(self.device):
-            return program(method, Passes(self.conversion, self.tiling), block, operands, static)
+            return program(method, self.passes, block, operands, static)
 
 
 def sum_on_devices(parts: Iterable[BlockGram]) -> list[BlockGram]:

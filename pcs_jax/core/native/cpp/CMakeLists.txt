@@ -3,7 +3,7 @@ find_package(Python REQUIRED COMPONENTS Interpreter)
 execute_process(
   COMMAND ${Python_EXECUTABLE} -c "import jaxlib; print(jaxlib.__path__[0])"
   OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
-add_library(xla OBJECT xla.cc)
+add_library(xla OBJECT xla.cc launch.cc)
 target_include_directories(xla SYSTEM PRIVATE ${JAXLIB}/include)
 
 function(add_kernels name)
