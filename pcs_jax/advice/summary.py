@@ -137,7 +137,7 @@ def the_test(analysis: Analysis) -> list[str]:
     if settings.transform and analysis.columns.is_numeric.any():
         lines.append("Numeric responses became normal quantiles, which are the units of effect.")
     if not settings.equal_var:
-        lines.append("Weighted each sample by the whitener of its variance in X.")
+        lines.append("Weighted each sample by the inverse of its variance in X.")
     if design.emptied is not None:
         lines.append(
             f"Left {count(design.emptied.shape[1], 'direction')} in which X hardly varies out of "

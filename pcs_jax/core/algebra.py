@@ -1,5 +1,6 @@
 """From G to the small matrices of the second pass, in NumPy and under a JAX trace alike."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
@@ -124,9 +125,10 @@ def solve_in_samples(lower: np.ndarray, known: np.ndarray, shrinkage: float) -> 
 def invert(gram: np.ndarray) -> Solver:
     """Invert G_s by Cholesky, or by its eigenvalues if it is singular or nearly so."""
     with suppress(np.linalg.LinAlgError):
-        solver, is_regular = conditioned(gram, _inverse_from_root(_upper_root(gram)), gram.dtype)
-        if is_regular:
-            return solver
+        inverse = _inverse_from_root(_upper_root(gram))
+        condition = spectral_norm(gram) * spectral_norm(inverse)
+        if is_regular(condition, gram.dtype):
+            return Solver(inverse, condition)
     inverse, _, condition = pseudo_inverse(gram, gram.dtype)
     return Solver(inverse, condition)
 
@@ -165,11 +167,9 @@ def triangular_inverse(upper: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def conditioned(gram: Matrix, matrix: Matrix, summed_in: DType) -> tuple[Solver, EitherArray]:
-    """Wrap the inverse `matrix` of `gram` with its condition number, and say if it is reliable."""
-    condition = spectral_norm(gram) * spectral_norm(matrix)
-    is_regular = condition < _REGULAR / negligible_eigenvalue(summed_in)  # false for NaN
-    return Solver(matrix, condition), is_regular
+def is_regular(condition: EitherArray, summed_in: DType) -> EitherArray:
+    """Whether an inverse by Cholesky is reliable at this condition number. With NaN it is not."""
+    return condition < _REGULAR / negligible_eigenvalue(summed_in)
 
 
 def pseudo_inverse(gram: Matrix, summed_in: DType) -> tuple[Matrix, Matrix, EitherArray]:
@@ -190,14 +190,26 @@ def negligible_eigenvalue(summed_in: DType) -> float:
     return 1e-12 if summed_in == np.float64 else 2e-6
 
 
-def spectral_norm(matrix: Matrix) -> EitherArray:
-    """Estimate the spectral norm from below, by power iteration from the longest row."""
+def _fori_loop(start: int, stop: int, step: Callable[[int, Any], Any], state: Any) -> Any:
+    for i in range(start, stop):
+        state = step(i, state)
+    return state
+
+
+def spectral_norm(matrix: Matrix, fori_loop: Callable[..., Any] = _fori_loop) -> EitherArray:
+    """Estimate the spectral norm from below, by power iteration from the longest row.
+
+    A trace should give `lax.fori_loop`, so that the step is compiled once.
+    """
     xp = namespace(matrix)
     squares = (matrix * matrix).sum(1)
     longest = xp.sqrt(squares.max())
     scale = 1 / xp.where(longest == 0, 1, longest)  # keeps the powers in range
-    vector = scale * matrix[xp.argmax(squares)]
-    for _ in range(_POWER_STEPS):
-        previous, vector = vector, scale * dot(scale * dot(matrix, vector), matrix)
+
+    def step(_: int, vectors: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        return vectors[1], scale * dot(scale * dot(matrix, vectors[1]), matrix)
+
+    start = scale * matrix[xp.argmax(squares)]
+    previous, vector = fori_loop(0, _POWER_STEPS, step, (start, start))
     growth = (vector * vector).sum() / xp.maximum((previous * previous).sum(), 1)
     return longest * growth**0.25  # a step applies the matrix twice, and these are squared lengths

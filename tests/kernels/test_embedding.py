@@ -64,6 +64,7 @@ for given in x, on_device[0]:
 def test_a_transfer_guard_and_strict_promotion(monkeypatch):
     monkeypatch.setenv("JAX_TRANSFER_GUARD", "disallow")
     monkeypatch.setenv("JAX_NUMPY_DTYPE_PROMOTION", "strict")
+    monkeypatch.setenv("JAX_NUMPY_RANK_PROMOTION", "raise")
     command = [sys.executable, "-W", "error::UserWarning", "-c", STRICT]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -203,7 +203,7 @@ def test_a_stream_holds_no_array_of_all_the_variables():
 @pytest.mark.usefixtures("kernels")
 def test_the_stages_run_the_chosen_kernels(monkeypatch):
     """The JAX kernels are made to give NaN, which shows only if they run."""
-    monkeypatch.setattr(Passes, "_dot", lambda _, a, b: jnp.nan * jnp.matmul(a, b))
+    monkeypatch.setattr(Passes, "_multiply", lambda _, a, b: jnp.nan * jnp.matmul(a, b))
     x = X[:, :77]  # no other test has traced this shape
     got = jax.jit(partial(staged, weights=KEEP, covariates=C))(x, Y)
     if library.chosen() == "jax":

@@ -14,6 +14,7 @@ from jax import Array
 
 from pcs_jax.core.cuda import calls, driver
 from pcs_jax.core.cuda.kernel import Kernel
+from pcs_jax.core.kernels.linalg import standard_promotion
 from pcs_jax.core.kernels.passes import Passes
 from pcs_jax.core.records import Block, Tiling
 from pcs_jax.errors import PCSWarning
@@ -58,6 +59,7 @@ def _agrees_with_xla(kernel: Kernel) -> bool:
     # On one core, each thread block takes several tiles. The key stays the same.
     kernel = replace(kernel, card=kernel.card._replace(cores=1))
 
+    @standard_promotion()
     def both(block: Block, factor: Array, targets: Array) -> tuple[Any, Any]:
         if kernel.name == "gram":
             return calls.gram(kernel, block), plain.gram(block)

@@ -1,7 +1,6 @@
 """The kernels that take a whole study in one call: arrays in, device arrays out."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,16 +10,33 @@ from jaxtyping import Array, Float
 
 from pcs_jax.core.kernels import method, operands
 from pcs_jax.core.kernels.backend import Backend, computed
-from pcs_jax.core.kernels.sharding import over_shards
+from pcs_jax.core.kernels.sharding import NAME_THE_AXIS, check_axes_are_named, over_shards
 from pcs_jax.core.kernels.states import Scores
 from pcs_jax.core.kernels.whole import Arguments, Request, answer
 from pcs_jax.errors import InputError, check_delta, check_sample_count
 
 
 def u_scores(x: Any, *, weights: Any = None, covariates: Any = None) -> Float[Array, "m p"]:
-    """The columns of `x`, (n, p), as unit vectors in the n - 1 dimensions that centring leaves.
+    """The variables as unit vectors, in the n - 1 dimensions that centring leaves.
 
-    `weights` and `covariates` are as in `scores`. They confine the vectors to a subspace.
+        u = B x / |B x|
+
+    B is the Helmert matrix, so the product of two u is their variables' correlation.
+
+    Args:
+        x: (n, p), with a row for each sample.
+        weights: (n,), as in `scores`.
+        covariates: (n, c), as in `scores`. They and the weights confine u to a subspace.
+
+    Returns:
+        (n - 1, p), with zeros for a constant variable.
+
+    Example:
+        >>> import numpy as np, pcs_jax as pcs
+        >>> x = np.random.default_rng(0).standard_normal((30, 200))
+        >>> u = pcs.u_scores(x)
+        >>> u.shape, np.allclose(u.T @ u, np.corrcoef(x.T), atol=1e-3)
+        ((29, 200), True)
     """
     x = operands.matrix("x", x, weights)
     check_sample_count(len(x), "u_scores")
@@ -31,9 +47,33 @@ def u_scores(x: Any, *, weights: Any = None, covariates: Any = None) -> Float[Ar
 def h_matrix(
     x: Any, y: Any, shrinkage: ArrayLike = 0.0, *, weights: Any = None, covariates: Any = None
 ) -> Float[Array, "p q"]:
-    """All of H, for `x` of shape (n, p) and `y` of shape (n,) or (n, q)."""
+    """The signed h of every variable with every response.
+
+        h = (G⁺ u)' v / |G⁺ u|,  where G is the sum of u u' over the columns of x
+
+    Since G depends on all the variables, this is not for a few chosen columns. Use `stages.h` for
+    those.
+
+    Args:
+        x: (n, p), with a row for each sample.
+        y: (n,) or (n, q).
+        shrinkage: from 0 to 1, as in `scores`.
+        weights: (n,), as in `scores`.
+        covariates: (n, c), as in `scores`.
+
+    Returns:
+        (p, q), from -1 to 1.
+
+    Example:
+        >>> import numpy as np, pcs_jax as pcs
+        >>> x = np.random.default_rng(0).standard_normal((30, 200))
+        >>> h = pcs.h_matrix(x, np.c_[x[:, 7], -x[:, 8]])
+        >>> h.shape, int(h[:, 0].argmax()), int(h[:, 1].argmin())
+        ((200, 2), 7, 8)
+    """
     x, *others = _arguments(x, y, shrinkage, weights, covariates)
-    return over_shards(partial(_answer, backend=_backend(x), delta=None), (x,), others)[0]
+    _check_axes(x, others, None, "Add up G with psum, and use stages.h.")
+    return over_shards(_answer, (x,), others, (_backend(x), None, None))[0]
 
 
 def scores(
@@ -46,21 +86,44 @@ def scores(
     covariates: Any = None,
     axis_name: Hashable = None,
 ) -> Scores:
-    """Each variable's `delta`-th largest |h|, tile by tile, without ever holding H.
+    """Every variable's score, tile by tile, without ever holding H.
 
-    `weights`, (n,), count each sample so many times, and a weight of 0 drops its row whatever it
-    holds. `covariates`, (n, c), are adjusted for. A NaN or infinity in any other row gives NaN.
+        h = (G⁺ u)' v / |G⁺ u|,  where G is the sum of u u' over the columns of x
+        rho = the delta-th largest |h| over the responses
 
-    An `x` whose columns are sharded stays where it is. Inside your own `shard_map`, pass the
-    mesh axis that splits the variables as `axis_name`.
+    Here u and v are a variable and a response, centred and of length 1. It works in float32 unless
+    x is float64, and repeats itself in float64 where that is needed. A NaN or an infinity in a row
+    that has weight gives NaN.
+
+    Args:
+        x: (n, p), with a row for each sample. If its columns are sharded, they stay where they are.
+        y: (n,) or (n, q).
+        delta: how many responses a variable must predict. It is static.
+        shrinkage: from 0, the published method, to 1, which gives plain correlations.
+        weights: (n,), how many times each sample counts. A 0 drops its row, whatever that holds.
+        covariates: (n, c), to adjust for.
+        axis_name: inside your own `shard_map`, the mesh axis that splits the variables. Give `()`
+            if each device has a study of its own.
+
+    Returns:
+        `Scores`, with `rho` and `weight` of shape (p,).
+
+    Example:
+        >>> import numpy as np, pcs_jax as pcs
+        >>> x = np.random.default_rng(0).standard_normal((30, 200))
+        >>> rho, weight = pcs.scores(x, x[:, 7] + 0.2 * x[:, 8])
+        >>> rho.shape, int(rho.argmax())
+        ((200,), 7)
     """
     x, y, *others = _arguments(x, y, shrinkage, weights, covariates)
     check_delta(delta, y.shape[1])
+    _check_axes(x, [y, *others], axis_name, NAME_THE_AXIS)
+    return Scores(*over_shards(_answer, (x,), [y, *others], (_backend(x), int(delta), axis_name)))
 
-    def kernel(mesh_axes: Hashable, x: Array, others: list[Any]) -> tuple[Array, Array]:
-        return _answer(mesh_axes or axis_name, x, others, _backend(x), int(delta))
 
-    return Scores(*over_shards(kernel, (x,), [y, *others]))
+def _check_axes(x: Array, others: list[Any], axis_name: Hashable, remedy: str) -> None:
+    if Arguments(x, *others).shrinkage is not None:  # otherwise each variable stands alone
+        check_axes_are_named(x, others, axis_name, remedy)
 
 
 def _arguments(x: Any, y: Any, shrinkage: ArrayLike, weights: Any, covariates: Any) -> Arguments:
@@ -83,9 +146,14 @@ def _u_scores(backend: Backend, x: Array, weights: Array | None, covariates: Arr
     return method.u_scores(backend, method.design(backend, weights, covariates, len(x)), x)
 
 
-@jax.jit(static_argnames=("axis_name", "backend", "delta"))
+@jax.jit(static_argnames=("mesh_axes", "backend", "delta", "axis_name"))
 def _answer(
-    axis_name: Hashable, x: Array, others: list[Any], backend: Backend, delta: int | None
+    mesh_axes: Hashable,
+    x: Array,
+    others: list[Any],
+    backend: Backend,
+    delta: int | None,
+    axis_name: Hashable,
 ) -> tuple[Array, Any]:
-    found = answer(Request(delta, axis_name), backend, Arguments(x, *others))
+    found = answer(Request(delta, mesh_axes or axis_name), backend, Arguments(x, *others))
     return found.h, found.weight

@@ -1,6 +1,8 @@
 """The array operations that only a trace needs."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,12 +13,27 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from pcs_jax.core.algebra import DType, Solver, conditioned, dot, pseudo_inverse
+from pcs_jax.core.algebra import (
+    LONGEST_FLOAT32_SUM,
+    DType,
+    Solver,
+    dot,
+    is_regular,
+    pseudo_inverse,
+    spectral_norm,
+)
 
 Square = Float[Array, "m m"]
+Multiply = Callable[[Array, Array], Array]
 
-# The kernels are written for JAX's usual rules, whatever the caller's own code asks for.
-standard_promotion = partial(jax.numpy_dtype_promotion, "standard")
+_SHORTEST_RUN = 512  # terms, into which a product over very many samples is cut
+
+
+@contextmanager
+def standard_promotion() -> Iterator[None]:
+    """JAX's usual rules for types and ranks, whatever the caller's own code asks for."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def on_device(values: Any) -> Array:
@@ -34,6 +51,29 @@ def tensor_dot(a: Array, b: Array) -> Array:
     if a.dtype != jnp.float32:
         return dot(a, b)
     return jnp.matmul(a, b, precision=jax.lax.DotAlgorithmPreset.TF32_TF32_F32_X3)
+
+
+def dot_in_runs(a: Array, b: Array, run: int, multiply: Multiply = dot) -> Array:
+    """Multiply two matrices, with no float32 sum over more than `run` terms.
+
+    The result is in float64, if that is enabled.
+    """
+    runs = math.ceil(len(b) / run)
+    if runs == 1 or b.dtype == jnp.float64:
+        return multiply(a, b).astype(float)
+    padding = 0, -len(b) % runs
+    a = jnp.pad(a, ((0, 0), padding)).reshape(len(a), runs, -1).swapaxes(0, 1)
+    b = jnp.pad(b, (padding, (0, 0))).reshape(runs, -1, b.shape[1])
+    # Without the barrier, XLA may fold this sum back into one long product.
+    return jax.lax.optimization_barrier(multiply(a, b)).sum(0, dtype=float)
+
+
+def dot_over_samples(a: Array, b: Array, multiply: Multiply = dot) -> Array:
+    """Multiply two matrices whose shared axis is the samples, of which there may be a million."""
+    if len(b) <= LONGEST_FLOAT32_SUM or not len(a):
+        return multiply(a, b)
+    run = max(_SHORTEST_RUN, len(a))  # so that the runs' products take no more room than b
+    return dot_in_runs(a, b, run, multiply).astype(b.dtype)
 
 
 def safe_rsqrt(squares: Array) -> Array:
@@ -65,15 +105,17 @@ def unbatched(function: Callable[..., Any]) -> Callable[..., Any]:
     return sequential_vmap(function) if jax.default_backend() == "cpu" else function
 
 
-def solve(gram: Square, basis: Float[Array, "m n"], summed_in: DType) -> Solver:
+def solve(gram: Square, basis: Square, summed_in: DType) -> Solver:
     """Invert G_s by one Cholesky factorisation, or by its eigenvalues if it is nearly singular."""
-    solver, is_regular = conditioned(gram, cho_solve(cho_factor(gram), basis), summed_in)
+    matrix = cho_solve(cho_factor(gram), basis)
+    norms = jax.vmap(partial(spectral_norm, fori_loop=jax.lax.fori_loop))(jnp.stack([gram, matrix]))
+    solver = Solver(matrix, norms.prod())
 
     def by_eigenvalues() -> Solver:
         inverse, _, condition = pseudo_inverse(gram, summed_in)
         return Solver(dot(inverse, basis), condition)
 
-    return jax.lax.cond(is_regular, lambda: solver, by_eigenvalues)
+    return jax.lax.cond(is_regular(solver.condition, summed_in), lambda: solver, by_eigenvalues)
 
 
 @jax.custom_jvp

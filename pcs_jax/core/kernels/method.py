@@ -16,12 +16,12 @@ from jax import Array
 
 from pcs_jax.core.algebra import REFINING_RIDGE, REFINING_STEPS, DType, Solver, dot, mirrored
 from pcs_jax.core.kernels.backend import Backend
-from pcs_jax.core.kernels.linalg import inverse_root, loop, safe_rsqrt, safe_sqrt
+from pcs_jax.core.kernels.linalg import dot_over_samples, inverse_root, loop, safe_rsqrt, safe_sqrt
 from pcs_jax.core.kernels.normalize import arithmetical, standardize
 from pcs_jax.core.kernels.passes import Passes
 from pcs_jax.core.kernels.sharding import total
 from pcs_jax.core.kernels.states import Design, Gram, Whitener
-from pcs_jax.core.records import Block, Products, RowScores
+from pcs_jax.core.records import Block, Counts, Products, RowScores
 from pcs_jax.errors import FEWEST_DIMENSIONS
 
 
@@ -72,7 +72,7 @@ def _block(design: Design, x: Array, dtype: DType, gamma: Array | None = None) -
 def _residuals(design: Design, columns: Array) -> Array:
     """Remove the mean and the covariates from columns that are already weighted."""
     known = design._known.astype(columns.dtype)
-    return columns - dot(known, dot(known.T, columns))
+    return columns - dot(known, dot_over_samples(known.T, columns))
 
 
 def _projection(design: Design, dtype: DType) -> Array:
@@ -105,12 +105,32 @@ def _unit(backend: Backend, design: Design, x: Array) -> Array:
     return standardize(x, dtype, block.covariates, root=block.root).z
 
 
+def orthogonal_units(backend: Backend, design: Design, x: Array) -> Array:
+    """The unit vector u of each column, projected a second time so that it can join the design."""
+    u = _residuals(design, _unit(backend, design, x))
+    return u * safe_rsqrt((u * u).sum(0))
+
+
 def u_scores(backend: Backend, design: Design, x: Array) -> Array:
     u = _unit(backend, design, x)
     return dot(_helmert(design, u.dtype), u)
 
 
+def no_gram(design: Design) -> Gram:
+    """The Gram of no variables."""
+    n, none = len(design._known), jnp.zeros_like(design.dof)
+    return Gram(jnp.zeros((n, n), design._known.dtype), none, none)
+
+
 def gram(backend: Backend, design: Design, x: Array, gamma: Array | None) -> Gram:
+    summed, counts = first_pass(backend, design, x, gamma)
+    return Gram._carried(summed, counts.usable)
+
+
+def first_pass(
+    backend: Backend, design: Design, x: Array, gamma: Array | None
+) -> tuple[Array, Counts]:
+    """The sum of gamma u u', in the widest type, and the counts of what the pass met."""
     if gamma is not None:
         gamma = jnp.where(gamma < 0, jnp.nan, gamma)
     passes, x = backend.passes(x)
@@ -118,7 +138,7 @@ def gram(backend: Backend, design: Design, x: Array, gamma: Array | None) -> Gra
     summed = mirrored(lower).astype(backend.widest)
     if _has_covariates(design):  # the native passes may leave the covariates in
         summed = _residuals(design, _residuals(design, summed).T)
-    return Gram(summed, counts.usable)
+    return summed, counts
 
 
 def _shrunk(design: Design, summed: Array, shrinkage: Array | float) -> tuple[Array, Array]:
@@ -133,9 +153,17 @@ def _shrunk(design: Design, summed: Array, shrinkage: Array | float) -> tuple[Ar
 
 
 def whiten(backend: Backend, design: Design, gram: Gram, shrinkage: Array) -> Whitener:
+    return whitener_of(backend, design, solve(backend, design, gram._total, shrinkage))
+
+
+def solve(backend: Backend, design: Design, summed: Array, shrinkage: Array) -> Solver:
+    """Shrink G, and invert it."""
     shrinkage = shrinkage.astype(backend.widest)
     shrinkage = jnp.where((shrinkage < 0) | (shrinkage > 1), jnp.nan, shrinkage)
-    solver = backend.solve(*_shrunk(design, gram._total.astype(backend.widest), shrinkage))
+    return backend.solve(*_shrunk(design, summed.astype(backend.widest), shrinkage))
+
+
+def whitener_of(backend: Backend, design: Design, solver: Solver) -> Whitener:
     matrix = dot(_helmert(design, backend.widest), solver.matrix)
     return Whitener(design, matrix, backend.factor(matrix), solver.condition)
 
@@ -161,12 +189,18 @@ def second_pass(
     factor = whitener._matrix if isinstance(passes, Passes) else whitener._factor
     factor = None if factor is None else factor.astype(backend.dtype)
     scores = passes.score(_block(whitener._design, x, backend.dtype), factor, targets[None], delta)
-    # Taking the largest skips NaN, which must not pass for a score.
-    return scores._replace(rho=jnp.where(jnp.isnan(targets.sum()), jnp.nan, scores.rho))
+    # Taking the largest skips NaN, which must not pass for a score. It fills its response's row.
+    return scores._replace(rho=jnp.where(jnp.isnan(targets[:, 0].sum()), jnp.nan, scores.rho))
 
 
 def score(backend: Backend, whitener: Whitener, x: Array, y: Array, delta: int) -> RowScores:
-    scores = second_pass(backend, whitener, x, targets(backend, whitener, y), delta)
+    return score_targets(backend, whitener, x, targets(backend, whitener, y), delta)
+
+
+def score_targets(
+    backend: Backend, whitener: Whitener, x: Array, targets: Array, delta: int
+) -> RowScores:
+    scores = second_pass(backend, whitener, x, targets.astype(backend.dtype), delta)
     return scores._replace(rho=jnp.minimum(scores.rho, 1))
 
 

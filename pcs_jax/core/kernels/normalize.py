@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Real, Shaped
 
 from pcs_jax.core.algebra import FLOAT32_RESIDUAL, DType, dot
-from pcs_jax.core.kernels.linalg import safe_rsqrt
+from pcs_jax.core.kernels.linalg import dot_over_samples, safe_rsqrt
 from pcs_jax.core.records import Counts, rounding
 
 # The fraction of its variance that arithmetic of so many bits can leave of an explained variable.
@@ -78,12 +78,12 @@ def standardize(
         centred = in_two_sweeps(x, is_missing, dtype)
     d, squares, size, missing, loadings = centred
     if root is not None:
-        d = root[:, None] * (d - dot(root * root, d))
+        d = root[:, None] * (d - dot_over_samples((root * root)[None], d))
         squares = (d * d).sum(0)
     fragile = jnp.zeros_like(squares, bool)
     if covariates is not None:
         if loadings is None:
-            d -= dot(covariates, dot(covariates.T, d))
+            d -= dot(covariates, dot_over_samples(covariates.T, d))
         else:
             d -= sum(covariates[:, k, None] * loading for k, loading in enumerate(loadings))
         left = (d * d).sum(0)

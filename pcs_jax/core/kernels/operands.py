@@ -1,5 +1,6 @@
 """The user's arguments as device arrays. What a trace hides is checked later, and gives NaN."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from pcs_jax.core.kernels.linalg import on_device
+from pcs_jax.core.kernels.states import State
 from pcs_jax.errors import MIN_SAMPLES, InputError, check_fraction, check_sample_count
 from pcs_jax.threads import check_can_run
 
@@ -16,8 +18,9 @@ def matrix(name: str, x: Any, weights: Any = None) -> Array:
     """Check and convert a samples-by-variables argument. Rows of weight 0 may hold anything."""
     x = _array(name, x)
     if x.ndim != 2 or not x.size:
+        hint = " Check the order of the arguments: x comes before y." if x.ndim == 1 else ""
         raise InputError(
-            f"{name} must be a real matrix of samples by variables, not {x.dtype} {x.shape}."
+            f"{name} must be a real matrix of samples by variables, not {x.dtype} {x.shape}.{hint}"
         )
     check_sample_count(len(x), needs_square=None)
     return x if isinstance(x, Array) else jax.device_put(_safe_to_narrow(x, weights))
@@ -37,14 +40,23 @@ def responses(y: Any, n: int, weights: Any = None) -> Array:
     return columns("y", y, n, weights) if y.ndim <= 2 else matrix("y", y)
 
 
-def layers(x: Any, n: int, weights: Any) -> list[Array]:
-    """Convert each array of a pytree to a matrix."""
-    found = jax.tree_util.tree_leaves_with_path(x)
-    if not found:
+def check_is_data(name: str, value: Any) -> None:
+    if isinstance(value, State) or callable(value):
         raise InputError(
-            "x holds no array. Give one with a row for each sample, or a pytree of them."
+            f"{name} must hold arrays, not a {type(value).__name__}. Check the order of the "
+            "arguments."
         )
-    return [columns(f"x{jax.tree_util.keystr(path)}", leaf, n, weights) for path, leaf in found]
+
+
+def state(name: str, value: Any, kind: type[State]) -> None:
+    """Refuse an argument that is not the state that belongs in its place."""
+    if not isinstance(value, kind):
+        stage = {"Whitener": "whiten"}.get(kind.__name__, kind.__name__.lower())
+        found = "an array" if hasattr(value, "shape") else f"a {type(value).__name__}"
+        raise InputError(
+            f"{name} must be a {kind.__name__}, from stages.{stage}, and not {found}. Check the "
+            "order of the arguments."
+        )
 
 
 def design(n: int, weights: Any, covariates: Any) -> tuple[Array | None, Array | None]:
@@ -94,6 +106,15 @@ def _is_on_host(values: Any) -> bool:
 
 def _array(name: str, x: Any) -> Array | np.ndarray:
     check_can_run("JAX")
+    check_is_data(name, x)
+    holds_matrices = isinstance(x, list | tuple) and any(
+        np.ndim(leaf) > 1 for leaf in jax.tree.leaves(x)
+    )
+    if isinstance(x, Mapping) or holds_matrices:
+        raise InputError(
+            f"{name} must be one array, not a pytree. Join its arrays with jnp.hstack. Only the x "
+            "of the stages may be a pytree."
+        )
     if np.ma.is_masked(x):
         raise InputError(
             f"{name} has masked values, which the kernels cannot leave out. Fill them, give their "

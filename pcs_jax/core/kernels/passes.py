@@ -16,7 +16,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from pcs_jax.core.algebra import LONGEST_FLOAT32_SUM, dot
-from pcs_jax.core.kernels.linalg import loop, safe_rsqrt, safe_sqrt, tensor_dot
+from pcs_jax.core.kernels.linalg import (
+    dot_in_runs,
+    dot_over_samples,
+    loop,
+    safe_rsqrt,
+    safe_sqrt,
+    tensor_dot,
+)
 from pcs_jax.core.kernels.normalize import Standardized, is_rare, standardize
 from pcs_jax.core.records import (
     LEAD_TIE,
@@ -52,7 +59,8 @@ class Passes:
         def step(total: Array, z: Array, gamma: Array) -> tuple[Array, None]:
             weighted = z * gamma
             # With weights of 0 and 1, one array can be both sides.
-            return total + self._outer_sum(weighted, weighted if block.gamma is None else z), None
+            other = weighted if block.gamma is None else z
+            return total + dot_in_runs(weighted, other.T, LONGEST_FLOAT32_SUM, self._multiply), None
 
         n = len(block.x)
         total, _, counts = self._scan(step, jnp.zeros((n, n), float), block)
@@ -96,8 +104,9 @@ class Passes:
             a = z if responses.matrix is None else self._dot(responses.matrix, z)
             squares = (a * a).sum(0)
             a *= safe_rsqrt(squares)
-            taken = dot(responses.removed, a)
-            left = dot(responses.seen, a * a).at[responses.removed_from].add(-taken * taken)
+            taken = dot_over_samples(responses.removed, a)
+            left = dot_over_samples(responses.seen, a * a)
+            left = left.at[responses.removed_from].add(-taken * taken)
             scale = safe_rsqrt(jnp.where(left < NOTHING_LEFT, 0, left))
             h = jnp.abs(self._dot(responses.targets, a)) * scale[responses.pattern_of]
             by_part = h.at[responses.parts].get(mode="fill", fill_value=0)
@@ -146,18 +155,11 @@ class Passes:
         leads = -largest_in_segments(-jnp.where(is_tied, places[:, None], places.max()))
         return SegmentPeaks(peaks, leads, counts)
 
-    def _outer_sum(self, a: Float[Array, "n t"], b: Float[Array, "n t"]) -> Float[Array, "n n"]:
-        """Compute a @ b.T in the widest type, from products over a few thousand columns each."""
-        (n, t), runs = a.shape, math.ceil(a.shape[1] / LONGEST_FLOAT32_SUM)
-        if runs == 1 or a.dtype == jnp.float64:
-            return self._dot(a, b.T).astype(float)
-        a, b = (jnp.pad(side, ((0, 0), (0, -t % runs))).reshape(n, runs, -1) for side in (a, b))
-        parts = self._dot(a.transpose(1, 0, 2), b.transpose(1, 2, 0))
-        # Without the barrier, XLA may fold this sum back into one long product.
-        return jax.lax.optimization_barrier(parts).sum(0, dtype=float)
-
-    def _dot(self, a: Array, b: Array) -> Array:
+    def _multiply(self, a: Array, b: Array) -> Array:
         return tensor_dot(a, b) if self.tiling.tensor_cores else dot(a, b)
+
+    def _dot(self, a: Array, z: Array) -> Array:
+        return dot_over_samples(a, z, self._multiply)
 
     def _statistic(
         self, chunks: Float[Array, "chunks sets rows n"], z: Float[Array, "n t"], delta: int | None

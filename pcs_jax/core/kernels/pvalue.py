@@ -91,20 +91,54 @@ def _responses(q: Any, delta: int) -> Array:
 
 
 def log_tail(rho: Any, dof: ArrayLike, q: ArrayLike = 1, delta: int = 1) -> Array:
-    """Natural log of the p-value of one variable on its own, whose score is `rho`.
+    """The natural log of the p-value of one variable on its own.
 
-    `dof` is that of the design, and `q` counts the responses. Both may be traced.
+        P0 = P(|h| > rho) = I(1 - rho^2; (dof - 1) / 2, 1 / 2)
+        T = P(Binomial(q, P0) >= delta)
+
+    I is the regularised incomplete beta function. Any correction for many variables follows from T.
+
+    Args:
+        rho: scores, of any shape.
+        dof: the design's `dof`, which is n - 1 without weights or covariates. It may be traced.
+        q: the number of responses. It may be traced.
+        delta: as in the scores. It is static.
+
+    Returns:
+        log T, in the shape of `rho`.
+
+    Example:
+        >>> import numpy as np
+        >>> from pcs_jax import stages
+        >>> f"{np.exp(stages.log_tail(0.5, dof=99)):.3g}"
+        '1.18e-07'
     """
     dof = _size("dof", dof, FEWEST_DIMENSIONS)
     return _log_tail(on_device(rho), dof, _responses(q, delta), int(delta))
 
 
 def log_pvalue(rho: Any, *, n: ArrayLike, p: ArrayLike, q: ArrayLike = 1, delta: int = 1) -> Array:
-    """Natural log of the family-wise p-value of the score `rho`.
+    """The natural log of the family-wise p-value of a score.
 
-    `n`, `p` and `q` count the samples, variables and responses, and may be traced. With weights
-    or covariates, `n` is the design's `dof` + 1. A `rho` of 1 counts as the largest float below 1,
-    so the result and its gradient are finite. A `rho` of -inf marks an empty place, and gives 0.
+        p-value = 1 - exp(-p T),  where T is the tail of `stages.log_tail`
+
+    A `rho` of 1 counts as the largest float below 1, so the result and its gradient are finite. A
+    `rho` of -inf marks an empty place, and gives 0.
+
+    Args:
+        rho: scores, of any shape.
+        n: the number of samples. With weights or covariates, give the design's `dof` + 1.
+        p: the number of variables that are not constant.
+        q: the number of responses. Like `n` and `p`, it may be traced.
+        delta: as in the scores. It is static.
+
+    Returns:
+        The logs, in the shape of `rho`.
+
+    Example:
+        >>> import numpy as np, pcs_jax as pcs
+        >>> f"{np.exp(pcs.log_pvalue(0.5, n=100, p=1_000_000)):.3f}"
+        '0.111'
     """
     n, p = _size("n", n, MIN_SAMPLES), _size("p", p, 1)
     return _log_pvalue(on_device(rho), n, p, _responses(q, delta), int(delta))

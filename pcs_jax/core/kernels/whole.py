@@ -3,18 +3,18 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from pcs_jax.core.algebra import FLOAT32_CONDITION
+from pcs_jax.core.algebra import FLOAT32_CONDITION, Solver
 from pcs_jax.core.kernels import method
 from pcs_jax.core.kernels.backend import Backend, moves, tangent, values
 from pcs_jax.core.kernels.sharding import total
-from pcs_jax.core.kernels.states import Gram, Whitener
+from pcs_jax.core.kernels.states import Design, Gram, Whitener
 
 
 @dataclass(frozen=True)
@@ -44,52 +44,99 @@ def answer(request: Request, backend: Backend, given: Arguments) -> Answer:
 
 
 def _composed(request: Request, backend: Backend, given: Arguments) -> Answer:
-    return _second_half(request, backend, given, _first_half(request, backend, given))[0]
-
-
-def _first_half(request: Request, backend: Backend, given: Arguments) -> Whitener:
+    """The stages in one precision."""
     design = method.design(backend, given.weights, given.covariates, len(given.x))
-    if given.shrinkage is None:
-        return method.unwhitened(design)
-    gram: Gram = total(method.gram(backend, design, given.x, None), request.axis_name)
-    return method.whiten(backend, design, gram, given.shrinkage)
-
-
-def _second_half(
-    request: Request, backend: Backend, given: Arguments, whitener: Whitener
-) -> tuple[Answer, Array]:
-    """Whiten and score, and count the variables that the covariates nearly explain."""
-    if request.delta is None:
-        h, counts = method.h_matrix(backend, whitener, given.x, given.y)
-        return Answer(h, whitener), counts.fragile
-    rho, norm, _, counts = method.score(backend, whitener, given.x, given.y, request.delta)
-    summed, usable = total((norm.sum(), (norm > 0).sum(dtype=norm.dtype)), request.axis_name)
-    mean = jnp.where(summed == 0, 1, summed / jnp.maximum(usable, 1))
-    rho = jnp.where(jnp.isnan(mean), jnp.nan, rho)  # one broken variable spoils all, as in G
-    return Answer(rho, whitener, norm / mean, mean), counts.fragile
+    whitener = method.unwhitened(design)
+    if given.shrinkage is not None:
+        gram: Gram = total(method.gram(backend, design, given.x, None), request.axis_name)
+        whitener = method.whiten(backend, design, gram, given.shrinkage)
+    found, _ = _second_pass(
+        request, backend, given, whitener, method.targets(backend, whitener, given.y)
+    )
+    return _answer(request, whitener, *found)
 
 
 def _careful(request: Request, backend: Backend, given: Arguments) -> Answer:
-    """Repeat in float64 if G is ill conditioned, or covariates nearly explain a variable."""
-    if backend.dtype == backend.widest:
+    """Repeat a pass in float64 if G is ill conditioned, or covariates nearly explain a variable.
+
+    Only the passes are compiled twice. All else is in float64 from the start.
+    """
+    if backend.dtype == backend.widest or (given.shrinkage is None and given.covariates is None):
         return _composed(request, backend, given)
+    wide = backend.widened()
+    design = method.design(wide, given.weights, given.covariates, len(given.x))
+    whitener = method.unwhitened(design)
+    if given.shrinkage is not None:
+        solver, needs_float64 = _solve_carefully(request, backend, given, design)
+        whitener = method.whitener_of(wide, design, solver)
+    targets = method.targets(wide, whitener, given.y)
 
-    def in_float64() -> Answer:
-        return backend.narrowed(_composed(request, backend.widened(), given))
+    def second_pass(chosen: Backend) -> tuple[Any, Array]:
+        return backend.narrowed(_second_pass(request, chosen, given, whitener, targets))
 
-    whitener = _first_half(request, backend, given)
-    needs_float64 = whitener.condition > FLOAT32_CONDITION
-    if given.covariates is None:
-        if given.shrinkage is None:
-            return _second_half(request, backend, given, whitener)[0]
-        return jax.lax.cond(
-            _anywhere(needs_float64),
-            in_float64,
-            lambda: backend.narrowed(_second_half(request, backend, given, whitener)[0]),
+    if given.shrinkage is None:  # no first pass has looked at the variables
+        narrow, fragile = second_pass(backend)
+        needs_float64 = _anywhere(total(fragile, request.axis_name) > 0)
+        found = jax.lax.cond(needs_float64, lambda: second_pass(wide)[0], lambda: narrow)
+    else:
+        found, _ = jax.lax.cond(
+            needs_float64, partial(second_pass, wide), partial(second_pass, backend)
         )
-    found, fragile = _second_half(request, backend, given, whitener)
-    needs_float64 |= total(fragile, request.axis_name) > 0
-    return jax.lax.cond(_anywhere(needs_float64), in_float64, lambda: backend.narrowed(found))
+    return _answer(request, whitener, *found)
+
+
+class Attempt(NamedTuple):
+    summed: Array  # G
+    solver: Solver
+    is_float64: Array
+    is_solved: Array
+
+
+def _solve_carefully(
+    request: Request, backend: Backend, given: Arguments, design: Design
+) -> tuple[Solver, Array]:
+    """Invert G, and if need be sum it in float64 and invert it again. Say whether that was done."""
+    wide, shrinkage = backend.widened(), given.shrinkage
+    assert shrinkage is not None
+
+    def first_pass(chosen: Backend) -> tuple[Array, Array]:
+        summed, counts = method.first_pass(chosen, design, given.x, None)
+        return total((summed, counts.fragile), request.axis_name)
+
+    summed, fragile = first_pass(backend)
+
+    def solve(last: Attempt) -> Attempt:
+        solver = method.solve(wide, design, last.summed, shrinkage)
+        again = ~last.is_float64 & _anywhere((solver.condition > FLOAT32_CONDITION) | (fragile > 0))
+        summed = jax.lax.cond(again, lambda: first_pass(wide)[0], lambda: last.summed)
+        return Attempt(summed, solver, last.is_float64 | again, ~again)
+
+    # Under `shard_map`, these must vary over the devices as the results will.
+    zeros = jnp.zeros_like(summed) + jnp.zeros_like(shrinkage, summed.dtype)
+    no = jnp.zeros_like(zeros, bool, shape=())
+    first = Attempt(summed + zeros, Solver(zeros, zeros[0, 0]), no, no)
+    last = jax.lax.while_loop(lambda attempt: ~attempt.is_solved, solve, first)
+    return last.solver, last.is_float64
+
+
+def _second_pass(
+    request: Request, backend: Backend, given: Arguments, whitener: Whitener, targets: Array
+) -> tuple[tuple[Array, Array | None], Array]:
+    """Give H, or the scores and their norms; and count the variables that need float64."""
+    if request.delta is None:
+        h, counts = method.h_matrix(backend, whitener, given.x, given.y)
+        return (h, None), counts.fragile
+    rho, norm, _, counts = method.score_targets(backend, whitener, given.x, targets, request.delta)
+    return (rho, norm), counts.fragile
+
+
+def _answer(request: Request, whitener: Whitener, h: Array, norm: Array | None) -> Answer:
+    if norm is None:
+        return Answer(h, whitener)
+    summed, usable = total((norm.sum(), (norm > 0).sum(dtype=norm.dtype)), request.axis_name)
+    mean = jnp.where(summed == 0, 1, summed / jnp.maximum(usable, 1))
+    rho = jnp.where(jnp.isnan(mean), jnp.nan, h)  # one broken variable spoils all, as in G
+    return Answer(rho, whitener, norm / mean, mean)
 
 
 @partial(answer.defjvp, symbolic_zeros=True)

@@ -12,12 +12,14 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from benchmarks import hlo
+from benchmarks.host_share import counted
 from pcs_jax import stages
 from pcs_jax.core.engine import hardware
 from pcs_jax.core.engine.devices import passes, transfers
@@ -87,10 +89,87 @@ def sharded_stages():
     assert_allclose(slopes, jax.jit(jax.grad(lambda x: staged(x).sum()))(x), atol=1e-4)
 
     def own_best(x):  # of each device's variables as a study of their own
-        return stages.scan(stages.design(30), lambda i: x.reshape(30, 2, -1)[:, i], 2, y, 1).rho
+        return stages.scan(
+            stages.design(30), lambda i: x.reshape(30, 2, -1)[:, i], 2, y, 1, axis_name=()
+        ).rho
 
     want = [reference.rho(part, y).max() for part in np.hsplit(x, 3)]
     assert_allclose(jax.jit(manual(own_best))(sharded), want, atol=1e-5)
+
+
+def streams_inside_shard_map():
+    x, y = (array.astype("f4") for array in study(p=1200, q=2))
+    x[:, 1199] -= 2 * y[:, 1]
+    mesh, design = jax.make_mesh((4,), ("v",), axis_types=(AxisType.Auto,)), stages.design(30)
+    h = reference.h_matrix(x, y)
+    best = np.argsort(-np.abs(h).max(1))[:10]
+
+    def mapped(function, *out):
+        return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=P(None, "v"), out_specs=P(*out)))
+
+    def scan(mine, **options):
+        def block(i):
+            return jax.lax.dynamic_slice_in_dim(mine, 128 * i, 128, axis=1)
+
+        return stages.scan(design, block, 3, y, 10, size=300, **options)
+
+    top = mapped(partial(scan, axis_name="v"))(x)
+    assert (top.index.tolist(), top.count) == (best.tolist(), 1200)
+    assert_allclose(top.h, h[best, top.response], atol=1e-5)
+    refined = mapped(lambda x: stages.refine(design, x, y, axis_name="v"), "v")(x)
+    assert_allclose(refined, reference.refine(x, y), rtol=1e-3, atol=1e-4)
+
+    for unnamed in (
+        scan,
+        lambda x: stages.refine(design, x, y),
+        lambda x: stages.forward(design, x, y, 2),
+        lambda x: pcs.scores(x, y),
+        lambda x: pcs.h_matrix(x, y),
+    ):
+        with pytest.raises(pcs.InputError, match="x varies over the mesh axis 'v'"):
+            mapped(unnamed, "v")(x)
+    own = mapped(lambda x: pcs.scores(x, x[:, 0] + x[:, 1]).rho, "v")(x)  # a study on each device
+    assert_allclose(own[:300], reference.rho(x[:, :300], x[:, :1] + x[:, 1:2]), atol=1e-5)
+
+
+def explicit_sharding():
+    x, y = (array.astype("f4") for array in study(p=1200, q=2))
+    mesh, design, rho = jax.make_mesh((2, 2), ("a", "b")), stages.design(30), reference.rho(x, y)
+    gamma, best = np.linspace(0.5, 2, 1200), np.argsort(-rho)[:10].tolist()
+
+    def put(values, *axes):
+        return jax.device_put(values, jax.NamedSharding(mesh, P(None, *axes)))
+
+    blocks = put(x.reshape(30, 3, 5, 80), None, None, ("a", "b"))
+    top = stages.scan(design, lambda i: blocks[:, i], 3, y, 10)
+    assert top.index.tolist() == best
+    assert_allclose(stages.h(top.whitener, blocks, y), reference.h_matrix(x, y), atol=1e-5)
+
+    leaves = [x[:, :99], put(x[:, 99:399], "a"), put(x[:, 399:1199].reshape(30, 10, 80), "a", "b")]
+    leaves.append(put(x[:, 1199:]))
+
+    def staged(x, gamma=None):
+        return stages.score(stages.whiten(design, stages.gram(design, x, gamma)), x, y)
+
+    assert_allclose(jax.jit(staged)(leaves), rho, atol=1e-5)
+    assert_allclose(staged(blocks, gamma), staged(x, gamma), atol=1e-5)
+    assert_only_g_crosses(jax.jit(partial(stages.gram, design)).lower(blocks).compile())
+    with jax.set_mesh(mesh):
+        top = jax.jit(lambda leaves: stages.scan(design, lambda _: leaves, 1, y, 10))(leaves)
+    assert top.index.tolist() == best
+    picks = (stages.forward(design, given, y, 3).index.tolist() for given in (blocks, x))
+    assert next(picks) == next(picks)
+    assert_allclose(
+        stages.refine(design, leaves[1:3], y), reference.refine(x[:, 99:1199], y), 1e-3, 1e-4
+    )
+
+    sharded = put(x, "a")
+    pcs.scores(sharded, y)
+    with counted() as seen:
+        assert_allclose(pcs.scores(sharded, y).rho, rho, atol=1e-5)
+        staged(blocks, gamma)
+        stages.scan(design, lambda i: blocks[:, i], 3, y, 10)
+    assert not seen.compilations
 
 
 def devices_without_float64():
@@ -158,7 +237,7 @@ def traffic():
     """Counts the bytes that go `up` to the devices and come `down`, and each device's kernels."""
     events = []
 
-    def counted(name, function, crosses):
+    def tallied(name, function, crosses):
         def call(values, *args, **options):
             leaves = [leaf for leaf in jax.tree.leaves(values) if crosses(leaf)]
             events.append((name, sum(getattr(leaf, "nbytes", 0) for leaf in leaves)))
@@ -177,9 +256,9 @@ def traffic():
     # Any transfer that is not a call of device_put is an error.
     jax.config.update("jax_transfer_guard_host_to_device", "disallow")
     with (
-        mock.patch("jax.device_put", counted("up", jax.device_put, lambda v: not on_device(v))),
-        mock.patch("jax.device_get", counted("down", jax.device_get, on_device)),
-        mock.patch("numpy.asanyarray", counted("down", np.asanyarray, on_device)),
+        mock.patch("jax.device_put", tallied("up", jax.device_put, lambda v: not on_device(v))),
+        mock.patch("jax.device_get", tallied("down", jax.device_get, on_device)),
+        mock.patch("numpy.asanyarray", tallied("down", np.asanyarray, on_device)),
         mock.patch.object(DevicePasses, "_call", run),
     ):
         yield counts

@@ -28,6 +28,8 @@ ISOLATED += ['hostname localhost && ip link set lo up && exec "$@"', "sh"]
             "screening_on_devices",
             "sharded_stages",
             "embedded_kernels",
+            "streams_inside_shard_map",
+            "explicit_sharding",
             "devices_without_float64",
             "a_sharded_batch",
         ],

@@ -16,7 +16,6 @@ from pcs_jax.core.cuda.passes import FusedPasses
 from pcs_jax.core.engine.devices.transfers import fetch, send, using
 from pcs_jax.core.engine.hardware import Hardware, find_cpu, has_float64
 from pcs_jax.core.engine.plan import size_class
-from pcs_jax.core.kernels.linalg import standard_promotion
 from pcs_jax.core.kernels.passes import Passes
 from pcs_jax.core.native.host import HostPasses
 from pcs_jax.core.native.library import CUDA, JAX
@@ -38,8 +37,7 @@ def program(
     method: Callable[..., Any], passes: Passes, block: Block, operands: tuple, static: tuple
 ) -> Any:
     """Compile a method of `Passes`. Its `static` arguments come last."""
-    with standard_promotion():
-        return method(passes, block, *operands, *static)
+    return method(passes, block, *operands, *static)
 
 
 @dataclass(frozen=True)

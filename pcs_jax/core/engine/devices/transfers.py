@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from pcs_jax.core.engine.hardware import has_float64
+from pcs_jax.core.kernels.linalg import standard_promotion
 from pcs_jax.core.source import staged_dtype
 
 _ALIGNMENT = 64  # JAX's CPU client shares a buffer aligned like this, and copies any other
@@ -18,7 +19,7 @@ _ALIGNMENT = 64  # JAX's CPU client shares a buffer aligned like this, and copie
 @contextmanager
 def using(device: jax.Device) -> Iterator[None]:
     """A context for work on a device, with 64-bit types if it has them."""
-    with _explaining_lack_of_memory(), jax.enable_x64(has_float64(device)):
+    with _explaining_lack_of_memory(), jax.enable_x64(has_float64(device)), standard_promotion():
         yield
 
 
