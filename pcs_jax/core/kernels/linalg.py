@@ -61,11 +61,12 @@ def dot_in_runs(a: Array, b: Array, run: int, multiply: Multiply = dot) -> Array
     runs = math.ceil(len(b) / run)
     if runs == 1 or b.dtype == jnp.float64:
         return multiply(a, b).astype(float)
-    padding = 0, -len(b) % runs
-    a = jnp.pad(a, ((0, 0), padding)).reshape(len(a), runs, -1).swapaxes(0, 1)
-    b = jnp.pad(b, (padding, (0, 0))).reshape(runs, -1, b.shape[1])
+    # Both sides are cut alike, so that XLA holds one copy of a matrix that meets its transpose.
+    padding = (0, 0), (0, -len(b) % runs)
+    a, b = (jnp.pad(side, padding).reshape(len(side), runs, -1) for side in (a, b.T))
+    parts = multiply(a.transpose(1, 0, 2), b.transpose(1, 2, 0))
     # Without the barrier, XLA may fold this sum back into one long product.
-    return jax.lax.optimization_barrier(multiply(a, b)).sum(0, dtype=float)
+    return jax.lax.optimization_barrier(parts).sum(0, dtype=float)
 
 
 def dot_over_samples(a: Array, b: Array, multiply: Multiply = dot) -> Array:

@@ -86,7 +86,6 @@ def _careful(request: Request, backend: Backend, given: Arguments) -> Answer:
 
 
 class Attempt(NamedTuple):
-    summed: Array  # G
     solver: Solver
     is_float64: Array
     is_solved: Array
@@ -103,19 +102,20 @@ def _solve_carefully(
         summed, counts = method.first_pass(chosen, design, given.x, None)
         return total((summed, counts.fragile), request.axis_name)
 
-    summed, fragile = first_pass(backend)
-
-    def solve(last: Attempt) -> Attempt:
-        solver = method.solve(wide, design, last.summed, shrinkage)
+    def attempt(last: Attempt) -> Attempt:
+        summed, fragile = jax.lax.cond(
+            last.is_float64, partial(first_pass, wide), partial(first_pass, backend)
+        )
+        solver = method.solve(wide, design, summed, shrinkage)
         again = ~last.is_float64 & _anywhere((solver.condition > FLOAT32_CONDITION) | (fragile > 0))
-        summed = jax.lax.cond(again, lambda: first_pass(wide)[0], lambda: last.summed)
-        return Attempt(summed, solver, last.is_float64 | again, ~again)
+        return Attempt(solver, last.is_float64 | again, ~again)
 
-    # Under `shard_map`, these must vary over the devices as the results will.
-    zeros = jnp.zeros_like(summed) + jnp.zeros_like(shrinkage, summed.dtype)
-    no = jnp.zeros_like(zeros, bool, shape=())
-    first = Attempt(summed + zeros, Solver(zeros, zeros[0, 0]), no, no)
-    last = jax.lax.while_loop(lambda attempt: ~attempt.is_solved, solve, first)
+    zeros, no = jnp.zeros((len(given.x),) * 2, wide.dtype), jnp.zeros((), bool)
+    first = Attempt(Solver(zeros, zeros[0, 0]), no, no)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # In `shard_map`, the start must vary over the devices as a result does.
+        first = jax.tree.map(jnp.zeros_like, attempt(first))
+    last = jax.lax.while_loop(lambda last: ~last.is_solved, attempt, first)
     return last.solver, last.is_float64
 
 
