@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import pcs_jax as pcs
 from benchmarks.common import ROOT
 from pcs_jax.report import evaluation_plots
+from pcs_jax.report.panel_plot import PanelValues, plot_panel_values
 from pcs_jax.report.plots import BLUE, GREY, ORANGE
 from pcs_jax.report.prediction_plots import PLOTS, Predictions
 
@@ -53,11 +54,12 @@ def speed() -> Figure:
 
 
 def tutorial() -> dict[str, Figure]:
-    training, new = (
-        (EXAMPLE / f"{part}_genes.csv.gz", EXAMPLE / f"{part}_tumours.csv")
-        for part in ("training", "validation")
-    )
-    sizes = {"screen": (9.6, 8.4), "evaluation": (9.6, 4), "validation": (11, 3.7)}
+    genes = pd.read_csv(EXAMPLE / "training_genes.csv.gz", index_col=0)
+    tumours = pd.read_csv(EXAMPLE / "training_tumours.csv", index_col=0)["tumour"]
+    later = tumours.index[2::3]
+    training = genes.drop(later), tumours.drop(later)
+    new = EXAMPLE / "validation_genes.csv.gz", EXAMPLE / "validation_tumours.csv"
+    sizes = {"screen": (9.6, 8.4), "evaluation": (9.6, 4), "validation": (11, 6.2)}
     figures = {name: Figure(size, layout="constrained") for name, size in sizes.items()}
 
     result = pcs.screen(*training, stepwise=True)
@@ -71,15 +73,14 @@ def tutorial() -> dict[str, Figure]:
     evaluation_plots.plot_error(evaluation, left)
     evaluation_plots.plot_stability(evaluation, right)
 
-    genes, tumours = (pd.read_csv(path, index_col=0) for path in training)
-    panel = genes[result.to_frame()["variable"]]
-    model = pcs.TwoStageClassifier(k=panel.shape[1]).fit(panel, tumours["tumour"])
-    found = pcs.validate(model, *new)
+    model = pcs.TwoStageClassifier(evaluation.k, rank_by="predictive", calibrate=True)
+    found = pcs.validate(model.fit(*training).extend(genes.loc[later], tumours[later]), *new)
     predictions = Predictions(found._judged, found._predicted, np.zeros(found.n), threshold=0.5)
-    for (plot, _), ax in zip(
-        PLOTS["classifier"], figures["validation"].subplots(1, 3), strict=True
-    ):
+    above, below = figures["validation"].subfigures(2, 1, height_ratios=[3.7, 2.5])
+    for (plot, _), ax in zip(PLOTS["classifier"], above.subplots(1, 3), strict=True):
         plot(predictions, ax)
+    values = PanelValues(found._values.to_numpy(), list(found._values), predictions, False)
+    plot_panel_values(values, below.subplots())
     return {f"tutorial_{name}": figure for name, figure in figures.items()}
 
 

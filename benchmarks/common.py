@@ -38,13 +38,17 @@ def main(config: str, *benchmarks: Benchmark) -> None:
     images = ROOT / ("docs/images" if arguments.write else "build")
     images.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", pcs.PCSWarning)
-    publish = _write_into_docs if arguments.write else lambda name, table: None
+    publish = _write_into_docs if arguments.write else _write_nowhere
     for name in arguments.names or by_name:
         own = SimpleNamespace(**settings.get(name, settings), images=images, publish=publish)
         seconds, result = timed(partial(by_name[name], own))
         table = markdown(result)
         print(f"\n{name}, in {seconds / 60:.1f} minutes\n\n{table}", flush=True)
         publish(name, table)
+
+
+def _write_nowhere(name: str, table: str) -> None:
+    """Stands for `_write_into_docs`. Unlike a lambda, it can be sent to another process."""
 
 
 def _write_into_docs(name: str, table: str) -> None:

@@ -22,7 +22,7 @@ OWN_DEFAULTS = {
     ("evaluate", "rank_by"): "predictive",
     ("TwoStageCox", "rank_by"): "predictive",
 }
-NOT_OPTIONS = {"threshold", "k"}
+NOT_OPTIONS = {"calibrate", "threshold", "k"}
 DATA = {"X", "Y", "covariates", "groups", "kinship", "time", "event"}
 DATA |= {"response_positions", "variable_positions", "sample_map"}
 X, Y = study(q=2, planted=1)

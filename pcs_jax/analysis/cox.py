@@ -87,6 +87,15 @@ def fit_cox(x: np.ndarray, outcome: np.ndarray, penalties: np.ndarray | None = N
     return fit._replace(residuals=fit.residuals[:, np.argsort(order)])
 
 
+def partial_loss(outcome: np.ndarray, risks: np.ndarray) -> np.ndarray:
+    """-log of the partial likelihood, for each row of log relative hazards."""
+    order, ones = np.argsort(-outcome[:, 1], kind="stable"), np.ones((len(risks), 1))
+    sets = _RiskSets.of(outcome[order], np.ones(risks.shape, bool))
+    with np.errstate(all="ignore"):  # a risk may be too far below the others for its exponential
+        loss = sets.fit_at(risks[:, order, None], ones, np.zeros(1)).loss
+    return np.where(np.isfinite(loss), loss, np.inf)
+
+
 def _descended(
     sets: _RiskSets, x: np.ndarray, fit: CoxFit, step: np.ndarray, penalties: np.ndarray
 ) -> CoxFit:
@@ -123,10 +132,21 @@ def kaplan_meier(outcome: np.ndarray) -> Steps:
     return Steps(times, np.cumprod([1, *(1 - hazards)]))
 
 
-def baseline_hazard(outcome: np.ndarray, risk: np.ndarray) -> Steps:
+class Baseline(NamedTuple):
     """Breslow's cumulative hazard for a sample whose log relative hazard is 0."""
-    times, hazards = _hazards(outcome, np.exp(risk))
-    return Steps(times, np.cumsum([0, *hazards]))
+
+    hazard: Steps
+    follow_up: float  # the longest, beyond which it is not known
+
+    @classmethod
+    def of(cls, outcome: np.ndarray, risk: np.ndarray) -> Self:
+        times, hazards = _hazards(outcome, np.exp(risk))
+        return cls(Steps(times, np.cumsum([0, *hazards])), float(outcome[:, 1].max()))
+
+    def survival(self, risk: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The (samples, times) chances of no event, for some log relative hazards."""
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.exp(-np.exp(risk[:, None] + np.log(self.hazard.at(times))))
 
 
 def ordered_pairs(

@@ -84,10 +84,13 @@ def load(
     if x is not settings.X:
         settings = replace(settings, X=x, Y=x if settings.Y is settings.X else settings.Y)
     study = load_study(settings, notes)
-    if hardware is None:
-        responses = _responses_met(study, settings.permutations, shares_permutations)
-        hardware = quickest(study.x.source, responses, settings.shrinkage < 1, settings.budget)
-    return study, hardware
+    return study, hardware or hardware_for(study, settings, shares_permutations)
+
+
+def hardware_for(study: Study, settings: Settings, shares_permutations: bool = False) -> Hardware:
+    """The hardware that would screen a study soonest."""
+    responses = _responses_met(study, settings.permutations, shares_permutations)
+    return quickest(study.x.source, responses, settings.shrinkage < 1, settings.budget)
 
 
 def _responses_met(study: Study, permutations: int, are_shared: bool) -> int:

@@ -16,8 +16,9 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
+from pcs_jax import api
 from pcs_jax.analysis.cox import discordance
-from pcs_jax.errors import InputError
+from pcs_jax.errors import InputError, check_choice, check_truth
 from pcs_jax.estimators import frames
 from pcs_jax.estimators.base import ScreeningEstimator
 from pcs_jax.estimators.callers import are_being_ranked, is_scikit_survival_scoring
@@ -26,14 +27,25 @@ from pcs_jax.estimators.selector import DEFAULT_K, PCSSelector
 from pcs_jax.io.study.load import check_none_lost
 from pcs_jax.io.study.survival import is_structured, outcome_array
 from pcs_jax.io.study.values import Traits, as_traits, spelled_alike
+from pcs_jax.io.table import Table
 from pcs_jax.notes import Notes
 from pcs_jax.phrases import examples
-from pcs_jax.predictor.model import Cohort, Model, categorical_names, indicator_names
+from pcs_jax.predictor.calibration import Calibration, check_can_be_calibrated, later_stage_losses
+from pcs_jax.predictor.cohort import Cohort
+from pcs_jax.predictor.covariates import categorical_names, indicator_names
+from pcs_jax.predictor.evaluate import first_stage_losses
+from pcs_jax.predictor.model import Model
 from pcs_jax.predictor.model_file import read_model, write_model
 from pcs_jax.predictor.outcomes import CLASSES, NUMBERS, SURVIVAL
 from pcs_jax.predictor.outcomes.base import Outcome
 from pcs_jax.predictor.panel import FILLED_WHOLE, Panel
+from pcs_jax.predictor.units import SAME, UNITS
 from pcs_jax.settings import Settings
+
+_LACKS_GROUPS = (
+    "The earlier samples had groups, but these were taken for independent. If some share a "
+    "subject, give groups, or the predictions will stay too extreme."
+)
 
 
 class NewSamples(NamedTuple):
@@ -42,6 +54,7 @@ class NewSamples(NamedTuple):
     names: pd.Index
     y: Any = None
     weights: np.ndarray | None = None
+    groups: np.ndarray | None = None  # numbered from 0
 
 
 @dataclass(eq=False, repr=False)
@@ -52,6 +65,7 @@ class TwoStage(ScreeningEstimator):
     n_screen: int | None = None
     _: KW_ONLY
     estimator: object = None
+    calibrate: bool = False
 
     _outcome: ClassVar[Outcome]
 
@@ -68,9 +82,10 @@ class TwoStage(ScreeningEstimator):
         """Choose the panel, on `n_screen` rows if that is set, and fit on every row.
 
         `covariates`, numeric or categorical, are in the model, and the panel is chosen for what it
-        adds to them. `groups` and `kinship` are those of `screen`, and bear on the choice alone.
-        `sample_map` links the index of X to that of y, if they hold two kinds of id.
+        adds to them. `groups` and `kinship` are those of `screen`, and bear on the choice and on
+        any calibration. `sample_map` links the index of X to that of y, if the two differ.
         """
+        self._check_options()
         X, y = as_pandas(X), frames.with_ids_in_index(y)
         values, targets = self._validated(X, self._unstructured(y), groups)
         targets = self._targets(targets)
@@ -82,14 +97,47 @@ class TwoStage(ScreeningEstimator):
         panel = Panel.of(chosen, values.shape[1], getattr(X, "columns", None))
         if isinstance(groups, str) and groups in self._label_columns:
             panel = replace(panel, groups_column=list(X.columns).index(groups))
-        rows, x = training.study.rows, self._panel_values(panel, values)
-        cohort = Cohort(x[rows["X"]], targets[rows["Y"]], training.study.covariates)
-        return self._refit(panel, self._response_names(y), cohort)
+        if len(chosen) < values.shape[1]:  # or else it was chosen elsewhere
+            panel = replace(panel, outsiders=0)
+        study, x = training.study, self._panel_values(panel, values)
+        rows, chose_panel = study.rows, np.isin(study.rows["X"], self.selector_.screened_rows_)
+        cohort = Cohort.of(
+            x[rows["X"]], targets[rows["Y"]], study.covariates, chose_panel, study.related.groups
+        )
+        losses = None
+        if self.calibrate:
+            as_read = vars(training.settings) | {"max_k": len(chosen), "n_screen": None}
+            first, settings = (
+                study.take(np.flatnonzero(chose_panel)),
+                Settings.of(api.evaluate, as_read),
+            )
+            losses, _ = first_stage_losses(first, training.hardware, settings)
+        return self._refit(panel, self._response_names(y), cohort, losses)
 
-    def extend(self, X: Any, y: Any, covariates: Any = None, *, sample_map: Any = None) -> Self:
-        """Add samples that have the panel's variables, or all of them, and refit on both stages."""
-        Settings(estimator=self.estimator, missing=self.missing)  # which checks them
-        new, model = self._new_samples(X, covariates, y, None, sample_map), self._model
+    def extend(
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        *,
+        groups: Any = None,
+        sample_map: Any = None,
+        units: str = SAME,
+    ) -> Self:
+        """Add samples that have the panel's variables, or all of them, and refit on both stages.
+
+        `units` is "new" if these samples were measured on another platform, or "reversed" if a
+        higher value there means less, as with Ct values. The model is then in their units.
+        `groups` keeps each subject's samples in one fold of a calibration.
+        """
+        self._check_options()
+        check_choice("units", units, UNITS)
+        new, model = self._new_samples(X, covariates, y, None, sample_map, groups), self._model
+        if model.training is None:
+            raise InputError(
+                "This model was saved without its samples, and a second stage is fitted on those "
+                "and the new ones together. Extend the model that it was saved from."
+            )
         y, earlier = (
             check_array(new.y, dtype=None, ensure_2d=False, input_name="y"),
             model.training.y,
@@ -102,12 +150,17 @@ class TwoStage(ScreeningEstimator):
                 f"The new labels ({examples(y)}) are not of the same type as the first stage's "
                 f"({examples(earlier)}). Code them the same way."
             )
-        later = Cohort(new.x, y.reshape(shape), new.covariates)
-        both = model.training.followed_by(
-            later, new.names, model.panel, model.responses, "the new samples"
-        )
+        later = Cohort.of(new.x, y.reshape(shape), new.covariates, False, new.groups)
+        both, first = model.training.followed_by(later, new.names), len(earlier)
+        labels, of = model.panel.labels, "the new samples"
+        both, warnings = both.in_units_of_later(first, units, self._outcome, labels)
+        warnings += both.scale_warnings(slice(first, None), labels, model.responses, of)
+        if self.calibrate and model.training.has_groups and groups is None:
+            warnings.append(_LACKS_GROUPS)
+        Notes(warnings=warnings).emit()
         positive = self.estimator_.classes_[-1] if is_classifier(self) else None
-        return self._refit(model.panel, model.responses, both, positive)
+        losses = model.calibration.first_stage if model.calibration else None
+        return self._refit(model.panel, model.responses, both, losses, positive)
 
     def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
         """Predict from the panel's variables or all of them, matched by name if they have one."""
@@ -160,15 +213,28 @@ class TwoStage(ScreeningEstimator):
     def covariate_coef_(self) -> pd.DataFrame:
         """A row for each numeric covariate, and for each level but the first of the others."""
         coef = np.atleast_2d(self.estimator_.coef_)[:, len(self._panel.columns) :]
-        return pd.DataFrame(coef.T, indicator_names(self._model.training.covariates))
+        return pd.DataFrame(coef.T, indicator_names(self._model.summary.covariates))
 
     @property
     def intercept_(self) -> np.ndarray:
         return self.estimator_.intercept_
 
+    @property
+    def calibration_(self) -> float:
+        """The fraction of what the panel adds that was kept. It is 1 without `calibrate`."""
+        check_is_fitted(self)
+        return 1.0 if self._model.calibration is None else self._model.calibration.factor
+
+    def _check_options(self) -> None:
+        Settings(estimator=self.estimator, missing=self.missing)  # which checks them
+        check_truth("calibrate", self.calibrate)
+        if self.calibrate:
+            check_can_be_calibrated(self.estimator)
+
     def _selector(self) -> PCSSelector:
         """Make a selector that shares what this estimator's validation found out about X."""
-        options = {name: value for name, value in self._options().items() if name != "estimator"}
+        options = self._options()
+        del options["estimator"], options["calibrate"]
         selector = PCSSelector(target="classes" if is_classifier(self) else "numbers", **options)
         for name in "n_features_in_", "feature_names_in_", "_label_columns":
             if hasattr(self, name):
@@ -189,7 +255,7 @@ class TwoStage(ScreeningEstimator):
 
     def _keep(self, model: Model) -> Self:
         self._model, self.estimator_ = model, model.second_stage
-        self.n_features_in_, self.n_samples_ = model.panel.p, len(model.training.x)
+        self.n_features_in_, self.n_samples_ = model.panel.p, model.summary.n
         return self
 
     def _panel_values(self, panel: Panel, X: object) -> np.ndarray:
@@ -198,12 +264,18 @@ class TwoStage(ScreeningEstimator):
         return x
 
     def _new_samples(
-        self, X: Any, covariates: Any, y: Any = None, weights: Any = None, sample_map: Any = None
+        self,
+        X: Any,
+        covariates: Any,
+        y: Any = None,
+        weights: Any = None,
+        sample_map: Any = None,
+        groups: Any = None,
     ) -> NewSamples:
         """Load the samples that X has in common with the other inputs that are given."""
         check_is_fitted(self)
         X, y = as_pandas(X), frames.with_ids_in_index(y)
-        x, trained = self._panel_values(self._panel, X), self._model.training.covariates
+        x, trained = self._panel_values(self._panel, X), self._model.summary.covariates
         new = NewSamples(x, Traits.join([], len(x)), sample_names(X, len(x)))
         if covariates is None and y is None:
             return new
@@ -219,6 +291,10 @@ class TwoStage(ScreeningEstimator):
         }
         if covariates is not None:
             others["covariates"] = frames.covariates_beside(samples, covariates, notes)
+        if groups is not None:
+            others["groups"] = frames.groups_beside(samples, X, as_pandas(groups), notes)
+            if not isinstance(others["groups"], Table):
+                raise InputError("groups must be a label for each sample, or a column of X.")
         rows = frames.rows_in_common(samples, others, sample_map, notes)
         if y is None:
             check_none_lost(len(x) - len(rows["X"]), notes)
@@ -233,6 +309,7 @@ class TwoStage(ScreeningEstimator):
             names=new.names[rows["X"]],
             y=None if y is None else self._as_trained(y)[rows["y"]],
             weights=None if weights is None else np.asarray(weights)[rows["sample_weight"]],
+            groups=None if groups is None else _numbered(others["groups"].take(rows["groups"])),
         )
 
     def _columns(self, new: NewSamples) -> np.ndarray:
@@ -249,7 +326,7 @@ class TwoStage(ScreeningEstimator):
                 raise InputError(f"y lacks the response {examples(absent)}. Add it.")
             y = y[responses]
         return spelled_alike(
-            np.atleast_1d(y), self._model.training.y if is_classifier(self) else ()
+            np.atleast_1d(y), self.estimator_.classes_ if is_classifier(self) else ()
         )
 
     def _unstructured(self, y: Any) -> Any:
@@ -258,21 +335,38 @@ class TwoStage(ScreeningEstimator):
         return y
 
     def _refit(
-        self, panel: Panel, responses: list[str] | None, cohort: Cohort, positive: object = None
+        self,
+        panel: Panel,
+        responses: list[str] | None,
+        cohort: Cohort,
+        first_stage_losses: np.ndarray | None,
+        positive: object = None,
     ) -> Self:
+        outcome, estimator, calibration = self._outcome, self.estimator, None
+        if self.calibrate:
+            later = later_stage_losses(outcome, estimator, cohort, self.seed)
+            calibration = Calibration.of(first_stage_losses, later, cohort)
         return self._keep(
-            Model.fit(self._outcome, self.estimator, panel, responses, cohort, positive)
+            Model.fit(outcome, estimator, panel, responses, cohort, positive, calibration)
         )
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimator_")
 
 
+def _numbered(groups: Table) -> np.ndarray:
+    labels = as_traits(groups).values[:, 0]
+    if np.isnan(labels).any():
+        raise InputError("groups lacks the label of some sample. Give every sample one.")
+    return pd.factorize(labels)[0]
+
+
 class TwoStageRegressor(RegressorMixin, TwoStage):
     """A panel of `k` variables, then least squares for one or more responses.
 
-    `estimator` replaces it with "ridge", or with any scikit-learn regressor. The other options are
-    those of `PCSSelector`.
+    `estimator` replaces it with "ridge", or with any scikit-learn regressor. The samples that chose
+    a panel flatter it, so its predictions are too extreme: `calibrate` shrinks them by the factor
+    `calibration_`, which held-out samples give. The other options are those of `PCSSelector`.
     """
 
     _outcome = NUMBERS
@@ -290,7 +384,8 @@ class TwoStageRegressor(RegressorMixin, TwoStage):
 class TwoStageClassifier(ClassifierMixin, TwoStage):
     """A panel of `k` variables, then multinomial logistic regression (or `estimator`).
 
-    `n_screen` screens on only that many rows. The other options are those of `PCSSelector`.
+    `n_screen` screens on only that many rows. The probabilities are too extreme unless `calibrate`
+    shrinks them, as in `TwoStageRegressor`. The other options are those of `PCSSelector`.
     """
 
     _outcome = CLASSES
@@ -322,7 +417,8 @@ class TwoStageCox(TwoStage):
 
     `y` is scikit-survival's structured array, a boolean event and then a time, or a data frame of
     those. `predict` gives a risk: the log of the hazard, over that of the training samples' mean.
-    `estimator` may be "ridge", or one of scikit-survival's. The other options are those of
+    `estimator` may be "ridge", or one of scikit-survival's. The risks are too extreme unless
+    `calibrate` shrinks them, as in `TwoStageRegressor`. The other options are those of
     `PCSSelector`, but the ranking is the predictive one by default.
     """
 
@@ -372,10 +468,14 @@ _ESTIMATORS = {
 }
 
 
-def save_model(model: TwoStage, path: str | os.PathLike) -> None:
-    """Write a fitted two-stage model, with the panel's training data so that it can be extended."""
+def save_model(model: TwoStage, path: str | os.PathLike, samples: bool = True) -> None:
+    """Write a fitted two-stage model, with the panel's training data so that it can be extended.
+
+    With `samples=False` it holds no sample's values, and can be published. It still predicts.
+    """
     check_is_fitted(model)
-    write_model(model._model, model.get_params(deep=False), path)
+    check_truth("samples", samples)
+    write_model(model._model, model.get_params(deep=False), path, samples=samples)
 
 
 def load_model(path: str | os.PathLike) -> TwoStage:

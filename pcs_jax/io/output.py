@@ -5,9 +5,10 @@ from __future__ import annotations
 import gzip
 import os
 import re
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO
 
@@ -52,7 +53,7 @@ def can_be_replaced(path: str | os.PathLike) -> bool:
 
 @contextmanager
 def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` only once it is complete and on disk."""
+    """A file that replaces `path` only once it is complete and on disk, with its permissions."""
     _check_place(path)
     if (partial := _partial_file(path)) is None:
         with open(path, "wb") as file:
@@ -60,6 +61,8 @@ def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
         return
     try:
         with open(partial, "xb") as file:
+            if os.path.exists(path):
+                _copy_permissions(path, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -70,6 +73,15 @@ def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
         raise OSError(error.errno, message) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _copy_permissions(source: str | os.PathLike, target: Path) -> None:
+    """Give a file the group, the mode and the access list of another, as far as is allowed."""
+    with suppress(PermissionError):
+        if (group := os.stat(source).st_gid) != target.stat().st_gid:
+            shutil.chown(target, group=group)
+    with suppress(PermissionError):  # as on a disk that has no modes
+        shutil.copystat(source, target)
 
 
 def table_format(path: str | os.PathLike) -> str:

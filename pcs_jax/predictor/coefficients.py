@@ -7,14 +7,16 @@ from scipy import special
 from pcs_jax.io.study.load import Study
 from pcs_jax.notes import Notes
 from pcs_jax.phrases import count, examples
+from pcs_jax.predictor.covariates import as_trained
 from pcs_jax.predictor.linear import Scaled
 from pcs_jax.predictor.metrics import LEVEL
-from pcs_jax.predictor.model import Model, as_trained, infinite_estimates
+from pcs_jax.predictor.model import Model, infinite_estimates
 from pcs_jax.predictor.outcomes import SURVIVAL
 from pcs_jax.predictor.outcomes.base import Judged
-from pcs_jax.predictor.refit import Refit, between_groups
+from pcs_jax.predictor.refit import Refit
 
 _FIGURES = ["estimate", "low", "high", "pvalue"]
+_FOR_EACH_TERM = 5  # events. With 3.7, noise has p < 0.05 in 8% of tests, and with 1.4 in 16%.
 
 
 def refitted(
@@ -36,15 +38,18 @@ def refitted(
         return table
 
     z, _, scale = Scaled.of(columns)
-    fit, groups = model.outcome.refit(z, observed), study.related.groups
+    fit = model.outcome.refit_in_groups(z, observed, study.related.groups, seed)
     notes.warnings += _why_undefined(model, study, Judged(observed, classes), fit, z)
-    if groups is not None and groups.max() + 1 < len(groups):
-
-        def without_some(kept: np.ndarray) -> Refit:
-            return model.outcome.refit(z[kept] - z[kept].mean(0), observed[kept])
-
-        fit = between_groups(fit, without_some, groups, np.random.default_rng(seed))
     coef, se = np.where(fit.is_undetermined, np.nan, [fit.coef, fit.se]) / scale[:, None]
+    if limit := model.outcome.wald_samples(observed):
+        (sizes, unit), terms = limit, len(model.terms)
+        if (is_unsure := (sizes < _FOR_EACH_TERM * terms) & ~np.isnan(se).all(0)).any():
+            se[:, is_unsure] = np.nan
+            notes.warnings.append(
+                f"{sizes[is_unsure].min():.0f} {unit} are too few for {count(terms, 'term')}, "
+                f"which need {_FOR_EACH_TERM} each. Those refitted coefficients are too large, and "
+                "their intervals and p-values are left out, since they would not hold. Add samples."
+            )
     margin = special.stdtrit(fit.freedom, (1 + LEVEL) / 2) * se
     with np.errstate(all="ignore"):
         pvalue = 2 * special.stdtr(fit.freedom, -np.abs(coef / se))
@@ -71,7 +76,7 @@ def _why_undefined(
     if fit.is_infinite(z).any():
         observed, classes = judged
         y = observed if classes is None else classes.to_numpy()[observed.argmax(1)]
-        trained, samples = model.training.covariates, study.x.row_names
+        trained, samples = model.summary.covariates, study.x.row_names
         levels = as_trained(study.covariates, trained, samples, add_levels=False)
         why = infinite_estimates(model.outcome, list(terms), y, levels)
         return [f"Some coefficients cannot be refitted on these samples. {why}"]

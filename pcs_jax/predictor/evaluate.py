@@ -1,6 +1,5 @@
 """Cross-validation of the whole procedure, with the choice of the panel inside each fold."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -21,8 +20,9 @@ from pcs_jax.io.study.load import Study
 from pcs_jax.io.study.relatedness import is_estimate
 from pcs_jax.notes import Notes
 from pcs_jax.phrases import examples
+from pcs_jax.predictor.calibration import held_out_losses
 from pcs_jax.predictor.evaluation import Evaluation
-from pcs_jax.predictor.folds import Fold, SecondStages
+from pcs_jax.predictor.folds import Fold, SecondStages, deal
 from pcs_jax.predictor.outcomes import outcome_of
 from pcs_jax.predictor.outcomes.base import HeldOut
 from pcs_jax.predictor.outcomes.classes import are_class_numbers, as_classes, zero_one_note
@@ -45,19 +45,14 @@ def cross_validate(
     check_outcome(study, settings)
     outcome.check_estimator(settings.estimator)
 
-    units = np.arange(study.n) if study.related.groups is None else study.related.groups
-    rng, strata = np.random.default_rng(settings.seed), outcome.strata(observed)
-    dealt = np.array([_deal(units, strata, settings.folds, rng) for _ in range(settings.repeats)])
-    folds = [
-        Fold(repeat, assigned == fold)
-        for repeat, assigned in enumerate(dealt)
-        for fold in np.unique(assigned)
-    ]
+    units, dealt, folds = _split(study, settings)
     order, *panels = _choose_panels(study, hardware, settings, folds, notes)
     second_stages = SecondStages.of(study, observed, folds, panels)
     held_out = HeldOut(observed, second_stages.predict(settings.estimator), dealt, units)
     _report(settings, 1.0)
     notes.warnings += outcome.held_out_warnings(study, held_out)
+    columns, places = np.unique(order, return_inverse=True)
+    values = study.x.source.take(columns=columns).read_floats()[:, places]
     return Evaluation(
         variables=study.x.column_names,
         responses=study.y.names,
@@ -71,10 +66,40 @@ def cross_validate(
         _held_out=held_out,
         _panels=np.array(panels),
         _order=order,
+        _values=pd.DataFrame(values, columns=study.x.column_names.take(order)),
         _covariates=tuple(map(str, study.covariates.names)),
         _call=_fitting_call(study, settings),
         _second_stages=second_stages if settings.estimator is None else None,
     )
+
+
+def first_stage_losses(
+    study: Study, hardware: Hardware, settings: Settings
+) -> tuple[np.ndarray, np.ndarray]:
+    """A calibration's losses for a panel of `max_k`, from folds that each choose their own.
+
+    It also returns the panel that all the samples choose.
+    """
+    outcome, (_, _, folds) = outcome_of(study), _split(study, settings)
+    order, *panels = _choose_panels(study, hardware, settings, folds, None)
+    observed = outcome.observed(study.y)
+    second_stages = SecondStages.of(study, observed, folds, panels)
+    predicted = second_stages.predict(settings.estimator, [0, len(order)])
+    return held_out_losses(outcome, observed, predicted), order
+
+
+def _split(study: Study, settings: Settings) -> tuple[np.ndarray, np.ndarray, list[Fold]]:
+    """Each sample's independent unit, its fold in each repeat, and all those folds."""
+    outcome, rng = outcome_of(study), np.random.default_rng(settings.seed)
+    units = np.arange(study.n) if study.related.groups is None else study.related.groups
+    strata = outcome.strata(outcome.observed(study.y))
+    dealt = np.array([deal(units, strata, settings.folds, rng) for _ in range(settings.repeats)])
+    folds = [
+        Fold(repeat, assigned == fold)
+        for repeat, assigned in enumerate(dealt)
+        for fold in np.unique(assigned)
+    ]
+    return units, dealt, folds
 
 
 def _with_its_target(study: Study, settings: Settings) -> tuple[Study, list[str]]:
@@ -92,7 +117,7 @@ def _with_its_target(study: Study, settings: Settings) -> tuple[Study, list[str]
 
 
 def _choose_panels(
-    study: Study, hardware: Hardware, settings: Settings, folds: list[Fold], notes: Notes
+    study: Study, hardware: Hardware, settings: Settings, folds: list[Fold], notes: Notes | None
 ) -> list[np.ndarray]:
     """Choose the panel of all the samples, and then that of each fold, all equally long."""
     quietly, n_screen = replace(settings, progress=None), settings.n_screen
@@ -160,24 +185,9 @@ def _fitting_call(study: Study, settings: Settings) -> str:
     if is_estimate(study.related.kinship):
         data.append("kinship='estimate'")
     text = " ".join(chosen.split()).replace("{", "{{").replace("}", "}}")
-    return f"pcs.TwoStage{outcome.name.capitalize()}(k={{k}}{text}{{ridge}}).fit({', '.join(data)})"
-
-
-def _deal(
-    units: np.ndarray, strata: np.ndarray, folds: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Assign each sample a fold. The units are shuffled, sorted by commonest class, and dealt."""
-    size = int(units.max(initial=-1)) + 1
-    if size - math.ceil(size / folds) < MIN_SAMPLES:
-        raise InputError(
-            f"{size} independent samples or groups are too few for {folds} folds: each must leave "
-            f"{MIN_SAMPLES} to train on. Add samples."
-        )
-    counts = np.zeros((size, strata.max() + 1))
-    np.add.at(counts, (units, strata), 1)
-    dealt = np.lexsort([rng.permutation(size), counts.argmax(1)])
-    fold_of_unit = np.argsort(dealt) % folds
-    return fold_of_unit[units]
+    return (
+        f"pcs.TwoStage{outcome.name.capitalize()}(k={{k}}{text}{{remedies}}).fit({', '.join(data)})"
+    )
 
 
 def draw_samples(study: Study, n_screen: int | None, seed: int) -> Study:

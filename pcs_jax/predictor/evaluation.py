@@ -12,6 +12,7 @@ import pandas as pd
 from pcs_jax.errors import InputError, check_integer
 from pcs_jax.notes import Summarised
 from pcs_jax.phrases import count, examples
+from pcs_jax.predictor.calibration import FACTORS, held_out_losses
 from pcs_jax.predictor.folds import SecondStages
 from pcs_jax.predictor.outcomes.base import HeldOut, Outcome
 from pcs_jax.settings import RIDGE
@@ -23,6 +24,8 @@ _SPACED_ROWS = 10  # the rows of the curve that the summary shows
 DEPENDENCE = 2.5
 _RIDGE_SIZES = 4  # at which it is tried, besides the suggested one
 _CLEARLY = 0.95  # the fraction of another error that is clearly better
+_USEFUL = 0.8  # the fraction of the baseline's error that a panel worth having would reach
+_CHANCE_GAIN = 1  # the deviance that fitting one needless number saves, on average
 
 
 class Ratio(NamedTuple):
@@ -30,6 +33,14 @@ class Ratio(NamedTuple):
 
     value: np.ndarray
     se: np.ndarray
+
+
+class Ridge(NamedTuple):
+    """How a ridge does with a panel of the suggested size."""
+
+    error: float
+    is_best_elsewhere: bool  # at another size
+    predicted: np.ndarray  # (repeats, n, outputs)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,8 +59,9 @@ class Evaluation(Summarised):
     _held_out: HeldOut
     _panels: np.ndarray  # (fits, max_k): each fold's columns, in the order chosen
     _order: np.ndarray  # the columns that all the samples choose
+    _values: pd.DataFrame  # of those columns, in that order
     _covariates: tuple[str, ...]  # their names
-    _call: str  # that fits the model, with {k} for its size and {ridge} for that option
+    _call: str  # that fits the model, with {k} for its size and {remedies} for more options
     _second_stages: SecondStages | None  # if they were the plain ones
 
     @property
@@ -69,7 +81,7 @@ class Evaluation(Summarised):
     @property
     def has_skill(self) -> bool:
         """Whether the best panel improves on the `baseline` by more than a standard error."""
-        gain, k = self._over(self._losses[1].clip(np.finfo(float).tiny)), int(self._best["k"])
+        gain, k = self._gain, int(self._best["k"])
         return bool(gain.value[k] + gain.se[k] < 1)
 
     def to_frame(self) -> pd.DataFrame:
@@ -125,8 +137,8 @@ class Evaluation(Summarised):
         return curve.loc[curve["error"].idxmin()]
 
     @cached_property
-    def _ridge(self) -> pd.Series | None:
-        """The ridge's error at a few sizes, if it clearly does better than the plain fit."""
+    def _ridge(self) -> Ridge | None:
+        """How a ridge does, if that is clearly better than the plain fit."""
         if self._second_stages is None or not self._outcome.takes_ridge:
             return None
         spaced = np.linspace(0, len(self._curve), _RIDGE_SIZES + 1)[1:].round().clip(1)
@@ -137,15 +149,35 @@ class Evaluation(Summarised):
         is_better = (
             errors[self.k] < _CLEARLY * plain or errors.min() < _CLEARLY * self._best["error"]
         )
-        return errors if is_better and errors.min() < _CLEARLY * self.baseline else None
+        if not (is_better and errors.min() < _CLEARLY * self.baseline):
+            return None
+        is_best_elsewhere = errors.min() < _CLEARLY * errors[self.k]
+        return Ridge(errors[self.k], is_best_elsewhere, held.predicted[:, sizes.index(self.k)])
 
-    def _about_the_ridge(self) -> list[str]:
-        if (errors := self._ridge) is None:
-            return []
-        line = f"A ridge (--ridge) does better: its error is {errors[self.k]:.3g} with this panel"
-        if errors.min() < _CLEARLY * errors[self.k]:
-            line += f", and {errors.min():.3g} with one of {errors.idxmin()}"
-        return [f"{line}."]
+    @cached_property
+    def _calibration(self) -> float | None:
+        """The suggested model's calibration factor, if applying it clearly helps."""
+        if self.options["estimator"] not in (None, RIDGE):
+            return None
+        observed, each_k, *_ = self._held_out
+        full = each_k[:, self.k] if self._ridge is None else self._ridge.predicted
+        losses = held_out_losses(self._outcome, observed, np.stack([each_k[:, 0], full], 1))
+        factor, gain = FACTORS[losses.argmin()], losses[-1] - losses.min()
+        return float(factor) if factor <= _CLEARLY and gain > _CHANCE_GAIN else None
+
+    def _remedies(self) -> list[str]:
+        """Sentences on the options that would improve the suggested model."""
+        lines = []
+        if (ridge := self._ridge) is not None:
+            line = f"A ridge (--ridge) does better: its error is {ridge.error:.3g} with this panel."
+            other = " It may suit another size better still, so evaluate again with it."
+            lines.append(line + other if ridge.is_best_elsewhere else line)
+        if (factor := self._calibration) is not None:
+            lines.append(
+                "Its predictions are too extreme. Calibration (--calibrate) shrinks what the panel "
+                f"adds, here to about {factor:.0%}."
+            )
+        return lines
 
     @cached_property
     def _curve(self) -> pd.DataFrame:
@@ -161,6 +193,11 @@ class Evaluation(Summarised):
     @property
     def _error(self) -> Ratio:
         return self._over(self._losses[0])
+
+    @property
+    def _gain(self) -> Ratio:
+        """The error as a fraction of that of the covariates alone."""
+        return self._over(self._losses[1].clip(np.finfo(float).tiny))
 
     def _over(self, base: np.ndarray) -> Ratio:
         """Divide the losses by a `base`, which has a loss for each unit."""
@@ -192,22 +229,28 @@ class Evaluation(Summarised):
             scale += (
                 f" and the covariates alone ({examples(self._covariates)}) give {self.baseline:.3g}"
             )
+        figures = f"{at['error']:.3g} ± {at['se']:.2g}, {scale}.{self._outcome.quality(at)}"
         if not self.has_skill:
+            gain, best = self._gain, int(self._best["k"])
+            verdict = f"No skill: no panel predicts clearly better than {rival}."
+            remedy = "Do not rely on a panel from these data."
+            if gain.value[best] - gain.se[best] < _USEFUL:
+                verdict = f"There are too few samples to tell whether a panel improves on {rival}."
+                remedy = "Add samples, or validate the panel on others before you rely on it."
             return [
-                f"No skill: no panel predicts clearly better than {rival}.",
-                f"The least error is {self._best['error']:.2f} ± {self._best['se']:.2f}, at "
-                f"k = {self._best['k']:.0f}, {scale}.{self._outcome.quality(self._best)}",
-                "Do not rely on a panel from these data.",
-                f"The model that was evaluated: {self._call.format(k=self.k, ridge='')}",
+                verdict,
+                f"With a panel of {self.k}, the held-out error is {figures}",
+                remedy,
+                f"The model that was evaluated: {self._call.format(k=self.k, remedies='')}",
             ]
-        ridge = "" if self._ridge is None else f", estimator={RIDGE!r}"
+        remedies = "" if self._ridge is None else f", estimator={RIDGE!r}"
+        remedies += "" if self._calibration is None else ", calibrate=True"
         return [
             f"Suggested: a panel of {self.k}.",
-            f"Its held-out error is {at['error']:.3g} ± {at['se']:.2g}, {scale}."
-            + self._outcome.quality(at),
+            f"Its held-out error is {figures}",
             f"The panel: {examples(self.panel()['variable'].to_numpy(), 10)}.",
-            *self._about_the_ridge(),
-            f"To fit this model: {self._call.format(k=self.k, ridge=ridge)}",
+            *self._remedies(),
+            f"To fit this model: {self._call.format(k=self.k, remedies=remedies)}",
         ]
 
     def _preview(self) -> pd.DataFrame:

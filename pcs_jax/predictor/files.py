@@ -1,7 +1,8 @@
-"""Fitting and predicting from files, for a panel that an earlier screen wrote."""
+"""Fitting a model from files, for a panel that an earlier screen wrote."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -9,20 +10,25 @@ import pandas as pd
 
 from pcs_jax.errors import InputError
 from pcs_jax.io.formats.panel import read_panel
-from pcs_jax.io.study.load import Study, load_new_samples, load_study
+from pcs_jax.io.study.load import Study, load_study
 from pcs_jax.io.study.values import Traits, spelled_alike
 from pcs_jax.notes import Notes
 from pcs_jax.phrases import count, examples
-from pcs_jax.predictor.model import Cohort, Model, categorical_names
+from pcs_jax.predictor.calibration import Calibration, later_stage_losses
+from pcs_jax.predictor.cohort import Cohort
+from pcs_jax.predictor.model import Model
 from pcs_jax.predictor.outcomes import outcome_of
 from pcs_jax.predictor.outcomes.base import Outcome
 from pcs_jax.predictor.outcomes.classes import in_classes, zero_one_note
-from pcs_jax.predictor.panel import FILLED_WHOLE, find_panel, panel_values
+from pcs_jax.predictor.panel import FILLED_WHOLE, Panel, find_panel, panel_values
+from pcs_jax.predictor.units import SAME
 from pcs_jax.settings import Settings
 
 
-def fit_files(panel_file: Path, stages: Sequence[Settings], notes: Notes) -> Model:
-    """Fit the second stage on the files of every stage."""
+def fit_files(
+    panel_file: Path, stages: Sequence[Settings], units: str, calibrate: bool, notes: Notes
+) -> Model:
+    """Fit the second stage on the files of every stage. `units` are those of the later stages."""
     saved = read_panel(panel_file, notes)
     labels = list(saved["variable"])
     studies = [load_study(settings, notes, labels) for settings in stages]
@@ -36,71 +42,104 @@ def fit_files(panel_file: Path, stages: Sequence[Settings], notes: Notes) -> Mod
         replace(study, y=_like(first, study.y)).with_every_response("the fit", notes)
         for study in studies
     ]
-    outcome, ends = outcome_of(studies[0]), np.cumsum([study.n for study in studies])
-    targets = np.split(_targets(outcome, studies), ends[:-1])
+    outcome, responses = outcome_of(studies[0]), [str(name) for name in first.names]
+    choosing, outsiders = _who_chose(saved, studies, notes)
+    panel = replace(panel, outsiders=outsiders)
     with notes.explaining_errors():
-        cohort, *rest = (
-            Cohort(panel_values(study.x, panel, notes), y, study.covariates)
-            for study, y in zip(studies, targets, strict=True)
-        )
-    responses = [str(name) for name in first.names]
-    for number, (later, study) in enumerate(zip(rest, studies[1:], strict=True), 2):
+        cohort = _joined(studies, choosing, panel, notes)
+    samples = pd.Index([sample for study in studies for sample in study.x.row_names])
+    notes.warnings += panel.check(cohort.x, samples, stages[0].missing, FILLED_WHOLE)
+    cohort, warnings = cohort.in_units_of_later(studies[0].n, units, outcome, panel.labels)
+    notes.warnings += warnings
+    if units != SAME:
+        notes.facts.append(f"Converted the first stage to the later units, which are {units}.")
+    ends = np.cumsum([study.n for study in studies])
+    for number, (study, rows) in enumerate(zip(studies[1:], pairwise(ends), strict=True), 2):
         stage = f"stage {number} ({study.x.name})"
-        cohort = cohort.followed_by(later, study.x.row_names, panel, responses, stage)
+        notes.warnings += cohort.scale_warnings(slice(*rows), panel.labels, responses, stage)
     (size, unit), k, estimator = outcome.information(cohort.y), len(labels), stages[0].estimator
     if k > outcome.largest_panel(cohort.y) and estimator is None:
         notes.warnings.append(
             f"A panel of {k} is too large for {count(size, unit)}, and will overfit. "
             f"{outcome.against_overfitting(size, k)}pcs evaluate suggests a size."
         )
-    samples = pd.Index([sample for study in studies for sample in study.x.row_names])
-    notes.warnings += panel.check(cohort.x, samples, stages[0].missing, FILLED_WHOLE)
+    calibration = _calibration(cohort, panel, studies[0], stages[0], notes) if calibrate else None
     notes.emit()
     positive = first.labels[0][-1] if first.has_positive else None
-    return Model.fit(outcome, estimator, panel, responses, cohort, positive)
+    return Model.fit(outcome, estimator, panel, responses, cohort, positive, calibration)
 
 
-def predict_file(
-    model: Model, settings: Settings, times: list[float], notes: Notes
-) -> pd.DataFrame:
-    """Predict the samples of a file.
-
-    Each row has a sample's id, its predictions, any chances of classes or of survival, and how many
-    of the panel's values it lacks.
-    """
-    panel, fitted = model.panel, model.second_stage
-    with notes.explaining_errors():
-        settings = with_its_covariates(model, settings)
-        table, covariates = load_new_samples(settings, panel.labels, panel.p, notes)
-        x = panel_values(table, panel, notes)
-    notes.warnings += panel.check(x, table.row_names, settings.missing, "They get no prediction.")
-    columns = model.columns(x, covariates, table.row_names, notes)
-    notes.emit()
-    parts = [model.outcome.predictions(fitted, columns, model.responses)]
-    if times:
-        curves = model.survival(fitted.predict(columns), times)
-        parts.append(curves.rename(columns="S({:g})".format))
-    predictions = pd.concat(parts, axis=1)
-    if (is_empty := np.isnan(x).all(1)).any():
-        labels = predictions.select_dtypes(exclude=float).columns  # which must not become floats
-        predictions = predictions.astype(dict.fromkeys(labels, object))[~is_empty].reindex(
-            predictions.index
+def _who_chose(saved: pd.DataFrame, studies: list[Study], notes: Notes) -> tuple[int, int | None]:
+    """How many stages chose the panel, and how many other samples did, going by its table's `n`."""
+    if pd.isna(n := pd.to_numeric(saved["n"], errors="coerce").max()):
+        return 1, None
+    ends = np.cumsum([study.n for study in studies])
+    choosing = max(1, int((ends <= n).sum()))
+    if outsiders := max(0, int(n - ends[choosing - 1])):
+        notes.facts.append(
+            f"The panel was chosen on {n:,.0f} samples, so {outsiders:,} more took part than "
+            f"{'the first stage has' if choosing == 1 else 'these stages have'}. They cannot "
+            "validate the model."
         )
-    lacking = pd.DataFrame({"missing": np.isnan(x).sum(1)})
-    return pd.concat([pd.DataFrame({"sample": table.row_names}), predictions, lacking], axis=1)
+    return choosing, outsiders
 
 
-def with_its_covariates(model: Model, settings: Settings) -> Settings:
-    """Set the covariates to the model's. They are found by name, if they had names in training."""
-    trained = model.training.covariates
-    names = trained.names.astype(str)
-    if settings.covariates is None or not names.str.isdigit().all():
-        settings = replace(settings, covariate=list(names))
-    return replace(settings, categorical=categorical_names(trained))
+def _joined(studies: list[Study], choosing: int, panel: Panel, notes: Notes) -> Cohort:
+    """The samples of all the stages, of which the first `choosing` chose the panel."""
+    ends = np.cumsum([study.n for study in studies])
+    targets = np.split(_targets(outcome_of(studies[0]), studies), ends[:-1])
+    cohort, *rest = (
+        Cohort.of(
+            panel_values(study.x, panel, notes),
+            targets[stage],
+            study.covariates,
+            chose_panel=stage < choosing,
+            groups=study.related.groups,
+        )
+        for stage, study in enumerate(studies)
+    )
+    for later, study in zip(rest, studies[1:], strict=True):
+        cohort = cohort.followed_by(later, study.x.row_names)
+    return cohort
+
+
+def _calibration(
+    cohort: Cohort, panel: Panel, first: Study, settings: Settings, notes: Notes
+) -> Calibration:
+    """Calibrate by folds of the `first` stage, and by the later samples if there are enough."""
+    from pcs_jax.analysis.state import hardware_for
+    from pcs_jax.predictor.evaluate import first_stage_losses
+
+    k, rule = len(panel.columns), f"--rank-by {settings.rank_by} --shrinkage {settings.shrinkage:g}"
+    later = later_stage_losses(outcome_of(first), settings.estimator, cohort, settings.seed)
+    losses, chosen = first_stage_losses(
+        first, hardware_for(first, settings), replace(settings, max_k=k)
+    )
+    doubt = ""
+    if first.x.shape[1] == k:
+        doubt = (
+            f"{first.x.name} has the panel's variables alone, so the folds could not choose their "
+            "own. If these samples chose the panel, its predictions are still too extreme. Give "
+            "the file that was screened."
+        )
+    elif (shared := np.isin(chosen, panel.columns).sum()) < k / 2:
+        doubt = (
+            f"Only {shared} of the panel's {count(k, 'variable')} would be chosen by {rule}, so "
+            "the calibration may not suit it. Give those flags as they were when it was chosen."
+        )
+    if later is not None:
+        samples = count(int((~cohort.chose_panel).sum()), "later sample")
+        notes.facts.append(f"Calibrated by folds of the {samples}.")
+        if doubt:  # which they can do without
+            return Calibration.of(None, later, cohort)
+    notes.facts.append(f"Calibrated by folds of the first stage, each choosing {k} by {rule}.")
+    notes.warnings += filter(None, [doubt])
+    return Calibration.of(losses, later, cohort)
 
 
 def coefficients(model: Model) -> pd.DataFrame:
     table = model.outcome.coefficients(model.second_stage, model.terms, model.responses)
+    assert model.training is not None
     is_infinite = table.index.isin(model.infinite)
     for j, levels in model.training.covariates.labels.items():
         is_first = model.training.covariates.values[:, j] == 0

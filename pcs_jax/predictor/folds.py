@@ -1,14 +1,16 @@
 """The second stage of each fold of a cross-validation, on the panel that the fold chose."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from pcs_jax.errors import MIN_SAMPLES, InputError
 from pcs_jax.io.study.load import Study
+from pcs_jax.predictor.covariates import indicator_columns, with_seen_levels
 from pcs_jax.predictor.linear import filled
-from pcs_jax.predictor.model import indicator_columns, with_seen_levels
 from pcs_jax.predictor.outcomes import outcome_of
 from pcs_jax.predictor.outcomes.base import Outcome
 from pcs_jax.threads import quiet_blas
@@ -17,6 +19,21 @@ from pcs_jax.threads import quiet_blas
 class Fold(NamedTuple):
     repeat: int
     test: np.ndarray  # a mask over the samples
+
+
+def deal(units: np.ndarray, strata: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
+    """Assign each sample a fold. The units are shuffled, sorted by commonest class, and dealt."""
+    size = int(units.max(initial=-1)) + 1
+    if size - math.ceil(size / folds) < MIN_SAMPLES:
+        raise InputError(
+            f"{size} independent samples or groups are too few for {folds} folds: each must leave "
+            f"{MIN_SAMPLES} to train on. Add samples."
+        )
+    counts = np.zeros((size, strata.max() + 1))
+    np.add.at(counts, (units, strata), 1)
+    dealt = np.lexsort([rng.permutation(size), counts.argmax(1)])
+    fold_of_unit = np.argsort(dealt) % folds
+    return fold_of_unit[units]
 
 
 @dataclass(frozen=True, eq=False)

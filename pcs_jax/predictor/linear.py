@@ -54,26 +54,30 @@ def column_means(x: np.ndarray) -> np.ndarray:
     return np.where(seen, x, 0).sum(0) / np.maximum(seen.sum(0), 1)
 
 
-def filled(
-    x: np.ndarray, covariates: np.ndarray, trained: np.ndarray, trained_covariates: np.ndarray
-) -> np.ndarray:
-    """Impute missing values with their column's `trained` mean.
+def filling(x: np.ndarray, covariates: np.ndarray) -> Linear:
+    """The model that fills a missing value of x, from the covariates: mostly its column's mean.
 
     Where the covariates explain most of a column, as a batch may, they predict the value instead.
     """
-    is_missing, means = np.isnan(x), column_means(trained)
-    x = np.where(is_missing, means, x)
-    for j in np.flatnonzero(is_missing.any(0)) if covariates.size else ():
-        is_seen = ~np.isnan(trained[:, j])
+    means, slopes = column_means(x), np.zeros((x.shape[1], covariates.shape[1]))
+    for j, is_seen in enumerate(~np.isnan(x.T)) if covariates.size else ():
         if (freedom := is_seen.sum() - 1 - covariates.shape[1]) < _FEWEST_TO_FILL:
             continue
-        scaled, centred = Scaled.of(trained_covariates[is_seen]), trained[is_seen, j] - means[j]
+        scaled, centred = Scaled.of(covariates[is_seen]), x[is_seen, j] - means[j]
         coef = least_squares(scaled.z, centred)
         if np.square(centred - scaled.z @ coef).sum() / freedom < centred.var(ddof=1) / 2:
-            x[is_missing[:, j], j] = scaled.linear(coef, means[j]).predict(
-                covariates[is_missing[:, j]]
-            )
-    return x
+            line = scaled.linear(coef, means[j])
+            slopes[j], means[j] = line.coef_, line.intercept_
+    return Linear(slopes, means)
+
+
+def filled(
+    x: np.ndarray, covariates: np.ndarray, trained: np.ndarray, trained_covariates: np.ndarray
+) -> np.ndarray:
+    """Impute the missing values of x, by the `filling` of some `trained` samples."""
+    if not (is_missing := np.isnan(x)).any():
+        return x
+    return np.where(is_missing, filling(trained, trained_covariates).predict(covariates), x)
 
 
 def least_squares(z: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -11,12 +11,16 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
 from pcs_jax.analysis.cox import ordered_pairs
 
 LEVEL = 0.95
 _UNSEEN = 0.5  # a fraction of a group
-_WORST_LOSS = 2  # times the largest that was seen, where there is no bound
+_WORST_LOSS = 4  # times the largest that was seen, where there is no bound
+_FEWEST_FOR_TAILS = 20  # samples, for the errors to show whether they are skewed
+_SKEWED = 1  # a skewness
+_UNSETTLED = 0.15  # a mean square's standard error, as a fraction of it
 _FEWEST_DRAWS, _MOST_DRAWS, _WEIGHTS = 500, 4000, 4_000_000
 _PAIRS_AT_A_TIME = 1 << 22
 
@@ -27,6 +31,9 @@ class Interval(NamedTuple):
     high: float
 
 
+UNDEFINED = Interval(np.nan, np.nan, np.nan)
+
+
 @dataclass(frozen=True, eq=False)
 class Metric:
     name: str
@@ -35,6 +42,8 @@ class Metric:
     bounds: tuple[float, float] = (0, 1)
     share: float = 1  # the share of the metric that those samples decide
     finish: Callable[[np.ndarray], np.ndarray] = np.asarray  # must be increasing
+    is_of_squares: bool = False  # so that a few samples may decide it
+    doubt: str = ""  # why no interval can be trusted, if none can
 
     def less(self, other: Self, name: str) -> Self:
         """The gain of this metric over the same metric of other predictions."""
@@ -50,12 +59,16 @@ def intervals(metrics: Sequence[Metric], groups: np.ndarray, seed: int) -> list[
         with np.errstate(all="ignore"):
             estimate, *drawn = metric.of(weights)
         if not np.isfinite(estimate):
-            found.append(Interval(np.nan, np.nan, np.nan))
+            found.append(UNDEFINED)
             continue
-        unseen = metric.share * rng.beta(_UNSEEN, len(np.unique(groups[metric.counted])), draws)
+        size = len(np.unique(groups[metric.counted]))
+        unseen, tail = metric.share * rng.beta(_UNSEEN, size, draws), (1 - LEVEL) / 2
+        if metric.is_of_squares:  # Hesterberg's expanded percentiles, which allow for a small size
+            tail = special.ndtr(special.stdtrit(size - 1, tail) * np.sqrt((size + 1) / (size - 1)))
         low, high = ((1 - unseen) * drawn + unseen * bound for bound in metric.bounds)
-        low, high = np.quantile(low, (1 - LEVEL) / 2), np.quantile(high, (1 + LEVEL) / 2)
+        low, high = np.quantile(low, tail), np.quantile(high, 1 - tail)
         ends = np.array([estimate, min(low, estimate), max(high, estimate)])
+        ends[1:] = np.nan if metric.doubt else ends[1:]
         found.append(Interval(*metric.finish(ends).tolist()))
     return found
 
@@ -77,8 +90,25 @@ def averaged(metrics: Sequence[Metric]) -> Metric:
 def rmse(observed: np.ndarray, predicted: np.ndarray) -> Metric:
     squares = np.square(observed - predicted)
     return replace(
-        mean_of("rmse", squares), bounds=(0, _WORST_LOSS * squares.max()), finish=np.sqrt
+        mean_of("rmse", squares),
+        bounds=(0, _WORST_LOSS * squares.max()),
+        finish=np.sqrt,
+        is_of_squares=True,
+        doubt=_long_tail(observed - predicted),
     )
+
+
+def _long_tail(errors: np.ndarray) -> str:
+    """Why errors that were not seen may decide their mean square, if they may."""
+    if (n := len(errors)) < _FEWEST_FOR_TAILS:
+        return f"it takes {_FEWEST_FOR_TAILS} samples to see whether the errors have a long tail"
+    squares = np.square(errors)
+    if squares.std() <= _UNSETTLED * np.sqrt(n) * squares.mean() or not errors.std():
+        return ""
+    skewness = np.mean(((errors - errors.mean()) / errors.std()) ** 3)
+    if abs(skewness) < _SKEWED:
+        return ""
+    return f"the errors have a long tail (a skewness of {skewness:.1f}), and larger ones may come"
 
 
 def r2(observed: np.ndarray, predicted: np.ndarray) -> Metric:
@@ -88,7 +118,7 @@ def r2(observed: np.ndarray, predicted: np.ndarray) -> Metric:
         return 1 - w @ squares / (w @ np.square(centred) - np.square(w @ centred) / w.sum(1))
 
     worst = 1 - _WORST_LOSS * squares.max() / (centred.var() or np.nan)
-    return Metric("r2", of, np.ones(len(observed), bool), (worst, 1))
+    return Metric("r2", of, np.ones(len(observed), bool), (worst, 1), is_of_squares=True)
 
 
 def auc(is_positive: np.ndarray, score: np.ndarray) -> Metric:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -11,37 +10,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcs_jax.analysis.cox import Baseline, Steps
 from pcs_jax.errors import InputError
 from pcs_jax.io.output import atomic_write
 from pcs_jax.io.study.values import Traits
-from pcs_jax.predictor.linear import Linear
-from pcs_jax.predictor.model import Cohort, Model, no_covariates
+from pcs_jax.predictor.calibration import Calibration
+from pcs_jax.predictor.cohort import Cohort
+from pcs_jax.predictor.covariates import no_covariates
+from pcs_jax.predictor.linear import Linear, column_means
+from pcs_jax.predictor.model import Model, TrainingSummary, fit_null_model
 from pcs_jax.predictor.outcomes import BY_NAME
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.predictor.variants import Alleles, Site, Variant
 
-FORMAT, VERSION = "pcs_jax model", 3
+FORMAT, VERSION = "pcs_jax model", 4
+_IN_A_BAND, _MOST_BANDS = 5, 20  # samples at least, and bands at most
 
 
-def write_model(model: Model, options: dict[str, Any], path: str | os.PathLike) -> None:
+def write_model(
+    model: Model, options: dict[str, Any], path: str | os.PathLike, *, samples: bool = True
+) -> None:
     """Write a model file. `options` are the parameters of the estimator that it will open as."""
-    fitted, (x, y, covariates) = model.second_stage, model.training
-    if not isinstance(fitted, Linear):
+    if not isinstance(model.second_stage, Linear):
         raise InputError(
             "Only the built-in second stages can be stored as plain data. Fit with estimator=None "
             "or 'ridge', or keep this model with your own tools."
         )
+    cohort = model.training if samples else None
+    covariates = (cohort or model.summary).covariates
     content = {
         "kind": model.outcome.name,
         "options": options,
         "panel": _stored_panel(model.panel),
         "responses": model.responses,
-        "classes": fitted.classes_,
-        "coef": fitted.coef_,
-        "intercept": fitted.intercept_,
-        "fill": model.fill,
-        "x": [[None if math.isnan(value) else value for value in row] for row in x.tolist()],
-        "y": y,
+        **_stored_linear(model.second_stage),
+        "calibration": model.calibration and model.calibration._asdict(),
         "covariates": [
             {
                 "name": str(name),
@@ -50,10 +53,11 @@ def write_model(model: Model, options: dict[str, Any], path: str | os.PathLike) 
             }
             for j, name in enumerate(covariates.names)
         ],
+        **(_stored_cohort(cohort) if cohort else {"summary": _stored_summary(model.summary)}),
     }
     # The checksum is of what a reader will get back.
     content = json.loads(json.dumps(content, default=lambda array: array.tolist(), allow_nan=False))
-    stored = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), "model": content}
+    stored = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "model": content}
     with atomic_write(path) as file:
         file.write(json.dumps(stored).encode() + b"\n")
 
@@ -69,7 +73,7 @@ def read_model(path: str | os.PathLike) -> tuple[Model, dict[str, Any]]:
                 f"{path} has format version {stored['version']}, and this pcs_jax reads up to "
                 f"{VERSION}. Upgrade to the newer release that wrote it."
             )
-        if stored["version"] < 1 or stored["sha256"] != _digest(stored["model"]):
+        if stored["version"] < 1 or stored["sha256"] != _checksum(stored["model"]):
             raise ValueError("its checksum does not match")
         return _rebuild(stored["model"]), stored["model"]["options"]
     except InputError:
@@ -94,24 +98,92 @@ def as_model(given: object) -> Model:
     return model
 
 
-def _digest(content: object) -> str:
+def _checksum(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def _rebuild(content: dict[str, Any]) -> Model:
-    def floats(key: str) -> np.ndarray:
-        return np.array(content[key], float)
+    outcome, fitted = BY_NAME[content["kind"]], _rebuild_linear(content)
+    covariates = _rebuild_covariates(content.get("covariates", []), len(content.get("x", ())))
+    if "summary" in content:
+        cohort, summary = None, _rebuild_summary(content["summary"], covariates)
+    else:
+        cohort = _rebuild_cohort(content, covariates)
+        summary = TrainingSummary.of(outcome, fitted, fit_null_model(outcome, cohort), cohort)
+    panel, calibration = _rebuild_panel(content["panel"]), content.get("calibration")
+    if calibration is not None:
+        losses = calibration["first_stage"]
+        calibration = Calibration(calibration["factor"], losses and np.array(losses, float))
+    return Model(outcome, panel, content["responses"], cohort, summary, fitted, calibration)
 
-    classes = None if content["classes"] is None else np.array(content["classes"])
-    covariates = _rebuild_covariates(content.get("covariates", []), len(content["x"]))
-    return Model(
-        outcome=BY_NAME[content["kind"]],
-        panel=_rebuild_panel(content["panel"]),
-        responses=content["responses"],
-        training=Cohort(floats("x"), np.array(content["y"]), covariates),
-        fill=floats("fill"),
-        second_stage=Linear(floats("coef"), floats("intercept"), classes),
+
+def _stored_linear(linear: Linear) -> dict[str, Any]:
+    return {"classes": linear.classes_, "coef": linear.coef_, "intercept": linear.intercept_}
+
+
+def _rebuild_linear(stored: dict[str, Any]) -> Linear:
+    classes = None if stored["classes"] is None else np.array(stored["classes"])
+    return Linear(np.array(stored["coef"], float), np.array(stored["intercept"], float), classes)
+
+
+def _stored_cohort(cohort: Cohort) -> dict[str, Any]:
+    return {
+        "fill": column_means(cohort.x),
+        "x": _with_nulls(cohort.x),
+        "y": cohort.y,
+        "chose_panel": cohort.chose_panel,
+        "groups": cohort.groups,
+    }
+
+
+def _rebuild_cohort(stored: dict[str, Any], covariates: Traits) -> Cohort:
+    x, y = np.array(stored["x"], float), np.array(stored["y"])
+    if "groups" not in stored:  # before version 4
+        return Cohort.of(x, y, covariates, chose_panel=True)
+    return Cohort(x, y, covariates, np.array(stored["chose_panel"]), np.array(stored["groups"]))
+
+
+def _stored_summary(summary: TrainingSummary) -> dict[str, Any]:
+    baseline = summary.baseline
+    return {
+        "n": summary.n,
+        "width": summary.width,
+        "filling": _stored_linear(summary.filling),
+        "typical": _with_nulls(_band_means(summary.typical)),
+        "null_model": _stored_linear(summary.null_model),
+        "baseline": baseline and {**baseline.hazard._asdict(), "follow_up": baseline.follow_up},
+    }
+
+
+def _rebuild_summary(stored: dict[str, Any], covariates: Traits) -> TrainingSummary:
+    bands, baseline = np.array(stored["typical"], float), stored["baseline"]
+    if baseline is not None:
+        hazard = Steps(np.array(baseline["times"], float), np.array(baseline["values"], float))
+        baseline = Baseline(hazard, baseline["follow_up"])
+    return TrainingSummary(
+        n=stored["n"],
+        width=stored["width"],
+        covariates=covariates,
+        filling=_rebuild_linear(stored["filling"]),
+        typical=bands.repeat(stored["n"] // len(bands), axis=0),
+        null_model=_rebuild_linear(stored["null_model"]),
+        baseline=baseline,
     )
+
+
+def _band_means(values: np.ndarray) -> np.ndarray:
+    """The means of equal bands of each column's sorted values, which tell of no one sample."""
+    bands = np.clip(len(values) // _IN_A_BAND, 1, _MOST_BANDS)
+    means = np.full((bands, values.shape[1]), np.nan)
+    for j, column in enumerate(values.T):
+        seen = np.sort(column[~np.isnan(column)])
+        if bands > 1 and (own := min(bands, len(seen) // _IN_A_BAND)):
+            means[:own, j] = [band.mean() for band in np.array_split(seen, own)]
+    return means
+
+
+def _with_nulls(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(values), None, values)  # type: ignore[call-overload]
 
 
 def _stored_panel(panel: Panel) -> dict[str, Any]:
@@ -123,7 +195,8 @@ def _stored_panel(panel: Panel) -> dict[str, Any]:
 
 def _rebuild_panel(stored: dict[str, Any]) -> Panel:
     names = stored["names"] and tuple(stored["names"])
-    panel = Panel(tuple(stored["columns"]), stored["p"], names, None, stored.get("groups_column"))
+    later = {key: stored.get(key) for key in ("groups_column", "outsiders")}  # versions 3 and 4
+    panel = Panel(tuple(stored["columns"]), stored["p"], names, **later)
     if not stored.get("alleles"):  # version 1 has no alleles
         return panel
     unknown = [None] * len(panel.columns)  # version 2 has no sites

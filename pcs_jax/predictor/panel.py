@@ -27,6 +27,8 @@ class Panel:
     variants: tuple[Variant, ...] | None = None  # if they count alleles
     # This column counts among the p, but later samples may lack it.
     groups_column: int | None = None
+    # How many samples helped to choose it, and are not in the model. None if that is not known.
+    outsiders: int | None = None
 
     @classmethod
     def of(cls, columns: np.ndarray, p: int, names: pd.Index | None) -> "Panel":

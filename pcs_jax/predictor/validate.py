@@ -11,17 +11,26 @@ from pcs_jax.io.study.survival import EITHER, outcome_array
 from pcs_jax.notes import Notes
 from pcs_jax.phrases import count, examples
 from pcs_jax.predictor.coefficients import refitted
-from pcs_jax.predictor.files import with_its_covariates
-from pcs_jax.predictor.metrics import Interval, intervals
-from pcs_jax.predictor.model import Model, indicator_columns
+from pcs_jax.predictor.covariates import indicator_columns
+from pcs_jax.predictor.metrics import Interval, Metric, intervals
+from pcs_jax.predictor.model import Model
 from pcs_jax.predictor.outcomes import SURVIVAL, outcome_of
 from pcs_jax.predictor.outcomes.base import Judged
 from pcs_jax.predictor.panel import panel_values
+from pcs_jax.predictor.predict import check_threshold_applies, with_its_covariates
 from pcs_jax.predictor.recognition import seen_before
+from pcs_jax.predictor.slope import calibration_slopes
 from pcs_jax.predictor.validation import Validation
 from pcs_jax.settings import Settings, is_path
 
 _FEWEST_GROUPS = 3
+_NEGLIGIBLE = 0.05  # a fraction of the samples
+_WHY_UNDEFINED = {
+    "ppv": "no sample was called positive. Check the threshold",
+    "npv": "no sample was called negative. Check the threshold",
+    "calibration_slope": "the predictions are all alike, or separate the outcomes perfectly",
+}
+_NO_SPREAD = "they lack a class, an event or any spread in the response. Add some that differ"
 
 
 def validate_model(model: Model, settings: Settings, threshold: float, notes: Notes) -> Validation:
@@ -43,17 +52,18 @@ def validate_model(model: Model, settings: Settings, threshold: float, notes: No
 
     judged = outcome.judged(study.y, model.second_stage)
     columns = model.columns(x, study.covariates, samples, notes)
-    classes = () if judged.classes is None else judged.classes
+    classes = [] if judged.classes is None else list(judged.classes)
     predicted = outcome.forecast(model.second_stage, columns, classes)
-    if threshold != 0.5 and len(classes) != 2:
-        raise InputError("threshold applies to a model of two classes. Leave it out.")
+    if threshold != 0.5:
+        check_threshold_applies(len(classes))
     notes.warnings += _seen_in_training(model, x, columns, judged, samples)
+    unchecked = _chose_the_panel(model, study.n, notes)
     responses = list(map(str, study.y.names)) if len(judged.observed.T) == study.y.width else []
-    metrics = _metrics(model, judged, columns, predicted, threshold, groups, settings.seed)
-    if (is_undefined := metrics["estimate"].isna()).any():
-        notes.warnings.append(
-            f"These samples cannot give {examples(metrics['metric'][is_undefined].unique())}, "
-            "since they lack a class, an event or any spread in the response. Add some that differ."
+    metrics = _metrics(model, judged, columns, predicted, threshold, groups, settings.seed, notes)
+    if len(classes) == 2 and classes[1] != model.second_stage.classes_[1] and threshold != 0.5:
+        notes.facts.append(
+            f"The model's own positive class is {str(classes[0])!r}, so give pcs predict a "
+            f"threshold of {1 - threshold:g}."
         )
     if len(whole := np.flatnonzero(~np.isnan(x).any(1))) < len(x):
         notes.facts.append(f"Refitted the panel on the {len(whole):,} samples that have all of it.")
@@ -62,7 +72,7 @@ def validate_model(model: Model, settings: Settings, threshold: float, notes: No
         model, study.take(whole), columns[whole], complete, settings.seed, notes
     )
     if outcome is not SURVIVAL and len(responses) > 1:
-        metrics["response"] = np.repeat(responses, len(metrics) // len(responses))
+        metrics["response"] = np.array(responses)[metrics.index]
         coefficients["response"] = np.repeat(responses, len(model.terms))
     return Validation(
         coefficients=coefficients,
@@ -70,12 +80,13 @@ def validate_model(model: Model, settings: Settings, threshold: float, notes: No
         options=settings.record() | {"threshold": threshold},
         notes=tuple(notes.facts),
         warnings=tuple(notes.warnings),
-        _metrics=metrics,
-        _preface=(*filter(None, [study.pairing]), *study.account),
+        _metrics=metrics.reset_index(drop=True),
+        _preface=(*filter(None, [study.pairing]), *study.account, *unchecked),
         _outcome=outcome,
         _judged=judged,
         _predicted=predicted,
-        _size=len(model.panel.columns),
+        _baseline=model.summary.baseline,
+        _values=pd.DataFrame(x, columns=model.panel.labels),
         _groups=int(groups.max()) + 1,
     )
 
@@ -120,7 +131,7 @@ def _readings(model: Model, settings: Settings) -> list[Settings]:
 
 
 def _check_responses(model: Model, study: Study) -> None:
-    width = np.size(model.training.y[0])
+    width = model.summary.width
     is_alike = (outcome_of(study) is SURVIVAL) == (model.outcome is SURVIVAL)
     if study.y.width != width or not is_alike:
         predicted = examples(model.responses or []) or count(width, "response")
@@ -137,7 +148,9 @@ def _seen_in_training(
 
     A small panel tells few samples apart, so the covariates and the outcome may have to help.
     """
-    trained, y, covariates = model.training
+    if model.training is None:
+        return []
+    trained, y, covariates = model.training.x, model.training.y, model.training.covariates
     if judged.classes is not None:
         y = y[:, None] == np.array(list(judged.classes), object)
     found = np.union1d(
@@ -156,6 +169,28 @@ def _seen_in_training(
     ]
 
 
+def _chose_the_panel(model: Model, n: int, notes: Notes) -> list[str]:
+    """Warn if some of `n` samples may have chosen the panel. Return what cannot be checked."""
+    outsiders, unchecked = model.panel.outsiders, []
+    if outsiders is None:
+        unchecked.append(
+            "The model does not record which samples chose its panel. These figures hold only if "
+            "none of these did."
+        )
+    elif outsiders >= _NEGLIGIBLE * n:
+        notes.warnings.append(
+            f"The panel was chosen with {count(outsiders, 'sample')} besides those of the first "
+            "stage, so these samples may have helped to choose it. If they did, even pure noise "
+            "can look excellent, and none of these figures holds. Choose the panel without them."
+        )
+    if model.training is None:
+        unchecked.append(
+            "The model was saved without its samples, so any that it was trained on cannot be "
+            "recognised here."
+        )
+    return unchecked
+
+
 def _metrics(
     model: Model,
     judged: Judged,
@@ -164,18 +199,49 @@ def _metrics(
     threshold: float,
     groups: np.ndarray,
     seed: int,
+    notes: Notes,
 ) -> pd.DataFrame:
-    """Compute the metrics. With covariates, the main one is also given for the covariates alone."""
-    outcome, (x, y, covariates) = model.outcome, model.training
-    each = outcome.measures(judged, predicted, threshold)
-    if covariates.width:
-        alone = outcome.fit(None, x[:, :0], indicator_columns(covariates), y)
+    """Compute the metrics, and warn of any that are left out. The index numbers the responses."""
+    outcome, each = model.outcome, _measures(model, judged, columns, predicted, threshold)
+    numbered = [(j, metric) for j, own in enumerate(each) for metric in own]
+    numbered += [(0, metric) for metric in outcome.predictive_values(judged, predicted, threshold)]
+    responses, metrics = zip(*numbered, strict=True)
+    slopes = calibration_slopes(outcome, judged.observed, predicted, groups, seed)
+    table = pd.DataFrame(
+        intervals(metrics, groups, seed) + slopes,
+        index=[*responses, *range(len(slopes))],
+        columns=list(Interval._fields),
+    )
+    names = [metric.name for metric in metrics] + ["calibration_slope"] * len(slopes)
+    table.insert(0, "metric", names)
+
+    undefined = table["metric"][table["estimate"].isna()].drop_duplicates()
+    reasons = np.array([_WHY_UNDEFINED.get(name, _NO_SPREAD) for name in undefined], object)
+    if _NO_SPREAD in reasons:  # which then explains them all
+        reasons[:] = _NO_SPREAD
+    notes.warnings += [
+        f"These samples cannot give {examples(undefined[reasons == why].to_numpy())}, since {why}."
+        for why in dict.fromkeys(reasons)
+    ]
+    notes.warnings += [
+        f"The interval of {metric.name} is left out, since {metric.doubt}. It would be too short. "
+        "Add samples, or rely on r2."
+        for metric in metrics
+        if metric.doubt
+    ][:1]
+    return table
+
+
+def _measures(
+    model: Model, judged: Judged, columns: np.ndarray, predicted: np.ndarray, threshold: float
+) -> list[list[Metric]]:
+    """Each response's metrics. With covariates, the main one is also given for those alone."""
+    outcome, each = model.outcome, model.outcome.measures(judged, predicted, threshold)
+    if model.summary.covariates.width:
         classes = () if judged.classes is None else judged.classes
-        theirs = outcome.forecast(alone, columns[:, x.shape[1] :], classes)
+        covariates = columns[:, len(model.panel.columns) :]
+        theirs = outcome.forecast(model.summary.null_model, covariates, classes)
         for own, [rival, *_] in zip(each, outcome.measures(judged, theirs, threshold), strict=True):
             own.append(replace(rival, name=f"{rival.name}_of_covariates"))
             own.append(own[0].less(rival, f"{rival.name}_added"))
-    metrics = [metric for own in each for metric in own]
-    table = pd.DataFrame(intervals(metrics, groups, seed), columns=list(Interval._fields))
-    table.insert(0, "metric", [metric.name for metric in metrics])
-    return table
+    return each

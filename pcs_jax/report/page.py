@@ -19,11 +19,13 @@ from pcs_jax.advice.summary import NamedCorrelates, short_name
 from pcs_jax.core.correlates import CLOSE
 from pcs_jax.io.output import atomic_write
 from pcs_jax.predictor.evaluation import Evaluation
+from pcs_jax.predictor.outcomes import SURVIVAL
 from pcs_jax.predictor.validation import Validation
 from pcs_jax.qtl.leads import LeadsSummary
 from pcs_jax.qtl.locus import read_loci
 from pcs_jax.report import evaluation_plots, plots
 from pcs_jax.report.leads_plots import plot_distances, plot_histogram, plot_locus, plot_uniformity
+from pcs_jax.report.panel_plot import PanelValues, plot_panel_values
 from pcs_jax.report.prediction_plots import PLOTS, Predictions
 from pcs_jax.screening.result import ScreenResult
 from pcs_jax.threads import ignoring
@@ -142,11 +144,13 @@ def _correlates(
 
 def _evaluation_body(result: Evaluation) -> str:
     predictions = evaluation_plots.held_out_predictions(result)
+    bars = len(evaluation_plots.stability_bars(result))
     return _template("evaluation.html").substitute(
         k=result.k,
+        values=_panel_figure(result._values.iloc[:, : result.k], result, predictions),
         error=_image(evaluation_plots.plot_error, result, _FULL, height=3.2),
         predictions=_prediction_figures(result._outcome.name, predictions),
-        stability=_image(evaluation_plots.plot_stability, result, _HALF, height=4.2),
+        stability=_image(evaluation_plots.plot_stability, result, _HALF, max(4.2, bars / 6)),
         table=result._preview().to_html(index=False, border=0),
     )
 
@@ -154,14 +158,25 @@ def _evaluation_body(result: Evaluation) -> str:
 def _validation_body(result: Validation) -> str:
     metrics, coefficients = result._tables()
     one_model, threshold = np.zeros(result.n, int), result.options["threshold"]
-    predictions = Predictions(result._judged, result._predicted, one_model, threshold)
+    predictions = Predictions(
+        result._judged, result._predicted, one_model, threshold, result._baseline
+    )
     none = "<p>None is defined on these samples. The warning above says why.</p>"
     return _template("validation.html").substitute(
         metrics=metrics.to_html(index=False, border=0),
+        values=_panel_figure(result._values, result, predictions),
         predictions=_prediction_figures(result._outcome.name, predictions),
         coefficients=coefficients.to_html(index=False, border=0) if len(coefficients) else none,
         about=escape(result._about_coefficients()),
     )
+
+
+def _panel_figure(
+    values: pd.DataFrame, result: Evaluation | Validation, predictions: Predictions
+) -> str:
+    panel = PanelValues(values.to_numpy(), list(values), predictions, result._outcome is SURVIVAL)
+    plot = _image(plot_panel_values, panel, _FULL, height=max(2.2, 1 + len(panel.names) / 5))
+    return _template("panel.html").substitute(plot=plot)
 
 
 def _prediction_figures(outcome: str, predictions: Predictions) -> str:

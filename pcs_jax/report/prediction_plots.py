@@ -4,23 +4,24 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from pcs_jax.advice.summary import short_name
-from pcs_jax.analysis.cox import kaplan_meier, log_rank
+from pcs_jax.analysis.cox import Baseline, kaplan_meier, log_rank
 from pcs_jax.predictor.metrics import auc
 from pcs_jax.predictor.outcomes.base import Judged
 from pcs_jax.predictor.outcomes.classes import Classes, called_classes
 from pcs_jax.predictor.outcomes.numbers import Numbers
 from pcs_jax.predictor.outcomes.survival import Survival
+from pcs_jax.predictor.risk_groups import risk_groups
 from pcs_jax.report.plots import BLUE, GREY, ORANGE, bare_axis, name_ticks
 
 _MOST_VECTOR_POINTS = 2000
 _COLOURS = BLUE, ORANGE, "#2a8f5a", "#8a4fb0", "#b08a00", "#c23b7a", "#00909e", "black"
-_THIRDS, _FEWEST_FOR_THIRDS = (("low", BLUE), ("middle", GREY), ("high", ORANGE)), 60
+_RISK_COLOURS = {"low": BLUE, "middle": GREY, "high": ORANGE}
+_TIMES_IN_A_CURVE = 200
 _MOST_BINS, _SAMPLES_IN_A_BIN = 10, 15
 
 
@@ -29,6 +30,7 @@ class Predictions(NamedTuple):
     predicted: np.ndarray  # (n, outputs)
     models: np.ndarray  # (n,): which one predicted each sample, since each fold has its own
     threshold: float
+    baseline: Baseline | None = None  # of the one Cox model that predicted them all
 
 
 def plot_scatter(predictions: Predictions, ax: Axes) -> None:
@@ -97,9 +99,8 @@ def plot_confusion(predictions: Predictions, ax: Axes) -> None:
 def plot_risk_groups(predictions: Predictions, ax: Axes) -> None:
     """Kaplan and Meier's curves, above the numbers at risk. Risks are ranked within each model."""
     ax, observed = bare_axis(ax), predictions.judged.observed
-    styles = _THIRDS if len(observed) >= _FEWEST_FOR_THIRDS else _THIRDS[::2]
-    risks = pd.Series(predictions.predicted[:, 0]).groupby(predictions.models)
-    groups = (len(styles) * (risks.rank() - 0.5) / risks.transform("size")).to_numpy(int)
+    risk, baseline = predictions.predicted[:, 0], predictions.baseline
+    groups = risk_groups(risk, predictions.models)
     last = observed[:, 1].max() or 1
     ticks = np.array([time for time in MaxNLocator(5).tick_values(0, last) if time <= last])
 
@@ -114,17 +115,22 @@ def plot_risk_groups(predictions: Predictions, ax: Axes) -> None:
             )
 
     write(0, "at risk", [], "black")
-    for line, group in enumerate(np.unique(groups), 1):
-        (name, colour), outcome = styles[group], observed[groups == group]
+    for line, (name, members) in enumerate(groups.items(), 1):
+        colour, outcome = _RISK_COLOURS[name], observed[members]
         curve, censored = kaplan_meier(outcome), outcome[outcome[:, 0] == 0, 1]
         times = np.array([0, *curve.times, outcome[:, 1].max()])
         label = f"{name} risk: {int(outcome[:, 0].sum()):,} events in {len(outcome):,}"
         ax.step(times, curve.at(times), where="post", color=colour, label=label)
         ax.plot(censored, curve.at(censored), "|", color=colour, ms=5, mew=0.7)
+        if baseline is not None:
+            times = np.linspace(0, min(last, baseline.follow_up), _TIMES_IN_A_CURVE)
+            ax.plot(times, baseline.survival(risk[members], times).mean(0), ":", color=colour)
         write(line, name, [f"{(outcome[:, 1] >= time).sum():,}" for time in ticks], colour)
+    if baseline is not None:
+        ax.plot([], [], ":", color="black", label="predicted")
     ax.set(xlabel="time", ylabel="fraction without the event", xticks=ticks)
     ax.set(xlim=(0, 1.03 * last), ylim=(0, 1.02))
-    pvalue = log_rank(observed, groups)
+    pvalue = log_rank(observed, np.argmax(list(groups.values()), 0))
     title = "no log-rank test" if np.isnan(pvalue) else f"log-rank p = {pvalue:.2g}"
     ax.set_title(title, fontsize="medium")
     _legend(ax, "best")
@@ -167,8 +173,9 @@ PLOTS: dict[str, list[tuple[Callable[[Predictions, Axes], None], str]]] = {
     Survival.name: [
         (
             plot_risk_groups,
-            "Kaplan-Meier curves of equal groups by predicted risk. Ticks are censored samples. "
-            "The log-rank test takes the samples for independent.",
+            "Kaplan-Meier curves of equal groups by predicted risk. Ticks are censored samples, "
+            "and any dotted curves are the model's. The log-rank test takes the samples for "
+            "independent.",
         )
     ],
 }

@@ -47,3 +47,21 @@ def test_screen_has_that_power():
         with warnings.catch_warnings(action="ignore", category=pcs.PCSWarning):
             found += 0 in pcs.screen(x, y).selected
     assert found / 150 == pytest.approx(0.8, abs=0.1)
+
+
+def test_prices_of_a_sample():
+    plan = pcs.allocate(p=20_000, k=20, t=300, budget=30_000, full_price=400, panel_price=15)
+    assert (plan.n_screen, plan.n_affordable, plan.full_cost) == (0, 66, 120_000)
+    assert "Instead, assay all 20,000 variables in 66 samples" in str(plan)
+    assert f"{66 * 400 + 234 * 15:,}" in str(plan)
+    plan = pcs.allocate(p=20_000, k=20, t=300, budget=60_000, full_price=400, panel_price=15)
+    assert (plan.n_screen, plan.cost) == (143, 143 * 400 + 157 * 15)
+    with pytest.raises(pcs.InputError, match="both"):
+        pcs.allocate(p=20_000, k=20, t=300, budget=60_000, full_price=400)
+
+
+@pytest.mark.parametrize(("t", "budget"), [(40, 4e5), (1000, 1e6), (1000, 1.1e5)])
+def test_a_plan_that_lacks_a_stage_says_what_to_do_instead(t, budget):
+    said = str(pcs.allocate(p=10_000, k=100, t=t, budget=budget))
+    assert "Instead," in said
+    assert " 0 more" not in said

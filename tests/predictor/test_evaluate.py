@@ -50,8 +50,16 @@ def test_its_standard_error_widens_that_of_a_bootstrap_over_samples():
 
 def test_pure_noise_shows_no_skill():
     curves = [pcs.evaluate(*study(n=40, seed=seed), max_k=5, repeats=1) for seed in range(5)]
-    assert all("No skill" in str(curve) for curve in curves)
+    assert not any(curve.has_skill for curve in curves)
     assert np.mean([curve.to_frame()["error"] for curve in curves]) > 1
+
+
+@pytest.mark.parametrize(("n", "verdict"), [(40, "too few samples to tell"), (400, "No skill")])
+def test_a_summary_without_skill_speaks_of_one_size(n, verdict):
+    curve = pcs.evaluate(*study(n=n), max_k=5, repeats=1)
+    answer = "\n".join(curve._answer())
+    assert verdict in answer
+    assert re.findall(r"(?:panel of |k ?= ?)(\d+)", answer) == [str(curve.k)] * 2
 
 
 def test_repeated_subjects_leak_unless_they_are_grouped():
@@ -192,7 +200,7 @@ def test_the_command_feeds_fit(tmp_path, monkeypatch, classes):
     assert "Suggested: a panel of" in shown
     assert (len(pd.read_csv("k.csv")), len(pd.read_csv("held.csv"))) == (4, 60)
     page = (tmp_path / "page.html").read_text()
-    assert (page.count("<img"), "<b>" in page) == (5 if classes else 3, False)
+    assert (page.count("<img"), "<b>" in page) == (6 if classes else 4, False)
     shown = run("fit panel.csv all.csv --response y -o m.json")
     assert f"{np.ravel(pcs.load_model('m.json').coef_)[0]:.5g}" in shown
     (tmp_path / "large.txt").write_text("\n".join(table.columns[:40]))

@@ -55,6 +55,19 @@ def test_a_version_3_cox_model_still_opens():
     assert model._panel.variants == (("rs1", ("G", "A"), ("chr1", 5), 2),)
 
 
+def test_version_4_files_still_open():
+    """One is calibrated, on 1 + 2 a. The other is the Cox model above, without its samples."""
+    model = pcs.load_model(VERSION_1.with_name("version_4") / "regressor.json")
+    assert (model.calibrate, model.calibration_) == (True, 1)
+    new = pd.DataFrame({"a": np.arange(10.0)})
+    assert_allclose(model.extend(new, 1 + 2 * new["a"]).predict(new), 1 + 2 * new["a"])
+    curves = (
+        pcs.load_model(VERSION_1.with_name(version) / "cox.json").predict_survival_function([[1]])
+        for version in ("version_3", "version_4")
+    )
+    assert_allclose(*curves, rtol=1e-5)
+
+
 @pytest.mark.parametrize("classes", [False, True])
 def test_a_saved_model_predicts_and_extends_the_same(tmp_path, classes):
     x, y = study(n=50, q=3, planted=3)

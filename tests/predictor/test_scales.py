@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import pcs_jax as pcs
-from pcs_jax.predictor.model import scale_warnings
+from pcs_jax.predictor.units import scale_warnings
 from tests.cli.test_commands import run
 
 POPULATIONS = {

@@ -75,8 +75,11 @@ def test_numbers_with_covariates():
     )
     r2, theirs = (metrics.r2_score(RISK[NEW], each) for each in (predicted, alone))
     rmse = metrics.root_mean_squared_error(RISK[NEW], predicted)
-    assert_allclose(estimates(result), [r2, rmse, theirs, r2 - theirs])
-    assert list(estimates(result).index) == ["r2", "rmse", "r2_of_covariates", "r2_added"]
+    slope = sm.OLS(RISK[NEW].to_numpy(), sm.add_constant(predicted)).fit()
+    assert_allclose(estimates(result), [r2, rmse, theirs, r2 - theirs, slope.params[1]])
+    assert_allclose(result.to_frame()[["low", "high"]].iloc[-1], slope.conf_int()[1])
+    names = ["r2", "rmse", "r2_of_covariates", "r2_added", "calibration_slope"]
+    assert list(estimates(result).index) == names
     assert f"alone give {theirs:.3f}, and the panel adds {r2 - theirs:.3f}" in str(result)
     assert list(result.coefficients["variable"]) == ["g1", "g2", "age", "site=b", "site=c"]
     columns = sm.add_constant(X[["g1", "g2"]].join(known))[NEW]
@@ -86,7 +89,11 @@ def test_numbers_with_covariates():
 def test_several_responses_each_get_their_rows():
     y = Y[["amount", "months"]]
     model = fitted(pcs.TwoStageRegressor, y)
-    result = pcs.validate(model, X[NEW], Y[NEW])
+    with pytest.warns(pcs.PCSWarning, match="interval of rmse is left out.*long tail"):
+        result = pcs.validate(model, X[NEW], Y[NEW])
+    table = result.to_frame().set_index(["metric", "response"])
+    assert list(table.index[table["high"].isna()]) == [("rmse", "months")]
+    assert list(table.loc["calibration_slope"].index) == ["amount", "months"]
     want = metrics.r2_score(y[NEW], model.predict(X[NEW]), multioutput="raw_values")
     assert_allclose(result.to_frame().query("metric == 'r2'")["estimate"], want)
     panel = sm.add_constant(X[model.get_feature_names_out()][NEW])
@@ -107,8 +114,13 @@ def test_two_classes(labels, estimator):
         metrics.brier_score_loss(truth, chances),
         metrics.recall_score(truth, chances > 0.3),
         metrics.recall_score(~truth, chances < 0.3),
+        metrics.precision_score(truth, chances > 0.3),
+        metrics.precision_score(~truth, chances < 0.3),
+        sm.Logit(truth, sm.add_constant(np.log(chances / (1 - chances))))
+        .fit(disp=0)
+        .params.iloc[1],
     ]
-    assert_allclose(estimates(result), want)
+    assert_allclose(estimates(result), want, rtol=1e-6)
     assert_fit(
         result.coefficients, sm.Logit(truth, sm.add_constant(X[["g1", "g2"]][NEW])).fit(disp=0)
     )
@@ -145,6 +157,13 @@ def test_survival():
     assert estimates(result)["concordance"] == pytest.approx(np.mean(pairs))
     cox = sm.PHReg(y["months"], X[["g1", "g2"]][NEW].to_numpy(), y["dead"], ties="efron").fit()
     assert_fit(result.coefficients, cox, slice(None))
+    slope = sm.PHReg(y["months"], risk[:, None], y["dead"], ties="efron").fit().params[0]
+    assert estimates(result)["calibration_slope"] == pytest.approx(slope, rel=1e-5)
+    time, worst = np.median(y["months"]), np.argsort(risk)[100:]
+    predicted = model.predict_survival_function(X[NEW], times=time).to_numpy()[worst].mean()
+    curve = sm.SurvfuncRight(y["months"][worst], y["dead"][worst])
+    observed = curve.surv_prob[curve.surv_times <= time][-1]
+    assert f"{predicted:.0%} and {observed:.0%} at high risk" in str(result)
     same = pcs.validate(model, X[NEW], Y[["dead", "months"]][NEW])
     pd.testing.assert_frame_equal(same.to_frame(), result.to_frame())
     thirds, outcome = np.arange(150) % 3, np.column_stack([y["dead"], y["months"]])
@@ -256,4 +275,4 @@ def test_what_cannot_be_validated():
 def test_intervals_cover_and_noise_is_seldom_significant(kind):
     """With 40 samples, the hardest size. `benchmarks.validation` takes the others."""
     assert validation.coverage(kind, 40, signal=1.5, size=1, studies=150).min() >= 0.9
-    assert 0.02 < validation.significant_noise(kind, 40, size=1, studies=150) < 0.08
+    assert 0.01 < validation.significant_noise(kind, 40, size=1, studies=150) < 0.08

@@ -13,7 +13,7 @@ from pcs_jax.io.text.file import TextFile, open_text
 from pcs_jax.io.text.layout import MOST_TITLES
 from pcs_jax.notes import Notes
 
-_COLUMNS = ["variable", "chromosome", "position", "allele"]
+_COLUMNS = ["variable", "chromosome", "position", "allele", "n"]
 
 
 def read_panel(path: Path, notes: Notes) -> pd.DataFrame:

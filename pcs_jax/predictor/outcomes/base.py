@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pcs_jax.analysis.cox import Baseline
 from pcs_jax.errors import InputError
 from pcs_jax.io.study.load import Study
 from pcs_jax.io.study.values import Traits
@@ -15,7 +16,7 @@ from pcs_jax.lazy import pd
 from pcs_jax.phrases import examples
 from pcs_jax.predictor.linear import Linear
 from pcs_jax.predictor.metrics import Metric
-from pcs_jax.predictor.refit import Refit
+from pcs_jax.predictor.refit import Refit, between_groups
 from pcs_jax.settings import RIDGE, Settings
 
 _SAMPLES_FOR_A_COEFFICIENT = 3  # with fewer, the fit's own error is over half of the noise
@@ -84,6 +85,27 @@ class Outcome(ABC):
     def refit(self, z: np.ndarray, observed: np.ndarray) -> Refit:
         """Fit the model without a penalty."""
 
+    def refit_in_groups(
+        self, z: np.ndarray, observed: np.ndarray, groups: np.ndarray | None, seed: int
+    ) -> Refit:
+        """Fit the model without a penalty, with errors that allow for any groups."""
+        fit = self.refit(z, observed)
+        if groups is None or len(np.unique(groups)) == len(groups):
+            return fit
+
+        def without_some(kept: np.ndarray) -> Refit:
+            return self.refit(z[kept] - z[kept].mean(0), observed[kept])
+
+        return between_groups(fit, without_some, groups, np.random.default_rng(seed))
+
+    def events(self, observed: np.ndarray) -> int:
+        """How many samples tell outcomes apart: all, the events, or those of the rarer classes."""
+        return self.information(observed)[0]
+
+    def wald_samples(self, observed: np.ndarray) -> tuple[np.ndarray, str] | None:
+        """The count that limits each output's Wald tests, and its name; None for exact tests."""
+        return None
+
     def lacks(self, y: np.ndarray, among: np.ndarray) -> str:
         """Say what some samples lack for their coefficient to be finite, if anything."""
         return ""
@@ -113,11 +135,28 @@ class Outcome(ABC):
     def predictions(self, fitted: Any, x: np.ndarray, responses: list[str] | None) -> pd.DataFrame:
         """A table of the predictions, with a row for each sample."""
 
-    def survival(
-        self, y: np.ndarray, trained: np.ndarray, risk: np.ndarray, times: Any
-    ) -> pd.DataFrame:
-        """For each `risk`, the chance of no event up to `times`, given those of training."""
-        raise InputError("Only the built-in Cox models give survival curves.")
+    def baseline(self, fitted: Linear, x: np.ndarray, y: np.ndarray) -> Baseline | None:
+        """The baseline hazard of a model's training samples, if this outcome has one."""
+        return None
+
+    def mixes(self, earlier: np.ndarray, later: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two cohorts' outcomes, as the numbers at which `in_later_units` compares them."""
+        return self.as_observed(earlier), self.as_observed(later)
+
+    # Calibration, which works on the scale where the built-in model is linear.
+
+    def linear_scale(self, predicted: np.ndarray) -> np.ndarray:
+        return predicted
+
+    @abstractmethod
+    def deviances(self, observed: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        """-2 log likelihood, up to a constant, of each (n, outputs) matrix of predictions."""
+
+    def regressions_on_predictions(
+        self, observed: np.ndarray, predicted: np.ndarray
+    ) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+        """For each response, the outcomes and predictions whose mean slope is its calibration."""
+        return [[(observed, predicted[:, 0])]]
 
     # Validation.
 
@@ -135,6 +174,12 @@ class Outcome(ABC):
         self, judged: Judged, predicted: np.ndarray, threshold: float
     ) -> list[list[Metric]]:
         """The metrics of each response, with the main metric first."""
+
+    def predictive_values(
+        self, judged: Judged, predicted: np.ndarray, threshold: float
+    ) -> list[Metric]:
+        """The predictive values of a positive and of a negative call, if there are such calls."""
+        return []
 
     # Cross-validation.
 
@@ -163,6 +208,10 @@ class Outcome(ABC):
         for k, fitted in enumerate(self.nested_fits(estimator, x[~test], covariates[~test], y)):
             columns = np.hstack([x[test, :k], covariates[test]])
             yield self.forecast(fitted, columns, range(observed.shape[1]))
+
+    def as_observed(self, targets: np.ndarray) -> np.ndarray:
+        """Convert a model's `targets` to the (n, q) values that `observed` gives."""
+        return targets.reshape(len(targets), -1)
 
     def to_fit(self, observed: np.ndarray) -> np.ndarray:
         return observed[:, 0] if observed.shape[1] == 1 else observed

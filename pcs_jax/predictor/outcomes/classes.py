@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pcs_jax.analysis.cox import UNPENALISED
 from pcs_jax.errors import InputError
@@ -21,6 +22,7 @@ from pcs_jax.predictor.outcomes.numbers import headings
 from pcs_jax.predictor.refit import Refit, refit_logistic
 
 _MOST_INTEGER_CLASSES = 10
+_LEAST_CHANCE = 1e-15  # stands for 0, as for a class that a fold's training samples lack
 
 
 class Classes(Outcome):
@@ -55,9 +57,15 @@ class Classes(Outcome):
         return True
 
     def refit(self, z: np.ndarray, observed: np.ndarray) -> Refit:
-        if observed.ndim == 1:  # the labels themselves
-            observed = observed[:, None] == np.unique(observed)
-        return refit_logistic(z, observed.astype(float))
+        are_labels = observed.ndim == 1
+        return refit_logistic(z, self.as_observed(observed) if are_labels else observed)
+
+    def events(self, observed: np.ndarray) -> int:
+        return int(len(observed) - observed.sum(0).max())
+
+    def wald_samples(self, observed: np.ndarray) -> tuple[np.ndarray, str]:
+        sizes = observed.sum(0)
+        return np.minimum(sizes[0], sizes[1:]), "samples of the smaller class"
 
     def lacks(self, y: np.ndarray, among: np.ndarray) -> str:
         absent = np.setdiff1d(y, y[among])
@@ -97,6 +105,37 @@ class Classes(Outcome):
             ]
         ]
 
+    def predictive_values(
+        self, judged: Judged, predicted: np.ndarray, threshold: float
+    ) -> list[Metric]:
+        if predicted.shape[1] != 2:
+            return []
+        is_positive, is_called = judged.observed[:, 1] > 0, called_classes(predicted, threshold) > 0
+        return [mean_of("ppv", is_positive, is_called), mean_of("npv", ~is_positive, ~is_called)]
+
+    def mixes(self, earlier: np.ndarray, later: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        classes, is_shared = np.unique(later), np.isin(earlier, later)
+        if not is_shared.any():
+            raise InputError(
+                "The two stages have no class in common, so a change of units cannot be told from "
+                "a difference between the classes. Add samples of the earlier classes."
+            )
+        indicators = np.where(is_shared[:, None], earlier[:, None] == classes, np.nan)
+        return indicators, self.as_observed(later)
+
+    def linear_scale(self, predicted: np.ndarray) -> np.ndarray:
+        return np.log(predicted.clip(_LEAST_CHANCE))
+
+    def deviances(self, observed: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        return -2 * (observed * special.log_softmax(linear, axis=2)).sum((1, 2))
+
+    def regressions_on_predictions(
+        self, observed: np.ndarray, predicted: np.ndarray
+    ) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+        each = [1] if observed.shape[1] == 2 else np.flatnonzero(observed.any(0))
+        log_odds = special.logit(predicted.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE))
+        return [[(np.c_[1 - observed[:, j], observed[:, j]], log_odds[:, j]) for j in each]]
+
     def against_overfitting(self, size: int, k: int) -> str:
         return ""
 
@@ -121,6 +160,9 @@ class Classes(Outcome):
 
     def strata(self, observed: np.ndarray) -> np.ndarray:
         return observed.argmax(1)
+
+    def as_observed(self, targets: np.ndarray) -> np.ndarray:
+        return (targets[:, None] == np.unique(targets)).astype(float)
 
     def to_fit(self, observed: np.ndarray) -> np.ndarray:
         return observed.argmax(1)

@@ -41,6 +41,15 @@ class Numbers(Outcome):
             [r2(*pair), rmse(*pair)] for pair in zip(judged.observed.T, predicted.T, strict=True)
         ]
 
+    def deviances(self, observed: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        squares = np.square(observed - linear).sum(1)
+        return len(observed) * np.log(squares.clip(np.finfo(float).tiny)).sum(1)
+
+    def regressions_on_predictions(
+        self, observed: np.ndarray, predicted: np.ndarray
+    ) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+        return [[pair] for pair in zip(observed.T, predicted.T, strict=True)]
+
     def against_overfitting(self, size: int, k: int) -> str:
         return "The fit is the minimum-norm one: add --ridge. " if size <= k else "Add --ridge. "
 

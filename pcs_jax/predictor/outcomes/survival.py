@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax.analysis.cox import UNPENALISED, baseline_hazard, discordance, fit_cox
+from pcs_jax.analysis.cox import UNPENALISED, Baseline, discordance, fit_cox, partial_loss
 from pcs_jax.analysis.survival import check_events
 from pcs_jax.errors import InputError
 from pcs_jax.lazy import pd
@@ -47,6 +47,9 @@ class Survival(Outcome):
     def refit(self, z: np.ndarray, observed: np.ndarray) -> Refit:
         return refit_cox(z, observed)
 
+    def wald_samples(self, observed: np.ndarray) -> tuple[np.ndarray, str]:
+        return observed[:, :1].sum(0), "events"
+
     def lacks(self, y: np.ndarray, among: np.ndarray) -> str:
         return "" if y[among, 0].any() else "no event"
 
@@ -70,19 +73,15 @@ class Survival(Outcome):
     def predictions(self, fitted: Any, x: np.ndarray, responses: list[str] | None) -> pd.DataFrame:
         return pd.DataFrame({"risk": fitted.predict(x)})
 
-    def survival(
-        self, y: np.ndarray, trained: np.ndarray, risk: np.ndarray, times: Any
-    ) -> pd.DataFrame:
-        hazard = baseline_hazard(y, trained)
-        times = hazard.times if times is None else np.atleast_1d(np.asarray(times, float))
-        if times.ndim > 1 or not ((times >= 0) & (times <= y[:, 1].max())).all():
-            raise InputError(
-                f"The model knows survival from time 0 to {y[:, 1].max():g}, its longest "
-                "follow-up. Ask for times in that range, and in the same units."
-            )
-        with np.errstate(over="ignore", divide="ignore"):
-            curves = np.exp(-np.exp(risk[:, None] + np.log(hazard.at(times))))
-        return pd.DataFrame(curves, columns=pd.Index(times, name="time"))
+    def baseline(self, fitted: Linear, x: np.ndarray, y: np.ndarray) -> Baseline:
+        return Baseline.of(y, fitted.predict(x))
+
+    def mixes(self, earlier: np.ndarray, later: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """No columns, since a longer follow-up would pass for another mix of patients."""
+        return earlier[:, :0], later[:, :0]
+
+    def deviances(self, observed: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        return 2 * partial_loss(observed, linear[..., 0])
 
     def strata(self, observed: np.ndarray) -> np.ndarray:
         return observed[:, 0].astype(int)
