@@ -13,7 +13,7 @@ from pcs_jax.core.records import Progress
 from pcs_jax.errors import InputError, check_fraction
 from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes
-from pcs_jax.settings import OPTIONS, Codes, Names, Settings, offered_by
+from pcs_jax.settings import OPTIONS, Codes, Names, Settings, Where, offered_by
 
 Job = TypeVar("Job", bound=Callable[..., object])
 
@@ -59,6 +59,7 @@ def screen(
     samples_in: str | None = None,
     sample_id: Names = None,
     sample_map: Any = None,
+    where: Where = None,
     missing_code: Codes = None,
     device: str | None = None,
     memory: int | str | None = None,
@@ -104,6 +105,7 @@ def edges(
     samples_in: str | None = None,
     sample_id: Names = None,
     sample_map: Any = None,
+    where: Where = None,
     missing_code: Codes = None,
     device: str | None = None,
     memory: int | str | None = None,
@@ -114,8 +116,10 @@ def edges(
     """Every pair with |h| above `threshold`; or, at 0, every pair that is tested.
 
     A row has the `variable`, the `response`, `h`, the variable's `degree`, `effect`, `se`,
-    `nominal_pvalue` and `n`. Variants add their site, their alleles and their `frequency`, and
-    positions add the `distance`. H is never held whole. With `search="faiss"` a variable may be
+    `nominal_pvalue`, `n` and `log10_nominal_pvalue`. Variants add their site, their alleles and
+    their `frequency`, and positions add the `distance`.
+
+    H is never held whole. With `search="faiss"` a variable may be
     missed, but one that is listed has all its edges, and `attrs["hit_rate"]` is the fraction found
     of links right at the threshold.
     """
@@ -158,6 +162,7 @@ def leads(
     samples_in: str | None = None,
     sample_id: Names = None,
     sample_map: Any = None,
+    where: Where = None,
     missing_code: Codes = None,
     device: str | None = None,
     memory: int | str | None = None,
@@ -172,8 +177,8 @@ def leads(
     It returns a row for each response, in order: `response`, `variable`, `h`, `effect`, `se`, how
     many variables were `tested`, the lead's `distance`, its `nominal_pvalue`, the `pvalue` that
     allows for those variables, and the `qvalue` that allows for the responses too. Then come
-    `n`, and a variant's site, alleles and `frequency`. With `stepwise`, a response whose lead is
-    significant has a row for each independent `signal`.
+    `n`, a variant's site, alleles and `frequency`, and `log10_nominal_pvalue`. With `stepwise`, a
+    response whose lead is significant has a row for each independent `signal`.
     """
     settings, notes = Settings.of(leads, locals()), Notes()
     from pcs_jax.analysis.state import analysed, load
@@ -221,6 +226,7 @@ def evaluate(
     samples_in: str | None = None,
     sample_id: Names = None,
     sample_map: Any = None,
+    where: Where = None,
     missing_code: Codes = None,
     device: str | None = None,
     memory: int | str | None = None,
@@ -258,6 +264,7 @@ def validate(
     samples_in: str | None = None,
     sample_id: Names = None,
     sample_map: Any = None,
+    where: Where = None,
     missing_code: Codes = None,
 ) -> "pcs.Validation":
     """How well does a frozen model predict a second cohort?

@@ -5,6 +5,7 @@ docstring and the record in its result all follow from those and from the declar
 """
 
 import inspect
+import math
 import numbers
 import os
 import re
@@ -29,6 +30,7 @@ from pcs_jax.errors import (
 )
 
 Names = str | Sequence[str] | None
+Where = str | Sequence[str] | Mapping[str, Any] | None
 Codes = float | str | Sequence[float | str] | None
 
 BY_POSITION = "none"  # the value of `sample_id` that pairs by position
@@ -58,6 +60,25 @@ def as_pattern(files: Sequence[str | os.PathLike]) -> str:
 
 def as_names(names: Names | Codes) -> list[str]:
     return [] if names is None else list(dict.fromkeys(map(str, _items(names))))
+
+
+def as_conditions(where: Where) -> list[tuple[str, list[str]]]:
+    """The column and the allowed values of each condition."""
+    if isinstance(where, Mapping):
+        lists = {name: list(v) if isinstance(v, set) else v for name, v in where.items()}
+        return [(str(name), as_names(values)) for name, values in lists.items()]
+    parts = (condition.partition("=") for condition in as_names(where))
+    return [(name.strip(), [values] if values else []) for name, _, values in parts]
+
+
+def _are_conditions(where: Any) -> bool:
+    if not isinstance(where, str | Mapping | list | tuple):
+        return False
+    return all(name and values and name[-1] not in "<>!" for name, values in as_conditions(where))
+
+
+def _conditions_as_text(where: Where) -> list[str]:
+    return [f"{name}={','.join(values)}" for name, values in as_conditions(where)]
 
 
 def as_bytes(name: str, size: object) -> int:
@@ -128,8 +149,12 @@ class Kind(NamedTuple):
     record: Callable[[Any], object] | None = lambda value: value  # with None, it is not recorded
 
 
-def whole(least: int) -> Kind:
-    return Kind(partial(check_integer, least=least), int)
+def whole(least: int, most: float = math.inf) -> Kind:
+    def check(name: str, value: object) -> None:
+        if check_integer(name, value, least) > most:
+            raise InputError(f"{name} is {value:,}, and the limit is {most:,}. Lower it.")
+
+    return Kind(check, int)
 
 
 def one_of(*choices: str) -> Kind:
@@ -144,6 +169,12 @@ FRACTION, LEVEL = Kind(check_fraction, float), Kind(partial(check_fraction, clos
 TRUTH = Kind(check_truth, bool)
 NAMES = Kind(_requiring("a column's name, or a list", _are_names), list[str], "NAME", as_names)
 CODES = Kind(_requiring("a number or a word, or a list", _are_codes), list[str], "CODE", as_names)
+CONDITIONS = Kind(
+    _requiring("like 'tissue=liver' or 'subtype=A,B', a list of those, or a dict", _are_conditions),
+    list[str],
+    "NAME=VALUES",
+    _conditions_as_text,
+)
 DISTANCE = Kind(
     _requiring("a distance of at least 0", lambda value: _is_number(value) and value >= 0), float
 )
@@ -236,6 +267,13 @@ class Settings:
         INPUT,
         "A table that links two kinds of id, such as samples and patients, by a column of each.",
     )
+    where: Where = option(
+        None,
+        CONDITIONS,
+        INPUT,
+        "Keep only the samples with these values in a column, as in 'tissue=liver' or "
+        "'subtype=A,B'. Several conditions must all hold.",
+    )
     missing_code: Codes = option(
         None, CODES, INPUT, "Further values that mean a missing value, such as -999."
     )
@@ -300,7 +338,10 @@ class Settings:
         True, TRUTH, TEST, "If not, weight the samples by the inverse of their variances in X."
     )
     permutations: int = option(
-        0, whole(0), TEST, "Take p-values from this many permutations; with 0, from a formula."
+        0,
+        whole(0, 10_000_000),
+        TEST,
+        "Take p-values from this many permutations; with 0, from a formula.",
     )
     seed: int = option(0, whole(0), TEST, "For every random choice, such as permutations or folds.")
 
@@ -341,7 +382,7 @@ class Settings:
     folds: int = option(
         5, whole(2), MODEL, "Split the samples into so many parts, stratified by class or event."
     )
-    repeats: int = option(2, whole(1), MODEL, "Average over this many different splits.")
+    repeats: int = option(2, whole(1, 1000), MODEL, "Average over this many different splits.")
     estimator: object = option(
         None,
         ESTIMATOR,
@@ -454,6 +495,7 @@ class Settings:
             value = getattr(self, name)
             is_left_out = heading == INPUT and (value is None or not inputs)
             if name in self.offered and kind.record and not is_left_out:
+                value = value.item() if isinstance(value, np.generic) else value
                 record[name] = None if value is None else kind.record(value)
         return record
 

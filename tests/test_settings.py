@@ -92,7 +92,7 @@ WRONG = {
 @pytest.mark.parametrize("name", sorted(OPTIONS.keys() - DATA))
 def test_a_value_of_the_wrong_type_is_refused_by_name(name):
     for job in (job for job in JOBS if name in parameters(job)):
-        for value in WRONG[OPTIONS[name].kind.flag]:
+        for value in [3, "tissue", "age>=5"] if name == "where" else WRONG[OPTIONS[name].kind.flag]:
             with pytest.raises(pcs.InputError, match=f"^{name} "):
                 job(X, Y, **required(job), **{name: value})
 

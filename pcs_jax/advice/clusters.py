@@ -13,6 +13,7 @@ from pcs_jax.phrases import examples
 _FEWEST_SAMPLES, _FEWEST_VARIABLES = 12, 50
 _FEWEST_MARKS = 6  # values off their variables' medians, for a sample to be recognised
 _ROWS_FOR_THE_SPREAD = 64
+_SPIKE = 6  # standard deviations
 _MOST_TO_COMPARE = 500  # samples, each with each, where that takes an inverse or G is not at hand
 # A sample has a partner if their correlation is this many robust deviations above the usual.
 _PARTNER = 6
@@ -102,6 +103,8 @@ def _products(analysis: Analysis) -> SampleProducts:
         products = SampleProducts.of(analysis.fit.subsample.gram)
     else:
         some, u = np.linspace(0, n - 1, _ROWS_FOR_THE_SPREAD).astype(int), analysis.fit.subsample.u
+        # Among so few variables, two samples that shared a rare allele would seem related.
+        u = u[:, np.abs(u).max(0) <= _SPIKE / math.sqrt(n)]
         products = SampleProducts(some, u[some] @ u.T, squared_lengths(u.T))
     if covariates is None:
         return products

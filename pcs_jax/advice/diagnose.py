@@ -6,8 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from pcs_jax.advice.clusters import find_clusters
-from pcs_jax.advice.doubts import USUAL_PERMUTATIONS, doubt_warnings, permutation_advice
+from pcs_jax.advice.doubts import (
+    USUAL_PERMUTATIONS,
+    doubt_warnings,
+    nominal_warnings,
+    permutation_advice,
+    weighting_warnings,
+)
 from pcs_jax.advice.inflation import measure_inflation
+from pcs_jax.advice.variables import informative_missing
 from pcs_jax.analysis.alleles import AlleleCounts
 from pcs_jax.analysis.state import Analysis
 from pcs_jax.core.checks.discoveries import Doubts, Findings, find_doubts
@@ -51,6 +58,7 @@ def diagnose(
     if scores is not None:
         _note_counts(analysis, scores, notes)
         notes.warnings += _rare_variants(analysis, found) + _badly_filled(analysis, scores)
+        notes.warnings += informative_missing(analysis, scores)
     if analysis.study.n > MAX_SAMPLES:
         notes.facts.append(
             f"With more than {MAX_SAMPLES:,} samples, X is not checked for relatives or duplicates."
@@ -62,6 +70,8 @@ def diagnose(
         return np.nan
     doubts = Doubts.join([find_doubts(analysis.fit, found), *of_steps])
     notes.warnings += doubt_warnings(analysis, doubts)
+    if analysis.settings.permutations:
+        notes.warnings += nominal_warnings(analysis, found)
     return measure_inflation(analysis, found, notes)
 
 
@@ -185,7 +195,7 @@ def _response_warnings(analysis: Analysis) -> list[str]:
     design, settings = analysis.fit.design, analysis.settings
     warnings = _mostly_emptied(analysis) + _components_at_their_bound(analysis)
     if settings.permutations:
-        return warnings + _too_few_permutations(settings)
+        return warnings + _too_few_permutations(settings) + weighting_warnings(analysis)
     common = analysis.fit.hypotheses.common
     if settings.delta > 1 and _correlated(design.filled_scores(common), common.m):
         is_allowed = analysis.allows(statistic="joint", delta=1) and design.q < common.m

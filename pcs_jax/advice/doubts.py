@@ -3,10 +3,12 @@
 import numpy as np
 
 from pcs_jax.analysis.state import Analysis
-from pcs_jax.core.checks.discoveries import Doubts
+from pcs_jax.core.checks.discoveries import Doubts, Findings, find_doubts
+from pcs_jax.core.checks.shapes import are_gaussian, moments
 from pcs_jax.phrases import examples
 
 USUAL_PERMUTATIONS = 999
+_SKEWED = 1  # a skewness
 _HEAVILY_TIED = 0.1  # the fraction of its values that a response's commonest one has
 
 
@@ -16,6 +18,38 @@ def doubt_warnings(analysis: Analysis, doubts: Doubts) -> list[str]:
         *([_shapes_warning(analysis, doubts.lost)] if doubts.lost else []),
         *([_variances_warning(analysis, doubts.unequal)] if doubts.unequal else []),
         *([_trends_warning(analysis, doubts.dependent)] if doubts.dependent else []),
+    ]
+
+
+def nominal_warnings(analysis: Analysis, found: Findings) -> list[str]:
+    """The warning about shapes that stays with permutations, since the table has nominal tests."""
+    if found.has_every_score:  # so take those that the formula would call significant
+        threshold = min(found.threshold, found.law.threshold(analysis.settings.alpha))
+        passing = found.scores.count_at_least(threshold)
+        columns = found.scores.best(passing) if passing else found.columns[:0]
+        found = found._replace(columns=columns, threshold=threshold)
+    if not (lost := find_doubts(analysis.fit, found, of_the_formula=True).lost):
+        return []
+    return [f"{_shapes(analysis, lost)} Their nominal_pvalue is too small, so go by pvalue."]
+
+
+def weighting_warnings(analysis: Analysis) -> list[str]:
+    """Warn if neither the weights nor the permutations can be trusted with these shapes."""
+    fit, skewed = analysis.fit, []
+    if analysis.settings.equal_var or not (z := fit.subsample.usable(True)).size:
+        return []
+    for responses, whitener in fit.each_test():
+        _, skewness, _ = moments(responses.residuals)
+        is_skewed = np.abs(skewness) > _SKEWED
+        if is_skewed.any() and not are_gaussian(whitener.directions(z), responses.basis, 0):
+            skewed += list(responses.columns[is_skewed])
+    if not skewed:
+        return []
+    return [
+        f"Response {examples(analysis.responses[np.unique(skewed)])} is skewed or unbalanced, and "
+        "X is far from Gaussian. Weights even out the samples' variances but not their shapes, so "
+        "the p-values may still be too small, even with permutations. Screen each class or batch "
+        "of unequal variance apart, with where (--where)."
     ]
 
 
@@ -29,17 +63,23 @@ def permutation_advice(analysis: Analysis) -> str:
     return f"pcs.screen with {advice}" if "permutations" in settings.withheld else advice
 
 
-def _shapes_warning(analysis: Analysis, lost: dict[int, int]) -> str:
-    responses = np.unique(list(lost.values()))
+def _shapes(analysis: Analysis, lost: dict[int, int]) -> str:
+    responses = analysis.responses[np.unique(list(lost.values()))]
     variables = analysis.study.x.column_names.take(list(lost))  # indexing would spell a range out
+    return (
+        f"Response {examples(responses)} is skewed or unbalanced, heavy-tailed or two-valued, and "
+        f"so are variables such as {examples(variables)}, as rare genotypes, sparse counts and "
+        "presence calls are."
+    )
+
+
+def _shapes_warning(analysis: Analysis, lost: dict[int, int]) -> str:
     advice = permutation_advice(analysis)
-    if all(_can_be_made_gaussian(analysis, j) for j in responses):
+    if all(_can_be_made_gaussian(analysis, j) for j in set(lost.values())):
         advice = f"transform='rank', or {advice}"
     return (
-        f"Response {examples(analysis.responses[responses])} is skewed or unbalanced, heavy-tailed "
-        f"or two-valued, and so are variables such as {examples(variables)}, as rare genotypes, "
-        "sparse counts and presence calls are. Their p-values are too small, and they may be "
-        f"significant for that reason alone. Use {advice}."
+        f"{_shapes(analysis, lost)} Their p-values are too small, and they may be significant for "
+        f"that reason alone. Use {advice}."
     )
 
 

@@ -152,12 +152,21 @@ def the_table(analysis: Analysis) -> list[str]:
     lines = the_test(analysis)
     if analysis.study.events:
         lines.append("The effect is the log of the hazard ratio for one unit.")
+    elif not analysis.columns.is_numeric.all() or _has_two_values(analysis.fit.design.y):
+        lines.append(
+            "For a class, the effect is a difference in risk for one unit, not a log odds ratio."
+        )
     if analysis.settings.shrinkage < 1:
         lines.append(
             "Below shrinkage 1 the p-value and effect / se come from different tests: the p-value "
             "allows for the other variables, and the effect does not."
         )
     return lines
+
+
+def _has_two_values(y: np.ndarray) -> bool:
+    """Whether there is one response, and it takes two values, as a coded status does."""
+    return y.shape[1] == 1 and len(np.unique(y[~np.isnan(y)])) == 2
 
 
 def _related_samples(analysis: Analysis) -> list[str]:

@@ -40,7 +40,8 @@ class AlleleCounts(Rarity):
         x = self.x
         if not min_count or not x.has_alleles:
             return None
-        columns = np.flatnonzero((x.ploidy < self.trials) | (haploids(x, slice(None)) > 0))
+        has_fewer = (x.ploidy < self.trials) | (haploids(x, slice(None)) > 0)
+        columns = np.flatnonzero(has_fewer | (x.sample_ploidy is not None))
         if not len(columns):
             return None
         everyone, rare = np.ones((x.shape[0], 1)), np.zeros(x.shape[1], bool)
@@ -51,6 +52,9 @@ class AlleleCounts(Rarity):
 
         [rare[columns]] = engine.subset(columns).map_values(recount, (np.empty(0, bool),))
         return rare
+
+    def steps(self, columns: np.ndarray) -> np.ndarray:
+        return np.where(haploids(self.x, columns) == Haploid.EVERYONE, 2.0, 1.0)
 
     def frequencies(
         self, columns: np.ndarray, values: np.ndarray, observed: np.ndarray
@@ -75,7 +79,10 @@ class AlleleCounts(Rarity):
             is_male = np.zeros(x.shape[0], bool) if x.is_male is None else x.is_male
             shares[(haploid == Haploid.EVERYONE) | np.outer(is_male, haploid == Haploid.MALES)] /= 2
         counted = np.where(is_called, values, 0) * shares
-        return counted.T @ observed, x.ploidy[columns, None] * (shares.T @ observed)
+        ploidy = x.ploidy[columns]
+        if x.sample_ploidy is not None:
+            ploidy = np.minimum(ploidy, x.sample_ploidy[:, None])
+        return counted.T @ observed, (ploidy * shares).T @ observed
 
 
 def haploids(x: Table, columns: np.ndarray | slice) -> np.ndarray:

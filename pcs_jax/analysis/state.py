@@ -1,7 +1,7 @@
 """A study together with the core's state for it. The core has numbers, and this has their names."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -99,11 +99,14 @@ def _responses_met(study: Study, permutations: int, are_shared: bool) -> int:
     return q + permutations if are_shared else q * (1 + permutations)
 
 
-def sharing_cores(study: Study, settings: Settings) -> AbstractContextManager[None]:
-    """A context for the passes over a study, which keeps BLAS's threads out of their way."""
+@contextmanager
+def passes_over(study: Study, settings: Settings) -> Iterator[None]:
+    """A context that keeps BLAS's threads out of the passes' way, and fails if X has changed."""
     # The side of the largest square matrix.
     side = 1 if settings.shrinkage == 1 else min(study.x.shape)
-    return quiet_blas(study.n if study.related.is_given else side)
+    with quiet_blas(study.n if study.related.is_given else side):
+        yield
+    study.stamps.check_unchanged()
 
 
 @contextmanager
@@ -112,7 +115,7 @@ def analysed(
 ) -> Iterator[Analysis]:
     """Run the first pass. Later passes belong inside the block, which gives them the cores."""
     study = usable_samples(study, settings, notes)
-    with sharing_cores(study, settings):
+    with passes_over(study, settings):
         problem, columns = as_problem(study, settings)
         fit = first_pass(problem, settings.options, hardware, settings.progress)
         yield Analysis(study, settings, columns, fit)

@@ -11,7 +11,7 @@ import typer
 
 from pcs_jax.errors import InputError
 from pcs_jax.io.output import check_writable, table_format
-from pcs_jax.io.paths import as_files, file_and_member
+from pcs_jax.io.paths import as_files, file_and_member, is_part_of
 from pcs_jax.settings import INPUT, OPTIONS, OUTPUT, as_pattern
 
 Command = Callable[..., None]
@@ -113,14 +113,21 @@ def _check_outputs(parameters: list[inspect.Parameter], arguments: dict[str, Any
         else:
             values = value if isinstance(value, list) else [value]
             inputs += [file for item in values if isinstance(item, Path) for file in as_files(item)]
-    taken = {file_and_member(file)[0].resolve() for file in inputs}
+    paths = [file_and_member(file)[0] for file in inputs]
+    # A link's companions lie beside the link.
+    taken = {place for path in paths for place in (path.resolve(), _in_its_folder(path))}
     for path, is_table in outputs:
         check_writable(path)
-        if path.resolve() in taken:
+        places = path.resolve(), _in_its_folder(path)
+        if any(is_part_of(place, given) for place in places for given in taken):
             raise InputError(f"{path} is already an input or output of this run. Use another name.")
         taken.add(path.resolve())
         if is_table:
             table_format(path)
+
+
+def _in_its_folder(path: Path) -> Path:
+    return path.parent.resolve() / path.name
 
 
 VERSION = 1
@@ -155,6 +162,8 @@ def read_config(path: Path, types: dict[str, Any]) -> dict[str, str | list[str]]
 
 def _text(value: object, name: str, kind: type, folder: Path) -> str:
     text = str(value)
+    if kind is bool and not text.strip():
+        raise InputError(f"{name} is empty in the config. Write true or false.")
     if kind is Path:
         return str(folder / Path(text).expanduser())
     if name in _WORD_OR_PATH and file_and_member(folder / text)[0].is_file():

@@ -32,7 +32,7 @@ _TOO_EXTREME = (
 # The options by which the folds of a calibration choose their panels, with their defaults.
 _CHOOSING = {"rank_by": "predictive", "shrinkage": Settings.shrinkage, "seed": Settings.seed}
 # The options that say how to read a table of samples, and one that has responses too.
-_READING = dict.fromkeys(["samples_in", "sample_id", "sample_map", "missing_code"])
+_READING = dict.fromkeys(["samples_in", "sample_id", "sample_map", "where", "missing_code"])
 _TRAINING = dict.fromkeys(["response", "time", "event", "covariate", "categorical"]) | _READING
 
 

@@ -115,14 +115,18 @@ class Run:
         self.save(path, partial(write_table, [table]))
 
     def save_runs(
-        self, path: Path | None, tables: Iterable[Any], what: Callable[[int], str] = lambda _: ""
+        self,
+        path: Path | None,
+        tables: Iterable[Any],
+        what: Callable[[int], str] = lambda _: "",
+        missing: str = "",
     ) -> None:
         """Save a table that comes in parts, which all the hosts make together.
 
-        `what` describes the table, given its length.
+        `what` describes the table, given its length. `missing` is the text of a missing value.
         """
         if path is not None and self.is_first_host:
-            self.say(f"Wrote {what(write_table(tables, path))}{path}.")
+            self.say(f"Wrote {what(write_table(tables, path, missing))}{path}.")
         else:
             deque(tables, maxlen=0)
 

@@ -1,6 +1,7 @@
 """`pcs screen` and `pcs leads`. Their edges share the first pass, and are saved last."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -50,6 +51,10 @@ def screen(
     all_variables: Annotated[
         bool, flag(OUTPUT, "Save every variable, selected or not.", "--all-variables", "--all")
     ] = False,
+    sumstats: Annotated[
+        Path | None,
+        flag(OUTPUT, "Save every variant's own test as GWAS-SSF, for other tools.", metavar=TABLE),
+    ] = None,
     report: Report = None,
     edges: EdgeFile = None,
     edge_threshold: EdgeThreshold = None,
@@ -65,7 +70,8 @@ def screen(
     Example:
       pcs screen counts.tsv samples.csv --response weight --covariate sex -o hits.csv
     """
-    from pcs_jax.analysis.state import load, sharing_cores
+    from pcs_jax.analysis.state import load, passes_over
+    from pcs_jax.qtl import gwas_ssf
     from pcs_jax.screening.find import find_variables
 
     settings, notes = settings_for(api.screen, x, y, more, options), Notes()
@@ -75,14 +81,21 @@ def screen(
     with Run() as run:
         run.join(distributed, coordinator, hosts, host_id)
         settings = run.watched(settings)
-        analysis, result = find_variables(*load(settings, notes), settings, notes)
-        run.enter(sharing_cores(analysis.study, settings))  # for the passes that the outputs need
+        study, hardware = load(settings, notes)
+        if sumstats is not None:
+            gwas_ssf.check_can_be_written(study, settings)
+        analysis, result = find_variables(study, hardware, settings, notes)
+        run.enter(passes_over(analysis.study, settings))  # for the passes that the outputs need
         notes.emit()
         run.summarise(result)
-        if all_variables:
+        if all_variables or sumstats is not None:
             from pcs_jax.qtl.summary_statistics import every_variable
 
-            run.save_runs(output, every_variable(analysis, result))
+            if all_variables:
+                run.save_runs(output, every_variable(analysis, result))
+            if sumstats is not None:
+                parts = map(gwas_ssf.as_gwas_ssf, every_variable(analysis, result))
+                run.save_runs(sumstats, parts, missing=gwas_ssf.MISSING)
         if edges is None:
             run.end_work()
         if not all_variables:
@@ -171,7 +184,11 @@ def _most_edges(settings: Settings, threshold: float | None) -> float:
 
 def _save_edges(run: Run, path: Path, edges: "Edges") -> None:
     which = f"above {edges.threshold:.3f} " if edges.threshold else ""
-    tables = map(edges.table, edges.each_run())
-    run.save_runs(path, tables, lambda rows: f"{count(rows, 'edge')} {which}to ")
+
+    def tables() -> Iterator[Any]:
+        yield from map(edges.table, edges.each_run())
+        edges.analysis.study.stamps.check_unchanged()
+
+    run.save_runs(path, tables(), lambda rows: f"{count(rows, 'edge')} {which}to ")
     if edges.hit_rate is not None and edges.hit_rate < 1:
         run.say(f"FAISS finds {edges.hit_rate:.1%} of edges right at that threshold.")

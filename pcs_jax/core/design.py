@@ -79,9 +79,16 @@ class SampleDesign:
 def make_design(
     problem: Problem, options: Options, picks: np.ndarray | None = None
 ) -> SampleDesign:
-    """Orthonormalise the covariates and standardise Y. Any (n, k) `picks` are covariates too."""
+    """Orthonormalise the covariates and standardise Y. Any (n, k) `picks` are covariates too.
+
+    Only the samples that have every pick are then tested. A pick that was filled in would leave
+    some of its effect behind, and a close correlate would pass for another signal.
+    """
     n = problem.x.shape[0]
     given = [part for part in (problem.covariates, picks) if part is not None]
+    lacks_a_pick = np.zeros(n, bool) if picks is None else np.isnan(picks).any(1)
+    if options.is_joint:  # which needs every response, so each such sample gets a dummy
+        given.append(np.arange(n)[:, None] == np.flatnonzero(lacks_a_pick))
     covariates = np.hstack([np.empty((n, 0)), *given])
     if covariates.size:
         covariates = span(centre(covariates).columns)
@@ -92,6 +99,8 @@ def make_design(
             f"{n}, and {FEWEST_DIMENSIONS} must remain. Drop a covariate, or merge its rare levels."
         )
     values = problem.model.responses(covariates)
+    if lacks_a_pick.any() and not options.is_joint:
+        values = np.where(lacks_a_pick[:, None], np.nan, values)
     y, sizes = centre(values)
     if (is_constant := np.count_nonzero(y, axis=0) == 0).any():
         raise InputError(

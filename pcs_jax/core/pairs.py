@@ -13,7 +13,7 @@ import numpy as np
 from pcs_jax.core.engine.plan import values_at_a_time
 from pcs_jax.core.fitted import Fitted, Test
 from pcs_jax.core.stats.basis import centre
-from pcs_jax.core.stats.law import nominal_pvalues
+from pcs_jax.core.stats.law import log_nominal_pvalues
 
 _LISTED_AT_A_TIME = 256  # variables, which then meet all the responses that any is listed with
 _PAIRS_FOR_A_VARIABLE = 32  # that take as much room as its values do
@@ -50,8 +50,14 @@ class Pairs(NamedTuple):
 
     def statistics(self) -> dict[str, np.ndarray]:
         """The columns that a meta-analysis needs for each pair, besides its locus."""
-        pvalues = nominal_pvalues(self.nominal_h, self.nominal_m)
-        return {"effect": self.effect, "se": self.se, "nominal_pvalue": pvalues, "n": self.n}
+        log_p = log_nominal_pvalues(self.nominal_h, self.nominal_m)
+        return {
+            "effect": self.effect,
+            "se": self.se,
+            "nominal_pvalue": np.exp(log_p),
+            "n": self.n,
+            "log10_nominal_pvalue": log_p / np.log(10),
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +94,15 @@ class Rows:
         effect, se, *nominal = fit.problem.model.effects(
             fit.design.covariates, responses, self.values, at, chosen
         )
+        effect, se = np.array([effect, se]) * fit.problem.rarity.steps(self.columns)[at]
         if not has_one_test(fit):
             nominal = [own_h, responses.dimensions[chosen]]
         if fit.recounts_rare(responses):
             figures = effect, se, nominal[0]
             effect, se, nominal[0] = np.where(self.is_rare[at, chosen], np.nan, figures)
         observed, sets = fit.design.is_observed[:, responses.columns], chosen
+        if responses.is_missing is not None and responses.basis.averaging is None:
+            observed = ~responses.is_missing  # which also leaves out those that lack a pick
         if observed.all():
             observed, sets = observed[:, :1], np.zeros_like(chosen)
         n = ((~np.isnan(self.values)).T @ observed.astype(float))[at, sets].astype(int)

@@ -46,6 +46,10 @@ class Rarity:
         """(p,): a mask of the variables that are too rare although the passes would keep them."""
         return None
 
+    def steps(self, columns: np.ndarray) -> np.ndarray:
+        """For each of some variables, the change in its value that an effect is stated for."""
+        return np.ones(len(columns))
+
     def frequencies(
         self, columns: np.ndarray, values: np.ndarray, observed: np.ndarray
     ) -> np.ndarray:

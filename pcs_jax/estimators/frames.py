@@ -13,7 +13,9 @@ import pandas as pd
 from sklearn.utils.validation import check_array
 
 from pcs_jax.core.source import is_sparse
+from pcs_jax.estimators.callers import is_permutation_test
 from pcs_jax.io import headers
+from pcs_jax.io.foreign import localised
 from pcs_jax.io.memory import flat_index, from_object
 from pcs_jax.io.pairing.labels import is_row_numbers
 from pcs_jax.io.pairing.links import CONVINCING
@@ -116,7 +118,7 @@ def _ids(x: Table) -> list[pd.Index]:
 
 def _holds_ids(index: pd.Index, x: Table, name: str, notes: Notes) -> bool:
     mine, ids, is_as_long = x.row_names, _ids(x), len(index) == x.shape[0]
-    if index.equals(mine):
+    if index.equals(mine) or (name == "y" and is_permutation_test()):
         return False
     if is_default_index(index):
         return is_as_long and mine.is_unique and bool(mine.isin(index).all())
@@ -158,10 +160,14 @@ def _is_shuffled(index: pd.Index) -> bool:
 
 
 def as_pandas(value: Any) -> Any:
-    """Convert Polars and Arrow objects to pandas, so that their names are treated alike.
+    """Convert other libraries' frames to pandas, so that their names are treated alike.
 
-    A mask, which scikit-learn would drop, becomes NaN.
+    A mask, which scikit-learn would drop, becomes NaN. Short floats, which it refuses, are widened.
     """
+    value = localised(value)
+    dtype = getattr(value, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind == "V" and np.can_cast(dtype, np.float32):
+        return np.asarray(value, np.float32)
     if np.ma.is_masked(value):
         return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
     return value.to_pandas() if hasattr(value, "to_pandas") else value

@@ -16,11 +16,13 @@ from pcs_jax.errors import check_integer
 from pcs_jax.estimators.base import ScreeningEstimator, Training
 from pcs_jax.estimators.frames import as_pandas, blanked, with_ids_in_index
 from pcs_jax.io.study.survival import is_structured, outcome_array
+from pcs_jax.io.table import is_default_index
 from pcs_jax.notes import Notes
 from pcs_jax.predictor.evaluate import cross_validate, draw_samples
 from pcs_jax.predictor.outcomes import CLASSES, NUMBERS, SURVIVAL
 from pcs_jax.predictor.outcomes.base import Outcome
 from pcs_jax.predictor.outcomes.classes import are_class_numbers
+from pcs_jax.predictor.panel import named_columns
 from pcs_jax.screening.find import find_variables
 from pcs_jax.settings import Settings
 
@@ -62,6 +64,8 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
     n_screen: int | None = None
     target: str = Settings.target
 
+    _headers = None  # those of the frame that it was fitted on, if they were not text
+
     def fit(
         self,
         X: Any,
@@ -76,6 +80,9 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         X, y = as_pandas(X), with_ids_in_index(y)
         values, targets = self._validated(X, outcome_array(y) if is_structured(y) else y, groups)
         outcome = self._outcome(y, targets)
+        # scikit-learn keeps a frame's names only if they are text.
+        is_numbered = isinstance(X, pd.DataFrame) and not hasattr(self, "feature_names_in_")
+        self._headers = X.columns if is_numbered and not is_default_index(X.columns) else None
         return self._screen(
             self._load(X, values, y, targets, outcome, covariates, groups, kinship, sample_map)
         )
@@ -91,9 +98,27 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         """Return the chosen columns of X. Columns of ids and of groups need not be in X."""
         check_is_fitted(self)
         X = as_pandas(X)
+        if self._headers is not None and isinstance(X, pd.DataFrame):
+            X = self._in_trained_order(X, self._headers)
         if self._label_columns:
             X = self._with_label_columns(X)
         return SelectorMixin.transform(self, X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the chosen columns."""
+        check_is_fitted(self)
+        if input_features is None and self._headers is not None:
+            return self._headers.astype(str).to_numpy(object)[self.get_support()]
+        return super().get_feature_names_out(input_features)
+
+    @staticmethod
+    def _in_trained_order(X: pd.DataFrame, trained: pd.Index) -> pd.DataFrame:
+        if X.columns.equals(trained) or (
+            is_default_index(X.columns) and not trained.isin(X.columns).all()
+        ):
+            return X
+        at = named_columns(X.columns, list(trained.astype(str)))
+        return X.iloc[:, at].set_axis(trained, axis=1)
 
     def _with_label_columns(self, X: Any) -> Any:
         names = pd.Index(getattr(self, "feature_names_in_", ()))

@@ -49,8 +49,10 @@ def describe(loci: pd.DataFrame | None, columns: np.ndarray, *names: str) -> dic
         if loci is None or name not in loci:
             continue
         values = np.asarray(loci[name].array.take(columns, allow_fill=True))
-        title = _TITLES.get(name, name)
-        table[title] = pd.array(values.round(), "Int64") if name == "position" else values
+        if name == "position":
+            is_bed = "is_bed" in loci and loci["is_bed"].iloc[columns].eq(True).to_numpy()
+            values = pd.array(values.round() + is_bed, "Int64")  # BED counts its starts from 0
+        table[_TITLES.get(name, name)] = values
     return table
 
 

@@ -12,6 +12,7 @@ from pcs_jax.core.source import Source, is_sparse
 from pcs_jax.errors import InputError
 from pcs_jax.io import headers
 from pcs_jax.io.cells import Parsed, Words, parse_cells, word_list
+from pcs_jax.io.foreign import localised
 from pcs_jax.io.table import Table
 from pcs_jax.lazy import pd
 
@@ -23,6 +24,7 @@ def from_object(value: Any, name: str) -> Table:
         return value
     if isinstance(value, np.ndarray):
         return _from_array_like(value, name)
+    value = localised(value)
     if isinstance(value, pd.Series):
         return from_frame(value.to_frame(), name)
     if isinstance(value, pd.DataFrame):
@@ -89,6 +91,10 @@ def _from_array_like(value: object, name: str) -> Table:
         array = np.asanyarray(value)
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular table: {error}") from error
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{name} cannot be read as an array ({error}). Convert it to NumPy, SciPy or pandas."
+        ) from error
     if type(array) is not np.ndarray and isinstance(array, np.ma.MaskedArray):  # np.ma loads late
         array = np.ma.filled(array.astype(object if array.dtype.kind in "OSU" else float), np.nan)
     if not isinstance(array, np.memmap):

@@ -91,7 +91,7 @@ def table_format(path: str | os.PathLike) -> str:
     return suffix
 
 
-def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> int:
+def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike, missing: str = "") -> int:
     """Write consecutive pieces of one table as CSV, TSV or Parquet, and count its rows."""
     suffix, lengths = table_format(path), []
 
@@ -109,7 +109,10 @@ def write_table(frames: Iterable[pd.DataFrame], path: str | os.PathLike) -> int:
         with stream as out:
             delimiter = _DELIMITERS[suffix]
             _meanwhile(
-                lambda i, frame: out.write(to_bytes(frame, delimiter, header=not i)), counted()
+                lambda i, frame: out.write(
+                    to_bytes(frame, delimiter, header=not i, missing=missing)
+                ),
+                counted(),
             )
     return sum(lengths)
 
@@ -152,15 +155,17 @@ _SUSPECT = r"""^[^0-9A-Za-z]|[",\t\r\n]"""
 _SAMPLED = 4000  # cells of a column, to see whether its values recur
 
 
-def to_bytes(frame: pd.DataFrame, delimiter: str, *, header: bool = True) -> bytes:
-    """Format a table as UTF-8 lines that end in CRLF. A missing value is an empty cell."""
+def to_bytes(
+    frame: pd.DataFrame, delimiter: str, *, header: bool = True, missing: str = ""
+) -> bytes:
+    """Format a table as UTF-8 lines that end in CRLF. A missing value is spelled `missing`."""
     names = delimiter.join(_cell(str(name), delimiter) for name in frame.columns)
     top = f"{names}\r\n".encode() if header else b""
     if frame.empty:
         return top
     columns = [column for _, column in frame.items()]
     with ThreadPoolExecutor(usable_cores()) as pool:
-        cells = list(pool.map(lambda column: _cells(column, delimiter).fill_null(""), columns))
+        cells = list(pool.map(lambda column: _cells(column, delimiter).fill_null(missing), columns))
     if len(cells) == 1:  # an empty line would be skipped when it is read
         cells = [pc.if_else(pc.equal(cells[0], ""), '""', cells[0])]
     lines = pc.binary_join_element_wise(*cells, delimiter)
@@ -208,7 +213,8 @@ def _strings(column: pd.Series) -> pa.Array:
 
 
 def _cell(text: str, delimiter: str) -> str:
-    if _FORMULA.match(text) and not re.match(NUMBER, text):
+    is_deletion = not text.strip("-")  # an allele, and no formula
+    if _FORMULA.match(text) and not re.match(NUMBER, text) and not is_deletion:
         text = f"'{text}"
     if any(special in text for special in (delimiter, '"', "\r", "\n")):
         return '"' + text.replace('"', '""') + '"'

@@ -3,9 +3,12 @@
 import glob
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from pcs_jax.errors import InputError, import_for
 from pcs_jax.phrases import examples
@@ -14,7 +17,9 @@ from pcs_jax.settings import is_path
 WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _CONTAINERS = "|".join(map(re.escape, (".h5", ".hdf5", ".zarr", ".npz", *WORKBOOKS)))
 _MEMBER = re.compile(rf"(?P<file>.+?(?:{_CONTAINERS})):(?P<member>.+)", re.IGNORECASE)
-_MOST_SPELLED_OUT = 10_000  # files
+_MOST_FILES = 10_000
+_COMPANIONS = ".bim", ".fam", ".pvar", ".pvar.zst", ".psam", ".id", ".pos", ".indv", ".tbi", ".csi"
+_OF_10X = re.compile(r"((barcodes|features|genes)\.tsv|\.mtx)(\.gz)?$")
 
 
 def file_and_member(value: str | os.PathLike) -> tuple[Path, str | None]:
@@ -39,11 +44,53 @@ def as_files(value: object) -> list[str]:
     items: Sequence[Any] = value if isinstance(value, list | tuple) else [value]
     if not all(map(is_path, items)):
         return []
-    files = [file for item in items for file in _matches(os.fspath(item))]
-    real = [os.path.realpath(file) for file in files]
-    if twice := [file for i, file in enumerate(files) if real[i] in real[:i]]:
-        raise InputError(f"X names {examples(twice)} twice. Give each file once.")
+    found = (file for item in items for file in _matches(os.fspath(item)))
+    if len(files := list(islice(found, _MOST_FILES + 1))) > _MOST_FILES:
+        raise InputError(f"X names over {_MOST_FILES:,} files, the limit. Join some of them first.")
+    uses = Counter(map(os.path.realpath, files))
+    if twice := [file for file in files if uses[os.path.realpath(file)] > 1]:
+        raise InputError(f"X names {examples(dict.fromkeys(twice))} twice. Give each file once.")
     return files
+
+
+def is_part_of(file: Path, given: Path) -> bool:
+    """Whether a file is an input that was `given`, or is read with it. Both must be resolved."""
+    if given.is_dir():
+        is_zarr = any((given / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+        return file.is_relative_to(given) and (is_zarr or _is_of_10x(file))
+    if file.parent != given.parent:
+        return False
+    stems = given.stem, given.name, given.name.removesuffix(".gz")
+    is_companion = file.name in {stem + end for stem in stems for end in _COMPANIONS}
+    return file == given or is_companion or (ending(given) == ".mtx" and _is_of_10x(file))
+
+
+def _is_of_10x(file: Path) -> bool:
+    return file.exists() and _OF_10X.search(file.name) is not None
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """The identity, size and time of change of some files, to tell later if they have changed."""
+
+    by_path: dict[Path, list[tuple[int, int, int]]]
+
+    @classmethod
+    def of(cls, files: Sequence[str]) -> Self:
+        paths = (file_and_member(file)[0].absolute() for file in files)
+        return cls({path: _stamps(path) for path in paths})
+
+    def check_unchanged(self) -> None:
+        if changed := [path for path, stamps in self.by_path.items() if _stamps(path) != stamps]:
+            raise InputError(
+                f"{changed[0]} changed during the run, so the passes may have read different "
+                "values. Run again once nothing is writing to it."
+            )
+
+
+def _stamps(path: Path) -> list[tuple[int, int, int]]:
+    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+    return [(s.st_ino, s.st_size, s.st_mtime_ns) for s in map(os.stat, filter(Path.is_file, files))]
 
 
 def _matches(pattern: str) -> Iterator[str]:
@@ -73,11 +120,11 @@ def _spelled_out(pattern: str) -> list[str]:
         return []
     bracex = import_for("A pattern with braces", "bracex")
     try:
-        spelled = bracex.expand(pattern, keep_escapes=True, limit=_MOST_SPELLED_OUT)
+        spelled = bracex.expand(pattern, keep_escapes=True, limit=_MOST_FILES)
     except bracex.ExpansionLimitException as error:
         raise InputError(
-            f"The braces of {pattern} stand for over {_MOST_SPELLED_OUT:,} files, the limit. Use * "
-            "instead."
+            f"The braces of {pattern} stand for over {_MOST_FILES:,} files, the limit. Join "
+            "some of them first."
         ) from error
     return [] if spelled == [pattern] else spelled
 

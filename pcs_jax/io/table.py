@@ -29,8 +29,10 @@ class Table:
     sheet: "Table | None" = None  # what the file says about its samples
     loci: pd.DataFrame | None = None  # a row for each column, as `io.loci` describes
     is_male: np.ndarray | None = None  # for each row of a genotype file
+    sample_ploidy: np.ndarray | None = None  # for each row, if the samples differ in it
     numbers: pd.Index | None = None  # by which an older saved panel may know the columns
     repeated: frozenset[str] = frozenset()  # names that only a suffix has made distinct
+    categorical: frozenset[str] = frozenset()  # the columns that the file declares to be classes
     flipped: bool = False  # rows and columns are the other way round in the file
 
     @property
@@ -97,6 +99,7 @@ class Table:
             texts={j: text[rows] for j, text in self.texts.items()},
             sheet=None if self.sheet is None else self.sheet.take(rows),
             is_male=None if self.is_male is None else self.is_male[rows],
+            sample_ploidy=None if self.sample_ploidy is None else self.sample_ploidy[rows],
         )
 
     def _take_columns(self, columns: np.ndarray) -> "Table":

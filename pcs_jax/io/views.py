@@ -125,6 +125,9 @@ def with_samples_of(table: Table, other: Table) -> Table:
         texts={j: text.append(pd.Index([""] * more)) for j, text in table.texts.items()},
         sheet=sheet,
         is_male=None if table.is_male is None else np.pad(table.is_male, (0, more)),
+        sample_ploidy=None
+        if table.sample_ploidy is None
+        else np.pad(table.sample_ploidy, (0, more)),
     )
 
 
@@ -178,6 +181,7 @@ def side_by_side(tables: Sequence[Table]) -> Table:
         if table.words is not None
     ]
     males = [table.is_male for table in tables if table.is_male is not None]
+    ploidies = [table.sample_ploidy for table in tables if table.sample_ploidy is not None]
     return Table(
         name=f"{first.name} to {tables[-1].name}",
         source=Source(store, missing_code=code),
@@ -187,6 +191,7 @@ def side_by_side(tables: Sequence[Table]) -> Table:
         words=pd.concat(words, ignore_index=True) if words else None,
         loci=_loci(tables),
         is_male=np.any(males, axis=0) if males else None,
+        sample_ploidy=np.max(ploidies, axis=0) if ploidies else None,
     )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from pcs_jax.advice import remarks, summary
 from pcs_jax.advice.diagnose import diagnose
 from pcs_jax.advice.remarks import idle_options
+from pcs_jax.advice.variables import row_number_warnings
 from pcs_jax.analysis.problem import check_outcome
 from pcs_jax.analysis.state import Analysis, analysed
 from pcs_jax.core.engine.hardware import Hardware
@@ -53,6 +54,8 @@ def cross_validate(
     notes.warnings += outcome.held_out_warnings(study, held_out)
     columns, places = np.unique(order, return_inverse=True)
     values = study.x.source.take(columns=columns).read_floats()[:, places]
+    study.stamps.check_unchanged()
+    notes.warnings += row_number_warnings(study.x, order)
     return Evaluation(
         variables=study.x.column_names,
         responses=study.y.names,

@@ -133,6 +133,7 @@ class Edges:
         if windows.responses is not None:
             table["distance"] = windows.distances(pairs.columns, pairs.responses)
         table |= pairs.statistics() | variant_fields(x.loci, pairs.columns, pairs.frequency)
+        table["log10_nominal_pvalue"] = table.pop("log10_nominal_pvalue")  # as the last column
         return pd.DataFrame(table, copy=False)
 
     def _listed(self, scan: Scan) -> Pairs:

@@ -16,13 +16,24 @@ import pandas as pd
 from pcs_jax.core.pairs import Pairs, listed_pairs, map_rows
 from pcs_jax.core.score import responses_in_a_pass
 from pcs_jax.core.stats.basis import shuffled_in_groups, unit
-from pcs_jax.core.stats.law import equivalent, nominal_pvalues
+from pcs_jax.core.stats.law import equivalent, log_nominal_pvalues
 from pcs_jax.core.stats.responses import Responses, find_patterns, pack
 from pcs_jax.qtl.maximum import Maxima
 from pcs_jax.qtl.scan import Scan
 from pcs_jax.qtl.tails import Tails, are_heavy, tail_weights
 
-FOUND = ["column", "h", "effect", "se", "tested", "nominal_pvalue", "pvalue", "n", "frequency"]
+FOUND = [
+    "column",
+    "h",
+    "effect",
+    "se",
+    "tested",
+    "nominal_pvalue",
+    "pvalue",
+    "n",
+    "frequency",
+    "log10_nominal_pvalue",
+]
 # A response that lacks at most this fraction of the units shares the null of complete ones.
 _FEW_MISSING = 0.1
 _ALIKE = math.log(1.25)  # the most by which a member's tail weight differs from the middle one
@@ -58,7 +69,7 @@ class LeadTest:
         """
         responses, h = scan.test.responses, np.abs(h)
         dimensions = responses.dimensions[at]
-        alone = nominal_pvalues(h, dimensions)
+        alone = np.exp(log_nominal_pvalues(h, dimensions))
         pvalue = -np.expm1(-self.tested[places] * alone)
         at_edge, scores = np.zeros(len(h)), np.zeros((2, len(h)))
         for members, rows, maxima, common_m in self.nulls:

@@ -94,6 +94,7 @@ def _table(analysis: Analysis, found: pd.DataFrame) -> pd.DataFrame:
         n=table["n"].astype("Int64"),
         **loci.describe(variants, columns, "chromosome", "position", "allele"),
         **variant_fields(variants, columns, table["frequency"].to_numpy()),
+        log10_nominal_pvalue=table["log10_nominal_pvalue"],
     )
 
 

@@ -11,6 +11,7 @@ from pcs_jax.core.fitted import Test
 from pcs_jax.core.pairs import Rows, map_rows
 from pcs_jax.core.stats.basis import centre
 from pcs_jax.core.stats.law import NullLaw
+from pcs_jax.io.loci import counted_from_one
 
 _LOCI = 4
 _FEWEST, _MOST, _VALUES = 50, 2000, 400_000  # variables at a locus, and values that they may take
@@ -48,7 +49,7 @@ def read_loci(text: str) -> list[Locus]:
 def _locus(analysis: Analysis, test: Test, response: int, lead: int) -> Locus | None:
     x, windows = analysis.study.x, analysis.windows.take(np.array([response]))
     assert x.loci is not None
-    position, chromosome = x.loci["position"].to_numpy(), x.loci["chromosome"]
+    position, chromosome = counted_from_one(x.loci), x.loci["chromosome"]
     if not position[lead] > 0:
         return None
     distance = np.abs(position - position[lead])

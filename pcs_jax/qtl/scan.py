@@ -12,6 +12,7 @@ from pcs_jax.core.engine.segments import Piece, Segments
 from pcs_jax.core.fitted import Fitted, Test
 from pcs_jax.core.records import LEAD_TIE
 from pcs_jax.core.score import check_usable, has_a_part
+from pcs_jax.core.stats.basis import centre
 from pcs_jax.core.stats.responses import pack
 from pcs_jax.io.study.windows import Windows
 
@@ -28,8 +29,14 @@ class Scan:
     scores: AllScores  # from the pass that found `norm`
 
     def given(self, chosen: np.ndarray, picks: np.ndarray) -> Self:
-        """The scan of the responses at some sorted indices, each adjusted for its own `picks`."""
-        test = self.test._replace(responses=self.test.responses.take(chosen).given(picks))
+        """The scan of the responses at some sorted indices, each adjusted for its own picks.
+
+        `picks` has their (n, responses, k) values. A response keeps the samples that have them all.
+        """
+        (responses, whitener), flat = self.test, picks.reshape(len(picks), -1)
+        directions = whitener.directions(centre(flat).columns).T.reshape(*picks.shape[1:], -1).mT
+        is_lacking = responses.basis.on_units(~np.isnan(picks).any(2)) == 0
+        test = Test(responses.take(chosen).without(is_lacking).given(directions), whitener)
         return replace(self, test=test, windows=self.windows.take(chosen))
 
     def without(self, columns: np.ndarray) -> Self:

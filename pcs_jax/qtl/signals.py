@@ -14,7 +14,6 @@ from pcs_jax.analysis.state import Analysis
 from pcs_jax.core.checks.discoveries import Doubts, Findings, find_doubts
 from pcs_jax.core.correlates import close_correlates
 from pcs_jax.core.fitted import Fitted
-from pcs_jax.core.stats.basis import centre
 from pcs_jax.notes import Notes
 from pcs_jax.phrases import examples
 from pcs_jax.qtl.families import LeadTest, described
@@ -103,7 +102,7 @@ class _Search:
 
     def _next(self, places: np.ndarray, picks: np.ndarray) -> np.ndarray:
         """Each response's next pick, or -1."""
-        scan = self.scan.given(places, self._directions(picks))
+        scan = self.scan.given(places, self._values(picks))
         columns, responses = scan.leads(), scan.test.responses
         rows = described(scan, self.test, places, columns)
         rows = rows[rows["pvalue"] <= self.level]
@@ -124,9 +123,9 @@ class _Search:
         The results are the rows of the responses whose picks all pass, and the other responses
         without their weakest pick.
         """
-        directions, k, rows = self._directions(picks), picks.shape[1], []
+        values, k, rows = self._values(picks), picks.shape[1], []
         for j in range(k):
-            scan = self.scan.given(places, np.delete(directions, j, axis=2))
+            scan = self.scan.given(places, np.delete(values, j, axis=2))
             rows.append(described(scan, self.test, places, picks[:, j]))
         holds = np.max([each["pvalue"] for each in rows], axis=0) <= self.level
         weakest = np.argmin([each["h"].abs() for each in rows], axis=0)
@@ -134,10 +133,9 @@ class _Search:
         rows = [each[holds].assign(signal=j) for j, each in enumerate(rows, 1)]
         return rows, places[~holds], left[~holds]
 
-    def _directions(self, picks: np.ndarray) -> np.ndarray:
-        """The picks' unit directions, as (responses, units, k)."""
-        z = centre(_values(self.fit, picks.ravel())).columns
-        return self.scan.test.whitener.directions(z).T.reshape(*picks.shape, -1).mT
+    def _values(self, picks: np.ndarray) -> np.ndarray:
+        """The picks' values, as (n, responses, k)."""
+        return _values(self.fit, picks.ravel()).reshape(-1, *picks.shape)
 
 
 def _values(fit: Fitted, columns: np.ndarray) -> np.ndarray:

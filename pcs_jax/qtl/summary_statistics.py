@@ -37,6 +37,7 @@ def every_variable(analysis: Analysis, result: ScreenResult) -> Iterator["pd.Dat
                 values[is_untested] = np.nan
             values[shown.columns - columns[0]] = getattr(shown, name)
         yield result._all_rows(columns, pairs)
+    analysis.study.stamps.check_unchanged()
 
 
 def _strongest_pairs_of_many(fit: Fitted, table: Table, columns: np.ndarray) -> Pairs:
@@ -51,7 +52,7 @@ def _strongest_pairs_of_many(fit: Fitted, table: Table, columns: np.ndarray) -> 
     if not (is_plain and has_one_test(fit) and is_quicker):
         return strongest_pairs(fit, columns, columns[:0])[0]
     basis, y, q = responses.basis, responses.residuals, fit.design.q
-    has_males = haploids(table, columns) == Haploid.MALES
+    is_haploid = haploids(table, columns) != Haploid.NOBODY
 
     def describe(calls: Calls, start: int) -> Pairs:
         xy, loadings, whole = calls.products[:, :q], calls.products[:, q:], calls.squares()
@@ -69,7 +70,7 @@ def _strongest_pairs_of_many(fit: Fitted, table: Table, columns: np.ndarray) -> 
 
         block = slice(start, start + len(h))
         pairs = Pairs(columns[block], chosen, h, h.copy(), *slopes, calls.seen, frequency)
-        needs_care = (whole > 0) & ~(products[:, 0, 0] > LEAST_LEFT) | has_males[block]
+        needs_care = (whole > 0) & ~(products[:, 0, 0] > LEAST_LEFT) | is_haploid[block]
         return pairs.take(~needs_care)
 
     pairs = Pairs(*engine.map_calls(np.hstack([y, basis.known[:, 1:]]).T, describe, Pairs.none()))

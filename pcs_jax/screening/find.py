@@ -8,8 +8,9 @@ import numpy as np
 
 from pcs_jax.advice import remarks, summary
 from pcs_jax.advice.diagnose import diagnose
+from pcs_jax.advice.variables import row_number_warnings
 from pcs_jax.analysis.problem import as_problem, usable_samples
-from pcs_jax.analysis.state import Analysis, sharing_cores
+from pcs_jax.analysis.state import Analysis, passes_over
 from pcs_jax.core.checks.discoveries import Findings
 from pcs_jax.core.engine.hardware import Hardware
 from pcs_jax.core.screen import screen
@@ -26,7 +27,7 @@ def find_variables(
 ) -> tuple[Analysis, ScreenResult]:
     """Screen a study. The analysis that is returned with the result serves further passes."""
     study = usable_samples(study, settings, notes)
-    with sharing_cores(study, settings):
+    with passes_over(study, settings):
         problem, columns = as_problem(study, settings)
         selection = screen(problem, settings.options, hardware, settings.progress)
         analysis = Analysis(study, settings, columns, selection.fit)
@@ -75,6 +76,7 @@ def _stepwise_result(
 def _result(analysis: Analysis, selection: Selection, notes: Notes, **fields: Any) -> ScreenResult:
     """A result with the `fields` that are given, and those that every screen has."""
     study, fit, test = analysis.study, analysis.fit, selection.test
+    notes.warnings += row_number_warnings(study.x, selection.selected)
     allowances, names = tuple(summary.the_table(analysis)), analysis.columns.names
     return ScreenResult(
         selected=selection.selected,

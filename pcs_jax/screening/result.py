@@ -163,6 +163,7 @@ class ScreenResult(Summarised):
         table |= loci.describe(self._loci, columns, "chromosome", "position", "allele")
         table |= {name: strongest[name] for name in ("nominal_pvalue", "n")}
         table |= variant_fields(self._loci, columns, strongest["frequency"])
+        table["log10_nominal_pvalue"] = strongest["log10_nominal_pvalue"]
         return pd.DataFrame(table, copy=False)
 
     def _strongest(self, columns: np.ndarray, best: Pairs) -> dict[str, Any]:

@@ -98,7 +98,8 @@ def test_permutations_match_a_loop(delta, covariates):
 
 
 def test_a_perfect_match_that_every_permutation_ties_is_no_discovery():
-    result = pcs.screen(np.eye(30), np.eye(30)[0], permutations=99, statistic="joint")
+    with pytest.warns(pcs.PCSWarning, match="nominal_pvalue is too small"):
+        result = pcs.screen(np.eye(30), np.eye(30)[0], permutations=99, statistic="joint")
     assert result.rho[0] == pytest.approx(1)
     assert result.pvalue[0] == 1
 

@@ -70,7 +70,8 @@ def test_a_second_stage_brings_the_slope_to_one(kind):
         model.extend(*cohort(kind, 80, 10 + seed, 0.8)[:2])
         slopes[calibrate].append(metric(model, "calibration_slope", x, y, None))
     plain, calibrated = (abs(np.mean(each) - 1) for each in slopes.values())
-    assert calibrated < min(plain, 0.25)
+    assert calibrated < 0.25
+    assert plain > 0.25 or kind == "numbers"  # whose plain slope is near 1 already
 
 
 def test_the_factor_of_one_stage_is_the_slope_of_its_held_out_predictions():

@@ -100,7 +100,7 @@ def test_every_column_against_scipy():
     table = pcs.leads(X, INCOMPLETE, **PLACES, shrinkage=1)
     assert " ".join(table) == (
         "response variable h effect se tested distance nominal_pvalue pvalue qvalue "
-        "n chromosome position"
+        "n chromosome position log10_nominal_pvalue"
     )
     assert_array_equal(table["tested"], INSIDE[X.std() > 0].sum(0))
     assert table["variable"][0] == "rs20"  # and not its copy

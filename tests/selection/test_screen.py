@@ -162,7 +162,8 @@ def test_frames_are_matched_by_index():
     frame = pd.DataFrame(x, [f"s{i}" for i in range(30)], [f"g{j}" for j in range(400)])
     result = pcs.screen(frame, pd.Series(y[:, 0], frame.index, name="yield")[::-1])
     assert list(result.to_frame().loc[0, ["variable", "response"]]) == ["g0", "yield"]
-    assert_allclose(pcs.screen(pd.DataFrame(x), pd.DataFrame(y)[::-1]).rho, result.rho)
+    with pytest.warns(pcs.PCSWarning, match="by their row numbers"):
+        assert_allclose(pcs.screen(pd.DataFrame(x), pd.DataFrame(y)[::-1]).rho, result.rho)
     assert_allclose(pcs.screen(frame, pd.DataFrame(y)).rho, result.rho)
 
 

@@ -118,7 +118,10 @@ def test_each_row_is_that_of_a_screen_given_the_other_signals(case):
     for row in table.itertuples():
         others = filled[table["variable"].drop(row.Index)]
         known = np.column_stack([options["covariates"], others])
-        want = pcs.screen(**options | {"covariates": known}, shrinkage=1).to_frame(True)
+        given = options | {"covariates": known}
+        if (lacks_one := pd.DataFrame(options["X"])[others.columns].isna().any(axis=1)).any():
+            given["Y"] = pd.DataFrame(options["Y"]).mask(lacks_one, axis=0).to_numpy()
+        want = pcs.screen(**given, shrinkage=1).to_frame(True)
         for name in "rho", "log10_pvalue", "h", "effect", "se":
             assert_allclose(getattr(row, name), want[name][row.variable], rtol=1e-6, err_msg=name)
 

@@ -55,7 +55,7 @@ def test_every_variable_has_its_regression(x):
         covariates = "--covariates known.csv" + " --covariate age" * (len(y) < N)
         run(f"screen {x} {given} {covariates} --shrinkage 1 --all-variables -o all.tsv")
         table = pd.read_csv("all.tsv", sep="\t")
-        assert list(table)[-7:] == [*LOCUS[:3], "nominal_pvalue", "n", LOCUS[3], "frequency"]
+        assert list(table)[-8:-1] == [*LOCUS[:3], "nominal_pvalue", "n", LOCUS[3], "frequency"]
         assert table.loc[5, ["h", "effect", "se", "nominal_pvalue"]].isna().all()
         assert list(table.loc[5, ["n", "frequency"]]) == [len(y), 0.5]
         assert_regressions(table.drop(5), y, rtol=1e-5)

@@ -145,7 +145,8 @@ class Doubts(NamedTuple):
         return joined
 
 
-def find_doubts(fit: Fitted, findings: Findings) -> Doubts:
+def find_doubts(fit: Fitted, findings: Findings, *, of_the_formula: bool = False) -> Doubts:
+    """Test some findings again. Permutations allow for shapes, but not the formula's p-values."""
     scored, significant, threshold, law, every_pair, _ = findings
     if not len(significant) or threshold >= 1:
         return Doubts({}, {}, {})
@@ -177,7 +178,7 @@ def find_doubts(fit: Fitted, findings: Findings) -> Doubts:
         )
         z_sample = fit.subsample.usable(scored.are_scored(fit.subsample.columns))
         subsample = test.whitener.directions(z_sample) if z_sample.size else rows.directions
-        if not options.permutations:
+        if of_the_formula or not options.permutations:
             at = found.lost_to_shapes(subsample)
             lost |= dict(zip(found.columns[at], responses.columns[chosen[at, 0]], strict=True))
         if subsample.shape[1] < _FEWEST_VARIABLES:

@@ -94,15 +94,15 @@ class NullLaw:
         return float(low)
 
 
-def nominal_pvalues(h: np.ndarray, dimensions: np.ndarray) -> np.ndarray:
-    """P0 for correlations that each have their own `dimensions`, or NaN where those are too few."""
-    pvalues, order = np.full(len(h), np.nan), np.argsort(dimensions, kind="stable")
+def log_nominal_pvalues(h: np.ndarray, dimensions: np.ndarray) -> np.ndarray:
+    """Log P0 for correlations that each have their own `dimensions`, or NaN if too few."""
+    log_p, order = np.full(len(h), np.nan), np.argsort(dimensions, kind="stable")
     order = order[(dimensions[order] > 1) & ~np.isnan(h[order])]
     for alike in (
         np.split(order, np.flatnonzero(np.diff(dimensions[order])) + 1) if len(order) else ()
     ):
-        pvalues[alike] = np.exp(NullLaw(int(dimensions[alike[0]]), 1).log_p0(np.abs(h[alike])))
-    return pvalues
+        log_p[alike] = NullLaw(int(dimensions[alike[0]]), 1).log_p0(np.abs(h[alike]))
+    return log_p
 
 
 def _law(n: int, p: int, q: int, delta: int) -> NullLaw:

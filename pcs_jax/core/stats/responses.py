@@ -58,6 +58,14 @@ class Responses:
             picks=None if self.picks is None else self.picks[chosen],
         )
 
+    def without(self, is_lacking: np.ndarray) -> Self:
+        """Leave some more (units, k) out of the responses."""
+        if not is_lacking.any():
+            return self
+        return self._restricted(
+            is_lacking | (False if self.is_missing is None else self.is_missing)
+        )
+
     def given(self, picks: np.ndarray) -> Self:
         """Adjust each response for its own covariates, as (k, units, picks) unit directions."""
         k, units, _ = picks.shape

@@ -12,6 +12,7 @@ from pcs_jax.core.stats.basis import NEGLIGIBLE, Basis, centre, squared_lengths
 from pcs_jax.core.stats.responses import Responses
 
 _JITTER = 1e-13  # above rounding, so that a singular matrix has a Cholesky factor too
+_JITTER_FOR_A_TERM = 2e-16  # since the rounding grows with the length of a sum
 _EMPTY_PIVOT = 1e-9  # a direction with no more left than this is explained by those before it
 _VALUES_AT_A_TIME = 1 << 19
 
@@ -118,7 +119,7 @@ def without_holes(
                 _diagonals(matrix)[:, :r] += 1
                 matrix[:, r:, r:] += whole
                 dimensions = basis.units - count
-            found[pairs], rank = _given_the_rest(matrix)
+            found[pairs], rank = _given_the_rest(matrix, _JITTER + _JITTER_FOR_A_TERM * basis.units)
             m[pairs] = dimensions - rank
     return found, m
 
@@ -144,14 +145,14 @@ def _bordered(first: np.ndarray, between: np.ndarray, last: np.ndarray) -> np.nd
     return matrix
 
 
-def _given_the_rest(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _given_the_rest(products: np.ndarray, jitter: float) -> tuple[np.ndarray, np.ndarray]:
     """The inner products of the last two vectors given the others, and the rank of the others.
 
     The last two get a diagonal that lets Cholesky always succeed, and only the border of the factor
     is used.
     """
     corner, size = products[:, -2:, -2:].copy(), products.shape[1]
-    _diagonals(products)[:] += [_JITTER] * (size - 2) + [size, size]
+    _diagonals(products)[:] += [jitter] * (size - 2) + [size, size]
     factor = np.linalg.cholesky(products)
     is_real = np.square(_diagonals(factor)[:, :-2]) > _EMPTY_PIVOT
     border = factor[:, -2:, :-2] * is_real[:, None]

@@ -34,6 +34,12 @@ class Samples:
     phenotypes: dict[str, Cells] = field(default_factory=dict)
     is_male: np.ndarray | None = None  # where the calls say so, and not the `sexes`
 
+    @property
+    def is_female(self) -> np.ndarray:
+        return (
+            np.zeros(len(self.members), bool) if self.sexes is None else _sexes(self.sexes) == "2"
+        )
+
 
 @dataclass(frozen=True)
 class Variants:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +18,7 @@ from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError, import_for
 from pcs_jax.io.cells import parse_cells
 from pcs_jax.io.formats.genotypes import NO_CALL, Samples, Variants, genotype_table
+from pcs_jax.io.loci import chromosome_key
 from pcs_jax.io.table import Table
 from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes
@@ -26,14 +27,23 @@ from pcs_jax.phrases import count
 _MAGIC = b"\x6c\x1b"
 _HEADER_BYTES = 3  # the last says whether a line is a variant (1) or a sample (0)
 _COUNT_OF_CODE = np.array([2, NO_CALL, 1, 0], np.int8)
+_NO_CALLS = 0b01010101  # four of them, packed
 
 
-@dataclass(frozen=True)
+class Blanked(NamedTuple):
+    """The calls that are missing whatever a file says: those of some lines, at some places."""
+
+    lines: np.ndarray  # masks
+    places: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class PackedLines:
     """A store that reads slices of a .bed file's lines, still packed."""
 
     path: Path
     shape: tuple[int, int]  # lines, and bytes in a line
+    blanked: Blanked | None
     dtype = np.dtype(np.uint8)
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
@@ -43,20 +53,25 @@ class PackedLines:
             file.seek(_HEADER_BYTES + lines.start * self.shape[1])
             if file.readinto(packed.data) != packed.nbytes:
                 raise OSError(f"{self.path} ends early")
+        if self.blanked is not None:
+            bits = np.packbits(self.blanked.places.repeat(2), bitorder="little")
+            some = self.blanked.lines[index[0]]
+            packed[some] = packed[some] & ~bits | bits & _NO_CALLS
         return packed[:, index[1]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class BedFile:
     """A store that reads slices of a .bed file as counts of each variant's first allele."""
 
     path: Path
     shape: tuple[int, int]  # lines, and calls in a line
+    blanked: Blanked | None = None
     dtype = np.dtype(np.int8)
 
     @property
     def packed(self) -> PackedLines:
-        return PackedLines(self.path, (self.shape[0], math.ceil(self.shape[1] / 4)))
+        return PackedLines(self.path, (self.shape[0], math.ceil(self.shape[1] / 4)), self.blanked)
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
         calls = range(self.shape[1])[index[1]]
@@ -88,7 +103,7 @@ def is_plink(path: Path) -> bool:
         return file.read(2) == _MAGIC
 
 
-def read_bed(path: Path) -> Table:
+def read_bed(path: Path, notes: Notes) -> Table:
     fam, bim = companion(path, ".fam"), companion(path, ".bim")
     # Arrow parses the variants without the GIL, while the samples may wait for pandas to import.
     with ThreadPoolExecutor(1) as pool:
@@ -106,7 +121,22 @@ def read_bed(path: Path) -> Table:
             f"variants need {expected:,}. It is truncated, or its .fam or .bim is the wrong one."
         )
     source = Source(bed, transposed=by_variant, missing_code=NO_CALL)
-    return genotype_table(path.name, source, samples, variants)
+    table = genotype_table(path.name, source, samples, variants)
+    if (blanked := _females_on_y(table, samples, notes)) is None:
+        return table
+    bed = replace(bed, blanked=blanked if by_variant else Blanked(*reversed(blanked)))
+    return replace(table, source=replace(source, store=bed))
+
+
+def _females_on_y(table: Table, samples: Samples, notes: Notes) -> Blanked | None:
+    """The variants on Y and the females, who have no such calls, if there are both."""
+    assert table.loci is not None
+    chromosomes = table.loci["chromosome"]
+    names = [name for name in chromosomes.cat.categories if chromosome_key(name) == "Y"]
+    if not names or not (is_female := samples.is_female).any():
+        return None
+    notes.facts.append(f"Took any calls of the females on Y in {table.name} for missing.")
+    return Blanked(chromosomes.isin(names).to_numpy(), is_female)
 
 
 def companion(path: Path, *suffixes: str) -> Path:
@@ -174,6 +204,7 @@ class PgenFile:
         self.alleles = 1 + np.arange(len(self.records)) - (np.cumsum(sizes) - sizes)[self.records]
         self.is_split = sizes[self.records] > 1
         self.shape = len(self.records), reader.get_raw_sample_ct()
+        self.blanked: Blanked | None = None
 
     def __getitem__(self, index: tuple[slice, slice]) -> np.ndarray:
         records, alleles = self.records[index[0]], self.alleles[index[0]]
@@ -185,6 +216,8 @@ class PgenFile:
             elif len(records):
                 self._reader.read_dosages_range(records[0], records[-1] + 1, out)
         out[out == _PGEN_NO_CALL] = np.nan
+        if self.blanked is not None:
+            out[np.ix_(self.blanked.lines[index[0]], self.blanked.places)] = np.nan
         return out[:, index[1]]
 
 
@@ -212,7 +245,9 @@ def read_pgen(path: Path, notes: Notes) -> Table:
     )
     if split := int((store.alleles == 2).sum()):
         notes.facts.append(f"Split {count(split, 'record')} into a variable for each ALT.")
-    return genotype_table(path.name, Source(store).T, samples, variants)
+    table = genotype_table(path.name, Source(store).T, samples, variants)
+    store.blanked = _females_on_y(table, samples, notes)
+    return table
 
 
 def _read_psam(file: Path) -> Samples:

@@ -45,7 +45,7 @@ def read_file(path: Path, member: str | None, notes: Notes, limits: ReadLimits) 
     if suffix in WORKBOOKS:
         return spreadsheets.read_workbook(path, member, notes)
     if suffix == ".bed" and plink.is_plink(path):
-        return plink.read_bed(path)
+        return plink.read_bed(path, notes)
     if suffix == ".pgen":
         return read_pgen(path, notes)
     if inner_suffix in (".vcf", ".bcf"):

@@ -34,7 +34,9 @@ def from_group(group: Any, name: str) -> Table:
     with ignoring(anndata.OldFormatWarning):  # that layout is handled
         try:
             x = group.get("X")
-            if x is not None and not hasattr(x, "dtype"):
+            if x is not None and x.attrs.get("encoding-type") == "null":
+                x = None
+            elif x is not None and not hasattr(x, "dtype"):
                 x = io.sparse_dataset(x)
             obs, var = (_frame(group, key, io) for key in ("obs", "var"))
         except (KeyError, TypeError, ValueError) as error:

@@ -62,6 +62,7 @@ def _read(path: Path, notes: Notes, limits: ReadLimits, haploid_scale: int) -> T
     with closing(_whole_lines(path, size, threads, limits)) as texts:
         samples, declarations, rest = header = _header(texts, path)
         line, is_male = len(declarations) + 1, np.zeros(len(samples), bool)
+        sample_ploidy = np.zeros(len(samples), int)
         parser = Parser(
             len(samples), haploid_scale, header.has(_DOSAGE_FOR_EACH), header.has(_PHRED_VERSION)
         )
@@ -73,6 +74,7 @@ def _read(path: Path, notes: Notes, limits: ReadLimits, haploid_scale: int) -> T
                 line += records.lines
                 seen += records.signs
                 is_male |= records.is_male
+                sample_ploidy = np.maximum(sample_ploidy, records.ploidy)
         except BadLine as error:
             place, fault = error.args
             raise InputError(
@@ -89,6 +91,13 @@ def _read(path: Path, notes: Notes, limits: ReadLimits, haploid_scale: int) -> T
     people = Samples(path.name, samples, is_male=is_male)
     table = genotype_table(path.name, rows.source().T, people, described)
     _note(seen, path.name, notes)
+    if np.ptp(sample_ploidy):
+        table = replace(table, sample_ploidy=sample_ploidy)
+        notes.warnings.append(
+            f"The samples of {path.name} differ in ploidy, from {sample_ploidy.min()} to "
+            f"{sample_ploidy.max()}, and their counts of alleles follow it. Unless it is a "
+            "covariate, a trait that goes with ploidy goes with most variants."
+        )
     return replace(table, rows=pd.Index(samples), numbers=pd.RangeIndex(len(variants)))
 
 

@@ -10,6 +10,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +61,7 @@ class Records(NamedTuple):
     lines: int
     signs: Counter[Sign]  # how many lines show each
     is_male: np.ndarray  # (n,): a sample is haploid where some other is not
+    ploidy: np.ndarray | int = _DIPLOID  # (n,): the most alleles in each sample's calls
 
 
 class Line(NamedTuple):
@@ -67,6 +69,7 @@ class Line(NamedTuple):
     loci: list[tuple]
     signs: set[Sign]
     is_male: np.ndarray
+    ploidy: np.ndarray | int
 
 
 class Cell(NamedTuple):
@@ -133,7 +136,8 @@ class Parser:
             )
         signs = Counter(sign for line in lines.values() for sign in line.signs)
         is_male = np.any([done.is_male, *(line.is_male for line in lines.values())], axis=0)
-        return Records(values, loci, done.lines + len(rest), done.signs + signs, is_male)
+        ploidy = reduce(np.maximum, (line.ploidy for line in lines.values()), done.ploidy)
+        return Records(values, loci, done.lines + len(rest), done.signs + signs, is_male, ploidy)
 
     def _line(self, line: str) -> Line:
         fields = line.split("\t")
@@ -169,7 +173,8 @@ class Parser:
         is_haploid = np.array([cell in single for cell in cells] if single else [False] * self.n)
         [haploid], is_male = _who_is_haploid(is_haploid[None], np.isnan(values[:1]))
         loci = [(*fields[:4], allele, is_split, ploidy, haploid) for allele in alternatives]
-        return Line(values, loci, signs, is_male)
+        each = np.array([read[cell].ploidy for cell in cells]) if ploidy > _DIPLOID else ploidy
+        return Line(values, loci, signs, is_male, each)
 
     def _cell(self, call: str, dosage: str, probabilities: str, alleles: int) -> Cell:
         alternatives, copies = range(1, max(alleles, 2)), _copies(call, alleles)

@@ -222,7 +222,8 @@ def _judge(
     title = str(table.column_names[j]) if has_header else f"column {j}"
     labels = Labels(table.text(j), Rank.FAINT, title, (j,), may_be_data=True)
     if _is_headed_as_id(labels, has_words):
-        if j not in table.texts and _is_fraction(table.values(j)).any():
+        has_other_ids = table.rows is not None and not is_row_numbers(table.rows)
+        if (j not in table.texts or has_other_ids) and _is_fraction(table.values(j)).any():
             return labels
         return replace(labels, rank=headed_rank(labels), may_be_data=False)
     if _is_saved_count(table, j, labels):

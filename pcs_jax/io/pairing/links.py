@@ -88,6 +88,15 @@ class Link:
     def is_one_to_one(self) -> bool:
         return not self.match.my_repeats and not self.match.their_repeats
 
+    @property
+    def may_mean_position(self) -> bool:
+        """Whether row numbers reorder two tables of one length, one of which merely counts."""
+        are_row_numbers = max(self.mine.rank, self.theirs.rank) <= Rank.ROW_NUMBERS
+        if not are_row_numbers or self.x.n != self.other.n:
+            return False
+        is_reordered = ((self.match.rows >= 0) & (self.match.rows != np.arange(self.x.n))).any()
+        return bool(is_reordered) and (self.mine.is_a_count or self.theirs.is_a_count)
+
     def coverage(self, rank: Rank) -> float:
         """The least fraction of the other side that labels of this `rank` or lower match."""
         overlap = 1.0
@@ -244,6 +253,13 @@ def disagreement(first: Link, second: Link) -> InputError:
     return InputError(
         f"{first.x.name} and {first.other.name} can be paired in two ways that disagree: "
         f"{_way(first)}, or {_way(second)}. {_NAME_THEM}; {_OR_POSITION}."
+    )
+
+
+def map_disagrees(link: Link, basis: str) -> InputError:
+    return InputError(
+        f"{link.x.name} and {link.other.name} can be paired in two ways that disagree: "
+        f"{_way(link)}, or for far fewer samples by {basis}. Complete the map, or leave it out."
     )
 
 

@@ -38,6 +38,11 @@ def pair(
     )
     sample_map = None if settings.sample_map is None else SampleMap.of(settings, notes)
     inputs = match_samples(readings, settings.groups, sample_map, notes)
+    if sample_map and not any(paired.basis.endswith(sample_map.name) for paired in inputs.values()):
+        notes.warnings.append(
+            f"{sample_map.name} was not used, since the inputs' own ids pair as many samples or "
+            "more. If those are two kinds of id, give the map a column of each."
+        )
     notes.facts += [_account(paired) for role, paired in inputs.items() if role != "kinship"]
     notes.facts += filter(None, [how_paired(inputs)])
     return inputs
@@ -142,6 +147,8 @@ def _account(paired: Input) -> str:
         text += f", samples in {'columns' if table.flipped else 'rows'}"
     if paired.reading.named_by is not None:
         text += f", variables named by {paired.reading.named_by!r}"
+    if paired.reading.annotation and table.loci is None:
+        text += f", without the annotation in {examples(paired.reading.annotation)}"
     if table.flipped and table.has_alleles:
         text += ", taken to count ALT alleles"
     return text + "."

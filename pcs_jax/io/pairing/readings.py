@@ -27,6 +27,7 @@ class Reading:
     table: Table
     hints: Hints
     named_by: str | None = None  # the column that names the variables, unless it is the labels
+    annotation: tuple[str, ...] = ()  # numeric columns that were taken to describe the variables
 
     @property
     def n(self) -> int:
@@ -64,7 +65,7 @@ def find_readings(
         return [as_saved]
     if table.orientation == "usual":
         return [Reading(table.T, hints) if samples_in == "columns" else as_saved]
-    if located := coordinate_headers(table):
+    if (located := coordinate_headers(table)) and not _is_sheet(table, variables, others):
         return [_transposed(table, hints, others, located)]
     if samples_in == "rows":
         return [as_saved]
@@ -74,6 +75,27 @@ def find_readings(
     if named := [way for way in (as_saved, transposed) if way.n and has_any(way.table, variables)]:
         return named if transposed.n > 1 else named[:1]
     return [as_saved, transposed] if transposed.n > 1 else [as_saved]
+
+
+def _is_sheet(table: Table, picked: Sequence[str], others: Sequence[Table]) -> bool:
+    """Whether a table with genomic coordinates has a row for each sample all the same."""
+    if table.rows is None:
+        return has_any(table, picked) and any(map(_heads_samples, table.column_names))
+    if has_any(table, picked) or _heads_samples(table.rows.name):
+        return True
+    names = [name for name in table.column_names if headers.key(name) not in headers.ANNOTATION]
+    shares_rows = not is_row_numbers(table.rows) and _share(table.rows, others) > 0.5
+    return shares_rows and not _share(pd.Index(names), others)
+
+
+def _heads_samples(title: object) -> bool:
+    return headers.key(title) in headers.SAMPLE - headers.VARIABLE
+
+
+def _share(labels: pd.Index, others: Sequence[Table]) -> float:
+    """The largest fraction of some labels that label the rows or the columns of another table."""
+    theirs = (ids for other in others for ids in (other.rows, other.columns, *other.texts.values()))
+    return max((labels.isin(ids).mean() for ids in theirs if ids is not None), default=0)
 
 
 def has_any(table: Table, variables: Sequence[str]) -> bool:
@@ -101,7 +123,8 @@ def _transposed(
     worded = table.worded_columns()
     if len(worded) > table.shape[1] / 2 and not located:
         worded = worded[:0]  # a sheet of classes
-    described = {j for j, key in keys.items() if key in headers.ANNOTATION}.union(worded)
+    annotation = [j for j in keys if _is_annotation(table, j, keys, others) and j not in worded]
+    described = {*annotation, *worded}
     numbered = table.rows is None or is_row_numbers(table.rows)
     naming = _naming_column(table, keys, worded, others) if numbered else None
     samples = table.without(described if naming is None else described | {naming})
@@ -120,7 +143,19 @@ def _transposed(
         and (naming is not None or transposed.has_alleles)
     ):
         transposed = replace(transposed, numbers=table.row_names)
-    return Reading(transposed, hints, None if naming is None else str(table.column_names[naming]))
+    named_by = None if naming is None else str(table.column_names[naming])
+    left_out = (str(table.column_names[j]) for j in annotation if j != naming)
+    return Reading(transposed, hints, named_by, tuple(left_out))
+
+
+def _is_annotation(table: Table, j: int, keys: dict[int, str], others: Sequence[Table]) -> bool:
+    """Whether a column is headed as a description of the variables, and is not a sample."""
+    if keys[j] not in headers.ANNOTATION or _is_sample(table.column_names[j], others):
+        return False
+    needs_a_locus = keys[j] in headers.END | {"ref", "alt"}
+    return not needs_a_locus or not (headers.CHROMOSOME | headers.POSITION).isdisjoint(
+        keys.values()
+    )
 
 
 def _naming_column(
@@ -163,7 +198,8 @@ def _are_headed_alike(table: Table, j: int) -> bool:
 
 
 def _is_sample(name: str, others: Sequence[Table]) -> bool:
-    return any(table.rows is not None and name in table.rows for table in others)
+    ids = (ids for table in others for ids in (table.rows, *table.texts.values()))
+    return any(each is not None and name in each for each in ids)
 
 
 def _is_axis(table: Table) -> bool:

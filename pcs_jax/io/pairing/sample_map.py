@@ -75,11 +75,11 @@ class SampleMap:
             raise InputError(f"{table.name} must have two columns of ids, one of each kind.")
         return cls(table.name, columns, settings.groups is not None)
 
-    def route(self, xs: Sequence[Side], others: Sequence[Side], direct: int) -> Route | None:
-        """The route that pairs the most samples, if it pairs more than the `direct` match does."""
+    def route(self, xs: Sequence[Side], others: Sequence[Side]) -> Route | None:
+        """The route that pairs the most samples, if there is any."""
         routes = list(self._routes(xs, others))
         best = max(routes, key=lambda route: route.count, default=None)
-        if best is None or best.count < direct or not best.count:
+        if best is None or not best.count:
             return None
         for rival in routes:
             if rival.count == best.count and not np.array_equal(rival.pairs, best.pairs):
@@ -98,6 +98,10 @@ class SampleMap:
             "table with a column of each kind of id, or leave sample_map out."
         )
 
+    @property
+    def _headers(self) -> set[str]:
+        return {column.key for column in self.columns} - {""}
+
     def _routes(self, xs: Sequence[Side], others: Sequence[Side]) -> Iterator[Route]:
         ends = itertools.product(self._ends(xs), list(self._ends(others)))
         for (x, mine, first, my_rows), (other, theirs, second, their_rows) in ends:
@@ -113,6 +117,8 @@ class SampleMap:
             for labels in side.labels:
                 if labels.rank in (Rank.DEFAULT_INDEX, Rank.FAINT):
                     continue
+                if labels.key != column.key and labels.key in self._headers:
+                    continue  # they are the ids of another column
                 found = match(column.spellings, labels.spellings)
                 if (found.rows >= 0).any() and not found.their_repeats:
                     yield side, labels, column, found.rows

@@ -17,6 +17,7 @@ from pcs_jax.io.pairing.links import (
     Side,
     best_link,
     either_orientation,
+    map_disagrees,
     mismatch,
     padding,
     samples_or_subjects,
@@ -41,6 +42,10 @@ class Input:
     rows: np.ndarray  # for each sample, its row in this input, or -1
     basis: str = ""  # what it was paired by, in words
     visits: pd.Index | None = None  # the samples' names, where it has a row for each subject
+
+    def take(self, samples: np.ndarray) -> Input:
+        visits = None if self.visits is None else self.visits[samples]
+        return replace(self, rows=self.rows[samples], visits=visits)
 
     @cached_property
     def table(self) -> Table:
@@ -154,14 +159,21 @@ def _in_turn(
 def _link_or_route(
     xs: Sequence[Side], others: Sequence[Side], sample_map: SampleMap | None
 ) -> Link | Route | None:
-    """Pair through the sample map, unless the ids alone pair more samples."""
+    """Pair through the sample map if it links these inputs, and otherwise by their own ids."""
+    route = sample_map and sample_map.route(xs, others)
     try:
         link = best_link(xs, others)
     except InputError:
-        if sample_map and (route := sample_map.route(xs, others, direct=0)):
+        if route:
             return route
         raise
-    return (sample_map and sample_map.route(xs, others, link.count if link else 0)) or link
+    if route and link and link.count > route.count:
+        is_paired = route.rows >= 0
+        if link.x is route.x and np.array_equal(link.match.rows[is_paired], route.rows[is_paired]):
+            return link  # which only adds samples that the map lacks
+        if link.count > 2 * route.count and link.mine.key and link.mine.key == link.theirs.key:
+            raise map_disagrees(link, route.basis)
+    return route or link
 
 
 def _by_map(route: Route, notes: Notes) -> Input:
@@ -182,8 +194,15 @@ def _by_ids(link: Link, notes: Notes) -> Input:
     rows = link.match.rows
     _note_left_out(link, np.flatnonzero(rows >= 0), rows[rows >= 0], notes)
     if link.match.renamed:
-        mine, theirs = link.match.renamed
-        notes.facts.append(f"Matched {mine!r} with {theirs!r}, as R renames ids.")
+        mine, theirs, how = link.match.renamed
+        notes.facts.append(f"Matched {mine!r} with {theirs!r}, {how}.")
+    if link.may_mean_position:
+        notes.warnings.append(
+            f"{link.x.name} and {link.other.name} were paired by their row numbers, which one has "
+            "in order and the other shuffled. If the one was numbered afresh and the rows are in "
+            "the same order, that is wrong: pass arrays, as from to_numpy(), or give "
+            "sample_id='none'. If it is right, put both in the same order."
+        )
     return Input(link.other.reading, link.theirs, rows, _basis(link))
 
 

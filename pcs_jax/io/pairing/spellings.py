@@ -12,6 +12,17 @@ import numpy as np
 from pcs_jax.lazy import pa, pc, pd
 
 _KEPT_BY_R = f"{string.ascii_lowercase}{string.digits}._".encode()
+_FILE = r"^(?:.*[/\\])?([^/\\]+?)\.[a-z][a-z0-9]*(?:\.(?:gz|bz2|zip|dia|scan))?/?$"
+_NEARLY_ALL, _SAMPLED = 0.9, 1000
+# The spellings of the two sides, from the strictest, and how a note explains each loose one.
+# Only one side loses its endings, so that p1.tumour does not match p1.normal.
+_WAYS = (
+    ("as_written", "as_written", ""),
+    ("loosely", "loosely", ""),
+    ("as_r_would", "as_r_would", "as R renames ids"),
+    ("as_stems", "loosely", "by the name of its file"),
+    ("loosely", "as_stems", "by the name of its file"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +51,14 @@ class Spellings:
         return ids
 
     @cached_property
+    def as_stems(self) -> pa.Array:
+        """The names of files without their folders and endings, if nearly all the ids are files."""
+        is_file = pc.match_substring_regex(self.loosely[:_SAMPLED], _FILE)
+        if (pc.sum(is_file).as_py() or 0) < _NEARLY_ALL * len(is_file):
+            return self.loosely
+        return pc.replace_substring_regex(self.loosely, _FILE, r"\1")
+
+    @cached_property
     def as_r_would(self) -> pa.Array:
         """Spell ids as R's make.names would, which turns a-b into a.b, and 101 into X101."""
         ids = self.loosely
@@ -60,7 +79,7 @@ class Match(NamedTuple):
     rows: np.ndarray  # for each of the first list's ids, its place in the second, or -1
     my_repeats: list[str]  # ids of the first list that match, but are not its only such
     their_repeats: list[str]
-    renamed: tuple[str, str] | None = None  # a pair that matches only as R would rename it
+    renamed: tuple[str, str, str] | None = None  # a pair that matches only loosely, and how
 
 
 def match(mine: Spellings, theirs: Spellings) -> Match:
@@ -72,14 +91,15 @@ def match(mine: Spellings, theirs: Spellings) -> Match:
     )
     if mine.as_written.equals(theirs.as_written) and mine.text.is_unique:
         return Match(np.where(mine_free, np.arange(len(rows)), -1), [], [])
-    my_repeats, their_repeats, renamed, tried = [], [], None, None
-    for spelling in "as_written", "loosely", "as_r_would":
+    my_repeats, their_repeats, renamed, tried = [], [], None, []
+    for my_spelling, their_spelling, how in _WAYS:
         if not mine_free.any() or not theirs_free.any():
             break
-        left, right = getattr(mine, spelling), getattr(theirs, spelling)
-        if (left, right) == tried:
+        left, right = getattr(mine, my_spelling), getattr(theirs, their_spelling)
+        if (left, right) in tried:
             continue
-        tried, i, j = (left, right), np.flatnonzero(mine_free), np.flatnonzero(theirs_free)
+        tried.append((left, right))
+        i, j = np.flatnonzero(mine_free), np.flatnonzero(theirs_free)
         both = pa.concat_arrays([left.take(i), right.take(j)]).dictionary_encode()
         here, there = np.split(both.indices.to_numpy(), [len(i)])
         first_here, first_there = (_firsts(codes, len(both.dictionary)) for codes in (here, there))
@@ -89,8 +109,8 @@ def match(mine: Spellings, theirs: Spellings) -> Match:
         i = i[is_found]
         rows[i] = j[first_there[here[is_found]]]
         mine_free[i], theirs_free[j[is_wanted]] = False, False
-        if spelling == "as_r_would" and len(i):
-            renamed = mine.text[i[0]], theirs.text[rows[i[0]]]
+        if how and len(i):
+            renamed = mine.text[i[0]], theirs.text[rows[i[0]]], how
     return Match(rows, my_repeats, their_repeats, renamed)
 
 

@@ -58,8 +58,9 @@ def variable_warnings(x: Table, covariates: Traits) -> list[str]:
         warnings.append(
             f"{x.name} looks like raw counts of uneven depth: some samples have "
             f"{depth.max() / depth.min():.1f} times the reads of others, which moves every "
-            "variable at once. Normalise it first, to log counts per million say, or add the "
-            "log of each sample's total as a covariate."
+            "variable at once. Divide each sample by its size factor from DESeq2's median of "
+            "ratios or edgeR's TMM, and take logs. Dividing by the total is not enough if a few "
+            "abundant variables change."
         )
     return warnings
 

@@ -9,14 +9,15 @@ import numpy as np
 
 from pcs_jax.errors import MIN_SAMPLES, InputError, bad_value
 from pcs_jax.io import headers
-from pcs_jax.io.pairing.pair import how_paired, open_alone, parts_of_x
-from pcs_jax.io.paths import as_files
+from pcs_jax.io.pairing.pair import open_alone, parts_of_x
+from pcs_jax.io.paths import Stamps, as_files
+from pcs_jax.io.study import meanings
 from pcs_jax.io.study.checks import trait_warnings
 from pcs_jax.io.study.positions import find_windows
 from pcs_jax.io.study.relatedness import Relatedness
 from pcs_jax.io.study.roles import Roles
 from pcs_jax.io.study.survival import as_columns, as_outcome, check_times, with_one_time
-from pcs_jax.io.study.values import Traits, as_variables
+from pcs_jax.io.study.values import BEYOND_A_LIMIT, GIVE_A_NUMBER, Traits, as_variables
 from pcs_jax.io.study.windows import Windows
 from pcs_jax.io.table import Table
 from pcs_jax.io.views import with_missing
@@ -34,6 +35,8 @@ class Study:
     windows: Windows | None  # for y's columns, if they and the variables have positions
     rows: dict[str, np.ndarray]  # by role: each sample's row in that input
     pairing: str  # how the samples were paired, in words; empty for a single table
+    choice: str  # which samples `where` kept, in words
+    stamps: Stamps  # of the files that X is streamed from
     events: str = ""  # for a survival outcome, whose y is the event and the time: how it was read
 
     @property
@@ -42,8 +45,10 @@ class Study:
 
     @property
     def account(self) -> list[str]:
-        """The lines of every summary that say how events were read and name the covariates."""
-        lines = [self.events] if self.events else []
+        """The lines of every summary that say which samples and columns were used, and as what."""
+        lines = list(filter(None, [self.choice, self.events]))
+        lines += [] if self.events else meanings.readings(self.y, "response")
+        lines += meanings.readings(self.covariates, "covariate")
         if width := self.covariates.width:
             names = examples(self.covariates.names, width)
             lines.append(f"Adjusted for {count(width, 'covariate')}: {names}.")
@@ -89,6 +94,7 @@ def load_study(settings: Settings, notes: Notes, variables: Sequence[str] = ()) 
 def _load_study(settings: Settings, notes: Notes, variables: Sequence[str]) -> Study:
     if settings.Y is None and not as_names(settings.response):
         raise InputError("There is no response. Give Y, or pick a column by response (--response).")
+    stamps = Stamps.of(as_files(settings.X))
     roles = Roles.of(settings, notes, variables)
     y, covariates, groups = roles.traits("Y"), roles.traits("covariates"), roles.groups()
     _check_all_used(roles, covariates, notes)
@@ -105,8 +111,7 @@ def _load_study(settings: Settings, notes: Notes, variables: Sequence[str]) -> S
     kept = _complete(roles.x, kinds, settings.missing, notes)
     x = with_missing(x.take(kept), as_names(settings.missing_code))
     x = as_variables(x, notes, is_file=bool(as_files(settings.X)))
-    for traits in kinds.values():
-        notes.warnings += trait_warnings(traits.take(kept))
+    _check_meanings(roles, {kind: traits.take(kept) for kind, traits in kinds.items()}, kept)
     x, windows = find_windows(x, y, roles.response_loci(), settings, notes)
     return Study(
         x=x,
@@ -115,8 +120,25 @@ def _load_study(settings: Settings, notes: Notes, variables: Sequence[str]) -> S
         related=roles.relatedness(groups, kept),
         windows=windows,
         rows={role: paired.rows[kept] for role, paired in roles.inputs.items()},
-        pairing=how_paired(roles.inputs),
+        pairing=roles.pairing,
+        choice=roles.choice,
+        stamps=Stamps({}) if x.source.in_memory else stamps,
     )
+
+
+def _check_meanings(roles: Roles, kinds: dict[str, Traits], kept: np.ndarray) -> None:
+    """Warn wherever the responses, covariates or groups were probably read the wrong way."""
+    settings, warnings = roles.settings, roles.notes.warnings
+    for kind in meanings.MOST_CLASSES:
+        meanings.check_class_counts(kinds[kind], kind)
+    for traits in kinds.values():
+        warnings += trait_warnings(traits) + meanings.non_answers(traits)
+    warnings += meanings.covariate_warnings(kinds["covariate"])
+    if settings.groups is None and settings.kinship is None and settings.event is None:
+        sheets = [sheet.take(kept) for sheet in roles.sheets()]
+        warnings += meanings.cluster_warnings(kinds["response"], sheets)
+    limits = filter(BEYOND_A_LIMIT.fullmatch, as_names(settings.missing_code))
+    warnings += [f"The missing_code {code!r} {GIVE_A_NUMBER}" for code in limits]
 
 
 def load_new_samples(
@@ -125,12 +147,13 @@ def load_new_samples(
     """Load X and any covariates for a model, whose `variables` X holds alone or among `width`."""
     codes = as_names(settings.missing_code)
     has_covariates = settings.covariates is not None or bool(as_names(settings.covariate))
-    if not has_covariates and len(parts_of_x(settings.X)) == 1:
+    if not has_covariates and settings.where is None and len(parts_of_x(settings.X)) == 1:
         x = open_alone(settings, variables, width, notes)
         return with_missing(x.table.without(x.id_columns), codes), Traits.join([], len(x.rows))
     roles = Roles.of(settings, notes, variables)
     if has_covariates:
-        check_none_lost(roles.inputs["X"].reading.n - roles.x.shape[0], notes)
+        check_none_lost(roles.inputs["X"].reading.n - roles.paired, notes)
+    notes.facts += filter(None, [roles.choice])
     return with_missing(roles.variables(), codes), roles.traits("covariates")
 
 

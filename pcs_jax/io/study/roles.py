@@ -12,7 +12,7 @@ from pcs_jax.core.source import Source
 from pcs_jax.errors import InputError
 from pcs_jax.io import headers
 from pcs_jax.io.cells import Words, parse_cells, word_list
-from pcs_jax.io.pairing.pair import is_part_of_x, pair, parts_of_x
+from pcs_jax.io.pairing.pair import how_paired, is_part_of_x, pair, parts_of_x
 from pcs_jax.io.pairing.parts import without_repeated_records
 from pcs_jax.io.pairing.samples import Input
 from pcs_jax.io.paths import is_same
@@ -24,18 +24,20 @@ from pcs_jax.io.study.relatedness import (
     kinship_among,
 )
 from pcs_jax.io.study.values import Traits, as_traits, with_positive
+from pcs_jax.io.study.where import has_value
 from pcs_jax.io.table import Table, distinct_names
 from pcs_jax.io.views import side_by_side, with_missing, with_plink_missing
 from pcs_jax.lazy import pd
 from pcs_jax.notes import Notes
 from pcs_jax.phrases import count, examples
-from pcs_jax.settings import ESTIMATE, Settings, as_names
+from pcs_jax.settings import ESTIMATE, Settings, as_conditions, as_names
 
 # Where a name is looked for: first in the table of its own role.
 _ORDER = {
     "Y": ("Y", "covariates", "X"),
     "covariates": ("covariates", "Y", "X"),
     "groups": ("Y", "covariates", "X"),
+    "where": ("Y", "covariates", "X"),
 }
 
 
@@ -58,22 +60,31 @@ class Roles:
     inputs: dict[str, Input]
     picks: list[NamedColumn]
     notes: Notes
+    pairing: str  # in words
+    choice: str  # which samples `where` kept, in words
+    paired: int  # the samples before that choice
 
     @classmethod
     def of(cls, settings: Settings, notes: Notes, variables: Sequence[str] = ()) -> Self:
         """Pair the inputs and give them roles. The names `variables` settle X's orientation."""
+        conditions = as_conditions(settings.where)
         wanted = [(name, "Y") for name in as_names(settings.response)]
         wanted += [(name, "covariates") for name in as_names(settings.covariate)]
         wanted += [(settings.groups, "groups")] if is_column_name(settings.groups) else []
-        names = [name for name, _ in wanted]
+        names = [name for name, _ in [*wanted, *conditions]]
         names += [name.partition("=")[0] for name, use in wanted if use == "Y" and "=" in name]
         inputs = pair(_given(settings), settings, notes, names, variables)
+        pairing, paired = how_paired(inputs), len(inputs["X"].rows)
+        inputs, choice = _chosen(inputs, conditions)
         picks = [_pick(name, use, inputs) for name, use in wanted]
+        # A column that chose samples is no variable, and no trait if one value is left of it.
+        choosers = (_pick(name, "where", inputs) for name, _ in conditions)
+        picks += [c for c in choosers if c.origin == "X" or c.table.text(0).nunique() == 1]
         covariates = {(pick.name, pick.origin) for pick in picks if pick.use == "covariates"}
         for pick in picks:
             if pick.use == "Y" and (pick.name, pick.origin) in covariates:
                 raise InputError(f"{pick.name!r} cannot be both a response and a covariate.")
-        return cls(settings, inputs, picks, notes)
+        return cls(settings, inputs, picks, notes, pairing, choice, paired)
 
     @property
     def x(self) -> Table:
@@ -99,6 +110,12 @@ class Roles:
         """A role's own table, if all the columns picked for that role came from elsewhere."""
         is_passed_over = self._picked(role) and all(pick.origin != role for pick in self.picks)
         return self.inputs[role].table if is_passed_over and role in self.inputs else None
+
+    def sheets(self) -> list[Table]:
+        """The tables, of those in memory, whose columns could describe the samples."""
+        tables = (self.inputs[role].table for role in _ORDER["groups"] if role in self.inputs)
+        parts = (part for table in tables for part in (table, table.sheet) if part is not None)
+        return [part for part in parts if part.columns is not None and part.source.in_memory]
 
     def response_loci(self) -> pd.DataFrame | None:
         """The responses' loci by name, if Y gives them."""
@@ -182,6 +199,21 @@ def _given(settings: Settings) -> dict[str, object]:
         if len(parts) > 1 and any(is_same(value, part) for part in parts.values()):
             raise InputError(f"{value} is given as {role}, and is among X's files too. Part them.")
     return {"X": parts.pop("X")} | given | parts
+
+
+def _chosen(
+    inputs: dict[str, Input], conditions: list[tuple[str, list[str]]]
+) -> tuple[dict[str, Input], str]:
+    """Keep the samples that meet all the conditions, and say so."""
+    if not conditions:
+        return inputs, ""
+    meets = [has_value(_pick(name, "where", inputs).table, values) for name, values in conditions]
+    kept = np.flatnonzero(np.all(meets, axis=0))
+    which = " and ".join(f"{name} is {' or '.join(values)}" for name, values in conditions)
+    if not len(kept):
+        raise InputError(f"There is no sample where {which}. To allow several values, use commas.")
+    choice = f"Kept the {len(kept):,} of {count(len(meets[0]), 'sample')} where {which}."
+    return {role: paired.take(kept) for role, paired in inputs.items()}, choice
 
 
 def _pick(name: str, use: str, inputs: dict[str, Input]) -> NamedColumn:

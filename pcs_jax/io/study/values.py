@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,14 @@ from pcs_jax.phrases import count, examples
 
 _TWO_ALLELES = r"[A-Z][/|:_ ]?[A-Z]|[a-z][/|:_][a-z]|[\d.][/|][\d.]|--"
 _MOST_LOOKED_AT, _MOSTLY = 100, 0.8  # columns, and the fraction of their cells
+BEYOND_A_LIMIT = re.compile(
+    r"[<>≤≥].*|(below|above|under|over)\b.*|b?[lu]?lo[dq]|b[dq]l|blq|oor\b.*|undet.*|not detected",
+    re.IGNORECASE,
+)
+GIVE_A_NUMBER = (
+    "says that a value lies beyond a limit. Put a number there, such as half of a lower limit. A "
+    "missing value would take the variable's mean, which hides its signal."
+)
 _MIXED = (
     "is a word in a column that also holds numbers. Correct it, or give it in missing_code "
     "(--missing-code); or, if the column holds class labels, name it in categorical "
@@ -35,6 +43,7 @@ class Traits:
     columns: pd.Index | None
     labels: dict[int, np.ndarray]  # for each column of classes: sorted, or with the positive last
     has_positive: bool = False  # the user named one
+    pooled: dict[str, list[str]] = field(default_factory=dict)  # by column name: all the rest
 
     @property
     def width(self) -> int:
@@ -61,14 +70,18 @@ class Traits:
             for j, classes in part.labels.items()
         }
         names = parts[0].names.append([part.names for part in parts[1:]])
-        return cls(np.hstack([part.values for part in parts]), distinct_names(names), labels)
+        pooled = {name: rest for part in parts for name, rest in part.pooled.items()}
+        values = np.hstack([part.values for part in parts])
+        return cls(values, distinct_names(names), labels, pooled=pooled)
 
     def take(self, rows: np.ndarray) -> "Traits":
         return replace(self, values=self.values[rows])
 
     def select(self, columns: np.ndarray) -> "Traits":
         labels = {new: self.labels[old] for new, old in enumerate(columns) if old in self.labels}
-        return Traits(self.values[:, columns], self.names[columns], labels, self.has_positive)
+        return replace(
+            self, values=self.values[:, columns], columns=self.names[columns], labels=labels
+        )
 
     def class_sizes(self, column: int) -> np.ndarray:
         """How many samples have each of the column's `labels`."""
@@ -83,6 +96,7 @@ class Traits:
 def as_traits(table: Table, categorical: Collection[str] = ()) -> Traits:
     """Convert a table to traits. A column is classes if it is all words, or in `categorical`."""
     values = table.source.read_floats()
+    categorical = [*categorical, *table.categorical]
     declared = {int(j) for name in categorical for j in find(table.column_names, name)}
     words = {} if table.words is None else dict(iter(table.words.groupby("column")))
     labels = {}
@@ -113,7 +127,8 @@ def with_positive(trait: Traits, wanted: str) -> Traits:
     both = [others[0] if len(others) == 1 else rest_of(positive), positive]
     is_positive = np.isin(trait.values, np.flatnonzero(np.isin(trait.labels[0], chosen)))
     values = np.where(np.isnan(trait.values), np.nan, is_positive)
-    return Traits(values, trait.columns, {0: np.array(both, object)}, has_positive=True)
+    labelled, pooled = {0: np.array(both, object)}, {str(trait.names[0]): list(others)}
+    return Traits(values, trait.columns, labelled, has_positive=True, pooled=pooled)
 
 
 def rest_of(positive: object) -> str:
@@ -244,7 +259,11 @@ def numeric_only(table: Table, notes: Notes, *, drop_text: bool) -> Table:
             f"{found}, and only numbers can be screened. Remove the text, or pick it by name as "
             "a response or covariate."
         )
-    notes.warnings.append(f"{found}, left out. To use one, pick it as a response or covariate.")
+    remedy = "To use one, pick it as a response or covariate."
+    spelled = table.words["text"][table.words["column"].isin(text)].unique()[:_MOST_LOOKED_AT]
+    if limit := next(filter(BEYOND_A_LIMIT.fullmatch, spelled), None):
+        remedy = f"{limit!r} {GIVE_A_NUMBER}"
+    notes.warnings.append(f"{found}, left out. {remedy}")
     return table.without(text)
 
 
@@ -273,4 +292,6 @@ def refuse_words(table: Table, words: pd.DataFrame, remedy: str) -> None:
     row, column, text = real[["row", "column", "text"]].iloc[0]
     if re.match(GROUPED, text):
         remedy = "seems to have a thousands mark. Save the file without them."
+    elif BEYOND_A_LIMIT.fullmatch(text):
+        remedy = GIVE_A_NUMBER + (" If it is a class, use categorical." if remedy == _MIXED else "")
     raise InputError(f"{text!r} at {table.cell(row, column)} {remedy}")

@@ -142,7 +142,9 @@ def _labelled(
         return table
     if rows is not None:
         rows = rows.rename(layout.header[0])
-    table = replace(table, rows=rows, columns=pd.Index(layout.header[layout.first_value :]))
+    classes = frozenset(name for j, name in enumerate(layout.header) if j in layout.categorical)
+    columns = pd.Index(layout.header[layout.first_value :])
+    table = replace(table, rows=rows, columns=columns, categorical=classes)
     return table.without(_spacers(table))
 
 

@@ -51,8 +51,9 @@ def read_body(file: TextFile, delimiter: str, shape: Layout) -> Table:
 
 
 def note_layout(shape: Layout, name: str, notes: Notes) -> None:
-    if shape.has_units:
-        notes.facts.append(f"Skipped the line of units or types below the header of {name}.")
+    if shape.unit_lines:
+        lines = "line of units or types" if shape.unit_lines == 1 else "lines of types and roles"
+        notes.facts.append(f"Skipped the {lines} below the header of {name}.")
     if shape.header is None:
         notes.facts.append(f"{name} has no header: its columns are numbered from 0.")
     if shape.marks.thousands is not None:

@@ -17,6 +17,7 @@ from pcs_jax.notes import Notes
 
 MAX_CELLS = 1_000_000_000
 MAX_LINE = 256_000_000  # characters
+MAX_CELLS_IN_A_LINE = 10_000_000
 # A preview ends early at this size, once it has enough long lines to be past any titles.
 _PREVIEW_CHARACTERS = 2_000_000
 _LONG_LINE, _ENOUGH_LONG_LINES = 1000, 4
@@ -40,6 +41,11 @@ class TextFile:
                             f"{self.path} has a line of over {MAX_LINE:,} characters, the limit. "
                             "Save it with variables in rows, or as .npy."
                         )
+                    if len(line) > MAX_CELLS_IN_A_LINE and _cells(line) > MAX_CELLS_IN_A_LINE:
+                        raise InputError(
+                            f"{self.path} has a line of over {MAX_CELLS_IN_A_LINE:,} cells, the "
+                            "limit. Save it with variables in rows, or as .npy."
+                        )
                     yield line.removeprefix(_BYTE_ORDER_MARK)
             except UnicodeError as error:
                 raise InputError(f"{self.path} mixes encodings. Save it as UTF-8.") from error
@@ -62,6 +68,10 @@ class TextFile:
         if any("\0" in line for line in lines):
             raise _not_text(self.path)
         return lines
+
+
+def _cells(line: str) -> int:
+    return 1 + max(map(line.count, ",;|\t "))
 
 
 def open_text(path: Path, notes: Notes) -> TextFile:

@@ -28,6 +28,9 @@ _NAMED = (
 )
 _UNIT = re.compile(rf"({_BASE}|{_NAMED})( ?[/·*] ?\w+)*|\(.*\)|\[.*\]|-+")
 _UNITS_CAPTIONS = ("unit", "units", "q2:types")  # the last is QIIME 2's
+_CLASS_TYPES = {"categorical", "discrete", "d", "string", "s", "boolean", "factor", "nominal"}
+_OTHER_TYPES = {"numeric", "number", "continuous", "c", "time", "t"}
+_ROLES = {"", "class", "meta", "weight", "ignore", "c", "m", "w", "i"}  # Orange's third line
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ class Layout:
     marks: Marks = PLAIN
     verbatim: frozenset[int] = frozenset()  # other fields that could hold ids
     text_fields: frozenset[int] = frozenset()  # fields seen to hold more than numbers
-    has_units: bool = False  # in the line before the data
+    unit_lines: int = 0  # of units, types or roles, between the header and the data
+    categorical: frozenset[int] = frozenset()  # fields that a line of types calls classes
 
     @property
     def first_value(self) -> int:
@@ -51,7 +55,7 @@ class Layout:
         """The number of lines above the table."""
         if self.header is None:
             return self.first
-        return self.first - (2 if self.has_units else 1)
+        return self.first - 1 - self.unit_lines
 
     @property
     def kept_as_text(self) -> list[int]:
@@ -59,14 +63,31 @@ class Layout:
 
 
 def detect(rows: list[Row], name: str, marks: Marks) -> Layout:
+    layout = _detect_with_units(rows, name, marks)
+    for row in rows[: layout.first] if layout.header is not None else ():
+        if _is_types(row) and len(row) >= layout.width and row != layout.header:
+            classes = (j for j, cell in enumerate(row) if headers.key(cell) in _CLASS_TYPES)
+            return replace(layout, categorical=frozenset(classes))
+    return layout
+
+
+def _detect_with_units(rows: list[Row], name: str, marks: Marks) -> Layout:
     units = _units_line(rows)
     if units is not None:  # a line of units counts only if the header stands right above it
-        layout = _detect(rows[:units] + rows[units + 1 :], name, marks)
+        has_roles = _is_types(rows[units]) and set(map(headers.key, rows[units + 1])) <= _ROLES
+        lines = 1 + has_roles
+        layout = _detect(rows[:units] + rows[units + lines :], name, marks)
         is_below_header = layout.header is not None and layout.first == units
         numeric = set(range(layout.first_value, layout.width)) - layout.text_fields
         if is_below_header and (numeric or is_comment(rows[units])):
-            return replace(layout, first=units + 1, has_units=True)
+            return replace(layout, first=units + lines, unit_lines=lines)
     return _detect(rows, name, marks)
+
+
+def _is_types(row: Row) -> bool:
+    """Whether a line gives each column's type, as QIIME 2, cBioPortal and Orange write it."""
+    keys = {headers.key(cell) for cell in row[:PREVIEW_CELLS]} - {"", *_UNITS_CAPTIONS}
+    return bool(keys) and keys <= _CLASS_TYPES | _OTHER_TYPES
 
 
 def _units_line(rows: list[Row]) -> int | None:
@@ -86,6 +107,8 @@ def _is_units(row: Row, above: Row) -> bool:
         return not any(map(is_number, filled))
     if any(map(is_number, filled)):
         return False
+    if _is_types(row) and len(filled) == len(cells) > 1:
+        return True
     # Any words will do in a line that has no id under the ids' header.
     lacks_id = any(
         headers.names_ids(head) and not cell for head, cell in zip(above, cells, strict=False)
