@@ -122,7 +122,8 @@ def test_each_row_is_that_of_a_screen_given_the_other_signals(case):
         if (lacks_one := pd.DataFrame(options["X"])[others.columns].isna().any(axis=1)).any():
             given["Y"] = pd.DataFrame(options["Y"]).mask(lacks_one, axis=0).to_numpy()
         want = pcs.screen(**given, shrinkage=1).to_frame(True)
-        for name in "rho", "log10_pvalue", "h", "effect", "se":
+        # That screen drops those samples, and so states its scores in fewer dimensions.
+        for name in ["effect", "se"] + ([] if lacks_one.any() else ["rho", "log10_pvalue", "h"]):
             assert_allclose(getattr(row, name), want[name][row.variable], rtol=1e-6, err_msg=name)
 
 

@@ -89,7 +89,7 @@ def test_missing_values_that_go_with_the_response_are_named():
 @pytest.mark.parametrize("cell", ["<LOD", "< 0.05", "BLQ", "Undetermined"])
 def test_a_value_below_a_limit_is_not_advised_to_be_missing(cell):
     with pytest.raises(pcs.InputError, match="Put a number there") as raised:
-        pcs.screen(X.astype(object).mask(X == X.iat[2, 2], cell), Y)
+        pcs.screen(X.astype(object).mask(X.iat[2, 2] == X, cell), Y)
     assert "NA" not in str(raised.value)
 
 
