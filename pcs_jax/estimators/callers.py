@@ -2,8 +2,7 @@
 
 A two-stage model has a coefficient for each variable of the panel, but `RFE` and `SelectFromModel`
 take `coef_` for one for each column of X. Survival curves are a data frame, but scikit-survival's
-scorer takes them for a function for each sample. We pair samples by their index, but
-`permutation_test_score` shuffles y with its index. Our ways are released, and neither library
+scorer takes them for a function for each sample. Our shapes are released, and neither library
 offers a way to be told. So this, and nothing else, looks at the caller.
 """
 
@@ -11,17 +10,11 @@ import inspect
 from collections.abc import Iterator
 
 _ASKS_FOR_IMPORTANCES = "sklearn.feature_selection._base", "_get_feature_importances"
-_PERMUTES = "sklearn.model_selection._validation", "_permutation_test_score"
 
 
 def are_being_ranked() -> bool:
     """Whether a selector is asking for importances, through however many of a user's functions."""
     return _ASKS_FOR_IMPORTANCES in _callers()
-
-
-def is_permutation_test() -> bool:
-    """Whether scikit-learn has shuffled y on purpose, so that its index must not undo that."""
-    return _PERMUTES in _callers()
 
 
 def is_scikit_survival_scoring() -> bool:

@@ -13,7 +13,6 @@ import pandas as pd
 from sklearn.utils.validation import check_array
 
 from pcs_jax.core.source import is_sparse
-from pcs_jax.estimators.callers import is_permutation_test
 from pcs_jax.io import headers
 from pcs_jax.io.foreign import localised
 from pcs_jax.io.memory import flat_index, from_object
@@ -26,6 +25,12 @@ from pcs_jax.io.table import Table, is_default_index
 from pcs_jax.notes import Notes
 from pcs_jax.predictor.panel import Panel
 from pcs_jax.settings import Settings, is_path
+
+REORDERED = (
+    "y was put in the order of X by its ids, but scikit-learn goes by position. The next step of a "
+    "Pipeline would learn from the wrong rows, and the shuffle of permutation_test_score would be "
+    "undone. To pair by ids, pass y.loc[X.index]. To pair by position, pass y.to_numpy()."
+)
 
 
 def x_table(X: Any, values: Any, y: Any, *others: Any) -> Table:
@@ -47,6 +52,8 @@ def table_beside(x: Table, given: Any, values: Any, name: str, notes: Notes) -> 
     table, index = from_object(values, name), _index(given)
     index = table.rows if index is None else index
     holds_ids = index is not None and _holds_ids(index, x, name, notes)
+    if holds_ids and name == "y" and _is_in_another_order(index, x.row_names):
+        notes.warnings.append(REORDERED)
     return replace(table, rows=index if holds_ids else None, orientation="fixed")
 
 
@@ -118,7 +125,7 @@ def _ids(x: Table) -> list[pd.Index]:
 
 def _holds_ids(index: pd.Index, x: Table, name: str, notes: Notes) -> bool:
     mine, ids, is_as_long = x.row_names, _ids(x), len(index) == x.shape[0]
-    if index.equals(mine) or (name == "y" and is_permutation_test()):
+    if index.equals(mine):
         return False
     if is_default_index(index):
         return is_as_long and mine.is_unique and bool(mine.isin(index).all())
@@ -134,6 +141,13 @@ def _holds_ids(index: pd.Index, x: Table, name: str, notes: Notes) -> bool:
             f"{name}.to_numpy()."
         )
     return False
+
+
+def _is_in_another_order(index: pd.Index, mine: pd.Index) -> bool:
+    """Whether two indexes of one length share a label that stands in another row of each."""
+    if len(index) != len(mine) or is_default_index(index) or is_default_index(mine):
+        return False  # pairing warns of a default index by itself
+    return bool((index.isin(mine) & (index != mine)).any())
 
 
 def _are_bare_numbers(index: pd.Index) -> bool:

@@ -14,7 +14,7 @@ from pcs_jax import api
 from pcs_jax.advice.remarks import idle_options
 from pcs_jax.errors import check_integer
 from pcs_jax.estimators.base import ScreeningEstimator, Training
-from pcs_jax.estimators.frames import as_pandas, blanked, with_ids_in_index
+from pcs_jax.estimators.frames import REORDERED, as_pandas, blanked, with_ids_in_index
 from pcs_jax.io.study.survival import is_structured, outcome_array
 from pcs_jax.io.table import is_default_index
 from pcs_jax.notes import Notes
@@ -30,12 +30,6 @@ DEFAULT_K = 10
 _NO_SKILL = (
     "k='auto' found no skill: no panel predicts clearly better than none. The {k} kept may be "
     "noise, so do not rely on them. evaluation_ has the figures."
-)
-
-_NEXT_STEP = (
-    "The index of y is in another order than that of X. The selector pairs them by index, but the "
-    "next step of a Pipeline pairs them by position, and its model will be useless. Pass "
-    "y.loc[X.index]."
 )
 
 
@@ -90,8 +84,8 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
         """Screen X against y, and return the chosen columns of X."""
         transformed = super().fit_transform(X, y, **fit_params)
-        if self._moved_rows:
-            Notes(warnings=[_NEXT_STEP]).emit()
+        if self._moved_rows_in_silence:
+            Notes(warnings=[REORDERED]).emit()
         return transformed
 
     def transform(self, X: Any) -> Any:  # type: ignore[misc, override]
@@ -151,7 +145,8 @@ class PCSSelector(SelectorMixin, ScreeningEstimator):
         screened = draw_samples(study, settings.n_screen, settings.seed)
         _, self.result_ = find_variables(screened, hardware, settings, notes)
         self.screened_rows_ = screened.rows["X"]
-        self._moved_rows = not np.array_equal(study.rows["X"], study.rows["Y"])
+        are_moved = not np.array_equal(study.rows["X"], study.rows["Y"])
+        self._moved_rows_in_silence = are_moved and REORDERED not in notes.warnings
         Notes(warnings=list(dict.fromkeys([*cautions, *notes.warnings]))).emit()
         return self
 

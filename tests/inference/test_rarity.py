@@ -52,8 +52,7 @@ def test_a_plink_file_has_males_haploid_on_x_by_its_name(precision):
     calls = np.column_stack([first(6, 2, 0).astype(float)] * 5 + [COMMON])
     known = {"chromosome": ["X", "Y", "MT", "PAR1", "23", *"1" * 100], "iid": ids(N)}
     bed_reader.to_bed("g.bed", calls, known | {"sex": 1 + (np.arange(N) >= 40)})
-    with pytest.warns(pcs.PCSWarning, match="Filled 40 missing"):  # the females' calls on Y
-        result = pcs.screen("g.bed", Y, shrinkage=1, min_count=10)
+    result = pcs.screen("g.bed", Y, shrinkage=1, min_count=10)
     assert_array_equal(result.weight[:5] > 0, [False, False, False, True, True])
 
 

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import bed_reader
-import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +11,7 @@ from scipy import stats
 import pcs_jax as pcs
 from tests.cli.test_commands import run
 from tests.genomes import ids, phenotype_bed, write_vcf
+from tests.optional import bed_reader, mpmath
 
 N = 1000
 RNG = np.random.default_rng(0)

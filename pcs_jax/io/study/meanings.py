@@ -120,7 +120,8 @@ def cluster_warnings(y: Traits, sheets: list[Table]) -> list[str]:
             if not _FEWEST_CLUSTERS <= len(labels) <= len(clusters) / 2:
                 continue
             for name, values in zip(y.names, y.values.T, strict=True):
-                is_recoding = len(np.unique(values)) >= len(labels) < _MANY_CLUSTERS
+                # A few labels, with a value for each, may be the response under other names.
+                is_recoding = len(labels) < _MANY_CLUSTERS and len(np.unique(values)) >= len(labels)
                 if is_recoding and not is_headed_as_numbering(title):
                     continue
                 if str(name) != title and _is_constant_within(values, clusters):

@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-import bed_reader
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +14,7 @@ from pcs_jax.io import paths
 from pcs_jax.io.text import file
 from tests.cli.test_commands import run
 from tests.genomes import ids
+from tests.optional import bed_reader
 
 N = 48
 RNG = np.random.default_rng(0)
@@ -138,11 +138,13 @@ def test_a_fresh_index_against_a_shuffled_one_is_doubted(job):
         job(x, Y.reset_index(drop=True))
 
 
-def test_an_index_does_not_undo_a_permutation_test():
+def test_an_index_that_undoes_a_permutation_test_is_warned_of_and_the_remedy_works():
     options = {"groups": np.arange(N) // 24, "cv": GroupKFold(2), "n_permutations": 3}
     model = pcs.TwoStageRegressor(1)
-    nulls = (permutation_test_score(model, X, y, **options)[1] for y in (Y, Y.to_numpy()))
-    assert_allclose(*nulls)
+    with pytest.warns(pcs.PCSWarning, match=r"y was put in the order of X.*y\.to_numpy\(\)"):
+        permutation_test_score(model, X, Y, **options)
+    score, shuffled, _ = permutation_test_score(model, X, Y.to_numpy(), **options)
+    assert shuffled.max() < 0.2 < score
 
 
 def test_the_selector_finds_numbered_columns_by_name():
