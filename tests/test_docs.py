@@ -59,6 +59,8 @@ def test_page(page, tmp_path, monkeypatch, capsys):
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
+        if target.startswith("../pcs_jax/"):  # which may be installed, and not beside the docs
+            path = Path(pcs_jax.__file__).parent / target
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text().lower())

@@ -76,9 +76,12 @@ def frames():
 def test_fit_extend_and_score_pair_rows_alike():
     x, y = (frame.set_axis([f"s{i}" for i in range(30)]) for frame in frames())
     want = pcs.TwoStageRegressor(k=1).fit(x[:20], y[:20]).extend(x[20:], y[20:])
-    got = pcs.TwoStageRegressor(k=1).fit(x[:20], y[:20][::-1]).extend(x[20:], y[20:][::-1])
+    with pytest.warns(pcs.PCSWarning, match="y was put in the order of X") as caught:
+        got = pcs.TwoStageRegressor(k=1).fit(x[:20], y[:20][::-1]).extend(x[20:], y[20:][::-1])
+        score = got.score(x, y[::-1])
+    assert len(caught) == 3
     assert_allclose(got.coef_, want.coef_)
-    assert got.score(x, y[::-1]) == pytest.approx(want.score(x.to_numpy(), y.to_numpy()))
+    assert score == pytest.approx(want.score(x.to_numpy(), y.to_numpy()))
 
 
 def test_a_default_index_goes_by_position_with_a_warning():

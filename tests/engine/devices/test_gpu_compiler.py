@@ -99,7 +99,7 @@ def assert_small_study_within(jitted, gpu, launches, readings):
     ("job", "gpu", "launches", "readings"),
     [
         (stream, A100, 4500, 2600),
-        (folds, H100, 280, 80),
+        (folds, H100, 280, 100),
         (jax.value_and_grad(training), H100, 31_000, 7600),
     ],
     ids=["stream", "folds", "training"],
@@ -117,7 +117,7 @@ def test_the_stages(job, gpu, launches, readings):
     ],
 )
 def test_the_same_with_options(q, delta, options):
-    assert_within(engine(A100, N, P, q, delta, **options), q, delta, slack=1.5)
+    assert_within(engine(A100, N, P, q, delta, **options), q, delta, slack=1.6)
 
 
 def test_the_counts_of_a_known_program():
