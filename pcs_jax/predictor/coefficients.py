@@ -38,7 +38,9 @@ def refitted(
         return table
 
     z, _, scale = Scaled.of(columns)
-    fit = model.outcome.refit_in_groups(z, observed, study.related.groups, seed)
+    fit, groups = model.outcome.refit(z, observed), study.related.groups
+    if groups is not None and len(np.unique(groups)) < len(groups):
+        fit = model.outcome.jackknifed(fit, z, observed, groups, seed)
     notes.warnings += _why_undefined(model, study, Judged(observed, classes), fit, z)
     coef, se = np.where(fit.is_undetermined, np.nan, [fit.coef, fit.se]) / scale[:, None]
     if limit := model.outcome.wald_samples(observed):

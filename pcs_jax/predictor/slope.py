@@ -15,7 +15,7 @@ def calibration_slopes(
     outcome: Outcome,
     observed: np.ndarray,
     predicted: np.ndarray,
-    groups: np.ndarray | None,
+    groups: np.ndarray,
     seed: int,
 ) -> list[Interval]:
     """The slope for each response. For more than two classes, the mean of each against the rest."""
@@ -39,9 +39,12 @@ def _slope(
     if not has_spread or not outcome.information(observed)[0]:
         return UNDEFINED
     z, _, [scale] = Scaled.of(linear[:, None])
-    fit = outcome.refit_in_groups(z, observed, groups, seed)
+    fit = outcome.refit(z, observed)
     if fit.is_undetermined.any():
         return UNDEFINED
+    if groups is not None:  # The model's own error is too small where hazards are not proportional.
+        robust = outcome.jackknifed(fit, z, observed, groups, seed)
+        fit = robust._replace(se=np.maximum(robust.se, fit.se))
     slope, se = fit.coef.item() / scale, fit.se.item() / scale
     margin = special.stdtrit(fit.freedom, (1 + LEVEL) / 2) * se
     return Interval(slope, slope - margin, slope + margin)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn import metrics
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import SVC
@@ -77,7 +78,11 @@ def test_numbers_with_covariates():
     rmse = metrics.root_mean_squared_error(RISK[NEW], predicted)
     slope = sm.OLS(RISK[NEW].to_numpy(), sm.add_constant(predicted)).fit()
     assert_allclose(estimates(result), [r2, rmse, theirs, r2 - theirs, slope.params[1]])
-    assert_allclose(result.to_frame()[["low", "high"]].iloc[-1], slope.conf_int()[1])
+    low, high = result.to_frame()[["low", "high"]].iloc[-1]
+    n = len(predicted)
+    jackknife = slope.HC3_se[1] * np.sqrt((n - 1) / n)
+    assert jackknife > slope.bse[1]
+    assert_allclose((high - low) / 2, stats.t.ppf(0.975, n - 1) * jackknife, rtol=0.02)
     names = ["r2", "rmse", "r2_of_covariates", "r2_added", "calibration_slope"]
     assert list(estimates(result).index) == names
     assert f"alone give {theirs:.3f}, and the panel adds {r2 - theirs:.3f}" in str(result)

@@ -85,13 +85,10 @@ class Outcome(ABC):
     def refit(self, z: np.ndarray, observed: np.ndarray) -> Refit:
         """Fit the model without a penalty."""
 
-    def refit_in_groups(
-        self, z: np.ndarray, observed: np.ndarray, groups: np.ndarray | None, seed: int
+    def jackknifed(
+        self, fit: Refit, z: np.ndarray, observed: np.ndarray, groups: np.ndarray, seed: int
     ) -> Refit:
-        """Fit the model without a penalty, with errors that allow for any groups."""
-        fit = self.refit(z, observed)
-        if groups is None or len(np.unique(groups)) == len(groups):
-            return fit
+        """Give a `refit` errors that hold even if its model does not, or a group is related."""
 
         def without_some(kept: np.ndarray) -> Refit:
             return self.refit(z[kept] - z[kept].mean(0), observed[kept])
