@@ -63,6 +63,7 @@ def write(name, x, y, first=0):
 
 @each_kind
 @pytest.mark.filterwarnings("ignore:The calibration factor is 0")  # of the first stage alone
+@pytest.mark.slow
 def test_a_second_stage_brings_the_slope_to_one(kind):
     slopes, (x, y, _) = {False: [], True: []}, cohort(kind, 600, 99, 0.8)
     for calibrate, seed in itertools.product(slopes, range(3)):
