@@ -147,7 +147,7 @@ def _is_in_another_order(index: pd.Index, mine: pd.Index) -> bool:
     """Whether two indexes of one length share a label that stands in another row of each."""
     if len(index) != len(mine) or is_default_index(index) or is_default_index(mine):
         return False  # pairing warns of a default index by itself
-    return bool((index.isin(mine) & (index != mine)).any())
+    return bool((index.isin(mine) & (index.astype(str) != mine.astype(str))).any())
 
 
 def _are_bare_numbers(index: pd.Index) -> bool:

@@ -147,6 +147,13 @@ def test_an_index_that_undoes_a_permutation_test_is_warned_of_and_the_remedy_wor
     assert shuffled.max() < 0.2 < score
 
 
+def test_ids_pair_although_their_categories_differ():
+    x = X.set_axis(pd.CategoricalIndex(X.index))
+    y = Y.set_axis(pd.CategoricalIndex(Y.index, [*Y.index, "dropped"]))[::-1]
+    with pytest.warns(pcs.PCSWarning, match="y was put in the order of X"):
+        assert_allclose(pcs.PCSSelector(1).fit(x, y).result_.rho, WANT)
+
+
 def test_the_selector_finds_numbered_columns_by_name():
     x = X.set_axis(1100 + 2 * np.arange(30), axis=1)
     selector = pcs.PCSSelector(1).fit(x, Y)
