@@ -35,6 +35,7 @@ def are_backwards(outcome: Outcome, observed: np.ndarray, predicted: np.ndarray)
 def _slope(
     outcome: Outcome, observed: np.ndarray, linear: np.ndarray, groups: np.ndarray | None, seed: int
 ) -> Interval:
+    """One regression's slope. With no `groups`, it is spared the jackknife."""
     has_spread = np.isfinite(linear).all() and np.ptp(linear) and np.ptp(observed, axis=0).any()
     if not has_spread or not outcome.information(observed)[0]:
         return UNDEFINED

@@ -152,7 +152,8 @@ def of_calls(
         products, whole, missing = calls.products, calls.squares(), calls.tallies[:, 2]
         whole[np.minimum(calls.copies, 2 * calls.seen - calls.copies) < conversion.min_count] = 0
         if set_aside is not None:
-            whole[set_aside[columns]], missing = 0, missing * ~set_aside[columns]
+            whole[set_aside[columns]] = 0
+            missing = np.where(set_aside[columns], 0, missing)
         left = whole - np.square(products[:, sets * q :]).sum(1)
         is_left_out = (whole > 0) & (left < LEAST_LEFT * whole)
         is_left_out |= (missing > 0) & (not conversion.fill)

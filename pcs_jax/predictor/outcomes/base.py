@@ -88,7 +88,10 @@ class Outcome(ABC):
     def jackknifed(
         self, fit: Refit, z: np.ndarray, observed: np.ndarray, groups: np.ndarray, seed: int
     ) -> Refit:
-        """Give a `refit` errors that hold even if its model does not, or a group is related."""
+        """Replace the standard errors of `fit` by the jackknife's, which leaves out whole groups.
+
+        Those hold even if the model is wrong, or the samples of a group depend on one another.
+        """
 
         def without_some(kept: np.ndarray) -> Refit:
             return self.refit(z[kept] - z[kept].mean(0), observed[kept])
